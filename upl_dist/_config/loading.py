@@ -1,0 +1,87 @@
+"""Layers a YAML file and `key=value` overrides over stored or default settings."""
+
+import difflib
+import typing
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+from pydantic.fields import FieldInfo
+
+from upl_dist._config.schema import Config
+from upl_dist._config.section import Section
+from upl_dist._errors import UplError
+from upl_dist._store.folder import locate
+
+
+def fields(section: type[Section] = Config, prefix: str = "") -> dict[str, FieldInfo]:
+    """Every setting by its dotted key."""
+    found = {}
+    for name, field in section.model_fields.items():
+        if isinstance(field.default, Section):
+            found.update(fields(type(field.default), f"{prefix}{name}."))
+        else:
+            found[prefix + name] = field
+    return found
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def load_config(
+    file: str | None = None, overrides: Sequence[str] = (), base: Config | None = None
+) -> Config:
+    """`base` (or the defaults), then the file, then the overrides."""
+    changes = dict(flatten(_read_yaml(file))) if file else {}
+    for override in overrides:
+        key, equals, value = override.partition("=")
+        if not equals:
+            raise UplError(f"--set takes key=value, such as train.dim=32, not {override!r}.")
+        changes[key.strip()] = value
+    return changed(base or Config(), changes)
+
+
+def changed(base: Config, changes: Mapping[str, Any]) -> Config:
+    """A copy of `base` with the dotted keys in `changes` set."""
+    known, tree = fields(), base.model_dump()
+    for key, value in changes.items():
+        if key not in known:
+            nearest = difflib.get_close_matches(key, known, n=1, cutoff=0)[0]
+            raise UplError(f"Unknown setting {key!r}. Did you mean {nearest}?")
+        section, _, name = key.rpartition(".")
+        (tree[section] if section else tree)[name] = _from_text(value, known[key])
+    try:
+        return Config.model_validate(tree)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(str(part) for part in first["loc"][:2])
+        reason = first["msg"].removeprefix("Value error, ")
+        given = "" if isinstance(first["input"], dict) else f" cannot be {first['input']!r}"
+        raise UplError(f"Setting {key}{given}: {reason[0].lower()}{reason[1:]}.") from None
+
+
+def _from_text(value: Any, field: FieldInfo) -> Any:
+    if not isinstance(value, str):
+        return value
+    kinds = (field.annotation, *typing.get_args(field.annotation))
+    if value in ("", "null", "~") and type(None) in kinds:
+        return None
+    if any(typing.get_origin(kind) is list for kind in kinds):
+        return [part.strip() for part in value.strip("[]").split(",")]
+    return value
+
+
+def _read_yaml(file: str) -> Mapping[str, Any]:
+    filesystem, path = locate(file)
+    try:
+        with filesystem.open_input_stream(path) as stream:
+            # Scalars stay text until the schema types them, so 1e-3 is a number and `no` a name.
+            return yaml.load(stream.read(), yaml.BaseLoader) or {}
+    except (OSError, yaml.YAMLError) as error:
+        raise UplError(f"Cannot read the config {file}: {error}") from None

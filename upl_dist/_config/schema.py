@@ -1,0 +1,145 @@
+"""Every setting, with its type, range, default and meaning."""
+
+from typing import Literal
+
+from pydantic import Field, field_validator, model_validator
+
+from upl_dist._config.input import InputSettings
+from upl_dist._config.section import Section
+from upl_dist._estimators import METHODS
+
+
+class SplitSettings(Section):
+    validation: float = Field(default=0.05, ge=0, lt=1)
+    """The share of clicks held out for early stopping and evaluation. 0 holds out none."""
+    by: Literal["random", "time"] = "random"
+    """`random` hashes (seed, user, item); `time` holds out the latest clicks."""
+    buckets: int | None = Field(default=None, ge=1, le=16_384)
+    """How many buckets the users are split into. Unset: one per 100,000 clicks, at least 16."""
+
+
+class PropensitySettings(Section):
+    exponent: float = Field(default=0.5, ge=0)
+    """θ = (clicks / most clicks) ^ exponent, unless a file or impressions are given."""
+    file: str | None = None
+    """Your own propensities: a table with the columns item and theta, in (0, 1]."""
+    impressions: str | None = None
+    """A log of what was shown. θ is then the share of its users who were shown the item."""
+    floor: float = Field(default=0.0, ge=0, le=1)
+    """Raise every θ to at least this. It trades bias for variance."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "PropensitySettings":
+        if self.file and self.impressions:
+            raise ValueError("set propensity.file or propensity.impressions, not both")
+        return self
+
+
+class RelevanceSettings(Section):
+    loss: Literal["likelihood", "squared", "log"] = "likelihood"
+    """`likelihood` fits click ~ Bernoulli(θγ); `squared` and `log` are Rel-MF's two losses."""
+    dim: int = Field(default=32, ge=3, le=4096)
+    """The length of a vector, two biases included."""
+    learning_rate: float = Field(default=0.1, gt=0)
+    """The step size of row-wise Adagrad."""
+    l2: float | None = Field(default=None, ge=0)
+    """The penalty on the rows that an example touches. Unset: chosen from the log's shape."""
+    negatives: int | None = Field(default=None, ge=1)
+    """Fresh draws for each click in an epoch. Unset: a quarter of `pairs.negatives`' default."""
+    epochs: int = Field(default=20, ge=1)
+    """The most epochs."""
+    patience: int = Field(default=2, ge=0)
+    """Stop after this many epochs without a better held-out likelihood. 0: never."""
+
+
+class PairsSettings(Section):
+    negatives: int | None = Field(default=None, ge=1)
+    """Draws of j for each click. Unset: one per 400 items, from 20 to 100, within the budget."""
+    budget: int = Field(default=10_000_000_000, ge=1)
+    """The most pairs that a run may store, at 16 bytes each."""
+    explain: bool = False
+    """Also store theta_i, theta_j and gamma_j with each pair."""
+    unclicked_weight: float = Field(default=1.0, gt=0)
+    """`wmf` only: the weight w of a cell without a click."""
+    balance: bool = False
+    """Pointwise methods only: give clicks and non-clicks equal mass, as the paper's code does."""
+
+
+class TrainSettings(Section):
+    ranker: Literal["mf", "mlp"] = "mf"
+    """`mf` scores by dot product; `mlp` adds a hidden layer over both vectors."""
+    dim: int = Field(default=64, ge=1, le=4096)
+    """The length of a vector."""
+    hidden: int = Field(default=32, ge=1, le=4096)
+    """`mlp` only: the width of the hidden layer."""
+    optimizer: Literal["adagrad", "adam"] = "adagrad"
+    """Row-wise Adagrad, or the paper's Adam, which updates and penalises whole tables."""
+    learning_rate: float = Field(default=0.05, gt=0)
+    """The step size."""
+    l2: float | None = Field(default=None, ge=0)
+    """The penalty on the rows that a pair touches. Unset: chosen from the log's shape."""
+    point_loss: Literal["squared", "log"] = "squared"
+    """Pointwise methods only: the loss of one cell."""
+    beta: float = Field(default=0.0, ge=0)
+    """`ubpr` only: a pair's loss is held above minus this."""
+    epochs: int = Field(default=30, ge=1)
+    """The most passes over the pairs."""
+    patience: int = Field(default=3, ge=0)
+    """Stop after this many epochs without a better validation score. 0: never stop early."""
+    steps: int | None = Field(default=None, ge=1)
+    """Make an epoch this many batches, drawn with replacement, instead of one pass."""
+    seed: int | None = Field(default=None, ge=0)
+    """The seed of the starting weights alone. Unset: `seed`."""
+    warm_start: str | None = None
+    """An earlier run whose vectors are carried over by id, for the relevance model too."""
+    step: Literal["auto", "fused", "ops"] = "auto"
+    """The fused C++ op or TensorFlow ops. `auto` takes the fused op wherever it applies."""
+    batch: int = Field(default=1024, ge=1)
+    """Pairs in a step of TensorFlow ops."""
+    threads: int | None = Field(default=None, ge=1, le=1024)
+    """Threads of each worker. Unset: its share of the cores, 8 at most. 1 repeats exactly."""
+    round_pairs: int | None = Field(default=None, ge=1)
+    """Pairs that a worker trains on between exchanges. Unset: chosen from the catalogue's size."""
+    checkpoint_seconds: float = Field(default=300, ge=0)
+    """Checkpoint this often within an epoch, as well as at its end."""
+
+
+class EvaluationSettings(Section):
+    k: list[int] = Field(default=[5, 10, 20], min_length=1)
+    """The list lengths of the whole-catalogue metrics. Exposure uses the longest."""
+    max_users: int = Field(default=100_000, ge=1)
+    """Evaluate on a fixed sample of about this many users when there are more."""
+    cold_user_clicks: int = Field(default=6, ge=1)
+    """A user with fewer training clicks is cold."""
+    rare_item_clicks: int = Field(default=100, ge=1)
+    """An item with fewer training clicks is rare."""
+
+    @field_validator("k")
+    @classmethod
+    def _ascending(cls, lengths: list[int]) -> list[int]:
+        if min(lengths) < 1:
+            raise ValueError("every length must be 1 or more")
+        return sorted(set(lengths))
+
+
+class Config(Section):
+    """All the settings of a run. Sections may be given as dicts: `Config(train={"dim": 32})`."""
+
+    method: str = "upl"
+    """`upl`, `bpr`, `ubpr`, `ubpr_nclip`, `wmf`, `relmf` or `mfdu`."""
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    """Seeds the split, the draws, the order of shards and the starting weights."""
+    input: InputSettings = InputSettings()
+    split: SplitSettings = SplitSettings()
+    propensity: PropensitySettings = PropensitySettings()
+    relevance: RelevanceSettings = RelevanceSettings()
+    pairs: PairsSettings = PairsSettings()
+    train: TrainSettings = TrainSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+
+    @field_validator("method")
+    @classmethod
+    def _known_method(cls, name: str) -> str:
+        if name not in METHODS:
+            raise ValueError(f"choose one of {', '.join(METHODS)}")
+        return name

@@ -1,0 +1,1 @@
+"""The stages that run on Spark. Nothing here imports TensorFlow."""

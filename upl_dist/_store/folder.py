@@ -1,0 +1,168 @@
+"""Whole-file reads and atomic writes on any file system that PyArrow can reach."""
+
+import contextlib
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, TypedDict
+
+import pyarrow as pa
+import xxhash
+from pyarrow import fs
+
+from upl_dist._errors import UplError
+
+_HADOOP_SCHEMES = {"s3a": "s3", "s3n": "s3", "gcs": "gs"}
+
+
+class Stamp(TypedDict):
+    """What a file must look like when it is read back."""
+
+    size: int
+    hash: str
+
+
+class Damaged(UplError):
+    """A file is missing, or is not the one that its manifest describes."""
+
+
+def absolute(location: str | os.PathLike[str]) -> str:
+    """A path or URI that means the same in every process, spelled as PyArrow expects."""
+    text = os.fspath(location)
+    if text.startswith("file:/"):
+        return os.path.abspath(re.sub(r"^file:(//localhost)?/+", "/", text))
+    if match := re.match(r"([a-zA-Z][a-zA-Z0-9+.-]+)(://.*)", text, re.DOTALL):
+        scheme = match[1].lower()
+        return _HADOOP_SCHEMES.get(scheme, scheme) + match[2]
+    return os.path.abspath(os.path.expanduser(text))
+
+
+@lru_cache(maxsize=64)
+def _connect(uri: str) -> tuple[fs.FileSystem, str]:
+    try:
+        filesystem, path = fs.FileSystem.from_uri(uri)
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise UplError(f"Cannot open {shown(uri)}: {shown(str(error))}") from None
+    return filesystem, path.rstrip("/")
+
+
+def locate(location: str | os.PathLike[str]) -> tuple[fs.FileSystem, str]:
+    """The file system of a path or URI, and the path within it."""
+    uri = absolute(location)
+    return (fs.LocalFileSystem(), uri) if uri.startswith("/") else _connect(uri)
+
+
+def shown(uri: str) -> str:
+    """A URI without the credentials it may hold, fit for messages and manifests."""
+    return re.sub(r"://[^/@\s]*@", "://", uri)
+
+
+def digest(value: Any) -> str:
+    """A short fingerprint of anything that JSON can hold."""
+    return xxhash.xxh3_64_hexdigest(json.dumps(value, sort_keys=True).encode())
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A folder, addressed by relative names. It holds only its URI, so tasks can carry it."""
+
+    uri: str
+
+    @classmethod
+    def at(cls, location: str | os.PathLike[str]) -> "Folder":
+        return cls(absolute(location))
+
+    def __str__(self) -> str:
+        return shown(self.uri).partition("?")[0] if "://" in self.uri else self.uri
+
+    @property
+    def is_local(self) -> bool:
+        return self.uri.startswith("/")
+
+    def resolve(self, name: str = "") -> tuple[fs.FileSystem, str]:
+        filesystem, root = locate(self.uri)
+        return filesystem, f"{root}/{name}" if name else root
+
+    def kind(self, name: str = "") -> fs.FileType:
+        filesystem, path = self.resolve(name)
+        return filesystem.get_file_info(path).type
+
+    def exists(self, name: str = "") -> bool:
+        return bool(self.kind(name) != fs.FileType.NotFound)
+
+    def listing(self, name: str = "") -> dict[str, int]:
+        """The size of each entry directly in a sub-folder, leaving out hidden ones."""
+        filesystem, path = self.resolve(name)
+        entries = filesystem.get_file_info(fs.FileSelector(path, allow_not_found=True))
+        return {e.base_name: e.size or 0 for e in entries if not e.base_name.startswith(".")}
+
+    def read(self, name: str, stamp: Stamp | None = None, mapped: bool = False) -> pa.Buffer:
+        """A file's bytes, checked against `stamp`. `mapped` memory-maps a local file."""
+        filesystem, path = self.resolve(name)
+        opener = pa.memory_map if mapped and self.is_local else filesystem.open_input_file
+        try:
+            with opener(path) as file:
+                data = file.read_buffer()
+        except FileNotFoundError:
+            raise Damaged(f"{self}/{name} is missing.") from None
+        if stamp and data.size != stamp["size"]:
+            raise Damaged(f"{self}/{name} has {data.size:,} bytes instead of {stamp['size']:,}.")
+        if stamp and xxhash.xxh3_64_hexdigest(data) != stamp["hash"]:
+            raise Damaged(f"{self}/{name} is corrupted or comes from another run.")
+        return data
+
+    @contextlib.contextmanager
+    def writing(self, name: str, durable: bool = True) -> Iterator[pa.NativeFile]:
+        """A stream whose file appears whole or not at all."""
+        filesystem, path = self.resolve(name)
+        parent, _, base = path.rpartition("/")
+        draft = f"{parent}/.{base}.{uuid.uuid4().hex}"
+        if not self._is_object_store:
+            filesystem.create_dir(parent or "/")
+        try:
+            with filesystem.open_output_stream(draft, compression=None) as stream:
+                yield stream
+                if durable and self.is_local:
+                    os.fsync(stream.fileno())
+            filesystem.move(draft, path)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                filesystem.delete_file(draft)
+            raise
+
+    def write(self, name: str, data: bytes | pa.Buffer, durable: bool = True) -> Stamp:
+        if self._is_object_store:
+            # An object appears only when its upload completes, and moving one is a copy.
+            filesystem, path = self.resolve(name)
+            target = filesystem.open_output_stream(path, compression=None)
+        else:
+            target = self.writing(name, durable)
+        with target as stream:
+            stream.write(data)
+        return Stamp(size=len(data), hash=xxhash.xxh3_64_hexdigest(data))
+
+    def read_json(self, name: str) -> Any:
+        try:
+            return json.loads(self.read(name).to_pybytes())
+        except ValueError:
+            raise Damaged(f"{self}/{name} is not valid JSON.") from None
+
+    def write_json(self, name: str, value: Mapping[str, Any]) -> Stamp:
+        return self.write(name, json.dumps(value, indent=1, allow_nan=False).encode() + b"\n")
+
+    def remove(self, name: str) -> None:
+        """Delete a file or a sub-folder, if it is there."""
+        filesystem, path = self.resolve(name)
+        kind = self.kind(name)
+        if kind == fs.FileType.Directory:
+            filesystem.delete_dir(path)
+        elif kind == fs.FileType.File:
+            filesystem.delete_file(path)
+
+    @property
+    def _is_object_store(self) -> bool:
+        return self.uri.startswith(("s3://", "gs://", "abfs://", "abfss://"))

@@ -1,0 +1,11 @@
+"""Checks and builds what pip cannot install: Java, a compiler and Horovod."""
+
+import os
+from pathlib import Path
+
+
+def cache_dir() -> Path:
+    """Where compiled code is kept between environments."""
+    if chosen := os.environ.get("UPL_CACHE_DIR"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "upl_dist"

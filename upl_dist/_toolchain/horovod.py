@@ -1,0 +1,130 @@
+"""Builds Horovod's last source release against the installed TensorFlow."""
+
+import hashlib
+import json
+import logging
+import os
+import platform
+import subprocess
+import sys
+import tarfile
+import tempfile
+from importlib import metadata
+from pathlib import Path
+
+from upl_dist._errors import UplError
+from upl_dist._toolchain import cache_dir
+
+log = logging.getLogger(__name__)
+
+RELEASE = "0.28.1"
+_SHA256 = "92a43f5a94c43907a56805bad15f19700c62ffc83b7ca483f9e104e229f67ef0"
+_BUILD_ENV = {
+    "HOROVOD_WITH_TENSORFLOW": "1",
+    "HOROVOD_WITH_GLOO": "1",
+    "HOROVOD_WITHOUT_MPI": "1",
+    "HOROVOD_WITHOUT_PYTORCH": "1",
+    "HOROVOD_WITHOUT_MXNET": "1",
+    # The bundled Gloo asks for a CMake so old that CMake 4 refuses it.
+    "CMAKE_POLICY_VERSION_MINIMUM": "3.5",
+}
+
+
+def installed_version(*names: str) -> str | None:
+    """The version of the first of these distributions that is installed."""
+    for name in names:
+        try:
+            return metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return None
+
+
+def tensorflow_version() -> str | None:
+    return installed_version("tensorflow", "tensorflow-cpu")
+
+
+def built_for() -> str | None:
+    """The TensorFlow version that the installed Horovod was compiled against."""
+    try:
+        record = metadata.distribution("horovod").locate_file("horovod/metadata.json")
+        return str(json.loads(record.read_text())["tensorflow"])
+    except (metadata.PackageNotFoundError, OSError, KeyError, ValueError):
+        return None
+
+
+def is_ready() -> bool:
+    return built_for() is not None and built_for() == tensorflow_version()
+
+
+def install(nccl: bool = False) -> None:
+    """Install Horovod into this environment, compiling it unless the cache has this build."""
+    tensorflow = tensorflow_version()
+    if tensorflow is None:
+        raise UplError("TensorFlow is not installed. Install it first: pip install tensorflow")
+    if is_ready() and not nccl:
+        log.info("Horovod %s is already built for TensorFlow %s.", RELEASE, tensorflow)
+        return
+    # pip's own wheel cache ignores which TensorFlow a wheel was compiled against.
+    flavour = "nccl" if nccl else "gloo"
+    key = f"tf{tensorflow}-{sys.implementation.cache_tag}-{platform.machine()}-{flavour}"
+    folder = cache_dir() / f"horovod-{RELEASE}-{key}"
+    if not any(folder.glob("*.whl")):
+        log.info(
+            "Compiling Horovod %s for TensorFlow %s. This takes about 4 minutes, once; "
+            "the compiler's output is in %s.",
+            *(RELEASE, tensorflow, folder / "build.log"),
+        )
+        _build(folder, tensorflow, nccl)
+    log.info("Installing Horovod from %s.", folder)
+    _pip(folder, "install", "--force-reinstall", "--no-deps", str(next(folder.glob("*.whl"))))
+
+
+def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    env = {**_BUILD_ENV, "MAKEFLAGS": f"-j{min(os.cpu_count() or 1, 8)}"}
+    if nccl:
+        env["HOROVOD_GPU_OPERATIONS"] = "NCCL"
+    plain = ("--no-deps", "--no-build-isolation", "--no-cache-dir")
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        source = f"horovod=={RELEASE}"
+        _pip(folder, "download", *plain, "--no-binary=horovod", "-d", scratch, source, env=env)
+        archive = next(Path(scratch).glob("*.tar.gz"))
+        if hashlib.sha256(archive.read_bytes()).hexdigest() != _SHA256:
+            raise UplError(f"{archive.name} is not Horovod's published source. Check pip's index.")
+        with tarfile.open(archive) as tar:
+            tar.extraction_filter = getattr(tarfile, "data_filter", None)
+            tar.extractall(scratch)
+        tree = Path(scratch) / f"horovod-{RELEASE}"
+        _patch(tree, tensorflow)
+        _pip(folder, "wheel", "-v", *plain, "-w", scratch, str(tree), env=env)
+        wheel = next(Path(scratch).glob("*.whl"))
+        wheel.replace(folder / wheel.name)
+
+
+def _patch(tree: Path, tensorflow: str) -> None:
+    if not tensorflow.startswith("2.15."):
+        # Optional XLA ops for GPUs, whose headers later TensorFlow releases have moved.
+        (tree / "horovod/tensorflow/xla_mpi_ops.cc").write_text("")
+    for name, header in (("common.h", "stdexcept"), ("group_table.h", "string")):
+        # Newer compilers no longer include these by way of other headers.
+        path = tree / "horovod/common" / name
+        path.write_text(f"#include <{header}>\n{path.read_text()}")
+    # Debug information only makes the build slower and the wheel larger.
+    cmake = tree / "CMakeLists.txt"
+    line = 'string(REPLACE "-O2" "-O3" CMAKE_CXX_FLAGS_RELWITHDEBINFO'
+    cmake.write_text(cmake.read_text().replace(line, line.replace('"-O2"', '"-O2 -g"')))
+
+
+def _pip(folder: Path, *arguments: str, env: dict[str, str] | None = None) -> None:
+    record = folder / "build.log"
+    with record.open("a") as output:
+        done = subprocess.run(
+            [sys.executable, "-m", "pip", *arguments],
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            env={**os.environ, **(env or {})},
+            check=False,
+        )
+    if done.returncode:
+        raise UplError(f"`pip {arguments[0]}` failed for Horovod. Its output is in {record}.")
