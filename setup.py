@@ -17,7 +17,7 @@ setup(
         "matplotlib>=3.11,<4",
         "numpy>=1.26,<3",
         "optuna>=5.1,<6",
-        "pandas>=3.1,<4",  # PySpark's Arrow functions import it.
+        "pandas>=3.0,<4",  # PySpark's Arrow functions import it.
         "psutil>=7.2,<8",
         "pyarrow>=25,<27",
         "pydantic>=2.14,<3",
@@ -27,7 +27,7 @@ setup(
         "tensorflow>=2.15.1,<2.23",
         "threadpoolctl>=3.8,<4",
         "tqdm>=4.70,<5",
-        "xxhash>=3.6,<5",
+        "xxhash>=4.1,<5",
         # Horovod is built by `upl install-horovod`, which needs these; so does its launcher.
         "cloudpickle>=3.1,<4",
         "packaging>=26",

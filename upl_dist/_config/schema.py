@@ -1,12 +1,16 @@
 """Every setting, with its type, range, default and meaning."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from upl_dist._config.input import InputSettings
 from upl_dist._config.section import Section
 from upl_dist._estimators import METHODS
+from upl_dist._store.folder import absolute
+
+# Later stages may start in another working directory.
+Location = Annotated[str, BeforeValidator(absolute)]
 
 
 class SplitSettings(Section):
@@ -21,9 +25,9 @@ class SplitSettings(Section):
 class PropensitySettings(Section):
     exponent: float = Field(default=0.5, ge=0)
     """θ = (clicks / most clicks) ^ exponent, unless a file or impressions are given."""
-    file: str | None = None
+    file: Location | None = None
     """Your own propensities: a table with the columns item and theta, in (0, 1]."""
-    impressions: str | None = None
+    impressions: Location | None = None
     """A log of what was shown. θ is then the share of its users who were shown the item."""
     floor: float = Field(default=0.0, ge=0, le=1)
     """Raise every θ to at least this. It trades bias for variance."""
@@ -90,7 +94,7 @@ class TrainSettings(Section):
     """Make an epoch this many batches, drawn with replacement, instead of one pass."""
     seed: int | None = Field(default=None, ge=0)
     """The seed of the starting weights alone. Unset: `seed`."""
-    warm_start: str | None = None
+    warm_start: Location | None = None
     """An earlier run whose vectors are carried over by id, for the relevance model too."""
     step: Literal["auto", "fused", "ops"] = "auto"
     """The fused C++ op or TensorFlow ops. `auto` takes the fused op wherever it applies."""

@@ -8,10 +8,12 @@ import shlex
 import sys
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from py4j.protocol import Py4JError
+from pyspark import RDD
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
@@ -19,6 +21,8 @@ from upl_dist._errors import JobFailed, UplError
 from upl_dist._toolchain.checks import require_java
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -64,6 +68,15 @@ def short_errors() -> Iterator[None]:
         causes = re.findall(r"^[\w.: ]*(?:Error|Exception): .+", text, re.MULTILINE)
         cause = causes[-1] if causes else text.strip().partition("\n")[0]
         raise JobFailed(f"Spark failed: {cause[:400]} (UPL_DEBUG=1 shows the trace).") from None
+
+
+def over_buckets(
+    spark: SparkSession, count: int, task: Callable[[Iterable[int]], Iterable[T]]
+) -> "RDD[T]":
+    """Give each task several buckets, since it must first load the item table."""
+    context = spark.sparkContext
+    tasks = max(2 * context.defaultParallelism, count // 16)
+    return context.parallelize(range(count), min(count, tasks)).mapPartitions(task)
 
 
 def _start() -> SparkSession:

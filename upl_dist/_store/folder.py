@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, TypedDict
+from typing import Any
 
 import pyarrow as pa
 import xxhash
@@ -18,12 +18,8 @@ from upl_dist._errors import UplError
 
 _HADOOP_SCHEMES = {"s3a": "s3", "s3n": "s3", "gcs": "gs"}
 
-
-class Stamp(TypedDict):
-    """What a file must look like when it is read back."""
-
-    size: int
-    hash: str
+# The `size` and `hash` that a file must have when it is read back.
+Stamp = Mapping[str, Any]
 
 
 class Damaged(UplError):
@@ -143,7 +139,7 @@ class Folder:
             target = self.writing(name, durable)
         with target as stream:
             stream.write(data)
-        return Stamp(size=len(data), hash=xxhash.xxh3_64_hexdigest(data))
+        return {"size": len(data), "hash": xxhash.xxh3_64_hexdigest(data)}
 
     def read_json(self, name: str) -> Any:
         try:

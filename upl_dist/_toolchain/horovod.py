@@ -13,7 +13,7 @@ from importlib import metadata
 from pathlib import Path
 
 from upl_dist._errors import UplError
-from upl_dist._toolchain import cache_dir
+from upl_dist._toolchain import cache_dir, usable_cores
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ def install(nccl: bool = False) -> None:
     folder = cache_dir() / f"horovod-{RELEASE}-{key}"
     if not any(folder.glob("*.whl")):
         log.info(
-            "Compiling Horovod %s for TensorFlow %s. This takes about 4 minutes, once; "
+            "Compiling Horovod %s for TensorFlow %s. This takes 2 to 4 minutes, once; "
             "the compiler's output is in %s.",
             *(RELEASE, tensorflow, folder / "build.log"),
         )
@@ -82,7 +82,7 @@ def install(nccl: bool = False) -> None:
 
 def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    env = {**_BUILD_ENV, "MAKEFLAGS": f"-j{min(os.cpu_count() or 1, 8)}"}
+    env = {**_BUILD_ENV, "MAKEFLAGS": f"-j{min(usable_cores(), 8)}"}
     if nccl:
         env["HOROVOD_GPU_OPERATIONS"] = "NCCL"
     plain = ("--no-deps", "--no-build-isolation", "--no-cache-dir")

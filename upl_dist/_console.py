@@ -1,0 +1,32 @@
+"""Sends progress and warnings to stderr as plain lines, from one worker of a job."""
+
+import logging
+import os
+import sys
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def show_log(level: int = logging.INFO) -> None:
+    logger = logging.getLogger("upl_dist")
+    logger.handlers, logger.propagate = [_Lines()], False
+    logger.setLevel(level if is_leader() else logging.ERROR)
+
+
+def _launcher_says(fact: str) -> int:
+    """Read the environment of horovodrun or MPI, which is there before Horovod is imported."""
+    values = (os.environ.get(f"{by}_{fact}") for by in ("HOROVOD", "OMPI_COMM_WORLD", "PMI"))
+    return int(next(filter(None, values), 0))
+
+
+def is_worker() -> bool:
+    """Whether a launcher started this process as one of several."""
+    return _launcher_says("SIZE") > 1
+
+
+def is_leader() -> bool:
+    return _launcher_says("RANK") == 0

@@ -1,0 +1,1 @@
+"""Batches of runs: the demo, comparisons, tuning and the paper's tables."""

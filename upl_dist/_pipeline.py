@@ -1,0 +1,163 @@
+"""Runs stages in a run folder: takes the lock, skips what is current, starts Spark at most once.
+
+Spark and TensorFlow are imported only when a stage needs them.
+"""
+
+import contextlib
+import logging
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from upl_dist._config import Config
+from upl_dist._console import is_leader, is_worker
+from upl_dist._errors import UplError
+from upl_dist._estimators import METHODS
+from upl_dist._logs import Log, fingerprint_of, open_log, read_propensities
+from upl_dist._store.folder import absolute
+from upl_dist._store.lock import locked
+from upl_dist._store.manifest import Plan
+from upl_dist._store.model import ModelStage
+from upl_dist._store.prepared import Prepared
+from upl_dist._store.run import Run
+from upl_dist._training.launch import launch, require_horovod
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+log = logging.getLogger(__name__)
+
+Location = str | os.PathLike[str]
+
+
+class Pipeline(contextlib.ExitStack):
+    """Holds the Spark session and the locks of one command until its `with` block ends."""
+
+    def __init__(self, workers: int = 1, force: bool = False) -> None:
+        super().__init__()
+        if workers < 1:
+            raise UplError(f"The number of workers must be 1 or more, not {workers}.")
+        if workers > 1:
+            require_horovod()
+        self._workers, self._force = workers, force
+        self._locked: set[Run] = set()
+
+    @cached_property
+    def spark(self) -> "SparkSession":
+        from upl_dist._spark.session import spark_session
+
+        return self.enter_context(spark_session())
+
+    def lock(self, run: Run) -> Run:
+        if run not in self._locked:
+            self.enter_context(locked(run))
+            self._locked.add(run)
+        return run
+
+    def all_stages(self, source: "Location | DataFrame", out: Location, config: Config) -> Run:
+        _warm_source("train", config, absolute(out))  # Better to find it missing now than later.
+        run = self.prepare(source, out, config)
+        self.after_prepare(run, config)
+        return run
+
+    def after_prepare(self, run: Run, config: Config) -> None:
+        from upl_dist._spark.pairs import affordable_negatives
+
+        affordable_negatives(Prepared(run), config)
+        self.fit("relevance", run, config)
+        self.pairs(run, config)
+        self.fit("train", run, config)
+
+    def prepare(self, source: "Location | DataFrame", out: Location, config: Config) -> Run:
+        from upl_dist._spark.prepare import content_fingerprint, prepare
+
+        opened = self._open(source, config)
+        if config.propensity.file:
+            read_propensities(config.propensity.file)  # A bad θ should not wait for Spark.
+        side_files = (config.propensity.file, config.propensity.impressions)
+        sources = [
+            opened.fingerprint if isinstance(opened, Log) else content_fingerprint(opened),
+            *(fingerprint_of(file) for file in side_files if file),
+        ]
+        run = self.lock(Run.create(out, config))
+        plan = run.plan("prepare", config, sources)
+        if self._is_due(run, plan):
+            if isinstance(opened, Log):
+                opened.announce()
+            prepare(self.spark, opened, run, config, plan)
+        run.store(config)
+        return run
+
+    def pairs(self, run: Run, config: Config) -> None:
+        from upl_dist._spark.pairs import affordable_negatives, write_pairs
+
+        plan = self.lock(run).plan("pairs", config)
+        if self._is_due(run, plan):
+            affordable_negatives(Prepared(run), config)
+            write_pairs(self.spark, run, config, plan)
+        run.store(config)
+
+    def fit(self, stage: ModelStage, run: Run, config: Config) -> None:
+        """Train in this process, in workers started here, or as one of horovodrun's workers."""
+        if stage == "relevance" and not METHODS[config.method].needs_gamma:
+            log.info("relevance: not needed for %s.", config.method)
+            if is_leader():
+                self.lock(run).store(config)
+        elif is_worker():
+            self._fit_as_worker(stage, run, config)
+        elif plan := self._plan_fit(stage, run, config):
+            if self._workers > 1:
+                launch(self._workers, run, config, plan)
+            else:
+                from upl_dist._training.worker import Team, fit
+
+                fit(Team(config.train.threads), run, config, plan)
+            run.store(config)
+
+    def _fit_as_worker(self, stage: ModelStage, run: Run, config: Config) -> None:
+        from upl_dist._training.worker import Team, fit
+
+        if self._workers > 1:
+            raise UplError("horovodrun has set the number of workers. Leave out --workers.")
+        team = Team(config.train.threads)
+        with team.together() as said:
+            if team.leads and (plan := self._plan_fit(stage, run, config)):
+                said["plan"] = plan.model_dump(mode="json")
+        if "plan" in said:
+            fit(team, run, config, Plan(**said["plan"][0]))
+            if team.leads:
+                run.store(config)
+
+    def _plan_fit(self, stage: ModelStage, run: Run, config: Config) -> Plan | None:
+        plan = self.lock(run).plan(stage, config, _warm_source(stage, config, run.uri))
+        for earlier in plan.upstream:
+            run.check_files(run.completed(earlier))
+        if self._is_due(run, plan):
+            return plan
+        run.store(config)
+        return None
+
+    def _is_due(self, run: Run, plan: Plan) -> bool:
+        return self._force or not run.is_done(plan)
+
+    def _open(self, source: "Location | DataFrame", config: Config) -> "Log | DataFrame":
+        if not isinstance(source, str | os.PathLike):
+            return source
+        if config.input.format != "table":
+            return open_log(os.fspath(source), config.input, needs_time=config.split.by == "time")
+        if not self.spark.catalog.tableExists(os.fspath(source)):
+            raise UplError(f"Spark has no table {source}. Check the name, or unset input.format.")
+        return self.spark.table(os.fspath(source))
+
+
+def _warm_source(stage: ModelStage, config: Config, own: str) -> Any:
+    """What a warm start would begin from. A run that starts from itself depends on no other."""
+    if not config.train.warm_start:
+        return None
+    try:
+        earlier = Run.open(config.train.warm_start)
+        earlier.completed("train")
+    except UplError as error:
+        raise UplError(f"train.warm_start: {error}") from None
+    manifest = earlier.manifest(stage)
+    return manifest.digest if manifest and earlier.uri != own else None

@@ -1,0 +1,106 @@
+"""The pairs stage: each task turns buckets of clicks into shuffled, weighted Parquet shards.
+
+A shard's name and bytes follow from the seed, the bucket and its number alone, and it appears
+atomically. A retried or speculative task can therefore only write the same shard again.
+"""
+
+import logging
+import shutil
+import time
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyspark.sql import SparkSession
+
+from upl_dist._config import Config
+from upl_dist._errors import UplError
+from upl_dist._estimators import METHODS, noclick_propensity
+from upl_dist._sampling import Sampler, Weighting, default_negatives, shard_passes
+from upl_dist._spark.session import over_buckets
+from upl_dist._spark.weight_stats import WeightStats
+from upl_dist._store.arrays import parquet_bytes, to_numpy
+from upl_dist._store.manifest import Plan
+from upl_dist._store.model import StoredModel
+from upl_dist._store.prepared import Prepared
+from upl_dist._store.run import Run
+
+log = logging.getLogger(__name__)
+
+_Written = tuple[dict[str, Any], WeightStats]
+
+
+def affordable_negatives(prepared: Prepared, config: Config) -> int:
+    """The draws for each click, once the budget and the disk are known to hold them."""
+    settings, clicks, run = config.pairs, prepared.n_clicks, prepared.run
+    within_budget = max(1, settings.budget // clicks)
+    negatives = settings.negatives or min(default_negatives(prepared.n_items), within_budget)
+    pairs = clicks * negatives
+    if pairs > settings.budget:
+        raise UplError(
+            f"{clicks:,} clicks with {negatives:,} negatives each make {pairs:,} pairs, over the "
+            f"budget of {settings.budget:,}. Lower pairs.negatives or raise pairs.budget."
+        )
+    if run.is_local:
+        needed = pairs * (40 if settings.explain else 16)
+        free = shutil.disk_usage(run.uri).free + sum(run.listing("pairs").values())
+        if needed > free:
+            raise UplError(
+                f"{pairs:,} pairs need {needed / 1e9:,.2f} GB and the disk of {run} has "
+                f"{free / 1e9:,.2f} GB free. Lower pairs.negatives or free some space."
+            )
+    return negatives
+
+
+def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> None:
+    started = time.monotonic()
+    prepared = Prepared(run)
+    negatives = affordable_negatives(prepared, config)
+    log.info("pairs: drawing %d negatives for each of %s clicks.", negatives, f"{prepared.n_clicks:,}")
+    run.withdraw("pairs", "pairs")
+    task = partial(write_shards, run, config, negatives)
+    files, stats = over_buckets(spark, len(prepared.buckets), task).treeReduce(_merge)
+    rows = sum(stamp["rows"] for stamp in files.values())
+    if not rows:
+        raise UplError(
+            "There are no pairs to learn from: no draw found an item that its user has not "
+            "clicked. The log needs users who left some item unclicked."
+        )
+    summary = {"pairs": rows, "negatives": negatives, "weights": stats.summary()}
+    manifest = run.publish(plan, files, summary, started)
+    log.info("pairs: wrote %s pairs in %.1f s.", f"{rows:,}", manifest.seconds)
+
+
+def write_shards(
+    run: Run, config: Config, negatives: int, buckets: Iterable[int]
+) -> Iterator[_Written]:
+    prepared, method = Prepared(run), METHODS[config.method]
+    gamma = StoredModel(run, "relevance") if method.needs_gamma else None
+    exponent = config.propensity.exponent
+    weighting = Weighting(
+        method,
+        prepared.theta,
+        noclick=noclick_propensity(prepared.counts, exponent) if method.click else None,
+        relevance=to_numpy(gamma.items["vector"]) if gamma else None,
+        w=config.pairs.unclicked_weight,
+        balance=prepared.n_clicks / prepared.n_users if config.pairs.balance else None,
+    )
+    files, stats = {}, WeightStats()
+    for bucket in buckets:
+        clicks = prepared.clicks(bucket)
+        users = to_numpy(gamma.users(bucket)["vector"]) if gamma else None
+        sampler = Sampler(clicks, weighting, users)
+        for number, passes in enumerate(shard_passes(len(clicks.row), negatives)):
+            rng = np.random.default_rng([config.seed, bucket, number])
+            shard = sampler.draw(rng, passes, config.pairs.explain)
+            shard["u"] += prepared.buckets.first_user[bucket]
+            name = f"pairs/bucket-{bucket:05}-{number:05}.parquet"
+            stamp = run.write(name, parquet_bytes(shard, compact=False), durable=False)
+            files[name] = {**stamp, "bucket": bucket, "rows": len(shard["u"])}
+            stats.add(shard["weight"])
+    yield files, stats
+
+
+def _merge(left: _Written, right: _Written) -> _Written:
+    return left[0] | right[0], left[1].merge(right[1])

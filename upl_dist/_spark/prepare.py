@@ -1,0 +1,169 @@
+"""The prepare stage: a log becomes ids, counts, propensities and buckets of clicks.
+
+The driver sees one row for each item and each hash slot, and nothing by user or click.
+"""
+
+import dataclasses
+import json
+import logging
+import time
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from upl_dist._config import Config
+from upl_dist._errors import UplError
+from upl_dist._logs import Log
+from upl_dist._spark import clicks as steps
+from upl_dist._spark.propensities import propensities
+from upl_dist._spark.reading import read_clicks
+from upl_dist._store.arrays import parquet_bytes
+from upl_dist._store.buckets import SLOTS, Buckets, first_slots
+from upl_dist._store.manifest import Plan
+from upl_dist._store.prepared import ITEMS_FILE, bucket_file
+from upl_dist._store.run import Run
+
+log = logging.getLogger(__name__)
+
+MAX_INDEX = 2**31 - 1
+
+
+def content_fingerprint(frame: DataFrame) -> list[str]:
+    """Stands in for file sizes and dates, which a DataFrame does not have."""
+    row = F.xxhash64(F.to_json(F.struct("*"))).cast("decimal(38, 0)")
+    return [str(value) for value in frame.agg(F.count("*"), F.sum(row)).collect()[0]]
+
+
+def prepare(
+    spark: SparkSession, source: Log | DataFrame, run: Run, config: Config, plan: Plan
+) -> None:
+    started = time.monotonic()
+    by_time = config.split.by == "time"
+    rows, read_tally = read_clicks(spark, source, config.input, needs_time=by_time)
+    merged = steps.merge_repeats(rows).persist()
+    try:
+        distinct = merged.count()
+        tally = read_tally()
+        tally.check()
+        clicks = _split(steps.drop_sparse(merged, config.input), config)
+        items = _count_items(clicks)
+        kept = int(items["clicks"].to_numpy().sum())
+        account = {
+            "read": tally.read,
+            "kept": kept,
+            "merged": tally.read - sum(tally.dropped.values()) - distinct,
+            "dropped": {**tally.dropped, "too_few_clicks": distinct - kept},
+        }
+        _report(account, int(items["count"].to_numpy().sum()))
+        theta = propensities(spark, items, config)
+        buckets = _plan_buckets(clicks, config.split.buckets)
+
+        # Nothing of an earlier prepare is touched until this log has proved good.
+        run.withdraw("prepare", "users", "items", "clicks")
+        index = np.arange(len(items), dtype=np.int32)
+        table = {"id": items["id"], "index": index, "count": items["count"], "theta": theta}
+        files = {ITEMS_FILE: run.write(ITEMS_FILE, parquet_bytes(table))}
+        indices = spark.createDataFrame(pa.table({"item": items["id"], "i": index}))
+        files |= _write_buckets(clicks.join(indices, "item"), buckets, run)
+    finally:
+        merged.unpersist()
+    summary = {
+        "rows": account,
+        "users": sum(buckets.users),
+        "items": len(items),
+        "clicks": kept,
+        "validation_clicks": kept - sum(buckets.clicks),
+        "buckets": dataclasses.asdict(buckets),
+    }
+    seconds = run.publish(plan, files, summary, started).seconds
+    shape = f"{summary['users']:,} users, {len(items):,} items, {kept:,} clicks"
+    log.info("prepare: %s in %.1f s.", shape, seconds)
+
+
+def _split(clicks: DataFrame, config: Config) -> DataFrame:
+    share = config.split.validation
+    if config.split.by == "time":
+        held_out = steps.held_out_by_time(clicks, share)
+    else:
+        held_out = steps.held_out_at_random(share, config.seed)
+    slot = (F.crc32(F.col("user").cast("binary")) % SLOTS).cast("int")
+    return clicks.select("user", "item", held_out.alias("validation"), slot.alias("slot"))
+
+
+def _count_items(clicks: DataFrame) -> pa.Table:
+    training = F.count_if(~F.col("validation")).alias("count")
+    counts = clicks.groupBy(F.col("item").alias("id")).agg(training, F.count("*").alias("clicks"))
+    # A small log cannot have too many items, and a large one must say so before it is fetched.
+    if clicks.count() > MAX_INDEX:
+        _check_count("items", counts.count())
+    return counts.toArrow().sort_by("id")
+
+
+def _check_count(kind: str, count: int) -> None:
+    if count > MAX_INDEX:
+        raise UplError(
+            f"The log has {count:,} {kind}, and indices end at {MAX_INDEX:,}. "
+            f"Raise input.min_{kind[:-1]}_clicks, or split the log."
+        )
+
+
+def _report(account: dict[str, Any], training_clicks: int) -> None:
+    dropped = [f"{n:,} dropped ({reason})" for reason, n in account["dropped"].items() if n]
+    parts = [f"{account['kept']:,} kept", f"{account['merged']:,} merged as repeats", *dropped]
+    text = f"{account['read']:,} rows read: {', '.join(parts)}"
+    if not account["kept"]:
+        raise UplError(f"The log has no clicks ({text}). Check the file and the input settings.")
+    if not training_clicks:
+        raise UplError("Every click fell in the validation split. Set split.validation=0.")
+    log.info("prepare: %s.", text)
+
+
+def _plan_buckets(clicks: DataFrame, wanted: int | None) -> Buckets:
+    training = F.count_if(~F.col("validation"))
+    counts = clicks.groupBy("slot").agg(F.count("*"), F.count_distinct("user"), training).toArrow()
+    by_slot = np.zeros((3, SLOTS), np.int64)
+    by_slot[:, counts["slot"].to_numpy()] = [column.to_numpy() for column in counts.columns[1:]]
+    _check_count("users", int(by_slot[1].sum()))
+    slots = first_slots(by_slot[0], wanted)
+    users, training_clicks = np.add.reduceat(by_slot[1:], slots, axis=1).tolist()
+    return Buckets(slots, users, training_clicks)
+
+
+def _write_buckets(clicks: DataFrame, buckets: Buckets, run: Run) -> dict[str, Any]:
+    spark = clicks.sparkSession
+    slots = np.arange(SLOTS, dtype=np.int32)
+    owner = np.searchsorted(buckets.slots, slots, side="right") - 1
+    # One string literal looks a slot up without a join, and is far cheaper to plan than an array.
+    owners = F.split(F.lit(",".join(map(str, owner))), ",").cast("array<int>")
+    tasks = max(spark.sparkContext.defaultParallelism, len(buckets) // 4)
+    written = (
+        clicks.select(owners[F.col("slot")].alias("bucket"), "user", "i", "validation")
+        .repartition(tasks, "bucket")
+        .groupBy("bucket")
+        .applyInArrow(_bucket_writer(run, buckets), "files string")
+    )
+    return {name: stamp for row in written.collect() for name, stamp in json.loads(row[0]).items()}
+
+
+def _bucket_writer(run: Run, buckets: Buckets) -> Any:
+    def write(clicks: pa.Table) -> pa.Table:
+        bucket = clicks["bucket"][0].as_py()
+        ids = pc.unique(clicks["user"]).sort()
+        if len(ids) != buckets.users[bucket]:
+            raise UplError("The log changed while it was being read. Run prepare on a fixed copy.")
+        first = np.int32(buckets.first_user[bucket])
+        u, i = pc.index_in(clicks["user"], ids).to_numpy() + first, clicks["i"].to_numpy()
+        order = np.argsort(u.astype(np.int64) << 32 | i)
+        tables = {
+            "users": {"id": ids, "index": np.arange(len(ids), dtype=np.int32) + first},
+            "clicks": {"u": u[order], "i": i[order], "validation": clicks["validation"].take(order)},
+        }
+        names = {folder: bucket_file(folder, bucket) for folder in tables}
+        files = {names[f]: run.write(names[f], parquet_bytes(table)) for f, table in tables.items()}
+        return pa.table({"files": [json.dumps(files)]})
+
+    return write

@@ -1,0 +1,60 @@
+"""θ for each item: from its popularity, from the user's own table, or from impressions."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import SparkSession
+
+from upl_dist._config import Config
+from upl_dist._errors import UplError
+from upl_dist._estimators import popularity_propensity
+from upl_dist._logs import open_log, read_propensities, warn_if_unmatched
+from upl_dist._spark.reading import read_clicks
+from upl_dist._store.arrays import Array
+
+
+def propensities(spark: SparkSession, items: pa.Table, config: Config) -> Array:
+    """`items` has the columns id, count (training clicks) and clicks (all)."""
+    settings = config.propensity
+    if settings.file:
+        theta = _from_file(settings.file, items)
+    elif settings.impressions:
+        theta = _from_impressions(spark, settings.impressions, items, config)
+    else:
+        theta = popularity_propensity(items["count"].to_numpy(), settings.exponent)
+    return np.maximum(theta, settings.floor)
+
+
+def _from_file(file: str, items: pa.Table) -> Array:
+    given = read_propensities(file)
+    place = pc.index_in(items["id"], given["item"])
+    if place.null_count:
+        examples = items["id"].filter(place.is_null())[:3].to_pylist()
+        raise UplError(
+            f"{file} has no theta for {place.null_count:,} of the log's items, such as "
+            f"{examples}; its own ids look like {given['item'][:3].to_pylist()}. Add them."
+        )
+    return given["theta"].take(place).to_numpy()
+
+
+def _from_impressions(spark: SparkSession, file: str, items: pa.Table, config: Config) -> Array:
+    # Every row was shown, so the rule that picks out clicks must not apply.
+    no_rule = dict.fromkeys(("value", "min_value", "event", "events"))
+    settings = config.input.model_copy(update=no_rule)
+    rows, tally = read_clicks(spark, open_log(file, settings, side=True), settings)
+    shown = rows.select("user", "item").distinct().persist()
+    try:
+        reach = shown.groupBy("item").count().toArrow()
+        tally().check()
+        audience = shown.select("user").distinct().count()
+    finally:
+        shown.unpersist()
+    place = pc.index_in(items["id"], reach["item"])
+    matched = len(place) - place.null_count
+    theirs, ours = reach["item"][:3].to_pylist(), items["id"][:3].to_pylist()
+    if not matched:
+        raise UplError(f"No item of {file} ({theirs}) is in the log ({ours}). Check its columns.")
+    warn_if_unmatched("item", matched, len(place), theirs, ours)
+    # Whoever clicked an item was shown it, whether or not the impression was logged.
+    saw = np.maximum(reach["count"].take(place).fill_null(0).to_numpy(), items["clicks"].to_numpy())
+    return np.minimum(saw / audience, 1)

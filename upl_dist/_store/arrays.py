@@ -1,0 +1,66 @@
+"""NumPy arrays to and from Parquet and Arrow files, without copies where Arrow allows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def to_table(columns: Mapping[str, Any]) -> pa.Table:
+    """A matrix becomes a column of fixed-size lists."""
+
+    def convert(values: Any) -> Any:
+        if isinstance(values, np.ndarray) and values.ndim == 2:
+            return pa.FixedSizeListArray.from_arrays(pa.array(values.ravel()), values.shape[1])
+        return values
+
+    return pa.table({name: convert(values) for name, values in columns.items()})
+
+
+def whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def to_numpy(column: pa.ChunkedArray | pa.Array) -> Array:
+    """A read-only view of a numeric column. Arrow's own conversion would import pandas."""
+    values = whole(column) if isinstance(column, pa.ChunkedArray) else column
+    if pa.types.is_fixed_size_list(values.type):
+        return to_numpy(values.flatten()).reshape(len(values), values.type.list_size)
+    if pa.types.is_boolean(values.type):
+        return to_numpy(values.cast(pa.uint8())).view(bool)
+    kind = "f" if pa.types.is_floating(values.type) else str(values.type)[0]
+    dtype = np.dtype(f"{kind}{values.type.byte_width}")
+    if not len(values):
+        return np.empty(0, dtype)
+    view = np.frombuffer(values.buffers()[1], dtype, len(values), values.offset * dtype.itemsize)
+    view.flags.writeable = False
+    return view
+
+
+def arrow_bytes(columns: Mapping[str, Any]) -> pa.Buffer:
+    table, sink = to_table(columns).combine_chunks(), pa.BufferOutputStream()
+    with pa.ipc.new_file(sink, table.schema) as writer:
+        writer.write_table(table)
+    return sink.getvalue()
+
+
+def arrow_table(data: pa.Buffer) -> pa.Table:
+    return pa.ipc.open_file(data).read_all()
+
+
+def parquet_bytes(columns: Mapping[str, Any], compact: bool = True) -> pa.Buffer:
+    """Random numbers barely compress, and plain pages are read at the speed of a copy."""
+    plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
+    sink = pa.BufferOutputStream()
+    pq.write_table(to_table(columns).combine_chunks(), sink, **({} if compact else plain))
+    return sink.getvalue()
+
+
+def parquet_table(data: pa.Buffer, columns: list[str] | None = None) -> pa.Table:
+    file = pq.ParquetFile(pa.BufferReader(data))
+    return file.read(columns, use_threads=False)

@@ -1,0 +1,69 @@
+"""What a stage depends on, and the record it leaves when it is complete."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from upl_dist._config import Config
+from upl_dist._config.loading import flatten
+from upl_dist._estimators import METHODS
+from upl_dist._store.folder import digest
+
+FORMAT = 1
+
+Stage = Literal["prepare", "relevance", "pairs", "train"]
+
+_SETTINGS = {
+    "prepare": ("seed", "input.", "split.", "propensity."),
+    "relevance": ("seed", "relevance.", "train.warm_start"),
+    "pairs": ("seed", "method", "pairs."),
+    "train": ("seed", "method", "train."),
+}
+# These say how to run a stage, not what it should make.
+_OPERATIONAL = ("train.threads", "train.checkpoint_seconds")
+
+
+def settings_of(stage: Stage, config: Config) -> dict[str, Any]:
+    """The settings that shape a stage's output."""
+    return {
+        key: value
+        for key, value in flatten(config.model_dump(mode="json"))
+        if key.startswith(_SETTINGS[stage]) and key not in _OPERATIONAL
+    }
+
+
+def upstream_of(stage: Stage, config: Config) -> list[Stage]:
+    """The stages whose output a stage reads, earliest first."""
+    order: list[Stage] = ["prepare", "relevance", "pairs", "train"]
+    earlier = order[: order.index(stage)]
+    return [s for s in earlier if s != "relevance" or METHODS[config.method].needs_gamma]
+
+
+class Plan(BaseModel):
+    """Everything that a stage's output follows from."""
+
+    stage: Stage
+    settings: dict[str, Any]
+    upstream: dict[Stage, str]
+    """The digest of each earlier stage's output."""
+    sources: Any = None
+    """Fingerprints of inputs outside the run."""
+
+    @property
+    def identity(self) -> str:
+        return digest([self.settings, self.upstream, self.sources])
+
+
+class Manifest(Plan):
+    format: int = FORMAT
+    fingerprint: str
+    files: dict[str, Mapping[str, Any]]
+    """The stamp of each file, by its name within the run."""
+    summary: dict[str, Any]
+    seconds: float
+
+    @property
+    def digest(self) -> str:
+        """Follows the content, so a redone stage with the same output invalidates nothing."""
+        return digest(sorted(stamp["hash"] for stamp in self.files.values()))

@@ -1,0 +1,52 @@
+"""The files of a trained model: Arrow tables that can be memory-mapped.
+
+A model holds its own ids and clicks and sits in a numbered folder, so it stays whole and usable
+while the run's other stages are redone, until a newer model's manifest replaces its own.
+"""
+
+from functools import cached_property, lru_cache
+from typing import Literal
+
+import pyarrow as pa
+
+from upl_dist._store.arrays import Array, arrow_table, to_numpy
+from upl_dist._store.buckets import Buckets
+from upl_dist._store.run import Run
+
+ModelStage = Literal["relevance", "train"]
+
+FOLDERS: dict[ModelStage, str] = {"relevance": "relevance", "train": "model"}
+ITEMS = "items.arrow"
+LAYERS = "layers.arrow"
+
+
+def users_file(bucket: int) -> str:
+    return f"users-{bucket:05}.arrow"
+
+
+class StoredModel:
+    def __init__(self, run: Run, stage: ModelStage = "train") -> None:
+        self.run = run
+        self.manifest = run.completed(stage)
+        self.summary = self.manifest.summary
+        self.buckets = Buckets(**self.summary["buckets"])
+        # A mapping costs no memory of its own, and a download does.
+        self._table = lru_cache(maxsize=1024 if run.is_local else 4)(self._read)
+
+    @cached_property
+    def items(self) -> pa.Table:
+        """id, vector and accumulator. A ranker adds count, theta and, for UPL, relevance."""
+        return self._read(ITEMS)
+
+    @cached_property
+    def layers(self) -> Array | None:
+        """The MLP's weights, or None for a dot product."""
+        return to_numpy(self._read(LAYERS)["vector"]) if self.summary["ranker"] == "mlp" else None
+
+    def users(self, bucket: int, keep: bool = False) -> pa.Table:
+        """id, vector and accumulator. A ranker adds the lists clicks and held_out."""
+        return (self._table if keep else self._read)(users_file(bucket))
+
+    def _read(self, name: str) -> pa.Table:
+        name = f"{self.summary['folder']}/{name}"
+        return arrow_table(self.run.read_output(self.manifest, name, mapped=True))

@@ -1,0 +1,68 @@
+"""Reads what `prepare` wrote: items, and each bucket's users and clicks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from upl_dist._store.arrays import Array, parquet_table, to_numpy, whole
+from upl_dist._store.buckets import Buckets
+from upl_dist._store.run import Run
+
+ITEMS_FILE = "items/items.parquet"
+
+
+def bucket_file(folder: str, bucket: int) -> str:
+    return f"{folder}/bucket-{bucket:05}.parquet"
+
+
+@dataclass(frozen=True)
+class Clicks:
+    """Clicks of one bucket, sorted by user and item. `row` counts users within the bucket."""
+
+    row: Array
+    item: Array
+    users: int
+
+    @cached_property
+    def per_user(self) -> Array:
+        return np.bincount(self.row, minlength=self.users)
+
+    def as_lists(self) -> pa.ListArray:
+        offsets = np.concatenate([[0], np.cumsum(self.per_user)]).astype(np.int32)
+        return pa.ListArray.from_arrays(offsets, self.item)
+
+
+class Prepared:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.manifest = run.completed("prepare")
+        self.buckets = Buckets(**self.manifest.summary["buckets"])
+        self.n_items: int = self.manifest.summary["items"]
+        self.n_users: int = self.manifest.summary["users"]
+        self.n_clicks = sum(self.buckets.clicks)
+
+    @cached_property
+    def items(self) -> pa.Table:
+        return self._read(ITEMS_FILE)
+
+    @cached_property
+    def theta(self) -> Array:
+        return to_numpy(self.items["theta"])
+
+    @cached_property
+    def counts(self) -> Array:
+        return to_numpy(self.items["count"])
+
+    def user_ids(self, bucket: int) -> pa.Array:
+        return whole(self._read(bucket_file("users", bucket))["id"])
+
+    def clicks(self, bucket: int, held_out: bool = False) -> Clicks:
+        table = self._read(bucket_file("clicks", bucket))
+        chosen = to_numpy(table["validation"]) == held_out
+        rows = to_numpy(table["u"])[chosen] - np.int32(self.buckets.first_user[bucket])
+        return Clicks(rows, to_numpy(table["i"])[chosen], self.buckets.users[bucket])
+
+    def _read(self, name: str) -> pa.Table:
+        return parquet_table(self.run.read_output(self.manifest, name))

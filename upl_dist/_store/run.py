@@ -1,0 +1,155 @@
+"""A run folder: its stored settings, and which of its stages are complete and current."""
+
+import logging
+import os
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import fs
+from pydantic import ValidationError
+
+from upl_dist._config import Config
+from upl_dist._errors import UplError
+from upl_dist._store.folder import Damaged, Folder, absolute
+from upl_dist._store.manifest import FORMAT, Manifest, Plan, Stage, settings_of, upstream_of
+
+log = logging.getLogger(__name__)
+
+_MARKER = "run.json"
+_PRODUCT = "upl_dist"
+
+
+class Run(Folder):
+    @classmethod
+    def open(cls, location: str | os.PathLike[str]) -> "Run":
+        run = cls(absolute(location))
+        if not run._is_run():
+            raise UplError(f"{run} is not a run folder. Make one with `upl run LOG --out RUN`.")
+        return run
+
+    @classmethod
+    def create(cls, location: str | os.PathLike[str], config: Config) -> "Run":
+        """Open the run at `location`, or start one if nothing is there."""
+        run = cls(absolute(location))
+        if not run._is_run():
+            if run.kind() == fs.FileType.File or run.listing():
+                raise UplError(f"{run} exists and is not a run folder. Choose another --out.")
+            run.store(config)
+        return run
+
+    def _is_run(self) -> bool:
+        marker = self.read_json(_MARKER) if self.exists(_MARKER) else None
+        if not isinstance(marker, dict) or marker.get("product") != _PRODUCT:
+            return False
+        self._check_format(marker)
+        return True
+
+    def _check_format(self, record: Mapping[str, Any]) -> None:
+        if record.get("format", FORMAT) > FORMAT:
+            raise UplError(
+                f"{self} has format {record['format']}, which is newer than this release reads "
+                f"(format {FORMAT}). Upgrade upl_dist."
+            )
+
+    def config(self) -> Config:
+        try:
+            return Config.model_validate(self.read_json(_MARKER)["settings"])
+        except (KeyError, ValidationError):
+            raise Damaged(f"{self}/{_MARKER} holds settings that this release lacks.") from None
+
+    def store(self, config: Config) -> None:
+        settings = config.model_dump(mode="json")
+        self.write_json(_MARKER, {"product": _PRODUCT, "format": FORMAT, "settings": settings})
+
+    def manifest(self, stage: Stage) -> Manifest | None:
+        name = f"manifests/{stage}.json"
+        if not self.exists(name):
+            return None
+        record = self.read_json(name)
+        try:
+            self._check_format(record)
+            return Manifest.model_validate(record)
+        except (AttributeError, ValidationError):
+            raise Damaged(f"{self}/{name} is not a manifest. {self.mend(stage)}") from None
+
+    def completed(self, stage: Stage) -> Manifest:
+        if manifest := self.manifest(stage):
+            return manifest
+        raise UplError(f"{self} has no finished {stage} stage. Run `upl {stage}` first.")
+
+    def plan(self, stage: Stage, config: Config, sources: Any = None) -> Plan:
+        """What `stage` would now be made from. Every earlier stage must be current."""
+        upstream: dict[Stage, str] = {}
+        for earlier in upstream_of(stage, config):
+            manifest, wanted = self.completed(earlier), settings_of(earlier, config)
+            for key, value in manifest.settings.items():
+                if wanted[key] != value:
+                    raise UplError(
+                        f"The {earlier} stage of {self} was made with {key}={value}, not "
+                        f"{wanted[key]}. Run `upl {earlier}` with the new setting first."
+                    )
+            for source, made_from in manifest.upstream.items():
+                if upstream.get(source) != made_from:
+                    raise UplError(
+                        f"{self}/{earlier} comes from another {source} stage than the run's. "
+                        f"Run `upl {earlier}` again."
+                    )
+            upstream[earlier] = manifest.digest
+        settings = settings_of(stage, config)
+        return Plan(stage=stage, settings=settings, upstream=upstream, sources=sources)
+
+    def is_done(self, plan: Plan) -> bool:
+        try:
+            manifest = self.manifest(plan.stage)
+            if manifest is None or manifest.fingerprint != plan.identity:
+                return False
+            self.check_files(manifest)
+        except Damaged as error:
+            log.warning("Redoing %s: %s", plan.stage, error)
+            return False
+        log.info("%s: up to date.", plan.stage)
+        return True
+
+    def check_files(self, manifest: Manifest) -> None:
+        """Compare names and sizes with the manifest. Contents are checked as they are read."""
+        folders = {name.rpartition("/")[0] for name in manifest.files}
+        found = {f"{f}/{name}": size for f in folders for name, size in self.listing(f).items()}
+        for name in sorted(found.keys() | manifest.files.keys()):
+            if name not in found:
+                problem = "is missing"
+            elif name not in manifest.files:
+                problem = "is not in the manifest"
+            elif found[name] != (size := manifest.files[name]["size"]):
+                problem = f"has {found[name]:,} bytes instead of {size:,}"
+            else:
+                continue
+            raise Damaged(f"{self}/{name} {problem}. {self.mend(manifest.stage)}")
+
+    def read_output(self, manifest: Manifest, name: str, mapped: bool = False) -> pa.Buffer:
+        try:
+            return self.read(name, manifest.files[name], mapped)
+        except Damaged as error:
+            raise Damaged(f"{error} {self.mend(manifest.stage)}") from None
+
+    def mend(self, stage: Stage) -> str:
+        return f"Make it again with `upl {stage} --force`."
+
+    def withdraw(self, stage: Stage, *folders: str) -> None:
+        """Remove a stage's output. The manifest goes first, so no reader trusts what is left."""
+        for name in (f"manifests/{stage}.json", *folders):
+            self.remove(name)
+
+    def publish(
+        self, plan: Plan, files: Mapping[str, Any], summary: dict[str, Any], started: float
+    ) -> Manifest:
+        manifest = Manifest(
+            **plan.model_dump(),
+            fingerprint=plan.identity,
+            files=dict(sorted(files.items())),
+            summary=summary,
+            seconds=round(time.monotonic() - started, 3),
+        )
+        self.write_json(f"manifests/{plan.stage}.json", manifest.model_dump(mode="json"))
+        return manifest

@@ -1,0 +1,142 @@
+"""Numbered checkpoints by user bucket, with an atomic pointer to the last complete ones."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from upl_dist._errors import Diverged
+from upl_dist._store.arrays import arrow_bytes, arrow_table, to_numpy
+from upl_dist._store.folder import Damaged, Stamp
+from upl_dist._store.manifest import Plan
+from upl_dist._store.model import users_file
+from upl_dist._store.run import Run
+from upl_dist._training.tables import Table, Tables
+from upl_dist._training.team import Team
+
+log = logging.getLogger(__name__)
+
+# Adagrad's steps are bounded, so a wild learning rate gives huge numbers long before NaN.
+_LARGEST_SANE = 1e4
+
+
+class State(BaseModel):
+    """Where training stands. Every worker holds the same."""
+
+    history: list[dict[str, Any]] = []
+    """One record for each finished epoch."""
+    best_epoch: int = 0
+    best_checkpoint: int = 0
+    rounds_left: int = 0
+    """Of the epoch under way, as are the next two. 0 between epochs."""
+    done: list[int] = []
+    sums: dict[str, float] = {}
+
+
+def diverged(stage: str) -> Diverged:
+    section = "relevance" if stage == "relevance" else "train"
+    return Diverged(f"Training diverged, and no model was saved. Lower {section}.learning_rate.")
+
+
+class Checkpoints:
+    def __init__(self, run: Run, plan: Plan, team: Team, tables: Tables) -> None:
+        self._run, self._plan, self._team, self._tables = run, plan, team, tables
+        self._folder = f"checkpoints/{plan.stage}"
+        self._pointer = f"{self._folder}/latest.json"
+        self._complete: list[int] = []
+        """The checkpoints to resume from, newest first."""
+        self._best_of: dict[int, int] = {}
+        self._stamps: dict[int, Stamp] = {}
+        self.next_number = 1
+
+    def resume(self) -> State | None:
+        """Load the newest checkpoint that is whole, together with its best epoch's."""
+        self._read_pointer()
+        while self._complete:
+            number = self._complete[0]
+            try:
+                best = self._best_of[number]
+                if best not in (0, number):
+                    self.load(best)
+                return self.load(number)
+            except Damaged as error:
+                self._complete.pop(0)
+                then = "Using the checkpoint before" if self._complete else "Starting afresh"
+                log.warning("A checkpoint is damaged: %s %s.", error, then)
+        return None
+
+    def load(self, number: int) -> State:
+        with self._team.together() as said:
+            try:
+                name = f"{self._folder}/{number:06}/state.json"
+                self._run.read(name, self._stamps[number])
+                record = self._run.read_json(name)
+                for name, table, rows in self._parts(number, shared=True):
+                    stored = arrow_table(self._run.read(name, record["files"][name]))
+                    table.write(rows, {c: to_numpy(stored[c]) for c in stored.column_names})
+            except Damaged as error:
+                said["damage"] = str(error)
+        if "damage" in said:
+            raise Damaged(said["damage"][0])
+        return State.model_validate(record["state"])
+
+    def save(self, state: State) -> None:
+        number, run = self.next_number, self._run
+        self.next_number += 1
+        with self._team.together() as said:
+            said["files"] = {}
+            for name, table, rows in self._parts(number, shared=self._team.leads):
+                columns = table.read(rows)
+                vectors = columns["vector"]
+                extreme = np.abs([vectors.min(initial=0), vectors.max(initial=0)]).max()
+                if not extreme < _LARGEST_SANE:
+                    raise diverged(self._plan.stage)
+                said["files"][name] = run.write(name, arrow_bytes(columns))
+        files = {name: stamp for part in said["files"] for name, stamp in part.items()}
+        self._complete = [number, *self._complete[:1]]
+        self._best_of[number] = state.best_checkpoint
+        with self._team.together() as said:
+            if self._team.leads:
+                record = {"state": state.model_dump(), "files": files}
+                stamp = run.write_json(f"{self._folder}/{number:06}/state.json", record)
+                said["stamp"] = self._stamps[number] = stamp
+                self._point_and_prune()
+        self._stamps[number] = said["stamp"][0]
+
+    def discard(self) -> None:
+        self._run.remove(self._folder)
+
+    def _parts(self, number: int, shared: bool) -> Iterator[tuple[str, Table, range]]:
+        folder = f"{self._folder}/{number:06}"
+        for bucket, rows in self._tables.spans.items():
+            yield f"{folder}/{users_file(bucket)}", self._tables.users, rows
+        for name, table in self._tables.shared.items() if shared else ():
+            yield f"{folder}/{name}.arrow", table, range(table.rows)
+
+    def _point_and_prune(self) -> None:
+        kept = {*self._complete, *(self._best_of[number] for number in self._complete)} - {0}
+        pointer = {
+            "fingerprint": self._plan.identity,
+            "complete": [{"number": n, "best": self._best_of[n]} for n in self._complete],
+            "stamps": {number: self._stamps[number] for number in kept},
+        }
+        self._run.write_json(self._pointer, pointer)
+        for name in self._run.listing(self._folder):
+            if name.isdigit() and int(name) not in kept:
+                self._run.remove(f"{self._folder}/{name}")
+
+    def _read_pointer(self) -> None:
+        with self._team.together() as said:
+            if self._team.leads and self._run.exists(self._pointer):
+                try:
+                    said["pointer"] = self._run.read_json(self._pointer)
+                except Damaged as error:
+                    log.warning("A checkpoint is damaged: %s Starting afresh.", error)
+        pointer = said.get("pointer", [{}])[0]
+        self._stamps = {int(number): stamp for number, stamp in pointer.get("stamps", {}).items()}
+        self.next_number = max(self._stamps, default=0) + 1
+        if pointer.get("fingerprint") == self._plan.identity:
+            self._best_of = {entry["number"]: entry["best"] for entry in pointer["complete"]}
+            self._complete = list(self._best_of)

@@ -1,0 +1,57 @@
+"""What the leading worker shows: a bar on a terminal, plain lines elsewhere, and TensorBoard."""
+
+import logging
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import tensorflow as tf
+from tqdm import tqdm
+
+from upl_dist._store.run import Run
+
+log = logging.getLogger(__name__)
+
+_LINE_EVERY_SECONDS = 30
+
+
+class Progress:
+    def __init__(self, label: str, total: int, done: int) -> None:
+        self._label, self._total, self._done, self._first = label, total, done, done
+        self._started = self._last_line = time.monotonic()
+        shown = log.isEnabledFor(logging.INFO) and sys.stderr.isatty()
+        style: dict[str, Any] = {"unit": " pairs", "unit_scale": True, "leave": False}
+        self._bar = tqdm(desc=label, total=total, initial=done, disable=not shown, **style)
+
+    def advance(self, pairs: int) -> None:
+        self._done += pairs
+        self._bar.update(pairs)
+        now = time.monotonic()
+        if self._bar.disable and now - self._last_line > _LINE_EVERY_SECONDS:
+            self._last_line = now
+            speed = (self._done - self._first) / (now - self._started)
+            share = 100 * self._done / self._total
+            log.info("%s: %.0f%%, %.1f million pairs a second.", self._label, share, speed / 1e6)
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+def report_epoch(run: Run, stage: str, attempt: str, record: dict[str, Any]) -> None:
+    score = "" if record["validation"] is None else f"validation {record['validation']:.4f}, "
+    speed = f"{record['pairs_per_second'] / 1e6:.1f} million pairs a second"
+    log.info("%s: epoch %d, loss %.4f, %s%s.", stage, record["epoch"], record["loss"], score, speed)
+
+    event = tf.compat.v1.Event(wall_time=time.time(), step=record["epoch"])
+    for tag in ("loss", "validation", "pairs_per_second"):
+        if record[tag] is not None:
+            event.summary.value.add(tag=tag, simple_value=record[tag])
+    # Object stores cannot append, so each epoch is a file of its own.
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "event")
+        with tf.io.TFRecordWriter(str(path)) as writer:
+            writer.write(event.SerializeToString())
+        name = f"tensorboard/{stage}-{attempt}/events.out.tfevents.{record['epoch']:06}"
+        run.write(name, path.read_bytes(), durable=False)

@@ -1,0 +1,110 @@
+"""Writes the best epoch as a model. Each worker writes its own buckets; the manifest goes last."""
+
+import contextlib
+import dataclasses
+import logging
+import math
+from typing import Any
+
+import numpy as np
+
+from upl_dist._config import Config
+from upl_dist._store.arrays import arrow_bytes
+from upl_dist._store.folder import Damaged
+from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, users_file
+from upl_dist._training.tables import Table
+from upl_dist._training.trainer import Trainer
+
+log = logging.getLogger(__name__)
+
+
+def publish(trainer: Trainer, config: Config, started: float) -> None:
+    task, prepared, team, run = trainer.task, trainer.prepared, trainer.team, trainer.prepared.run
+    trainer.restore_best()
+    parent = FOLDERS[task.stage]
+    with team.together() as said:
+        if team.leads:
+            numbers = [int(name) for name in run.listing(parent) if name.isdigit()]
+            said["folder"] = f"{parent}/{max(numbers, default=0) + 1:06}"
+    folder = said["folder"][0]
+
+    with team.together() as said:
+        said["files"], said["user_sum"] = _write_users(trainer, folder)
+        if team.leads:
+            said["files"] |= _write_shared(trainer, folder)
+        if task.stage == "relevance":
+            said["calibration"] = trainer.validator.calibration_sums()
+
+    with team.together():
+        if not team.leads:
+            return
+        summary = _summary(trainer, config, folder, said)
+        keep = {folder}
+        # A server that loaded the last model may not have opened all its files yet.
+        with contextlib.suppress(Damaged):
+            if previous := run.manifest(task.stage):
+                keep.add(previous.summary["folder"])
+        files = {name: stamp for part in said["files"] for name, stamp in part.items()}
+        seconds = run.publish(trainer.plan, files, summary, started).seconds
+        trainer.checkpoints.discard()
+        for name in {f"{parent}/{name}" for name in run.listing(parent)} - keep:
+            run.remove(name)
+        if task.stage == "train":
+            run.remove("metrics.json")
+            run.remove("report.html")
+        best, last = trainer.state.best_epoch, len(trainer.state.history)
+        log.info("%s: kept epoch %d of %d, after %.1f s.", task.stage, best, last, seconds)
+
+
+def _stored(table: Table, rows: range) -> dict[str, Any]:
+    return {k: v for k, v in table.read(rows).items() if k in ("vector", "accumulator")}
+
+
+def _write_users(trainer: Trainer, folder: str) -> tuple[dict[str, Any], list[float]]:
+    prepared, files, total = trainer.prepared, {}, np.zeros(trainer.task.settings.dim)
+    for bucket, rows in trainer.tables.spans.items():
+        columns = {"id": prepared.user_ids(bucket), **_stored(trainer.tables.users, rows)}
+        total += columns["vector"].sum(axis=0, dtype=float)
+        if trainer.task.stage == "train":
+            columns["clicks"] = prepared.clicks(bucket).as_lists()
+            columns["held_out"] = prepared.clicks(bucket, held_out=True).as_lists()
+        name = f"{folder}/{users_file(bucket)}"
+        files[name] = prepared.run.write(name, arrow_bytes(columns))
+    return files, total.tolist()
+
+
+def _write_shared(trainer: Trainer, folder: str) -> dict[str, Any]:
+    prepared, tables, run = trainer.prepared, trainer.tables, trainer.prepared.run
+    items = {"id": prepared.items["id"], **_stored(tables.items, range(prepared.n_items))}
+    if trainer.task.stage == "train":
+        items |= {"count": prepared.counts, "theta": prepared.theta}
+    if "relevance" in trainer.plan.upstream:
+        items["relevance"] = StoredModel(run, "relevance").items["vector"]
+    contents = {f"{folder}/{ITEMS}": items}
+    if tables.layers:
+        contents[f"{folder}/{LAYERS}"] = _stored(tables.layers, range(tables.layers.rows))
+    return {name: run.write(name, arrow_bytes(columns)) for name, columns in contents.items()}
+
+
+def _summary(trainer: Trainer, config: Config, folder: str, said: dict[str, Any]) -> dict[str, Any]:
+    task, prepared = trainer.task, trainer.prepared
+    objective = dataclasses.asdict(task.objective)
+    summary = {
+        "folder": folder,
+        "config": config.model_dump(mode="json"),
+        "buckets": dataclasses.asdict(prepared.buckets),
+        "ranker": task.settings.ranker,
+        "objective": {key: value for key, value in objective.items() if value != -math.inf},
+        "step": trainer.step.name,
+        "workers": trainer.team.size,
+        "history": trainer.state.history,
+        "best_epoch": trainer.state.best_epoch,
+        "mean_user": (np.sum(said["user_sum"], axis=0) / prepared.n_users).tolist(),
+    }
+    if task.stage == "relevance":
+        expected, observed = np.sum(said["calibration"], axis=0).tolist()
+        summary["calibration"] = expected / observed if observed else None
+    elif "relevance" in trainer.plan.upstream:
+        relevance = prepared.run.completed("relevance").summary
+        summary["relevance"] = {key: relevance[key] for key in ("objective", "mean_user")}
+    return summary

@@ -1,0 +1,115 @@
+"""Where an epoch's pairs come from: stored shards, or fresh draws from the clicks."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from upl_dist._errors import UplError
+from upl_dist._estimators import Method
+from upl_dist._sampling import Pairs, Sampler, Weighting, shard_passes
+from upl_dist._store.arrays import parquet_table, to_numpy
+from upl_dist._store.prepared import Prepared
+
+# Keeps each use of the seed independent of the others, and of the pairs stage's.
+_ORDER, _DRAWS, _RESAMPLING = 2**32 - 1, 2**32 - 2, 2**32 - 3
+
+
+class Piece(NamedTuple):
+    """Up to `rows` pairs of one bucket, in which u is a row of that bucket."""
+
+    bucket: int
+    rows: int
+    load: Callable[[], Pairs]
+
+
+class Source(Protocol):
+    def pieces(self, epoch: int) -> list[Piece]:
+        """An epoch's pieces in training order, which is the same on every worker."""
+
+
+def _interleaved(pieces: list[Piece], seed: int, epoch: int) -> list[Piece]:
+    """A random order that spreads each bucket's pieces evenly over the epoch."""
+    rng = np.random.default_rng([seed, _ORDER, epoch])
+    by_bucket = defaultdict(list)
+    for piece in pieces:
+        by_bucket[piece.bucket].append(piece)
+    timed = [
+        ((turn + rng.random()) / len(group), piece)
+        for group in by_bucket.values()
+        for turn, piece in zip(rng.permutation(len(group)), group, strict=True)
+    ]
+    return [piece for _, piece in sorted(timed, key=lambda entry: entry[0])]
+
+
+class Shards:
+    def __init__(self, prepared: Prepared, seed: int) -> None:
+        self.prepared, self.seed = prepared, seed
+        self.manifest = prepared.run.completed("pairs")
+
+    def pieces(self, epoch: int) -> list[Piece]:
+        pieces = [
+            Piece(stamp["bucket"], stamp["rows"], partial(self._load, name, stamp["bucket"]))
+            for name, stamp in self.manifest.files.items()
+        ]
+        return _interleaved(pieces, self.seed, epoch)
+
+    def _load(self, name: str, bucket: int) -> Pairs:
+        run, buckets = self.prepared.run, self.prepared.buckets
+        table = parquet_table(run.read_output(self.manifest, name), list(Pairs._fields))
+        u, i, j, weight = (to_numpy(table[column]) for column in Pairs._fields)
+        pairs = Pairs(u - np.int32(buckets.first_user[bucket]), i, j, weight)
+        sizes = (buckets.users[bucket], self.prepared.n_items, self.prepared.n_items)
+        for column, indices, size in zip("uij", pairs[:3], sizes, strict=True):
+            # A GPU would skip such an index in silence. Negative ones are huge when unsigned.
+            if indices.view(np.uint32).max(initial=0) >= size:
+                raise UplError(
+                    f"{run}/{name} has an index out of range in column {column}. "
+                    + run.mend("pairs")
+                )
+        return pairs
+
+
+class Resampled:
+    """The paper's schedule: a fixed number of batches, drawn with replacement."""
+
+    def __init__(self, shards: Shards, steps: int, batch: int) -> None:
+        self._shards, self._steps, self._batch = shards, steps, batch
+
+    def pieces(self, epoch: int) -> list[Piece]:
+        stored = self._shards.pieces(0)
+        rows = np.bincount([p.bucket for p in stored], [p.rows for p in stored])
+        rng = np.random.default_rng([self._shards.seed, _RESAMPLING, epoch])
+        sizes = (rng.multinomial(self._steps, rows / rows.sum()) * self._batch).tolist()
+        return [
+            Piece(bucket, size, partial(self._load, stored, bucket, size, rng.integers(2**63)))
+            for bucket, size in enumerate(sizes)
+        ]
+
+    @staticmethod
+    def _load(stored: list[Piece], bucket: int, size: int, seed: int) -> Pairs:
+        shards = [piece.load() for piece in stored if piece.bucket == bucket]
+        pairs = Pairs(*map(np.concatenate, zip(*shards, strict=True)))
+        return pairs.rows(np.random.default_rng(seed).integers(len(pairs.u), size=size))
+
+
+class FreshDraws:
+    """The relevance model is fitted before there are shards, so workers draw their own."""
+
+    def __init__(self, prepared: Prepared, method: Method, negatives: int, seed: int) -> None:
+        self._prepared, self._negatives, self._seed = prepared, negatives, seed
+        self._weighting = Weighting(method, prepared.theta)
+
+    def pieces(self, epoch: int) -> list[Piece]:
+        pieces = [
+            Piece(bucket, clicks * passes, partial(self._load, bucket, passes, epoch, number))
+            for bucket, clicks in enumerate(self._prepared.buckets.clicks)
+            for number, passes in enumerate(shard_passes(clicks, self._negatives))
+        ]
+        return _interleaved(pieces, self._seed, epoch)
+
+    def _load(self, bucket: int, passes: int, epoch: int, number: int) -> Pairs:
+        rng = np.random.default_rng([self._seed, _DRAWS, epoch, bucket, number])
+        return Pairs(**Sampler(self._prepared.clicks(bucket), self._weighting).draw(rng, passes))

@@ -1,0 +1,84 @@
+"""What the trainer is asked to fit: the relevance model, or the ranker."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from upl_dist._config import Config
+from upl_dist._config.schema import TrainSettings
+from upl_dist._estimators import METHODS
+from upl_dist._objective import Objective, item_terms
+from upl_dist._sampling import default_negatives
+from upl_dist._store.arrays import Array
+from upl_dist._store.model import ModelStage
+from upl_dist._store.prepared import Prepared
+from upl_dist._training.sources import FreshDraws, Resampled, Shards, Source
+
+
+@dataclass(frozen=True)
+class Task:
+    stage: ModelStage
+    settings: TrainSettings
+    seed: int
+    """Of the starting weights."""
+    objective: Objective
+    item_terms: Array
+    source: Source
+    custom_loss: Any = None
+    """Stands in for `step_ops.batch_loss`, for experiments whose model is not one of ours."""
+
+
+def default_l2(prepared: Prepared) -> float:
+    return 0.01
+
+
+def relevance_task(prepared: Prepared, config: Config) -> Task:
+    own, method = config.relevance, METHODS["relmf"]
+    fixed = {"ranker": "mf", "optimizer": "adagrad", "steps": None}
+    shared = own.model_dump(include={"dim", "learning_rate", "epochs", "patience"})
+    terms = item_terms(method, prepared.theta)
+    scale = 1.0 if own.loss == "likelihood" else _per_click(terms, prepared)
+    l2 = default_l2(prepared) if own.l2 is None else own.l2
+    negatives = own.negatives or default_negatives(prepared.n_items) // 4
+    return Task(
+        stage="relevance",
+        settings=config.train.model_copy(update=fixed | shared),
+        seed=config.seed,
+        objective=Objective(own.loss, l2, scale, biases=2),
+        item_terms=terms,
+        source=FreshDraws(prepared, method, negatives, config.seed),
+    )
+
+
+def ranker_task(prepared: Prepared, config: Config) -> Task:
+    settings, method = config.train, METHODS[config.method]
+    shards = Shards(prepared, config.seed)
+    terms = item_terms(method, prepared.theta)
+    if settings.optimizer == "adam":
+        scale, l2, biases = 1.0, settings.l2 or 0.0, 0
+    else:
+        typical = shards.manifest.summary["weights"]["mean_absolute"] or 1.0
+        scale = _per_click(terms, prepared) if method.click else 1 / typical
+        l2 = default_l2(prepared) if settings.l2 is None else settings.l2
+        biases = int(settings.dim > 1) * ITEM_BIAS
+    return Task(
+        stage="train",
+        settings=settings,
+        seed=config.seed if settings.seed is None else settings.seed,
+        objective=Objective(
+            loss=settings.point_loss if method.click else "pairwise",
+            l2=l2,
+            scale=scale,
+            floor=-settings.beta if method.clipped else Objective.floor,
+            biases=biases,
+        ),
+        item_terms=terms,
+        source=Resampled(shards, settings.steps, settings.batch) if settings.steps else shards,
+    )
+
+
+ITEM_BIAS = 1
+
+
+def _per_click(terms: Array, prepared: Prepared) -> float:
+    """The scale at which the average click weighs 1."""
+    return float(prepared.n_clicks / (terms[:, 0] @ prepared.counts))

@@ -1,0 +1,162 @@
+"""The training loop: epochs made of rounds, each ending with an exchange of item changes."""
+
+import logging
+import math
+import threading
+import time
+from typing import Any
+
+import numpy as np
+
+from upl_dist._errors import Interrupted, UplError
+from upl_dist._store.manifest import Plan
+from upl_dist._store.prepared import Prepared
+from upl_dist._training.checkpoints import Checkpoints, State, diverged
+from upl_dist._training.exchange import Exchange
+from upl_dist._training.feed import Feed, assign_buckets, rows_by_bucket
+from upl_dist._training.progress import Progress, report_epoch
+from upl_dist._training.step_fused import CannotCompile, FusedStep
+from upl_dist._training.step_ops import OpsStep
+from upl_dist._training.tables import Tables
+from upl_dist._training.task import Task
+from upl_dist._training.team import Team
+from upl_dist._training.validation import Validator
+from upl_dist._training.warm_start import carry_over
+
+log = logging.getLogger(__name__)
+
+
+class Trainer:
+    """One worker's part in fitting a task. Every worker must make the same calls."""
+
+    def __init__(self, task: Task, prepared: Prepared, plan: Plan, team: Team) -> None:
+        self.task, self.prepared, self.plan, self.team = task, prepared, plan, team
+        self.stop_requested = threading.Event()
+        self._read_ahead = team.threads > 1 or team.has_gpu or not prepared.run.is_local
+        with team.together():
+            rows = rows_by_bucket(task.source.pieces(0), len(prepared.buckets))
+            self._owners = assign_buckets(rows, team.size)
+            self.tables = Tables(task, prepared, np.flatnonzero(self._owners == team.rank).tolist())
+            self.step = self._choose_step()
+            self.validator = Validator(prepared, self.tables, plan.settings["seed"])
+        self.checkpoints = Checkpoints(prepared.run, plan, team, self.tables)
+        resumed = self.checkpoints.resume()
+        self.state = resumed or State()
+        with team.together():
+            if resumed:
+                log.info("%s: resuming in epoch %d.", task.stage, len(resumed.history) + 1)
+            else:
+                self.tables.initialise(task, prepared)
+                carry_over(task, prepared, self.tables)
+            shared = self.tables.shared.values() if team.size > 1 else ()
+            self._exchanges = [Exchange(table, team) for table in shared]
+        self._last_save = time.monotonic()
+
+    @property
+    def finished(self) -> bool:
+        settings, epochs = self.task.settings, len(self.state.history)
+        return epochs >= settings.epochs or 0 < settings.patience <= epochs - self.state.best_epoch
+
+    def train_epoch(self) -> None:
+        """Train one epoch, or what a checkpoint left of it; then validate and checkpoint."""
+        state, epoch = self.state, len(self.state.history)
+        pieces = self.task.source.pieces(epoch)
+        rows = rows_by_bucket(pieces, len(self._owners))
+        if not state.rounds_left:
+            state.rounds_left = self._rounds(int(np.bincount(self._owners, rows).max()))
+            state.done = [0] * len(rows)
+            state.sums = dict.fromkeys(("pairs", "loss", "seconds", "rounds", "bytes"), 0.0)
+        done = np.array(state.done)
+        offsets = {bucket: span.start for bucket, span in self.tables.spans.items()}
+        feed = Feed(pieces, offsets, done, self._read_ahead)
+        progress = Progress(f"{self.task.stage} epoch {epoch + 1}", int(rows.sum()), sum(state.done))
+        try:
+            while True:
+                stop, save = self._train_round(feed, progress)
+                if not state.rounds_left:
+                    break
+                if stop or save:
+                    mine = np.where(self._owners == self.team.rank, done, 0)
+                    state.done = self.team.total(mine).astype(int).tolist()
+                    self._checkpoint(stop)
+        finally:
+            progress.close()
+        self._close_epoch()
+        self._checkpoint(stop)
+
+    def restore_best(self) -> None:
+        if self.state.best_epoch != len(self.state.history):
+            self.checkpoints.load(self.state.best_checkpoint)
+
+    def _choose_step(self) -> FusedStep | OpsStep:
+        settings = self.task.settings
+        applies = (settings.ranker, settings.optimizer) == ("mf", "adagrad") and not self.team.has_gpu
+        if settings.step == "fused" and not applies:
+            raise UplError("train.step=fused needs ranker mf, Adagrad and no GPU. Set it to auto.")
+        if applies and settings.step != "ops":
+            try:
+                return FusedStep(self.task, self.tables, self.team.threads)
+            except CannotCompile as error:
+                if settings.step == "fused":
+                    raise
+                log.warning("%s Using the slower TensorFlow ops; `upl doctor` may say why.", error)
+        return OpsStep(self.task, self.tables)
+
+    def _rounds(self, most_rows: int) -> int:
+        """Rounds long enough that the exchange is a small part of one, and several an epoch."""
+        size = self.task.settings.round_pairs
+        if size is None:
+            size = min(max(150 * self.prepared.n_items, 1_000_000), 64_000_000)
+            if self.team.size > 1:
+                size = min(size, math.ceil(most_rows / 4))
+        return max(1, math.ceil(most_rows / max(1, size)))
+
+    def _train_round(self, feed: Feed, progress: Progress) -> tuple[bool, bool]:
+        """Return whether the workers have agreed to stop, and whether to checkpoint."""
+        state, started = self.state, time.monotonic()
+        with self.team.together() as said:
+            pairs, loss = 0, 0.0
+            for chunk in feed.take(math.ceil(feed.rows_left / state.rounds_left)):
+                pairs, loss = pairs + len(chunk.u), loss + self.step(chunk)
+            if not math.isfinite(loss):
+                raise diverged(self.task.stage)
+            due = time.monotonic() - self._last_save >= self.task.settings.checkpoint_seconds
+            said.update(pairs=pairs, loss=loss, stop=self.stop_requested.is_set(), save=due)
+        pairs = sum(said["pairs"])
+        sent = sum(exchange.reconcile(pairs) for exchange in self._exchanges)
+        seconds = time.monotonic() - started
+        gained = (pairs, sum(said["loss"]), seconds, 1, sent)
+        state.sums = {k: v + more for (k, v), more in zip(state.sums.items(), gained, strict=True)}
+        state.rounds_left -= 1
+        progress.advance(pairs)
+        return any(said["stop"]), any(said["save"])
+
+    def _close_epoch(self) -> None:
+        state, sums = self.state, self.state.sums
+        with self.team.together() as said:
+            said["sums"] = self.validator.sums(likelihood=self.task.stage == "relevance")
+        total, mass = np.sum(said["sums"], axis=0).tolist()
+        if not math.isfinite(total):
+            raise diverged(self.task.stage)
+        record: dict[str, Any] = {
+            "epoch": len(state.history) + 1,
+            "loss": sums["loss"] / max(1, sums["pairs"]),
+            "validation": total / mass if mass else None,
+            "pairs": int(sums["pairs"]),
+            "pairs_per_second": sums["pairs"] / sums["seconds"],
+            "rounds": int(sums["rounds"]),
+            "bytes_per_round": int(sums["bytes"] / sums["rounds"]),
+        }
+        best = state.history[state.best_epoch - 1]["validation"] if state.history else None
+        if best is None or record["validation"] > best:
+            state.best_epoch, state.best_checkpoint = record["epoch"], self.checkpoints.next_number
+        state.history.append(record)
+        with self.team.together():
+            if self.team.leads:
+                report_epoch(self.prepared.run, self.task.stage, self.plan.identity[:8], record)
+
+    def _checkpoint(self, stop: bool) -> None:
+        self.checkpoints.save(self.state)
+        self._last_save = time.monotonic()
+        if stop:
+            raise Interrupted("Stopped on request, after a checkpoint. The same command resumes.")

@@ -1,0 +1,86 @@
+"""Scores an epoch on a fixed sample of held-out clicks, each weighted by 1/θ.
+
+An unweighted hold-out is as biased as the log, and would stop a debiased model at the epoch
+that looks most like the bias.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from upl_dist._estimators import sigmoid
+from upl_dist._rankers import score_all, score_pairs
+from upl_dist._store.arrays import Array
+from upl_dist._store.prepared import Clicks, Prepared
+from upl_dist._training.tables import Tables
+
+_CLICKS = 20_000
+_ITEMS = 2048
+_USERS = 8192
+_BLOCK = 256
+
+
+class Validator:
+    def __init__(self, prepared: Prepared, tables: Tables, seed: int) -> None:
+        self._prepared, self._tables = prepared, tables
+        n_items = prepared.n_items
+        rng = np.random.default_rng([seed, 2**31 + 3])
+        self._rivals = np.sort(rng.choice(n_items, min(n_items, _ITEMS), replace=False))
+        share = _CLICKS / max(1, prepared.manifest.summary["validation_clicks"])
+        self._samples = []
+        for bucket, span in tables.spans.items():
+            held_out = prepared.clicks(bucket, held_out=True)
+            draws = np.random.default_rng([seed, 2**31 + 4, bucket]).random(len(held_out.row))
+            # Nothing was learnt about an item with no training click, and its θ may be 0.
+            chosen = (draws < share) & (prepared.counts[held_out.item] > 0)
+            rows, items = held_out.row[chosen], held_out.item[chosen]
+            seen = self._among_rivals(prepared.clicks(bucket))[rows]
+            for start in range(0, len(rows), _BLOCK):
+                block = slice(start, start + _BLOCK)
+                self._samples.append((rows[block] + span.start, items[block], seen[block].nonzero()))
+
+    def sums(self, likelihood: bool) -> list[float]:
+        """This worker's part of the numerator and the denominator of the weighted mean.
+
+        A ranker is scored by 1/log2(1 + rank), with the rank among unclicked items estimated from
+        the sampled ones. The relevance model is scored by the log of its share of γ.
+        """
+        tables, total, mass = self._tables, 0.0, 0.0
+        rivals, layers = tables.items.vectors(self._rivals), tables.layer_weights()
+        stands_for = self._prepared.n_items / len(rivals)
+        for rows, items, seen in self._samples:
+            users = tables.users.vectors(rows)
+            own = score_pairs(users, tables.items.vectors(items), layers)
+            others = score_all(users, rivals, layers)
+            others[seen] = -np.inf
+            place = np.searchsorted(self._rivals, items).clip(max=len(rivals) - 1)
+            itself = np.flatnonzero(self._rivals[place] == items)
+            others[itself, place[itself]] = -np.inf
+            if likelihood:
+                rest = (1 / (1 + np.exp(np.minimum(-others, 80)))).sum(axis=1) * stands_for
+                gain = np.log(sigmoid(own) / (sigmoid(own) + rest))
+            else:
+                ahead = np.count_nonzero(others >= own[:, None], axis=1)
+                gain = 1 / np.log2(2 + ahead * stands_for)
+            weight = 1 / self._prepared.theta[items]
+            total, mass = total + float(weight @ gain), mass + float(weight.sum())
+        return [total, mass]
+
+    def calibration_sums(self) -> list[float]:
+        """The training clicks that θ·γ expects in a sample of cells, and those that are there."""
+        prepared, tables = self._prepared, self._tables
+        rivals, theta = tables.items.vectors(self._rivals), prepared.theta[self._rivals]
+        stride = math.ceil(prepared.n_users / _USERS)
+        expected, observed = 0.0, 0.0
+        for bucket, span in tables.spans.items():
+            rows = np.arange(0, len(span), stride)
+            scores = score_all(tables.users.vectors(rows + span.start), rivals, None)
+            expected += float(sigmoid(scores).sum(axis=0) @ theta)
+            observed += self._among_rivals(prepared.clicks(bucket))[rows].nnz
+        return [expected, observed]
+
+    def _among_rivals(self, clicks: Clicks) -> sparse.csr_array:
+        marks: Array = np.ones(len(clicks.row), bool)
+        shape = (clicks.users, self._prepared.n_items)
+        return sparse.csr_array((marks, (clicks.row, clicks.item)), shape)[:, self._rivals]

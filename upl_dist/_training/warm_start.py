@@ -1,0 +1,63 @@
+"""Carries vectors over from an earlier run, by id."""
+
+import logging
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from upl_dist._errors import UplError
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.model import StoredModel
+from upl_dist._store.prepared import Prepared
+from upl_dist._store.run import Run
+from upl_dist._training.tables import INITIAL_ACCUMULATOR, Table, Tables
+from upl_dist._training.task import Task
+
+log = logging.getLogger(__name__)
+
+# Fresh accumulators would let the first steps undo the vectors. Whole ones would only grow from
+# day to day, until nothing could be learnt.
+_ACCUMULATOR_KEPT = 0.25
+
+
+def carry_over(task: Task, prepared: Prepared, tables: Tables) -> None:
+    if not task.settings.warm_start:
+        return
+    run = Run.open(task.settings.warm_start)
+    if task.stage == "relevance" and run.manifest("relevance") is None:
+        log.warning("%s has no relevance model, so this one starts cold.", run)
+        return
+    earlier = StoredModel(run, task.stage)
+    _check_shape(task, earlier)
+    items = _copy(earlier.items, prepared.items["id"], tables.items, 0)
+    for bucket, span in tables.spans.items():
+        ids = prepared.user_ids(bucket)
+        for old in earlier.buckets.overlapping(prepared.buckets, bucket):
+            _copy(earlier.users(old), ids, tables.users, span.start)
+    if tables.layers and earlier.layers is not None:
+        tables.layers.write(range(tables.layers.rows), {"vector": earlier.layers})
+    log.info("%s: %d of %d items start from %s.", task.stage, items, prepared.n_items, run)
+
+
+def _check_shape(task: Task, earlier: StoredModel) -> None:
+    before = earlier.manifest.settings
+    keys = ["dim"] if task.stage == "relevance" else ["dim", "ranker", "hidden", "optimizer"]
+    for key in keys:
+        then, now = before[f"{task.stage}.{key}"], getattr(task.settings, key)
+        if then != now:
+            raise UplError(
+                f"train.warm_start: {earlier.run} has {task.stage}.{key}={then}, not {now}. "
+                "Use the same value, or start cold."
+            )
+
+
+def _copy(stored: pa.Table, ids: pa.Array, table: Table, offset: int) -> int:
+    place = to_numpy(pc.index_in(ids, stored["id"]).fill_null(-1))
+    rows = np.flatnonzero(place >= 0)
+    columns = {"vector": to_numpy(stored["vector"])[place[rows]]}
+    if "accumulator" in stored.column_names:
+        sums = to_numpy(stored["accumulator"])[place[rows]]
+        columns["accumulator"] = np.maximum(sums * _ACCUMULATOR_KEPT, INITIAL_ACCUMULATOR)
+    table.write(rows + offset, columns)
+    return len(rows)

@@ -1,0 +1,41 @@
+"""One worker's life in a training stage, however it was started."""
+
+import logging
+import time
+from collections.abc import Callable
+
+from threadpoolctl import threadpool_limits
+
+from upl_dist._config import Config
+from upl_dist._store.manifest import Plan
+from upl_dist._store.prepared import Prepared
+from upl_dist._store.run import Run
+from upl_dist._training.launch import on_sigterm
+from upl_dist._training.publish import publish
+from upl_dist._training.task import Task, ranker_task, relevance_task
+from upl_dist._training.team import Team
+from upl_dist._training.trainer import Trainer
+
+log = logging.getLogger(__name__)
+
+
+def fit(
+    team: Team,
+    run: Run,
+    config: Config,
+    plan: Plan,
+    make_task: Callable[[Prepared, Config], Task] | None = None,
+) -> None:
+    """Train the planned stage and publish its model. Someone must hold the run's lock."""
+    started = time.monotonic()
+    with team.together():
+        prepared = Prepared(run)
+        make_task = make_task or (relevance_task if plan.stage == "relevance" else ranker_task)
+        task = make_task(prepared, config)
+    trainer = Trainer(task, prepared, plan, team)
+    log.info("%s: %s step; workers: %d, threads each: %d.", plan.stage, trainer.step.name, team.size, team.threads)
+    # The BLAS threads of validation spin for a while afterwards, on the cores that training needs.
+    with threadpool_limits(1), on_sigterm(trainer.stop_requested.set):
+        while not trainer.finished:
+            trainer.train_epoch()
+    publish(trainer, config, started)
