@@ -83,7 +83,7 @@ class Pipeline(contextlib.ExitStack):
         plan = run.plan("prepare", config, sources)
         if self._is_due(run, plan):
             if isinstance(opened, Log):
-                opened.announce()
+                opened.announce(warn_if_unruled=True)
             prepare(self.spark, opened, run, config, plan)
         run.store(config)
         return run

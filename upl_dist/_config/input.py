@@ -1,16 +1,95 @@
 """The `input` settings: how to read a log, and which of its rows are clicks."""
 
-from pydantic import Field
+import codecs
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from upl_dist._config.section import Section
 
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+
+
+def _position_or_name(value: Any) -> Any:
+    position = int(value) if isinstance(value, str) and value.strip().isdecimal() else value
+    if isinstance(position, int) and position < 1:
+        raise ValueError("positions count from 1")
+    return position
+
+
+Column = Annotated[int | str | None, BeforeValidator(_position_or_name)]
+Format = Literal["auto", "csv", "jsonl", "parquet", "orc", "adjacency", "matrix", "table"]
+
 
 class InputSettings(Section):
-    user: int | str | None = None
+    format: Format = "auto"
+    """`auto` tells the first four apart. `csv` is any separated text; `table` is a Spark table."""
+    user: Column = None
     """The user column: its name, or its position from 1. Found by name when unset."""
-    item: int | str | None = None
+    item: Column = None
     """The item column: its name, or its position from 1. Found by name when unset."""
+    min_value: float | None = None
+    """A row is a click only if its rating, count or label is at least this."""
+    value: Column = None
+    """The column that `min_value` looks at. Found by name, or the third without a header."""
+    events: list[str] | None = Field(default=None, min_length=1)
+    """A row is a click only if its event type is one of these."""
+    event: Column = None
+    """The column that `events` looks at. Found by name or by its content when unset."""
+    since: str | None = None
+    """Leave out rows before this ISO date and time, or epoch time. UTC unless it has an offset."""
+    until: str | None = None
+    """Leave out rows at or after this time."""
+    time: Column = None
+    """The column for the time window and `split.by: time`. Found by name or by its content."""
+    time_format: str | None = None
+    """A `strptime` format such as `%d/%m/%Y %H:%M`, for dates that could be read two ways."""
     min_user_clicks: int = Field(default=1, ge=1)
     """Drop users with fewer distinct clicked items."""
     min_item_clicks: int = Field(default=1, ge=1)
     """Drop items that fewer distinct users clicked."""
+    separator: str | None = Field(default=None, min_length=1)
+    """The text between fields, or `tab` or `space`. Detected when unset."""
+    header: bool | None = None
+    """Whether the first row names the columns. Detected when unset."""
+    encoding: str | None = None
+    """For files without a byte-order mark. Unset: UTF-8, with stray bytes as Windows Latin-1."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, needed only for numbers such as 1,234."""
+    multiline: bool = False
+    """Read each file in one task, as quoted line breaks require. Automatic if they come early."""
+    max_bad_rows: float = Field(default=0.01, ge=0, le=1)
+    """Stop if more than this share of the rows cannot be parsed."""
+
+    @field_validator("separator")
+    @classmethod
+    def _spelled_out(cls, separator: str | None) -> str | None:
+        return separator and _SEPARATORS.get(separator, separator)
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except LookupError:
+            raise ValueError("no such encoding; try utf-8, cp1252 or shift_jis") from None
+        return name and codecs.lookup(name).name
+
+    @field_validator("events", "since", "until", mode="before")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [str(entry) for entry in value]
+        return None if value is None else str(value)
+
+    @model_validator(mode="after")
+    def _columns_have_rules(self) -> "InputSettings":
+        if self.value is not None and self.min_value is None:
+            raise ValueError("input.value needs input.min_value, the least value of a click")
+        if self.event is not None and self.events is None:
+            raise ValueError("input.event needs input.events, the event types that are clicks")
+        return self
+
+    def without_rule(self) -> "InputSettings":
+        """These settings, with every row a click."""
+        return self.model_copy(update=dict.fromkeys(("value", "min_value", "event", "events")))

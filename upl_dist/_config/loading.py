@@ -1,18 +1,18 @@
 """Layers a YAML file and `key=value` overrides over stored or default settings."""
 
 import difflib
+import re
 import typing
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import yaml
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
 from upl_dist._config.schema import Config
 from upl_dist._config.section import Section
+from upl_dist._config.yaml_file import read_yaml
 from upl_dist._errors import UplError
-from upl_dist._store.folder import locate
 
 
 def fields(section: type[Section] = Config, prefix: str = "") -> dict[str, FieldInfo]:
@@ -38,7 +38,7 @@ def load_config(
     file: str | None = None, overrides: Sequence[str] = (), base: Config | None = None
 ) -> Config:
     """`base` (or the defaults), then the file, then the overrides."""
-    changes = dict(flatten(_read_yaml(file))) if file else {}
+    changes = dict(flatten(read_yaml(file))) if file else {}
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals:
@@ -51,6 +51,8 @@ def changed(base: Config, changes: Mapping[str, Any]) -> Config:
     """A copy of `base` with the dotted keys in `changes` set."""
     known, tree = fields(), base.model_dump()
     for key, value in changes.items():
+        if value == "" and isinstance(tree.get(key), dict):
+            continue  # A section whose keys are all commented out.
         if key not in known:
             nearest = difflib.get_close_matches(key, known, n=1, cutoff=0)[0]
             raise UplError(f"Unknown setting {key!r}. Did you mean {nearest}?")
@@ -70,18 +72,12 @@ def _from_text(value: Any, field: FieldInfo) -> Any:
     if not isinstance(value, str):
         return value
     kinds = (field.annotation, *typing.get_args(field.annotation))
-    if value in ("", "null", "~") and type(None) in kinds:
+    if value[:1] in ("“", "‘"):  # noqa: RUF001
+        raise UplError(f"The value {value} has curly quotes. Use straight ones.")
+    if value in ("", "null", "Null", "NULL", "~") and type(None) in kinds:
         return None
+    if float in kinds and re.fullmatch(r"0,\d+|\d+,\d\d?", value):
+        return value.replace(",", ".")
     if any(typing.get_origin(kind) is list for kind in kinds):
         return [part.strip() for part in value.strip("[]").split(",")]
     return value
-
-
-def _read_yaml(file: str) -> Mapping[str, Any]:
-    filesystem, path = locate(file)
-    try:
-        with filesystem.open_input_stream(path) as stream:
-            # Scalars stay text until the schema types them, so 1e-3 is a number and `no` a name.
-            return yaml.load(stream.read(), yaml.BaseLoader) or {}
-    except (OSError, yaml.YAMLError) as error:
-        raise UplError(f"Cannot read the config {file}: {error}") from None

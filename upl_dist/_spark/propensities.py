@@ -8,7 +8,7 @@ from pyspark.sql import SparkSession
 from upl_dist._config import Config
 from upl_dist._errors import UplError
 from upl_dist._estimators import popularity_propensity
-from upl_dist._logs import open_log, read_propensities, warn_if_unmatched
+from upl_dist._logs import open_side_log, read_propensities, warn_if_unmatched
 from upl_dist._spark.reading import read_clicks
 from upl_dist._store.arrays import Array
 
@@ -39,9 +39,9 @@ def _from_file(file: str, items: pa.Table) -> Array:
 
 def _from_impressions(spark: SparkSession, file: str, items: pa.Table, config: Config) -> Array:
     # Every row was shown, so the rule that picks out clicks must not apply.
-    no_rule = dict.fromkeys(("value", "min_value", "event", "events"))
-    settings = config.input.model_copy(update=no_rule)
-    rows, tally = read_clicks(spark, open_log(file, settings, side=True), settings)
+    impressions = open_side_log(file, config.input.without_rule())
+    impressions.announce()
+    rows, tally = read_clicks(spark, impressions, config.input)
     shown = rows.select("user", "item").distinct().persist()
     try:
         reach = shown.groupBy("item").count().toArrow()

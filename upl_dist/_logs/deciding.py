@@ -1,0 +1,131 @@
+"""Decides from a log's names and first rows how it is to be read, and says so."""
+
+import logging
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from upl_dist._config.input import InputSettings
+from upl_dist._errors import UplError
+from upl_dist._logs import columns
+from upl_dist._logs.rule import Rule, is_listed
+from upl_dist._logs.tally import Tally, quote
+from upl_dist._logs.times import EPOCH, detect_format
+from upl_dist._logs.values import as_numbers
+
+log = logging.getLogger(__name__)
+
+
+class Sample:
+    """The first rows of a log. Without a header, the names are empty."""
+
+    def __init__(self, source: object, names: Sequence[str], rows: Sequence[pa.Array]) -> None:
+        self._source, self._names, self._rows = source, names, rows
+
+    def decide(self, settings: InputSettings, needs_time: bool) -> Rule:
+        needed = {
+            "user": True,
+            "item": True,
+            "value": settings.min_value is not None,
+            "event": settings.events is not None,
+            "time": bool(needs_time or settings.since or settings.until),
+        }
+        found = {
+            role: columns.find(role, getattr(settings, role), self._names, self._source)
+            for role in filter(needed.get, needed)
+        }
+        places = {role: place for role, place in found.items() if place is not None}
+        for role in [role for role in found if role not in places]:
+            places[role] = self._by_content(role, settings, set(places.values()))
+        if places["user"] == places["item"]:
+            raise UplError(f"input.user and input.item are the same column of {self._source}.")
+        spelling = settings.time_format or EPOCH
+        if "time" in places and not settings.time_format:
+            spelling = detect_format(self._rows[places["time"]], self._source)
+        rule = Rule(settings, places, spelling)
+        self._apply(rule)  # What is wrong with these rows need not wait for Spark.
+        return rule
+
+    def announce(self, rule: Rule, kind: str) -> None:
+        roles = [f"{role} = {self._label(place)}" for role, place in rule.places.items()]
+        roles += [f"times as {rule.time_format}"] * ("time" in rule.places)
+        log.info("Reading %s: %s; %s.", self._source, kind, ", ".join(roles))
+        table = self._apply(rule)
+        for row in table[:3].to_pylist():
+            verdict = "" if row["click"] else " (no click)"
+            log.info("  user %s, item %s%s", quote(row["user"]), quote(row["item"]), verdict)
+        for role in ("user", "item"):
+            rounded = table[role].filter(pc.match_substring_regex(table[role], r"^\d\.\d+E\+\d\d$"))
+            if len(rounded):
+                log.warning("A spreadsheet may have rounded ids such as %s into one.", rounded[0])
+
+    def warn_if_unruled(self, rule: Rule) -> None:
+        if rule.places.keys() & {"value", "event"}:
+            return
+        others = [n for n in range(len(self._names)) if n not in rule.places.values()]
+        named = columns.candidates("value", self._names)
+        rated = [n for n in others if n in named] or [n for n in others if self._is_rating(n)]
+        if rated:
+            log.warning(
+                "Every row is taken as a click, though %s looks like a rating, count or label. "
+                "To keep only some, set input.min_value and input.value=%d.",
+                *(self._label(rated[0]), rated[0] + 1),
+            )
+        elif events := columns.candidates("event", self._names):
+            label = self._label(events[0])
+            log.warning("Every row is taken as a click. Set input.events to choose by %s.", label)
+
+    def _apply(self, rule: Rule) -> pa.Table:
+        chosen = {role: self._rows[place] for role, place in rule.places.items()}
+        return rule.apply(chosen, self._source, Tally())
+
+    def _label(self, place: int) -> str:
+        return quote(self._names[place]) if self._names[place] else f"column {place + 1}"
+
+    def _by_content(self, role: str, settings: InputSettings, taken: set[int]) -> int:
+        free = [place for place in range(len(self._names)) if place not in taken]
+        headed = any(self._names[:2])
+        if role == "event":
+            events = settings.events or []
+            found = self._where(free, lambda column: is_listed(column, events, "").any())
+        elif role == "time":
+            found = self._where(free, _looks_like_time)
+        elif headed:
+            found = free if len(self._names) == 2 and len(free) == 1 and role != "value" else []
+        else:
+            found = free[:1]
+        if len(found) != 1:
+            also = " or, if the first row is data, input.header=false" * (headed and not taken)
+            raise UplError(
+                f"Cannot tell which column of {self._source} is the {role}. Set input.{role} to "
+                f"its name or position{also}. {columns.listing(self._names)}"
+            )
+        return found[0]
+
+    def _where(self, places: list[int], test: Callable[[pa.Array], object]) -> list[int]:
+        found = []
+        for place in places:
+            try:
+                found += [place] * bool(test(self._rows[place]))
+            except UplError:
+                continue  # Not even of the right type.
+        return found
+
+    def _is_rating(self, place: int) -> bool:
+        def few_small_numbers(column: pa.Array) -> bool:
+            values = np.unique(as_numbers(column[:5000], ",", "")[0])
+            return 1 < len(values) <= 21 and values[0] >= -1 and values[-1] <= 10
+
+        return bool(self._where([place], few_small_numbers))
+
+
+def _looks_like_time(column: pa.Array) -> bool:
+    if pa.types.is_temporal(column.type):
+        return True
+    if pa.types.is_nested(column.type):
+        return False
+    pattern = r"^(\d{9,10}|\d{12,13})(\.\d+)?$|^\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
+    matches = pc.match_substring_regex(column[:100].cast(pa.string(), safe=False), pattern)
+    return bool(pc.all(matches, min_count=1).as_py())

@@ -1,0 +1,141 @@
+"""Works out the separator and the header of a text file from its first lines."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from upl_dist._config.input import InputSettings
+from upl_dist._errors import UplError
+from upl_dist._logs import columns
+from upl_dist._logs.records import Splitter
+from upl_dist._logs.tally import Tally
+
+_SEPARATORS = ("\t", "::", ";", "|", ",", " ")
+_ROWS = 500
+_TITLE_ROWS = 30
+_NUMBER = re.compile(r"[-+]?[\d.,]+")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    separator: str
+    rows: list[list[str]]
+    """The first records."""
+    header: int | None
+    """Which of them names the columns."""
+    known_names: int
+    """How many of its names we were looking for."""
+
+    @property
+    def width(self) -> int:
+        if self.header is not None:
+            return len(self.rows[self.header])
+        counts = Counter(map(len, self.rows))
+        return max(counts, key=lambda width: (counts[width], width), default=0)
+
+    @property
+    def names(self) -> list[str]:
+        return [""] * self.width if self.header is None else self.rows[self.header]
+
+    @property
+    def skip(self) -> int:
+        """The records above the data: titles, comments and the header."""
+        if self.header is not None:
+            return self.header + 1
+        titles = (n for n, row in enumerate(self.rows) if not _is_title(row, self.width))
+        return next(titles, 0)
+
+    @property
+    def regularity(self) -> float:
+        data = self.rows[self.skip :]
+        return sum(len(row) == self.width for row in data) / len(data) if data else 1.0
+
+    @property
+    def has_quoted_breaks(self) -> bool:
+        return any("\n" in cell or "\r" in cell for row in self.rows for cell in row)
+
+
+def sniff(head: str, settings: InputSettings, source: object, usual: str | None = None) -> Dialect:
+    """`usual` is the separator of the log's other parts."""
+    tried = [settings.separator] if settings.separator else [s for s in _SEPARATORS if s in head]
+    dialects = [_dialect(head, separator, settings) for separator in tried or [","]]
+    if settings.format in ("adjacency", "matrix"):
+        return max(dialects, key=lambda d: sum(len(row) > 1 for row in d.rows))
+    best = max(dialects, key=lambda d: (d.known_names if d.width > 1 else 0, d.separator != " "))
+    if best.known_names and best.width > 1:
+        return best
+    regular = [d for d in dialects if d.width > 1 and d.regularity > 0.5]
+    if not regular:
+        return max(dialects, key=lambda d: sum(len(row) > 1 for row in d.rows))
+    return next((d for d in regular if d.separator == usual), None) or _choose(regular, source)
+
+
+def _choose(dialects: list[Dialect], source: object) -> Dialect:
+    """Between separators that each cut the lines evenly."""
+    best = dialects[0]
+    if best.separator == "\t":
+        return best
+    if best.separator == "," and dialects[-1].separator == " " and dialects[-1].width > 2:
+        cells = [cell for row in dialects[-1].rows for cell in row[:2]]
+        if not any("," in cell for cell in cells) and all(map(_NUMBER.fullmatch, cells)):
+            return dialects[-1]  # The commas are decimal ones.
+    most = max(d.regularity for d in dialects if d is best or d.separator != " ")
+    best, *rivals = (d for d in dialects if d.regularity >= most - 0.05)
+    for rival in rivals:
+        ids = [cell for row in best.rows[best.skip :] for cell in row[:2]]
+        if rival.separator != " " and any(rival.separator in cell for cell in ids):
+            raise UplError(
+                f"The fields of {source} could be separated by {best.separator!r} or by "
+                f"{rival.separator!r}. Set input.separator."
+            )
+    return best
+
+
+def _dialect(head: str, separator: str, settings: InputSettings) -> Dialect:
+    batches = Splitter(separator, "", Tally()).records([head])
+    rows = [row for batch in batches for row in batch[:_ROWS].to_pylist()][:_ROWS]
+    bare = Dialect(separator, rows, None, 0)
+    if settings.header is False or not rows:
+        return bare
+    for place, row in enumerate(rows[:_TITLE_ROWS]):
+        known = _known_names(row, rows, settings)
+        above_data = len(row) >= bare.width or known > 1 or place == len(rows) - 1
+        if known and above_data and (known > 1 or all(_is_title(r, len(row)) for r in rows[:place])):
+            return Dialect(separator, rows, place, known)
+        if not _is_title(row, bare.width) and place + 1 < len(rows) and _has_number(row[:2]):
+            break
+    if settings.header or _differs_from_data(rows[bare.skip], rows[bare.skip + 1 :]):
+        return Dialect(separator, rows, bare.skip, 0)
+    return bare
+
+
+def _known_names(row: list[str], rows: list[list[str]], settings: InputSettings) -> int:
+    found = 0
+    for role, given in (("user", settings.user), ("item", settings.item)):
+        places = columns.named(given, row) if isinstance(given, str) else []
+        for place in (places or columns.candidates(role, row))[:1]:
+            # A word that recurs down its column is data, however much it looks like a name.
+            found += not any(r[place : place + 1] == [row[place]] and r != row for r in rows)
+    return found
+
+
+def _is_title(row: list[str], width: int) -> bool:
+    if len(row) != width:
+        return len(row) < width or not _has_number(row)
+    return row[0].startswith("# ") or (width > 2 and not any(row[1:]) and " " in row[0])
+
+
+def _has_number(row: list[str]) -> bool:
+    return any(map(_NUMBER.fullmatch, row))
+
+
+def _differs_from_data(row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row has words where the rows below have numbers or codes."""
+    if _has_number(row):
+        return False
+    for place, cell in enumerate(row):
+        column = [r[place] for r in below if len(r) > place and r[place]]
+        if cell and column and all(map(_NUMBER.fullmatch, column)):
+            return not re.search(r"\d\d", cell)
+    coded = [all(re.search(r"\d", cell) for cell in r[:2] if cell) for r in below]
+    return len(coded) > 1 and all(coded) and not re.search(r"\d", "".join(row))

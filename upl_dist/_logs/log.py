@@ -1,0 +1,113 @@
+"""A log made of files: decided on from its first part, then read piece by piece, anywhere."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from upl_dist._config.input import InputSettings
+from upl_dist._errors import UplError
+from upl_dist._logs import columns
+from upl_dist._logs.deciding import Sample
+from upl_dist._logs.files import Cut, File, find_files, fingerprint
+from upl_dist._logs.parts import Part, open_part
+from upl_dist._logs.rule import Rule
+from upl_dist._logs.tally import Tally
+from upl_dist._store.folder import shown
+
+PIECE_BYTES = 16 * 2**20
+_CHECKED_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True)
+class Log:
+    files: list[File]
+    first: Part
+    rule: Rule
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(self.files)
+
+    def announce(self, warn_if_unruled: bool = False) -> None:
+        """Say what was decided, and show the first rows as they were read."""
+        sample = Sample(self.first.file, self.first.names, self.first.sample())
+        more = f", first of {len(self.files):,} files" * (len(self.files) > 1)
+        sample.announce(self.rule, f"{self.first.reader}{more}")
+        if warn_if_unruled:
+            sample.warn_if_unruled(self.rule)
+
+    def new_tally(self) -> Tally:
+        return Tally(self.rule.settings.max_bad_rows)
+
+    def pieces(self, size: int = PIECE_BYTES) -> list[tuple[File, Cut]]:
+        counts = [(file, math.ceil(file.size / size)) for file in self.files]
+        return [(file, Cut(number, count)) for file, count in counts for number in range(count)]
+
+    def read(self, file: File, cut: Cut, tally: Tally) -> Iterator[pa.Table]:
+        """The usable rows of one piece, as user, item, time and click."""
+        same = file == self.first.file
+        part = self.first if same else open_part(file, self.rule.settings, self.first)
+        if part is not None:
+            places = self.rule.places if same else places_in(part, self.first, self.rule.places)
+            for found in part.read(list(places.values()), cut, tally):
+                yield self.rule.apply(dict(zip(places, found, strict=True)), file, tally)
+
+    def batches(self, tally: Tally) -> Iterator[pa.Table]:
+        """Stream the whole log through this process."""
+        for file in self.files:
+            yield from self.read(file, Cut(), tally)
+
+
+def places_in(part: Part, first: Part, places: dict[str, int]) -> dict[str, int]:
+    """Where another part has the columns that were chosen in the first."""
+    if not (part.has_header and first.has_header):
+        if len(part.names) != len(first.names):
+            raise UplError(
+                f"{part.file} has {len(part.names)} columns and {first.file} has "
+                f"{len(first.names)}. Without headers, the parts of a log must be alike."
+            )
+        if not part.has_header:
+            return places
+    found = {}
+    for role, place in places.items():
+        name = first.names[place]
+        options = (name and columns.named(name, part.names)) or columns.candidates(role, part.names)
+        if part.names == first.names:
+            options = [place]
+        if len(options) != 1:
+            raise UplError(
+                f"{part.file} has no one {role} column to match that of {first.file}. "
+                + columns.listing(part.names)
+            )
+        found[role] = options[0]
+    return found
+
+
+def first_part(files: list[File], settings: InputSettings, location: str) -> tuple[Part, Sample]:
+    """The first part that has rows."""
+    opened = None
+    for file in files:
+        if part := open_part(file, settings):
+            rows = part.sample()
+            opened = part, Sample(file, part.names, rows)
+            if len(rows[0]):
+                break
+    if opened is None:
+        raise UplError(f"{shown(location)} is empty.")
+    return opened
+
+
+def open_log(location: str, settings: InputSettings, *, needs_time: bool = False) -> Log:
+    files = find_files(location)
+    first, sample = first_part(files, settings, location)
+    log = Log(files, first, sample.decide(settings, needs_time))
+    if sum(file.size for file in files) < _CHECKED_AT_ONCE:
+        tally = log.new_tally()
+        for _ in log.batches(tally):
+            pass
+        tally.refuse_if_bad()
+        if not tally.read:
+            raise UplError(f"{shown(location)} is empty: it has column names and no rows.")
+    return log

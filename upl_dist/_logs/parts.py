@@ -1,0 +1,107 @@
+"""Opens one file of a log in the format that its content shows."""
+
+import contextlib
+import dataclasses
+import re
+from collections.abc import Iterator, Sequence
+
+import pyarrow as pa
+
+from upl_dist._config.input import InputSettings
+from upl_dist._encoding import marked_encoding
+from upl_dist._errors import UplError
+from upl_dist._logs.dialect import sniff
+from upl_dist._logs.files import Cut, File, reading
+from upl_dist._logs.separated import Adjacency, Matrix, Separated, refuse_other_shapes
+from upl_dist._logs.structured import JsonLines, Orc, Parquet
+from upl_dist._logs.tally import Tally
+from upl_dist._logs.text import Text
+
+_Reader = Separated | JsonLines | Parquet | Orc
+
+_HEAD = 65_536
+_NOT_LOGS = {
+    rb"PK\x03\x04": "a zip archive or a spreadsheet",
+    rb"\xd0\xcf\x11\xe0": "a spreadsheet",
+    rb"\xfd7zXZ": "compressed with xz",
+    rb"Obj\x01": "an Avro file",
+    rb"(?s).{257}ustar": "a tar archive",
+    rb"(?i)\s*<(\?xml|!doctype|html)": "XML or a web page",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """A file's own columns, followed by those in the names of its folders."""
+
+    file: File
+    reader: _Reader
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.reader.names, *(k for k in self.file.partitions if k not in self.reader.names)]
+
+    @property
+    def has_header(self) -> bool:
+        return any(self.reader.names)
+
+    @property
+    def separator(self) -> str | None:
+        return self.reader.dialect.separator if isinstance(self.reader, Separated) else None
+
+    def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
+        own = sorted({place for place in wanted if place < len(self.reader.names)}) or [0]
+        with reading(self.file):
+            for found in self.reader.read(own, cut, tally):
+                columns = dict(zip(own, found, strict=True))
+                for place in set(wanted) - columns.keys():
+                    value = pa.scalar(self.file.partitions[self.names[place]], pa.string())
+                    columns[place] = pa.repeat(value, len(found[0]))
+                yield [columns[place] for place in wanted]
+
+    def sample(self) -> list[pa.Array]:
+        """The first rows of every column."""
+        with contextlib.closing(self.read(range(len(self.names)), Cut(), Tally())) as batches:  # type: ignore[type-var]
+            empty = [pa.array([], pa.string())] * len(self.names)
+            return next((batch for batch in batches if len(batch[0])), empty)
+
+
+def open_part(file: File, settings: InputSettings, first: Part | None = None) -> Part | None:
+    """None for a file with nothing in it. `first` is the log's first part."""
+    with reading(file):
+        with file.stream() as stream:
+            magic = stream.read(512)
+        if not magic:
+            return None
+        if settings.format == "parquet" or (magic[:4] == b"PAR1" and not magic[4:5].isalnum()):
+            return Part(file, Parquet(file))
+        if settings.format == "orc" or (magic[:3] == b"ORC" and re.search(rb"[\0-\x08]", magic)):
+            return Part(file, Orc(file))
+        encoding = marked_encoding(magic) or settings.encoding
+        kinds = [kind for mark, kind in _NOT_LOGS.items() if re.match(mark, magic)]
+        if kinds or (not encoding and b"\0" in magic.rstrip(b"\0")):
+            kind = kinds[0] if kinds else "not text"
+            raise UplError(f"{file} is {kind}. Save or unpack it as CSV, JSON Lines or Parquet.")
+        reader = _open_text(Text(file, encoding), settings, first)
+    return reader and Part(file, reader)
+
+
+def _open_text(text: Text, settings: InputSettings, first: Part | None) -> _Reader | None:
+    with contextlib.closing(text.blocks(Cut(), Tally())) as blocks:  # type: ignore[type-var]
+        head = next((block for block in blocks if block.strip()), "")
+        head += next(blocks, "") if len(head) < _HEAD else ""
+    if end := re.compile("[\r\n]").search(head, _HEAD):
+        head = head[: end.end()]
+    if not head:
+        return None
+    if settings.format == "jsonl" or (settings.format == "auto" and re.match(r'[\s\[]*{\s*"', head)):
+        return JsonLines(text, head)
+    dialect = sniff(head, settings, text.file, first and first.separator)
+    if not dialect.rows:
+        return None
+    if first and not first.has_header and not dialect.known_names:
+        dialect = dataclasses.replace(dialect, header=None)
+    if settings.format == "auto" and not first:
+        refuse_other_shapes(dialect, text.file)
+    kind = {"adjacency": Adjacency, "matrix": Matrix}.get(settings.format, Separated)
+    return kind(text, dialect, settings)

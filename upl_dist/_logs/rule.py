@@ -1,0 +1,66 @@
+"""Says which rows are clicks, and why each of the others is not."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from upl_dist._config.input import InputSettings
+from upl_dist._logs.tally import Tally, quote
+from upl_dist._logs.times import as_times, moment
+from upl_dist._logs.values import as_ids, as_numbers, as_text
+from upl_dist._store.arrays import Array, to_numpy
+
+
+@dataclass(frozen=True)
+class Rule:
+    settings: InputSettings
+    places: dict[str, int]
+    """The position of each column that is needed, by role."""
+    time_format: str
+
+    def apply(self, columns: Mapping[str, pa.Array], source: object, tally: Tally) -> pa.Table:
+        """user, item, time and click of each usable row. Those that are no click count as dropped."""
+        settings = self.settings
+        user, item = as_ids(columns["user"], source), as_ids(columns["item"], source)
+        left = np.ones(len(user), bool)
+
+        def drop(reason: str, rows: Array) -> None:
+            tally.drop(reason, int(np.count_nonzero(left & rows)))
+            left[rows] = False
+
+        def drop_unreadable(role: str, rows: Array, kind: str) -> None:
+            if (rows := left & rows).any():
+                text = quote(columns[role][int(rows.argmax())].as_py())
+                tally.unparseable(int(rows.sum()), source, f"the {role} {text} is not {kind}")
+                left[rows] = False
+
+        drop("no_user", to_numpy(user.is_null()))
+        drop("no_item", to_numpy(item.is_null()))
+        time: Array = np.zeros(len(user))
+        if "time" in columns:
+            time, unreadable = as_times(columns["time"], self.time_format, source)
+            drop_unreadable("time", unreadable, f"spelled as {self.time_format}")
+            drop("no_time", np.isnan(time))
+            if settings.since:
+                drop("outside_time_window", time < moment(settings.since, "input.since"))
+            if settings.until:
+                drop("outside_time_window", time >= moment(settings.until, "input.until"))
+        if "value" in columns:
+            value, unreadable = as_numbers(columns["value"], settings.decimal, source)
+            drop_unreadable("value", unreadable, "a number")
+            drop("no_value", np.isnan(value))
+        usable = left.copy()
+        if "value" in columns:
+            drop("below_min_value", value < settings.min_value)
+        if "event" in columns:
+            drop("other_event", ~is_listed(columns["event"], settings.events or [], source))
+        stamps = np.nan_to_num(time).clip(-(2**62), 2**62).astype(np.int64)
+        return pa.table({"user": user, "item": item, "time": stamps, "click": left}).filter(usable)
+
+
+def is_listed(column: pa.Array, events: list[str], source: object) -> Array:
+    wanted = pc.utf8_lower(pa.array(events))
+    return to_numpy(pc.is_in(pc.utf8_lower(as_text(column, source)), wanted))

@@ -1,0 +1,170 @@
+"""The formats of separated text: tables, adjacency lists and rating matrices."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from upl_dist._config.input import InputSettings
+from upl_dist._errors import UplError
+from upl_dist._logs.dialect import Dialect
+from upl_dist._logs.files import Cut
+from upl_dist._logs.records import Splitter
+from upl_dist._logs.tally import Tally, quote
+from upl_dist._logs.text import Text
+from upl_dist._store.arrays import to_numpy
+
+_SPOKEN = {"\t": "tabs", " ": "spaces"}
+
+
+class Separated:
+    """CSV, TSV and their kin."""
+
+    kind = "text"
+
+    def __init__(self, text: Text, dialect: Dialect, settings: InputSettings) -> None:
+        self._text, self.dialect = text, dialect
+        self._whole = settings.multiline or dialect.has_quoted_breaks
+        self._skip = dialect.skip
+        self.names = dialect.names
+
+    def __str__(self) -> str:
+        separator, encoding = self.dialect.separator, self._text.encoding
+        titles = self._skip - (self.dialect.header is not None)
+        facts = [
+            f"{self.kind} separated by {_SPOKEN.get(separator, repr(separator))}",
+            "no header" if self.dialect.header is None else "a header",
+            f"{titles} title line{'s' * (titles > 1)} skipped" if titles > 0 else "",
+            encoding,
+        ]
+        return ", ".join(filter(None, facts))
+
+    def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
+        for records in self._records(cut, tally):
+            tally.read += len(records)
+            records = self._fitting(records, max(wanted), tally)
+            starts, fields = to_numpy(records.offsets), records.values
+            places = [starts[:-1] + place for place in wanted]
+            found = [fields.take(pa.array(at, mask=at >= starts[1:])) for at in places]
+            if self.dialect.header is not None:
+                found = self._without_headers(found, wanted, tally)
+            yield found
+
+    def _records(self, cut: Cut, tally: Tally) -> Iterator[pa.ListArray]:
+        if cut.of > 1 and (self._whole or not self._text.can_be_cut()):
+            if cut.number:
+                return
+            cut = Cut()
+        splitter = Splitter(self.dialect.separator, self._text.file, tally)
+        skip = 0 if cut.number else self._skip
+        for records in splitter.records(self._text.blocks(cut, tally)):
+            # The piece before a cut is read from a sure start, so it sees any field that is cut.
+            if splitter.ended_in_quotes and cut.number + 1 < cut.of:
+                raise UplError(
+                    f"{self._text.file} has a line break inside quotes. Set input.multiline=true."
+                )
+            if len(records) > skip:
+                yield records[skip:]
+            skip = max(0, skip - len(records))
+
+    def _fitting(self, records: pa.ListArray, last: int, tally: Tally) -> pa.ListArray:
+        """Leave out records with too many fields, or too few to hold the wanted columns."""
+        width, offsets = len(self.names), to_numpy(records.offsets)
+        lengths = np.diff(offsets)
+        if (lengths == width).all():
+            return records
+        filled = np.concatenate([[0], np.cumsum(to_numpy(pc.binary_length(records.values)))])
+        extra = filled[offsets[1:]] - filled[np.minimum(offsets[:-1] + width, offsets[1:])]
+        bad = (extra > 0) | (lengths <= min(last, 1))
+        named = max((n + 1 for n, name in enumerate(self.names) if name), default=width)
+
+        def example(rows: np.ndarray) -> str:
+            row = records[int(rows.argmax())].as_py()
+            return f"{quote(self.dialect.separator.join(row))} has {len(row)} fields, not {width}"
+
+        if bad.any():
+            tally.unparseable(bad.sum(), self._text.file, example(bad))
+        if (short := ~bad & (lengths < named)).any():
+            message = f"Short rows were read from the left. In {self._text.file}, {example(short)}."
+            tally.warnings.setdefault("short", message)
+        return records.filter(~bad)
+
+    def _without_headers(
+        self, found: list[pa.Array], wanted: Sequence[int], tally: Tally
+    ) -> list[pa.Array]:
+        """Files joined end to end repeat their header."""
+        same = [pc.equal(c, self.names[at]).fill_null(False) for c, at in zip(found, wanted, strict=True)]
+        repeated = np.logical_and.reduce([to_numpy(column) for column in same])
+        tally.drop("repeated_header", repeated.sum())
+        return [column.filter(~repeated) for column in found] if repeated.any() else found
+
+
+class Adjacency(Separated):
+    """Each line is a user, then that user's items."""
+
+    kind = "adjacency lists"
+
+    def __init__(self, text: Text, dialect: Dialect, settings: InputSettings) -> None:
+        header = dialect.header if dialect.known_names or settings.header else None
+        super().__init__(text, dataclasses.replace(dialect, header=header), settings)
+        self._skip = 0 if header is None else header + 1
+        self.names = ["user", "item"]
+
+    def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
+        for records in self._records(cut, tally):
+            items = pc.list_slice(records, 1)
+            users = pc.list_element(records, 0).take(pc.list_parent_indices(items))
+            alone = np.count_nonzero(to_numpy(pc.list_value_length(items)) == 0)
+            tally.read += len(users) + int(alone)
+            tally.drop("no_item", int(alone))
+            yield [(users, items.flatten())[place] for place in wanted]
+
+
+class Matrix(Separated):
+    """A row for each user and a column for each item, both numbered from 0. A 0 is no rating."""
+
+    kind = "a matrix"
+
+    def __init__(self, text: Text, dialect: Dialect, settings: InputSettings) -> None:
+        super().__init__(text, dialect, settings)
+        self._whole = True
+        self.names = ["user", "item", "rating"]
+
+    def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
+        first, width = 0, self.dialect.width
+        for records in self._records(cut, tally):
+            cells = records.flatten()
+            numeric = pc.all(pc.match_substring_regex(cells, r"^(-?[\d.,]+([eE][-+]?\d+)?)?$"))
+            if (np.diff(to_numpy(records.offsets)) != width).any() or not numeric.as_py():
+                raise UplError(
+                    f"{self._text.file} is not a matrix: every row must have {width} numbers. "
+                    "Check input.format."
+                )
+            blank = pc.match_substring_regex(cells, r"^[0.,]*([eE].*)?$")
+            rated = np.flatnonzero(~to_numpy(blank))
+            ids = [pa.array(n).cast(pa.string()) for n in (rated // width + first, rated % width)]
+            first += len(records)
+            tally.read += len(rated)
+            yield [(*ids, cells.take(rated))[place] for place in wanted]
+
+
+def refuse_other_shapes(dialect: Dialect, source: object) -> None:
+    """The first two fields of an adjacency list or a matrix would pass for a log."""
+    if dialect.header is not None:
+        return
+    rows = dialect.rows
+    lengths = {len(row) for row in rows}
+    zeros = sum(cell.strip("0.") == "" for row in rows for cell in row[:2])
+    small = all(len(cell) <= 3 and cell[:1].isdigit() for row in rows for cell in row)
+    if dialect.width > 4 and len(lengths) == 1 and small and (zeros > len(rows) / 2 or dialect.width > 20):
+        shape, name = "a matrix of ratings", "matrix"
+    elif (dialect.regularity < 0.7 and len(lengths - {1}) > 1) or dialect.width > 20:
+        shape, name = "lists of each user's items", "adjacency"
+    else:
+        return
+    raise UplError(
+        f"{source} looks like {shape}. If so, set input.format={name}; if it has a row for each "
+        "click, set input.format=csv."
+    )

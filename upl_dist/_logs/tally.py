@@ -1,0 +1,56 @@
+"""Accounts for every row of a log."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass, field
+
+from upl_dist._errors import UplError
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Tally:
+    max_bad_rows: float = 1.0
+    read: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    example: str = ""
+    """Where the first unparseable row is, and what is wrong with it."""
+    warnings: dict[str, str] = field(default_factory=dict)
+    """One message of each kind."""
+
+    def drop(self, reason: str, rows: int) -> None:
+        if rows:
+            self.dropped[reason] += int(rows)
+
+    def unparseable(self, rows: int, source: object, problem: str) -> None:
+        self.drop("unparseable", rows)
+        self.example = self.example or f"{source}: {problem}"
+
+    def add(self, other: "Tally") -> None:
+        self.read += other.read
+        self.dropped += other.dropped
+        self.example = self.example or other.example
+        self.warnings = other.warnings | self.warnings
+
+    def refuse_if_bad(self) -> None:
+        bad = self.dropped["unparseable"]
+        if bad > self.max_bad_rows * self.read:
+            raise UplError(
+                f"{bad:,} of {self.read:,} rows cannot be parsed, such as in {self.example}. "
+                f"Mend them, or raise input.max_bad_rows from {self.max_bad_rows:g}."
+            )
+
+    def check(self) -> None:
+        """Stop or warn, once the whole log has been read."""
+        self.refuse_if_bad()
+        if bad := self.dropped["unparseable"]:
+            log.warning("Rows that cannot be parsed: %d, such as in %s.", bad, self.example)
+        for message in self.warnings.values():
+            log.warning(message)
+
+
+def quote(text: object) -> str:
+    """A user's text for a message: short, and on one line."""
+    shown = repr(text)
+    return shown if len(shown) <= 120 else shown[:117] + "..."

@@ -1,0 +1,79 @@
+"""Streams a piece of a text file as decoded blocks of whole lines."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from upl_dist._encoding import decoder
+from upl_dist._errors import UplError
+from upl_dist._logs.files import Cut, File
+from upl_dist._logs.tally import Tally
+
+MAX_LINE = 4 * 2**20
+_BLOCK = 2**20
+
+
+@dataclass(frozen=True)
+class Text:
+    file: File
+    encoding: str | None
+
+    def blocks(self, cut: Cut, tally: Tally) -> Iterator[str]:
+        decode, rest, strict = decoder(self.encoding).decode, "", decoder("utf-8").decode
+        for chunk in self._chunks(cut):
+            if not self.encoding and "encoding" not in tally.warnings:
+                try:
+                    strict(chunk)
+                except UnicodeDecodeError:
+                    tally.warnings["encoding"] = (
+                        f"{self.file} has bytes that are not UTF-8, which were read as Latin-1. "
+                        "If it has another encoding, set input.encoding."
+                    )
+            text = rest + decode(chunk)
+            if len(text) > MAX_LINE and not re.search("[\r\n]", text[: MAX_LINE + 1]):
+                raise self._too_long()
+            end = max(text.rfind("\n"), text.rfind("\r")) + 1
+            rest = text[end:]
+            if end:
+                yield _unmarked(text[:end])
+        # DOS ends a file with Ctrl-Z.
+        if last := (rest + decode(b"", True)).rstrip("\x1a\0"):
+            yield _unmarked(last) + "\n"
+
+    def can_be_cut(self) -> bool:
+        """Whether a line break can be found from the middle of the file."""
+        name = codecs.lookup(self.encoding or "utf-8").name
+        return not name.startswith(("utf-16", "utf-32", "iso2022")) and not self.file.compression()
+
+    def _chunks(self, cut: Cut) -> Iterator[bytes]:
+        if cut.of == 1:
+            with self.file.stream() as stream:
+                yield from iter(lambda: stream.read(_BLOCK), b"")
+            return
+        span = cut.span(self.file.size)
+        start, end = self._line_start(span.start), self._line_start(span.stop)
+        with self.file.open() as file:
+            for offset in range(start, end, _BLOCK):
+                yield file.read_at(min(_BLOCK, end - offset), offset)
+
+    def _line_start(self, offset: int) -> int:
+        """The first place from `offset` on where a line begins."""
+        if offset in (0, self.file.size):
+            return offset
+        with self.file.open() as file:
+            for length in (4096, 4 * MAX_LINE):
+                data = file.read_at(min(length, self.file.size - offset + 1), offset - 1)
+                if found := re.search(rb"[\r\n]", data):
+                    return offset + found.start()
+        if offset - 1 + len(data) < self.file.size:
+            raise self._too_long()
+        return self.file.size
+
+    def _too_long(self) -> UplError:
+        return UplError(f"{self.file} has a line of over {MAX_LINE:,} characters. Is it a log?")
+
+
+def _unmarked(block: str) -> str:
+    """Files joined end to end keep their byte-order marks."""
+    return re.sub("(?<![^\r\n])\ufeff+", "", block) if "\ufeff" in block else block

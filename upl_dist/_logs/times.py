@@ -1,0 +1,87 @@
+"""Reads times as milliseconds since 1970, in the one spelling that a log's first rows show."""
+
+import re
+import warnings
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from upl_dist._errors import UplError
+from upl_dist._logs.tally import quote
+from upl_dist._logs.values import as_numbers, as_text
+from upl_dist._store.arrays import Array, to_numpy
+
+EPOCH, ISO = "epoch", "ISO8601"
+_COMPACT = r"(19|20)\d\d(0\d|1[0-2])[0-3]\d"
+
+
+def detect_format(sample: pa.Array, source: object) -> str:
+    if pa.types.is_temporal(sample.type):
+        return ISO
+    if pa.types.is_floating(sample.type):
+        return EPOCH
+    texts = pc.unique(as_text(sample, source)).drop_null()
+    examples = texts.to_pylist()
+    for pattern, spelling in ((_COMPACT, "%Y%m%d"), (_COMPACT + r"\d{6}", "%Y%m%d%H%M%S")):
+        if examples and all(re.fullmatch(pattern, example) for example in examples):
+            return spelling
+    read = {
+        spelling: as_times(texts, spelling, source)[0]
+        for spelling in (EPOCH, ISO, *_guesses(examples[:3]))
+    }
+    counts = {spelling: np.count_nonzero(~np.isnan(times)) for spelling, times in read.items()}
+    best, *rivals = (spelling for spelling in read if counts[spelling] == max(counts.values()))
+    if examples and not counts[best]:
+        raise UplError(
+            f"Cannot tell how {quote(examples[0])} in {source} spells a time. Set "
+            "input.time_format, such as %d/%m/%y %H:%M, or input.time to another column."
+        )
+    if rivals and best not in (EPOCH, ISO):
+        raise UplError(
+            f"Day and month could be swapped in dates such as {quote(examples[0])} in {source}. "
+            f"Set input.time_format to {best!r} or {rivals[0]!r}."
+        )
+    return best
+
+
+def _guesses(examples: list[str]) -> list[str]:
+    from pandas.tseries.api import guess_datetime_format
+
+    with warnings.catch_warnings(action="ignore"):
+        guessed = {guess_datetime_format(example) for example in examples} - {None}
+    swapped = {re.sub(r"^%([dm])(\W)%([dm])", r"%\3\2%\1", spelling) for spelling in guessed}
+    # May is both a whole and a shortened name, so one spelling must not pass for two.
+    return sorted({spelling for spelling in guessed | swapped if "%b" in spelling} or guessed | swapped)
+
+
+def as_times(column: pa.Array, spelling: str, source: object) -> tuple[Array, Array]:
+    """The times, with NaN for none, and which of the NaNs stand for unreadable text."""
+    if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+        stamps = column.cast(pa.timestamp("ms", getattr(column.type, "tz", None)), safe=False)
+        return as_numbers(stamps.cast(pa.int64()), None, source)
+    if spelling == EPOCH:
+        numbers, unreadable = as_numbers(column, ".", source)
+        # Seconds reach 1e11 in the year 5138, and milliseconds passed it in 1973.
+        thousands = np.searchsorted([1e11, 1e14, 1e17], np.abs(numbers), side="right")
+        return np.floor(numbers * 1000 / 1000.0**thousands), unreadable
+    import pandas as pd
+
+    text = as_text(column, source)
+    coded = pc.replace_substring_regex(text, " (UTC|GMT)$", "") if spelling == ISO else text
+    coded = coded.fill_null("").dictionary_encode()
+    try:
+        moments = pd.to_datetime(coded.dictionary.to_pylist(), format=spelling, utc=True, errors="coerce")
+    except (ValueError, re.error) as error:
+        raise UplError(f"input.time_format cannot be {spelling!r}: {error}.") from None
+    times = as_times(pa.array(moments), ISO, source)[0][to_numpy(coded.indices)]
+    return times, np.isnan(times) & to_numpy(text.is_valid())
+
+
+def moment(text: str, key: str) -> float:
+    """The time that a setting names."""
+    spelling = EPOCH if text.isdecimal() and not re.fullmatch(_COMPACT, text) else ISO
+    time = float(as_times(pa.array([text]), spelling, key)[0][0])
+    if np.isnan(time):
+        raise UplError(f"Setting {key} cannot be {text!r}: write a time such as 2024-05-31 18:00.")
+    return time

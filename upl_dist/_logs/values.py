@@ -1,0 +1,76 @@
+"""Converts a column as it was stored into ids or numbers."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from upl_dist._errors import UplError
+from upl_dist._logs.tally import quote
+from upl_dist._store.arrays import Array, to_numpy
+
+MAX_ID_BYTES = 1024
+
+
+def as_text(column: pa.Array, source: object) -> pa.Array:
+    """Trimmed text, and null where there is none. A whole number is its digits, of any type."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_floating(column.type):
+        column = _whole_numbers(column, source)
+    try:
+        text = column.cast(pa.string())
+    except pa.ArrowException:
+        raise UplError(f"{source} has a column of {column.type} where text is needed.") from None
+    if pa.types.is_decimal(column.type):
+        text = pc.replace_substring_regex(text, r"\.0*$", "")
+    text = pc.utf8_trim_whitespace(text)
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def as_ids(column: pa.Array, source: object) -> pa.Array:
+    ids = as_text(column, source)
+    too_long = ids.filter(pc.greater(pc.binary_length(ids), MAX_ID_BYTES))
+    if len(too_long):
+        raise UplError(
+            f"{source} has an id of over {MAX_ID_BYTES:,} bytes: {quote(too_long[0].as_py())}. "
+            "Check input.user and input.item."
+        )
+    return ids
+
+
+def _whole_numbers(column: pa.Array, source: object) -> pa.Array:
+    """pandas stores integers as floats when some are missing."""
+    exact = 2.0 ** {16: 11, 32: 24, 64: 53}[column.type.bit_width]
+    values = to_numpy(column.cast(pa.float64()).fill_null(np.nan))
+    wrong = values[(np.abs(values) >= exact) | (np.floor(values) < values)]
+    if len(wrong):
+        raise UplError(
+            f"{source} stores ids as floating-point numbers, and {wrong[0]} is not exactly a "
+            "whole one. Store them as text or integers."
+        )
+    return pa.array(np.nan_to_num(values).astype(np.int64), mask=np.isnan(values))
+
+
+def as_numbers(column: pa.Array, decimal: str | None, source: object) -> tuple[Array, Array]:
+    """The numbers, with NaN for none, and which of the NaNs stand for unreadable text."""
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+        numbers = column.cast(pa.float64(), safe=False).fill_null(np.nan)
+        return to_numpy(numbers), np.zeros(len(column), bool)
+    text = pc.utf8_lower(as_text(column, source))
+    if decimal is None:
+        unsure = text.filter(pc.match_substring_regex(text, r"^[-+]?[1-9]\d{0,2},\d{3}$"))
+        if len(unsure):
+            raise UplError(
+                f"In {source}, the comma in {unsure[0]} may mark decimals or thousands. "
+                "Set input.decimal to ',' or '.'."
+            )
+    else:
+        thousands = "," if decimal == "." else r"\."
+        grouped = pc.match_substring_regex(text, rf"^[-+]?[1-9]\d{{0,2}}({thousands}\d{{3}})+(\D|$)")
+        text = pc.if_else(grouped, pc.replace_substring_regex(text, thousands, ""), text)
+    for pattern, meaning in ((",", "."), ("^true$", "1"), ("^false$", "0"), (r"^\+", ""), ("^−", "-")):
+        text = pc.replace_substring_regex(text, pattern, meaning)
+    valid = pc.match_substring_regex(text, r"^-?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$")
+    numbers = to_numpy(pc.if_else(valid, text, None).cast(pa.float64()).fill_null(np.nan))
+    absent = pc.is_in(text, pa.array([None, "na", "n/a", "nan", "null", "none", "\\n"]))
+    return numbers, np.isnan(numbers) & ~to_numpy(absent)

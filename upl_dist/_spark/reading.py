@@ -1,0 +1,84 @@
+"""Runs the log reader in Spark's tasks, on files or on a DataFrame."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import pyarrow as pa
+from pyspark import AccumulatorParam, TaskContext
+from pyspark.sql import DataFrame, SparkSession
+
+from upl_dist._config.input import InputSettings
+from upl_dist._logs import Log, Tally
+from upl_dist._logs.deciding import Sample
+from upl_dist._logs.log import PIECE_BYTES
+
+_Batches = Iterable[pa.RecordBatch]
+_Parse = Callable[[_Batches, Tally], Iterator[pa.Table]]
+_FRAME = "the DataFrame"
+
+
+class _ByTask(AccumulatorParam[dict[int, Tally]]):
+    """A task that runs again replaces its own counts instead of adding to them."""
+
+    def zero(self, value: dict[int, Tally]) -> dict[int, Tally]:
+        return {}
+
+    def addInPlace(self, value1: dict[int, Tally], value2: dict[int, Tally]) -> dict[int, Tally]:
+        value1.update(value2)
+        return value1
+
+
+def read_clicks(
+    spark: SparkSession, source: Log | DataFrame, settings: InputSettings, needs_time: bool = False
+) -> tuple[DataFrame, Callable[[], Tally]]:
+    """The clicks as user, item and time, and a way to get the tally once they have been read."""
+    if isinstance(source, Log):
+        frame, parse = _from_files(spark, source)
+    else:
+        frame, parse = _from_frame(source, settings, needs_time)
+    tallies = spark.sparkContext.accumulator({}, _ByTask())
+
+    def clicks(batches: _Batches) -> _Batches:
+        tally, task = Tally(), TaskContext.get()
+        for table in parse(batches, tally):
+            yield from table.filter(table["click"]).drop_columns("click").to_batches()
+        tallies.add({task.partitionId() if task else 0: tally})
+
+    def total() -> Tally:
+        tally = Tally(settings.max_bad_rows)
+        for _, part in sorted(tallies.value.items()):
+            tally.add(part)
+        return tally
+
+    return frame.mapInArrow(clicks, "user string, item string, time long"), total
+
+
+def _from_files(spark: SparkSession, log: Log) -> tuple[DataFrame, _Parse]:
+    pieces = log.pieces()
+    by_size = math.ceil(sum(file.size for file in log.files) / PIECE_BYTES)
+    tasks = min(len(pieces), max(by_size, spark.sparkContext.defaultParallelism))
+
+    def parse(numbers: _Batches, tally: Tally) -> Iterator[pa.Table]:
+        for batch in numbers:
+            for number in batch[0].to_pylist():
+                yield from log.read(*pieces[number], tally)
+
+    return spark.range(len(pieces), numPartitions=tasks), parse
+
+
+def _from_frame(frame: DataFrame, settings: InputSettings, needs_time: bool) -> tuple[DataFrame, _Parse]:
+    names = frame.columns
+    # Columns go by position from here, as a name may hold dots or appear twice.
+    frame = frame.toDF(*(f"c{place}" for place in range(len(names))))
+    head = [column.combine_chunks() for column in frame.limit(2000).toArrow().columns]
+    sample = Sample(_FRAME, names, head)
+    rule = sample.decide(settings, needs_time)
+    sample.announce(rule, "a Spark table")
+    sample.warn_if_unruled(rule)
+
+    def parse(batches: _Batches, tally: Tally) -> Iterator[pa.Table]:
+        for batch in batches:
+            tally.read += len(batch)
+            yield rule.apply({role: batch[role] for role in rule.places}, _FRAME, tally)
+
+    return frame.select(*(frame[place].alias(role) for role, place in rule.places.items())), parse
