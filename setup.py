@@ -17,7 +17,7 @@ setup(
         "matplotlib>=3.11,<4",
         "numpy>=1.26,<3",
         "optuna>=5.1,<6",
-        "pandas>=3.0,<4",  # PySpark's Arrow functions import it.
+        "pandas>=2.3,<3",  # PySpark needs it, and warns about 3.
         "psutil>=7.2,<8",
         "pyarrow>=25,<27",
         "pydantic>=2.14,<3",

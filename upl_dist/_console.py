@@ -1,8 +1,10 @@
 """Sends progress and warnings to stderr as plain lines, from one worker of a job."""
 
+import contextlib
 import logging
 import os
 import sys
+from collections.abc import Iterator
 
 
 class _Lines(logging.Handler):
@@ -30,3 +32,15 @@ def is_worker() -> bool:
 
 def is_leader() -> bool:
     return _launcher_says("RANK") == 0
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Show only warnings, for a command that reports on many runs itself."""
+    logger = logging.getLogger("upl_dist")
+    level = logger.level
+    logger.setLevel(max(level, logging.WARNING))
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

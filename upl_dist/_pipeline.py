@@ -68,17 +68,15 @@ class Pipeline(contextlib.ExitStack):
         self.pairs(run, config)
         self.fit("train", run, config)
 
+    def fingerprints(self, source: "Location | DataFrame", config: Config) -> list[Any]:
+        """Check the inputs of `prepare`, and say what they now are."""
+        return _fingerprints(self._open(source, config), config)
+
     def prepare(self, source: "Location | DataFrame", out: Location, config: Config) -> Run:
-        from upl_dist._spark.prepare import content_fingerprint, prepare
+        from upl_dist._spark.prepare import prepare
 
         opened = self._open(source, config)
-        if config.propensity.file:
-            read_propensities(config.propensity.file)  # A bad θ should not wait for Spark.
-        side_files = (config.propensity.file, config.propensity.impressions)
-        sources = [
-            opened.fingerprint if isinstance(opened, Log) else content_fingerprint(opened),
-            *(fingerprint_of(file) for file in side_files if file),
-        ]
+        sources = _fingerprints(opened, config)
         run = self.lock(Run.create(out, config))
         plan = run.plan("prepare", config, sources)
         if self._is_due(run, plan):
@@ -148,6 +146,18 @@ class Pipeline(contextlib.ExitStack):
         if not self.spark.catalog.tableExists(os.fspath(source)):
             raise UplError(f"Spark has no table {source}. Check the name, or unset input.format.")
         return self.spark.table(os.fspath(source))
+
+
+def _fingerprints(opened: "Log | DataFrame", config: Config) -> list[Any]:
+    from upl_dist._spark.prepare import content_fingerprint
+
+    if config.propensity.file:
+        read_propensities(config.propensity.file)  # A bad θ should not wait for Spark.
+    side_files = (config.propensity.file, config.propensity.impressions)
+    return [
+        opened.fingerprint if isinstance(opened, Log) else content_fingerprint(opened),
+        *(fingerprint_of(file) for file in side_files if file),
+    ]
 
 
 def _warm_source(stage: ModelStage, config: Config, own: str) -> Any:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from upl_dist._estimators import Method, Triples, sigmoid
+from upl_dist._config import Config
+from upl_dist._estimators import METHODS, Method, Triples, noclick_propensity, sigmoid
 from upl_dist._store.arrays import Array
 from upl_dist._store.prepared import Clicks
 
@@ -52,6 +53,15 @@ class Weighting:
     balance: float | None = None
     """The mean clicks of a user, if clicks and non-clicks are to weigh the same in all."""
 
+    @classmethod
+    def of(
+        cls, config: Config, theta: Array, counts: Array, users: int, relevance: Array | None
+    ) -> "Weighting":
+        method = METHODS[config.method]
+        noclick = noclick_propensity(counts, config.propensity.exponent) if method.click else None
+        balance = counts.sum() / users if config.pairs.balance else None
+        return cls(method, theta, noclick, relevance, config.pairs.unclicked_weight, balance)
+
 
 class Sampler:
     def __init__(self, clicks: Clicks, weighting: Weighting, users: Array | None = None) -> None:
@@ -67,7 +77,9 @@ class Sampler:
         n_u = clicks.per_user[clicks.row]
         self._cells = (weighting.balance or self._n_items - n_u) / n_u
 
-    def draw(self, rng: np.random.Generator, passes: int, explain: bool = False) -> dict[str, Array]:
+    def draw(
+        self, rng: np.random.Generator, passes: int, explain: bool = False
+    ) -> dict[str, Array]:
         """Pair every click with `passes` even draws of j, in shuffled order. u is a bucket row.
 
         A draw that hits a click is dropped and not redrawn, which gives every pair the same chance.

@@ -34,17 +34,15 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield f"{prefix}{name}", value
 
 
-def load_config(
-    file: str | None = None, overrides: Sequence[str] = (), base: Config | None = None
-) -> Config:
-    """`base` (or the defaults), then the file, then the overrides."""
+def read_changes(file: str | None = None, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """What a file and then the overrides set, by dotted key."""
     changes = dict(flatten(read_yaml(file))) if file else {}
     for override in overrides:
         key, equals, value = override.partition("=")
         if not equals:
             raise UplError(f"--set takes key=value, such as train.dim=32, not {override!r}.")
         changes[key.strip()] = value
-    return changed(base or Config(), changes)
+    return changes
 
 
 def changed(base: Config, changes: Mapping[str, Any]) -> Config:

@@ -67,7 +67,9 @@ def find(role: str, given: int | str | None, names: Sequence[str], source: objec
     if given is None:
         found = candidates(role, names)
     else:
-        found = [given - 1][: len(names) >= given] if isinstance(given, int) else named(given, names)
+        found = (
+            [given - 1][: len(names) >= given] if isinstance(given, int) else named(given, names)
+        )
         if not found:
             raise UplError(f"{source} has no column {given!r} for input.{role}. {listing(names)}")
     if len(found) > 1:

@@ -100,7 +100,11 @@ def _dialect(head: str, separator: str, settings: InputSettings) -> Dialect:
     for place, row in enumerate(rows[:_TITLE_ROWS]):
         known = _known_names(row, rows, settings)
         above_data = len(row) >= bare.width or known > 1 or place == len(rows) - 1
-        if known and above_data and (known > 1 or all(_is_title(r, len(row)) for r in rows[:place])):
+        if (
+            known
+            and above_data
+            and (known > 1 or all(_is_title(r, len(row)) for r in rows[:place]))
+        ):
             return Dialect(separator, rows, place, known)
         if not _is_title(row, bare.width) and place + 1 < len(rows) and _has_number(row[:2]):
             break

@@ -62,7 +62,9 @@ def reading(file: File) -> Iterator[None]:
     try:
         yield
     except UnicodeError as error:
-        raise UplError(f"{file} is not in the expected encoding ({error}). Set input.encoding.") from None
+        raise UplError(
+            f"{file} is not in the expected encoding ({error}). Set input.encoding."
+        ) from None
     except (OSError, pa.ArrowException) as error:
         reason = str(error).partition("\n")[0].rstrip(".")
         raise UplError(f"Cannot read {file}: {reason}. Is it cut off, or out of reach?") from None
@@ -105,8 +107,13 @@ def _split_glob(uri: str) -> tuple[str, list[str]]:
 
 
 def _walk(filesystem: fs.FileSystem, folder: str, pattern: list[str]) -> Iterator[fs.FileInfo]:
-    if not pattern and filesystem.get_file_info(f"{folder}/_delta_log").type != fs.FileType.NotFound:
-        raise UplError(f"{folder} is a Delta table, whose files include deleted rows. Use input.format=table.")
+    if (
+        not pattern
+        and filesystem.get_file_info(f"{folder}/_delta_log").type != fs.FileType.NotFound
+    ):
+        raise UplError(
+            f"{folder} is a Delta table, whose files include deleted rows. Use input.format=table."
+        )
     any_depth = pattern[:1] == ["**"]
     rest = pattern[1:] if any_depth else pattern
     for info in filesystem.get_file_info(fs.FileSelector(folder)):

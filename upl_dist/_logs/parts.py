@@ -39,7 +39,10 @@ class Part:
 
     @property
     def names(self) -> list[str]:
-        return [*self.reader.names, *(k for k in self.file.partitions if k not in self.reader.names)]
+        return [
+            *self.reader.names,
+            *(k for k in self.file.partitions if k not in self.reader.names),
+        ]
 
     @property
     def has_header(self) -> bool:
@@ -94,7 +97,9 @@ def _open_text(text: Text, settings: InputSettings, first: Part | None) -> _Read
         head = head[: end.end()]
     if not head:
         return None
-    if settings.format == "jsonl" or (settings.format == "auto" and re.match(r'[\s\[]*{\s*"', head)):
+    if settings.format == "jsonl" or (
+        settings.format == "auto" and re.match(r'[\s\[]*{\s*"', head)
+    ):
         return JsonLines(text, head)
     dialect = sniff(head, settings, text.file, first and first.separator)
     if not dialect.rows:

@@ -36,7 +36,9 @@ class Splitter:
                 yield self._tidy(self._plain(block))
         if open_lines:
             self.ended_in_quotes = True
-            yield self._tidy(pa.array(self._quoted(open_lines, last=True)[0], pa.list_(pa.string())))
+            yield self._tidy(
+                pa.array(self._quoted(open_lines, last=True)[0], pa.list_(pa.string()))
+            )
 
     def _plain(self, block: str) -> pa.ListArray:
         lines = pc.split_pattern(pa.array([block.replace("\r", "\n")]), "\n").flatten()

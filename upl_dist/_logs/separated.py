@@ -95,7 +95,10 @@ class Separated:
         self, found: list[pa.Array], wanted: Sequence[int], tally: Tally
     ) -> list[pa.Array]:
         """Files joined end to end repeat their header."""
-        same = [pc.equal(c, self.names[at]).fill_null(False) for c, at in zip(found, wanted, strict=True)]
+        same = [
+            pc.equal(c, self.names[at]).fill_null(False)
+            for c, at in zip(found, wanted, strict=True)
+        ]
         repeated = np.logical_and.reduce([to_numpy(column) for column in same])
         tally.drop("repeated_header", repeated.sum())
         return [column.filter(~repeated) for column in found] if repeated.any() else found
@@ -158,7 +161,12 @@ def refuse_other_shapes(dialect: Dialect, source: object) -> None:
     lengths = {len(row) for row in rows}
     zeros = sum(cell.strip("0.") == "" for row in rows for cell in row[:2])
     small = all(len(cell) <= 3 and cell[:1].isdigit() for row in rows for cell in row)
-    if dialect.width > 4 and len(lengths) == 1 and small and (zeros > len(rows) / 2 or dialect.width > 20):
+    if (
+        dialect.width > 4
+        and len(lengths) == 1
+        and small
+        and (zeros > len(rows) / 2 or dialect.width > 20)
+    ):
         shape, name = "a matrix of ratings", "matrix"
     elif (dialect.regularity < 0.7 and len(lengths - {1}) > 1) or dialect.width > 20:
         shape, name = "lists of each user's items", "adjacency"

@@ -46,7 +46,11 @@ def open_side_log(location: str, training: InputSettings) -> Log:
 def _with_rule(location: str, settings: InputSettings, unruled: Log) -> Log:
     names, ruled = unruled.first.names, settings != settings.without_rule()
     rivals = columns.candidates("value", names) + columns.candidates("event", names)
-    given = [c for c in (settings.value, settings.event) if isinstance(c, str) and columns.named(c, names)]
+    given = [
+        c
+        for c in (settings.value, settings.event)
+        if isinstance(c, str) and columns.named(c, names)
+    ]
     if ruled and len(names) > 2 and (rivals or given or not unruled.first.has_header):
         return open_log(location, settings)
     if ruled:
@@ -71,7 +75,9 @@ def read_propensities(location: str) -> pa.Table:
     if not items:
         raise UplError(f"{location} has no rows.")
     table = pa.table({"item": pa.concat_arrays(items), "theta": np.concatenate(thetas)})
-    ranges = table.group_by("item", use_threads=False).aggregate([("theta", "min"), ("theta", "max")])
+    ranges = table.group_by("item", use_threads=False).aggregate(
+        [("theta", "min"), ("theta", "max")]
+    )
     twice = ranges["item"].filter(pc.not_equal(ranges["theta_min"], ranges["theta_max"]))
     if len(twice):
         raise UplError(f"{location} gives item {quote(twice[0].as_py())} two thetas. Keep one.")
@@ -110,7 +116,9 @@ def _names_items(line: str) -> bool:
 
 
 def _place(role: str, position: int, names: Sequence[str], source: object) -> int:
-    found = columns.candidates(role, names) or (columns.named("id", names) if role == "item" else [])
+    found = columns.candidates(role, names) or (
+        columns.named("id", names) if role == "item" else []
+    )
     if not any(names) or len(names) == 1:
         found = [position][: len(names) > position]
     if len(found) != 1:

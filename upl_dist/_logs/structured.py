@@ -22,7 +22,9 @@ class JsonLines:
         records = (_record(line) for line in _lines(head)[:2000])
         self.names = list({key: None for record in records for key in record or ()})
         if not self.names:
-            raise UplError(f"{text.file} is not JSON Lines, which has one whole object on each line.")
+            raise UplError(
+                f"{text.file} is not JSON Lines, which has one whole object on each line."
+            )
 
     def __str__(self) -> str:
         return "JSON Lines"

@@ -49,6 +49,12 @@ class Tally:
         for message in self.warnings.values():
             log.warning(message)
 
+    def report(self, source: object) -> None:
+        reasons = "".join(
+            f", {rows:,} not taken as clicks ({why})" for why, rows in self.dropped.items()
+        )
+        log.info("%s: %s rows read%s.", source, f"{self.read:,}", reasons)
+
 
 def quote(text: object) -> str:
     """A user's text for a message: short, and on one line."""

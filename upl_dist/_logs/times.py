@@ -52,7 +52,9 @@ def _guesses(examples: list[str]) -> list[str]:
         guessed = {guess_datetime_format(example) for example in examples} - {None}
     swapped = {re.sub(r"^%([dm])(\W)%([dm])", r"%\3\2%\1", spelling) for spelling in guessed}
     # May is both a whole and a shortened name, so one spelling must not pass for two.
-    return sorted({spelling for spelling in guessed | swapped if "%b" in spelling} or guessed | swapped)
+    return sorted(
+        {spelling for spelling in guessed | swapped if "%b" in spelling} or guessed | swapped
+    )
 
 
 def as_times(column: pa.Array, spelling: str, source: object) -> tuple[Array, Array]:
@@ -71,7 +73,9 @@ def as_times(column: pa.Array, spelling: str, source: object) -> tuple[Array, Ar
     coded = pc.replace_substring_regex(text, " (UTC|GMT)$", "") if spelling == ISO else text
     coded = coded.fill_null("").dictionary_encode()
     try:
-        moments = pd.to_datetime(coded.dictionary.to_pylist(), format=spelling, utc=True, errors="coerce")
+        moments = pd.to_datetime(
+            coded.dictionary.to_pylist(), format=spelling, utc=True, errors="coerce"
+        )
     except (ValueError, re.error) as error:
         raise UplError(f"input.time_format cannot be {spelling!r}: {error}.") from None
     times = as_times(pa.array(moments), ISO, source)[0][to_numpy(coded.indices)]

@@ -66,9 +66,17 @@ def as_numbers(column: pa.Array, decimal: str | None, source: object) -> tuple[A
             )
     else:
         thousands = "," if decimal == "." else r"\."
-        grouped = pc.match_substring_regex(text, rf"^[-+]?[1-9]\d{{0,2}}({thousands}\d{{3}})+(\D|$)")
+        grouped = pc.match_substring_regex(
+            text, rf"^[-+]?[1-9]\d{{0,2}}({thousands}\d{{3}})+(\D|$)"
+        )
         text = pc.if_else(grouped, pc.replace_substring_regex(text, thousands, ""), text)
-    for pattern, meaning in ((",", "."), ("^true$", "1"), ("^false$", "0"), (r"^\+", ""), ("^−", "-")):
+    for pattern, meaning in (
+        (",", "."),
+        ("^true$", "1"),
+        ("^false$", "0"),
+        (r"^\+", ""),
+        ("^−", "-"),
+    ):
         text = pc.replace_substring_regex(text, pattern, meaning)
     valid = pc.match_substring_regex(text, r"^-?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$")
     numbers = to_numpy(pc.if_else(valid, text, None).cast(pa.float64()).fill_null(np.nan))

@@ -16,7 +16,7 @@ from pyspark.sql import SparkSession
 
 from upl_dist._config import Config
 from upl_dist._errors import UplError
-from upl_dist._estimators import METHODS, noclick_propensity
+from upl_dist._estimators import METHODS
 from upl_dist._sampling import Sampler, Weighting, default_negatives, shard_passes
 from upl_dist._spark.session import over_buckets
 from upl_dist._spark.weight_stats import WeightStats
@@ -57,7 +57,9 @@ def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> No
     started = time.monotonic()
     prepared = Prepared(run)
     negatives = affordable_negatives(prepared, config)
-    log.info("pairs: drawing %d negatives for each of %s clicks.", negatives, f"{prepared.n_clicks:,}")
+    log.info(
+        "pairs: drawing %d negatives for each of %s clicks.", negatives, f"{prepared.n_clicks:,}"
+    )
     run.withdraw("pairs", "pairs")
     task = partial(write_shards, run, config, negatives)
     files, stats = over_buckets(spark, len(prepared.buckets), task).treeReduce(_merge)
@@ -77,15 +79,8 @@ def write_shards(
 ) -> Iterator[_Written]:
     prepared, method = Prepared(run), METHODS[config.method]
     gamma = StoredModel(run, "relevance") if method.needs_gamma else None
-    exponent = config.propensity.exponent
-    weighting = Weighting(
-        method,
-        prepared.theta,
-        noclick=noclick_propensity(prepared.counts, exponent) if method.click else None,
-        relevance=to_numpy(gamma.items["vector"]) if gamma else None,
-        w=config.pairs.unclicked_weight,
-        balance=prepared.n_clicks / prepared.n_users if config.pairs.balance else None,
-    )
+    vectors = to_numpy(gamma.items["vector"]) if gamma else None
+    weighting = Weighting.of(config, prepared.theta, prepared.counts, prepared.n_users, vectors)
     files, stats = {}, WeightStats()
     for bucket in buckets:
         clicks = prepared.clicks(bucket)

@@ -160,7 +160,11 @@ def _bucket_writer(run: Run, buckets: Buckets) -> Any:
         order = np.argsort(u.astype(np.int64) << 32 | i)
         tables = {
             "users": {"id": ids, "index": np.arange(len(ids), dtype=np.int32) + first},
-            "clicks": {"u": u[order], "i": i[order], "validation": clicks["validation"].take(order)},
+            "clicks": {
+                "u": u[order],
+                "i": i[order],
+                "validation": clicks["validation"].take(order),
+            },
         }
         names = {folder: bucket_file(folder, bucket) for folder in tables}
         files = {names[f]: run.write(names[f], parquet_bytes(table)) for f, table in tables.items()}

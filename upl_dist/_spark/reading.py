@@ -66,7 +66,9 @@ def _from_files(spark: SparkSession, log: Log) -> tuple[DataFrame, _Parse]:
     return spark.range(len(pieces), numPartitions=tasks), parse
 
 
-def _from_frame(frame: DataFrame, settings: InputSettings, needs_time: bool) -> tuple[DataFrame, _Parse]:
+def _from_frame(
+    frame: DataFrame, settings: InputSettings, needs_time: bool
+) -> tuple[DataFrame, _Parse]:
     names = frame.columns
     # Columns go by position from here, as a name may hold dots or appear twice.
     frame = frame.toDF(*(f"c{place}" for place in range(len(names))))

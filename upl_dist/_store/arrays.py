@@ -1,6 +1,6 @@
 """NumPy arrays to and from Parquet and Arrow files, without copies where Arrow allows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,21 @@ def to_numpy(column: pa.ChunkedArray | pa.Array) -> Array:
     view = np.frombuffer(values.buffers()[1], dtype, len(values), values.offset * dtype.itemsize)
     view.flags.writeable = False
     return view
+
+
+def from_numpy(values: Array) -> pa.Array:
+    """`pa.array` would import pandas, which takes longer than a whole small command."""
+    data = pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, data])
+
+
+def strings(texts: Sequence[str]) -> pa.Array:
+    """As `from_numpy`, for text."""
+    encoded = [text.encode(errors="replace") for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    return pa.StringArray.from_buffers(
+        len(texts), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))
+    )
 
 
 def arrow_bytes(columns: Mapping[str, Any]) -> pa.Buffer:

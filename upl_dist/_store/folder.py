@@ -79,6 +79,11 @@ class Folder:
     def is_local(self) -> bool:
         return self.uri.startswith("/")
 
+    def child(self, name: str) -> str:
+        """The location of something in this folder."""
+        path, mark, query = (self.uri, "", "") if self.is_local else self.uri.partition("?")
+        return f"{path.rstrip('/')}/{name}{mark}{query}"
+
     def resolve(self, name: str = "") -> tuple[fs.FileSystem, str]:
         filesystem, root = locate(self.uri)
         return filesystem, f"{root}/{name}" if name else root
@@ -122,8 +127,9 @@ class Folder:
         try:
             with filesystem.open_output_stream(draft, compression=None) as stream:
                 yield stream
-                if durable and self.is_local:
-                    os.fsync(stream.fileno())
+            if durable and self.is_local:
+                with open(draft, "rb") as written:
+                    os.fsync(written)
             filesystem.move(draft, path)
         except BaseException:
             with contextlib.suppress(OSError):

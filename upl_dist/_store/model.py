@@ -9,8 +9,11 @@ from typing import Literal
 
 import pyarrow as pa
 
+from upl_dist._config import Config
+from upl_dist._errors import UplError
 from upl_dist._store.arrays import Array, arrow_table, to_numpy
 from upl_dist._store.buckets import Buckets
+from upl_dist._store.manifest import Manifest
 from upl_dist._store.run import Run
 
 ModelStage = Literal["relevance", "train"]
@@ -25,9 +28,12 @@ def users_file(bucket: int) -> str:
 
 
 class StoredModel:
-    def __init__(self, run: Run, stage: ModelStage = "train") -> None:
+    def __init__(
+        self, run: Run, stage: ModelStage = "train", manifest: Manifest | None = None
+    ) -> None:
+        """With a `manifest`, open that very model even if a newer one has been published."""
         self.run = run
-        self.manifest = run.completed(stage)
+        self.manifest = manifest or run.completed(stage)
         self.summary = self.manifest.summary
         self.buckets = Buckets(**self.summary["buckets"])
         # A mapping costs no memory of its own, and a download does.
@@ -42,6 +48,20 @@ class StoredModel:
     def layers(self) -> Array | None:
         """The MLP's weights, or None for a dot product."""
         return to_numpy(self._read(LAYERS)["vector"]) if self.summary["ranker"] == "mlp" else None
+
+    @cached_property
+    def config(self) -> Config:
+        """The settings that it was trained with."""
+        return Config.model_validate(self.summary["config"])
+
+    def vectors_for(self, purpose: str) -> Array:
+        """The item vectors, for a purpose that needs the score to be their dot product."""
+        if self.layers is not None:
+            raise UplError(
+                f"{purpose} needs plain vectors, and {self.run} has an MLP ranker. "
+                "Train with train.ranker=mf."
+            )
+        return to_numpy(self.items["vector"])
 
     def users(self, bucket: int, keep: bool = False) -> pa.Table:
         """id, vector and accumulator. A ranker adds the lists clicks and held_out."""

@@ -17,6 +17,7 @@ def merge_share(total: tf.Tensor, squares: tf.Tensor) -> tf.Tensor:
 
 
 import os
+
 POWER = float(os.environ.get("X_POWER", 1))
 
 

@@ -69,7 +69,13 @@ class OpsStep:
         return loss
 
     def _adagrad(
-        self, table: Table, at: tf.Tensor, rows: tf.Tensor, slope: tf.Tensor, l2: tf.Tensor, _: object
+        self,
+        table: Table,
+        at: tf.Tensor,
+        rows: tf.Tensor,
+        slope: tf.Tensor,
+        l2: tf.Tensor,
+        _: object,
     ) -> None:
         """One accumulator a row. Only the batch's rows are read or written."""
         gradient, sums = slope + l2 * rows, table.named["accumulator"]
@@ -78,7 +84,13 @@ class OpsStep:
         table.vector.scatter_sub(tf.IndexedSlices(rate * gradient, at))
 
     def _adam(
-        self, table: Table, at: tf.Tensor, _: object, slope: tf.Tensor, l2: tf.Tensor, size: tf.Tensor
+        self,
+        table: Table,
+        at: tf.Tensor,
+        _: object,
+        slope: tf.Tensor,
+        l2: tf.Tensor,
+        size: tf.Tensor,
     ) -> None:
         """The paper's update: the batch's mean loss plus l2 · ½‖W‖², over the whole table."""
         if not table.rows:

@@ -69,7 +69,9 @@ class Trainer:
         done = np.array(state.done)
         offsets = {bucket: span.start for bucket, span in self.tables.spans.items()}
         feed = Feed(pieces, offsets, done, self._read_ahead)
-        progress = Progress(f"{self.task.stage} epoch {epoch + 1}", int(rows.sum()), sum(state.done))
+        progress = Progress(
+            f"{self.task.stage} epoch {epoch + 1}", int(rows.sum()), sum(state.done)
+        )
         try:
             while True:
                 stop, save = self._train_round(feed, progress)
@@ -90,7 +92,10 @@ class Trainer:
 
     def _choose_step(self) -> FusedStep | OpsStep:
         settings = self.task.settings
-        applies = (settings.ranker, settings.optimizer) == ("mf", "adagrad") and not self.team.has_gpu
+        applies = (settings.ranker, settings.optimizer) == (
+            "mf",
+            "adagrad",
+        ) and not self.team.has_gpu
         if settings.step == "fused" and not applies:
             raise UplError("train.step=fused needs ranker mf, Adagrad and no GPU. Set it to auto.")
         if applies and settings.step != "ops":

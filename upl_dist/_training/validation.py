@@ -38,7 +38,9 @@ class Validator:
             seen = self._among_rivals(prepared.clicks(bucket))[rows]
             for start in range(0, len(rows), _BLOCK):
                 block = slice(start, start + _BLOCK)
-                self._samples.append((rows[block] + span.start, items[block], seen[block].nonzero()))
+                self._samples.append(
+                    (rows[block] + span.start, items[block], seen[block].nonzero())
+                )
 
     def sums(self, likelihood: bool) -> list[float]:
         """This worker's part of the numerator and the denominator of the weighted mean.

@@ -33,7 +33,13 @@ def fit(
         make_task = make_task or (relevance_task if plan.stage == "relevance" else ranker_task)
         task = make_task(prepared, config)
     trainer = Trainer(task, prepared, plan, team)
-    log.info("%s: %s step; workers: %d, threads each: %d.", plan.stage, trainer.step.name, team.size, team.threads)
+    log.info(
+        "%s: %s step; workers: %d, threads each: %d.",
+        plan.stage,
+        trainer.step.name,
+        team.size,
+        team.threads,
+    )
     # The BLAS threads of validation spin for a while afterwards, on the cores that training needs.
     with threadpool_limits(1), on_sigterm(trainer.stop_requested.set):
         while not trainer.finished:

@@ -1,0 +1,8 @@
+"""spark-submit jobs/pairs.py RUN [--config FILE.yaml] [--set KEY=VALUE]"""
+
+import sys
+
+from upl_dist.cli import main
+
+if __name__ == "__main__":
+    main(["pairs", *sys.argv[1:]])

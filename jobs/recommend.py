@@ -1,0 +1,8 @@
+"""spark-submit jobs/recommend.py RUN --out DIR [--k K] [--allow FILE] [--deny FILE]"""
+
+import sys
+
+from upl_dist.cli import main
+
+if __name__ == "__main__":
+    main(["recommend", "--spark", *sys.argv[1:]])

@@ -1,0 +1,3 @@
+from upl_dist.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The commands of `upl`: their options, and what they print."""

@@ -1,0 +1,131 @@
+"""Commands that use a trained model."""
+
+import json
+
+import click
+
+from upl_dist._commands import options
+from upl_dist._commands.options import Changes
+
+_raw_ids = click.option(
+    "--raw-ids", is_flag=True, help="In CSV, put no apostrophe before ids that look like formulas."
+)
+
+
+@click.command()
+@click.argument("run")
+@click.argument("more_users", metavar="", nargs=-1)
+@options.k(10)
+@click.option("--user", "users", metavar="ID", multiple=True, help="These users only.")
+@click.option(
+    "--history", metavar="LOG", help="Fit its users to these clicks and recommend to them."
+)
+@click.option("--allow", metavar="FILE", help="Recommend only the items listed.")
+@click.option("--deny", metavar="FILE", help="Never recommend the items listed.")
+@click.option("--keep-seen", is_flag=True, help="Keep items that the user has clicked.")
+@click.option("--out", metavar="PATH", help="A .csv or .parquet file; with --spark, a folder.")
+@click.option("--spark", is_flag=True, help="Write every user's list as Parquet, on Spark.")
+@_raw_ids
+@options.settings
+def recommend(
+    run: str,
+    more_users: tuple[str, ...],
+    k: int,
+    users: tuple[str, ...],
+    history: str | None,
+    allow: str | None,
+    deny: str | None,
+    keep_seen: bool,
+    out: str | None,
+    spark: bool,
+    raw_ids: bool,
+    changes: Changes,
+) -> None:
+    """Print each user's best items as CSV: user,item,rank,score."""
+    from upl_dist._config import changed
+    from upl_dist._serving.recommender import Recommender, allowed_items
+    from upl_dist._serving.writing import write_tables
+    from upl_dist._store.model import StoredModel
+    from upl_dist._store.run import Run
+    from upl_dist._toolchain import usable_cores
+
+    if more_users and not users:
+        raise click.UsageError(f"Put --user before {more_users[0]!r}.")
+    if spark and (users or history or not out):
+        raise click.UsageError("The Spark job needs --out, and takes no --user or --history.")
+    model = StoredModel(Run.open(run))
+    settings = changed(model.config, changes).input
+    allowed = allowed_items(model, _item_list(allow), _item_list(deny))
+    if spark and out:
+        from upl_dist._spark.recommend import recommend_all
+        from upl_dist._spark.session import spark_session
+        from upl_dist._store.outputs import claim
+
+        folder = claim(out, "recommendations")
+        with spark_session() as session:
+            recommend_all(session, model, folder, k, keep_seen, allowed)
+        return
+    clicks = {}
+    if history:
+        from upl_dist._serving.history import read_history
+
+        clicks = read_history(history, settings)
+    recommender = Recommender(model, allowed, usable_cores())
+    if ids := [user.strip() for user in (*users, *more_users)] or list(clicks):
+        write_tables([recommender.for_users(ids, k, keep_seen, clicks)], out, raw_ids)
+    else:
+        write_tables(recommender.for_buckets(range(len(model.buckets)), k, keep_seen), out, raw_ids)
+
+
+def _item_list(file: str | None) -> list[str] | None:
+    if file is None:
+        return None
+    from upl_dist._logs import read_item_list
+
+    return read_item_list(file)
+
+
+@click.command()
+@click.argument("run")
+@click.option("--item", "items", metavar="ID", multiple=True, required=True, help="The item.")
+@options.k(10)
+@_raw_ids
+def similar(run: str, items: tuple[str, ...], k: int, raw_ids: bool) -> None:
+    """Print an item's nearest others as CSV: item,similar,rank,score."""
+    from upl_dist._serving.model import load
+    from upl_dist._serving.writing import write_tables
+
+    write_tables([load(run).similar_items(items, k)], None, raw_ids)
+
+
+@click.command("export")
+@click.argument("run")
+@options.out("DIR", "The folder to write.")
+@click.option("--saved-model", is_flag=True, help="Add a TensorFlow SavedModel.")
+@click.option("--faiss", is_flag=True, help="Add a Faiss index of the items.")
+def export_model(run: str, out: str, saved_model: bool, faiss: bool) -> None:
+    """Write the vectors as Parquet; their dot product is the score."""
+    from upl_dist._serving.export import export
+    from upl_dist._store.model import StoredModel
+    from upl_dist._store.run import Run
+
+    export(StoredModel(Run.open(run)), out, saved_model, faiss)
+
+
+@click.command("shift")
+@click.argument("before")
+@click.argument("after")
+@options.k(20)
+@options.as_json
+def show_shift(before: str, after: str, k: int, as_json: bool) -> None:
+    """Show how recommendations move from one run to another."""
+    from upl_dist._evaluation.shift import shift
+    from upl_dist._evaluation.tables import shift_text
+    from upl_dist._store.model import StoredModel
+    from upl_dist._store.run import Run
+
+    result = shift(StoredModel(Run.open(before)), StoredModel(Run.open(after)), k)
+    click.echo(json.dumps(result, indent=1) if as_json else shift_text(result))
+
+
+COMMANDS = [recommend, similar, export_model, show_shift]

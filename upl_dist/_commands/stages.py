@@ -1,0 +1,143 @@
+"""Commands that make a run, and measure it."""
+
+import json
+import logging
+
+import click
+
+from upl_dist._commands import options
+from upl_dist._commands.options import Changes
+from upl_dist._errors import UplError
+
+logger = logging.getLogger(__name__)
+
+_out = options.out("RUN", "The run folder: a path or a URI.")
+
+
+@click.command()
+@click.option("--out", metavar="RUN", default="runs/demo", help="The run folder.")
+def demo(out: str) -> None:
+    """Train UPL beside BPR in a generated world with known truth."""
+    from upl_dist._experiments.demo import run_demo
+
+    click.echo(run_demo(out))
+
+
+@click.command("run")
+@click.argument("log")
+@_out
+@options.workers
+@options.settings
+@options.force
+def run_all(log: str, out: str, workers: int, changes: Changes, force: bool) -> None:
+    """Run every stage on this machine, from a LOG to a model."""
+    from upl_dist._pipeline import Pipeline
+
+    config = options.from_defaults(changes)
+    with Pipeline(workers, force) as pipeline:
+        run = pipeline.all_stages(log, out, config)
+        from upl_dist._evaluation.cautions import cautions
+        from upl_dist._evaluation.evaluate import evaluate
+        from upl_dist._evaluation.report import write_run_report
+        from upl_dist._evaluation.tables import evaluation_text
+        from upl_dist._store.model import StoredModel
+
+        result = evaluate(run, config)
+        for caution in cautions(StoredModel(run)):
+            logger.warning(caution)
+        logger.info("The report is %s.", write_run_report(run, result))
+    click.echo(evaluation_text(result, brief=True))
+
+
+@click.command()
+@click.argument("log")
+@_out
+@options.settings
+@options.force
+def prepare(log: str, out: str, changes: Changes, force: bool) -> None:
+    """Count a LOG's clicks and estimate propensities (Spark)."""
+    from upl_dist._pipeline import Pipeline
+
+    with Pipeline(force=force) as pipeline:
+        pipeline.prepare(log, out, options.from_defaults(changes))
+
+
+@click.command()
+@click.argument("run")
+@options.workers
+@options.settings
+@options.force
+def relevance(run: str, workers: int, changes: Changes, force: bool) -> None:
+    """Fit the relevance model that UPL's weight needs (Horovod)."""
+    from upl_dist._pipeline import Pipeline
+
+    with Pipeline(workers, force) as pipeline:
+        pipeline.fit("relevance", *options.from_run(run, changes))
+
+
+@click.command()
+@click.argument("run")
+@options.settings
+@options.force
+def pairs(run: str, changes: Changes, force: bool) -> None:
+    """Write shards of weighted pairs (Spark)."""
+    from upl_dist._pipeline import Pipeline
+
+    with Pipeline(force=force) as pipeline:
+        pipeline.pairs(*options.from_run(run, changes))
+
+
+@click.command()
+@click.argument("run")
+@options.workers
+@options.settings
+@options.force
+def train(run: str, workers: int, changes: Changes, force: bool) -> None:
+    """Train the ranker on the shards, or resume (Horovod)."""
+    from upl_dist._pipeline import Pipeline
+
+    with Pipeline(workers, force) as pipeline:
+        pipeline.fit("train", *options.from_run(run, changes))
+
+
+@click.command("evaluate")
+@click.argument("run")
+@options.test
+@options.as_json
+@options.settings
+def evaluate_run(run: str, test: str | None, as_json: bool, changes: Changes) -> None:
+    """Measure a model, and store metrics.json in its RUN."""
+    from upl_dist._evaluation.evaluate import evaluate
+    from upl_dist._evaluation.tables import evaluation_text
+
+    folder, config = options.from_run(run, changes)
+    result = evaluate(folder, config, test)
+    if not result["metrics"]:
+        if test:
+            raise UplError(f"Every click of {test} is in the training log. Give a separate one.")
+        logger.warning("%s holds out no clicks. For accuracy, give a test log with --test.", folder)
+    click.echo(json.dumps(result, indent=1) if as_json else evaluation_text(result))
+
+
+@click.command()
+@click.argument("run")
+def report(run: str) -> None:
+    """Write report.html for a RUN or a comparison."""
+    from upl_dist._evaluation.evaluate import METRICS_FILE, evaluate
+    from upl_dist._evaluation.report import write_run_report
+    from upl_dist._store.folder import Folder
+    from upl_dist._store.outputs import kind_of
+
+    if kind_of(Folder.at(run)) == "comparison":
+        from upl_dist._experiments.compare import write_comparison_report
+
+        click.echo(write_comparison_report(Folder.at(run)))
+        return
+    folder, config = options.from_run(run, {})
+    result = folder.read_json(METRICS_FILE) if folder.exists(METRICS_FILE) else {}
+    if result.get("model") != folder.completed("train").digest:
+        result = evaluate(folder, config)
+    click.echo(write_run_report(folder, result))
+
+
+COMMANDS = [demo, run_all, prepare, relevance, pairs, train, evaluate_run, report]

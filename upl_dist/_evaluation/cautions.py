@@ -1,0 +1,40 @@
+"""Plain warnings about a run whose figures should not be taken at face value."""
+
+from upl_dist._sampling import default_negatives
+from upl_dist._store.manifest import Manifest, Stage
+from upl_dist._store.model import StoredModel
+
+
+def made_from(model: StoredModel, stage: Stage) -> Manifest | None:
+    """An earlier stage's manifest, unless the stage has been redone since the model was trained."""
+    manifest = model.run.manifest(stage)
+    return manifest if manifest and manifest.digest == model.manifest.upstream.get(stage) else None
+
+
+def cautions(model: StoredModel) -> list[str]:
+    found = []
+    if pairs := made_from(model, "pairs"):
+        share = pairs.summary["weights"]["effective_sample_size"] / pairs.summary["pairs"]
+        if share < 0.1:
+            found.append(
+                f"The effective sample is {share:.1%} of the pairs, so a few heavy pairs decide "
+                "the model. Raise propensity.floor or lower propensity.exponent."
+            )
+        negatives, usual = pairs.summary["negatives"], default_negatives(len(model.items))
+        if negatives < usual / 2:
+            found.append(
+                f"There are too few negatives: {negatives} for each click, where a catalogue of "
+                f"this size needs about {usual}. Raise pairs.negatives or pairs.budget."
+            )
+    relevance = made_from(model, "relevance")
+    if relevance and not 0.7 < (ratio := relevance.summary["calibration"] or 1) < 1.4:
+        found.append(
+            f"γ is not calibrated: θγ predicts {ratio:.2f} times the clicks in the log. Use "
+            "relevance.loss=likelihood, and check the propensities."
+        )
+    history = model.summary["history"]
+    if history[-1]["validation"] is None:
+        found.append("No click was held out, so the last epoch was kept, good or not.")
+    elif model.summary["best_epoch"] == len(history) and model.config.train.patience:
+        found.append("The last epoch was the best, so more may help. Raise train.epochs.")
+    return found

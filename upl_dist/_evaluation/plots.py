@@ -1,0 +1,68 @@
+"""The figures of a report, each as an SVG in a data URI."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from upl_dist._evaluation.exposure import GROUPS
+from upl_dist._evaluation.tables import spoken
+from upl_dist._store.arrays import Array
+
+
+def _axes(x: str, y: str) -> Axes:
+    axes = Figure(figsize=(4.6, 3), layout="constrained").subplots()
+    axes.set(xlabel=x, ylabel=y)
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def _uri(axes: Axes) -> str:
+    svg, figure = io.BytesIO(), axes.figure
+    assert isinstance(figure, Figure)
+    figure.savefig(svg, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+def curves(histories: Mapping[str, Sequence[Mapping[str, Any]]], key: str, label: str) -> str:
+    axes = _axes("epoch", label)
+    for name, history in histories.items():
+        values = np.array([record[key] for record in history], float)
+        axes.plot(np.arange(1, len(values) + 1), values, marker=".", label=name)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if len(histories) > 1:
+        axes.legend(frameon=False)
+    return _uri(axes)
+
+
+def theta_histogram(theta: Array) -> dict[str, list[float]]:
+    counts, edges = np.histogram(theta, 40, (0, 1))
+    return {"edges": edges.tolist(), "counts": counts.tolist()}
+
+
+def histograms(named: Mapping[str, Mapping[str, Sequence[float]]], x: str, y: str) -> str:
+    axes = _axes(x, y)
+    for name, bins in named.items():
+        axes.stairs(
+            bins["counts"], bins["edges"], fill=True, alpha=0.9 / len(named) ** 0.5, label=name
+        )
+    axes.set_yscale("log")
+    if len(named) > 1:
+        axes.legend(frameon=False)
+    return _uri(axes)
+
+
+def group_shares(named: Mapping[str, Mapping[str, float]]) -> str:
+    axes, width = _axes("", "share"), 0.8 / len(named)
+    for number, (name, values) in enumerate(named.items()):
+        places = np.arange(len(GROUPS)) - 0.4 + width * (number + 0.5)
+        axes.bar(places, [values[group] for group in GROUPS], width, label=name)
+    axes.set_xticks(range(len(GROUPS)), map(spoken, GROUPS))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.legend(frameon=False)
+    return _uri(axes)

@@ -1,0 +1,135 @@
+"""`upl compare`: several methods and seeds on one log."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from upl_dist._config import Config, changed
+from upl_dist._errors import UplError
+from upl_dist._evaluation.evaluate import evaluate
+from upl_dist._evaluation.report import BIASED, facts_of, figures, setting_rows, write_page
+from upl_dist._evaluation.tables import Rows, aligned, spoken
+from upl_dist._experiments.ledger import remembered
+from upl_dist._experiments.statistics import interval, paired_p
+from upl_dist._logs import open_side_log
+from upl_dist._pipeline import Pipeline
+from upl_dist._store.folder import Folder
+from upl_dist._store.model import StoredModel
+from upl_dist._store.outputs import claim
+from upl_dist._store.run import Run
+
+log = logging.getLogger(__name__)
+
+_RESULTS = "comparison.json"
+
+
+def run_comparison(
+    source: str,
+    out: str,
+    config: Config,
+    methods: Sequence[str],
+    seeds: int,
+    test: str | None,
+    workers: int,
+) -> str:
+    if not test and not config.split.validation:
+        raise UplError("A comparison needs held-out clicks. Raise split.validation, or add --test.")
+    test_print = test and open_side_log(test, config.input).fingerprint
+    runs: dict[str, list[Any]] = {method: [] for method in methods}
+    with Pipeline(workers) as pipeline:
+        inputs = [pipeline.fingerprints(source, config), test_print]
+        folder = claim(out, "comparison")
+        run = pipeline.lock(Run.create(folder.child("work"), config))
+
+        def measure(own: Config) -> dict[str, Any]:
+            pipeline.all_stages(source, run.uri, own)
+            result = evaluate(run, own, test)
+            if not result["metrics"]:
+                raise UplError(
+                    "No unseen click is left to measure on. Hold out more, or add --test."
+                )
+            return {**result, "facts": facts_of(StoredModel(run))}
+
+        for seed in range(config.seed, config.seed + seeds):
+            for method in methods:
+                log.info("compare: %s, seed %d.", method, seed)
+                own = changed(config, {"method": method, "seed": seed})
+                work = partial(measure, own)
+                runs[method].append(
+                    remembered(folder, f"{method}-{seed}", [inputs, own.model_dump()], work)
+                )
+        results = {"settings": config.model_dump(), "summary": summarise(runs), "runs": runs}
+        folder.write_json(_RESULTS, results)
+        log.info("The report is %s.", write_comparison_report(folder))
+    k = config.evaluation.k[-1]
+    wanted = (f"snips_ndcg@{k}", f"ndcg@{k}", f"recall@{k}", "paper_dcg@5", "coverage", "long_tail")
+    lines = [line for line in results["summary"] if line["subset"] in ("all", "exposure")]
+    table = aligned(_rows([line for line in lines if line["metric"] in wanted]))
+    return f"{table}\n{_legend(runs)}"
+
+
+def summarise(runs: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    """A line for each subset, metric and method. The first method is the baseline."""
+    tables = {
+        method: [{**run["metrics"], "exposure": run["exposure"]} for run in own]
+        for method, own in runs.items()
+    }
+    baseline, every = next(iter(tables)), [table for own in tables.values() for table in own]
+    lines = []
+    for subset in (name for name in every[0] if all(name in table for table in every)):
+        for metric in (name for name in every[0][subset] if name not in ("users", "k")):
+            values = {method: [t[subset][metric] for t in own] for method, own in tables.items()}
+            for method, own in values.items():
+                gains = np.subtract(own, values[baseline]).tolist()
+                line = {"subset": subset, "metric": metric, "method": method}
+                spread = {"mean": float(np.mean(own)), "interval": interval(own)}
+                rival = {"difference": float(np.mean(gains)), "p": paired_p(own, values[baseline])}
+                lines.append(line | spread | (rival if method != baseline else {}))
+    return lines
+
+
+def _rows(lines: Sequence[Mapping[str, Any]]) -> Rows:
+    by_metric: dict[str, list[str]] = {}
+    for line in lines:
+        cell = f"{line['mean']:.4f}" + (
+            "" if line["interval"] is None else f" ±{line['interval']:.4f}"
+        )
+        cell += "" if line.get("p") is None else f" (p {line['p']:.3f})"
+        by_metric.setdefault(line["metric"], []).append(cell)
+    header = ["metric", *dict.fromkeys(line["method"] for line in lines)]
+    return [header, *([metric, *cells] for metric, cells in by_metric.items())]
+
+
+def _legend(runs: Mapping[str, Sequence[Any]]) -> str:
+    baseline, own = next(iter(runs.items()))
+    source = f"Measured on {own[0]['test']}." if own[0]["test"] else BIASED
+    method = (
+        f"Means of {len(own)} seeds with 95% intervals; p is a paired t-test against {baseline}."
+    )
+    return f"{method}\n{source}"
+
+
+def write_comparison_report(folder: Folder) -> str:
+    if not folder.exists(_RESULTS):
+        raise UplError(f"{folder} has no finished comparison. Run `upl compare` again to resume.")
+    results = folder.read_json(_RESULTS)
+    runs, summary = results["runs"], results["summary"]
+    facts = {method: own[0]["facts"] for method, own in runs.items()}
+    exposures: dict[str, dict[str, float]] = {method: {} for method in runs}
+    for line in (line for line in summary if line["subset"] == "exposure"):
+        exposures[line["method"]][line["metric"]] = line["mean"]
+    tables = {
+        spoken(subset).capitalize(): _rows([line for line in summary if line["subset"] == subset])
+        for subset in dict.fromkeys(line["subset"] for line in summary)
+    }
+    return write_page(
+        folder,
+        title=f"Comparison of {', '.join(runs)}",
+        lead=f"{_legend(runs)} Curves and histograms are those of the first seed.",
+        cautions=[f"{method}: {text}" for method, own in facts.items() for text in own["cautions"]],
+        figures=figures(facts, exposures),
+        tables=tables | {"Settings": setting_rows(Config(**results["settings"]))},
+    )

@@ -1,0 +1,54 @@
+"""UPL as the authors' program trains it: γ is learnt at the same time, from the j of each batch.
+
+Both models ride in one pair of tables. A row is the ranker's factors, then γ's factors, then γ's
+bias, and the one-column table of an MLP holds γ's global bias. The shards are UBPR's, because
+they keep the clicked draws of j that γ learns from.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from upl_dist._config import Config, changed
+from upl_dist._estimators import upl_weight
+from upl_dist._store.prepared import Prepared
+from upl_dist._store.run import Run
+
+
+def carrier(config: Config) -> Config:
+    """The settings of a run that has room for both models."""
+    wide = {"train.dim": 2 * config.train.dim + 1, "train.ranker": "mlp", "train.hidden": 1}
+    return changed(config, {"method": "ubpr_nclip", **wide})
+
+
+def fit_jointly(run: Run, config: Config) -> None:
+    """`config` comes from `carrier`."""
+    from upl_dist._training.task import Task, ranker_task
+    from upl_dist._training.worker import Team, fit
+
+    def make_task(prepared: Prepared, config: Config) -> Task:
+        return dataclasses.replace(ranker_task(prepared, config), custom_loss=_loss)
+
+    fit(Team(config.train.threads), run, config, run.plan("train", config, "joint γ"), make_task)
+
+
+def _loss(task: Any, vectors: list[Any], ubpr_weight: Any, terms: list[Any]) -> Any:
+    import tensorflow as tf
+
+    users, clicked, drawn, layers = vectors
+    dim, theta_i, theta_j = task.settings.dim // 2, terms[0][:, 2], terms[1][:, 2]
+    products = users * drawn
+    s_i, s_j = tf.reduce_sum((users * clicked)[:, :dim], 1), tf.reduce_sum(products[:, :dim], 1)
+    logit = tf.reduce_sum(products[:, dim:-1], 1) + users[:, -1] + drawn[:, -1] + layers[-1, 0]
+    label = 1 - ubpr_weight * theta_i  # UBPR's weight is (1 - c_j / θ_j) / θ_i.
+    rel_mf = label * tf.math.softplus(-logit) + (1 - label) * tf.math.softplus(logit)
+
+    def weigh(*arguments: Any) -> Any:
+        return upl_weight(*arguments).astype(np.float32)
+
+    weight = tf.numpy_function(
+        weigh, [theta_i, theta_j, tf.stop_gradient(tf.sigmoid(logit))], tf.float32
+    )
+    unclicked_only = tf.where(label < 0.5, tf.reshape(weight, [-1]), 0.0)
+    return rel_mf + task.objective.row_loss(tf.math, s_i, s_j, unclicked_only, *terms)

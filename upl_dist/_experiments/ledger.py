@@ -1,0 +1,19 @@
+"""Keeps each finished run of a batch, so that an interrupted batch resumes."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+from upl_dist._console import quietly
+from upl_dist._store.folder import Damaged, Folder, digest
+
+
+def remembered(folder: Folder, name: str, inputs: Any, work: Callable[[], dict[str, Any]]) -> Any:
+    """The result of `work`, done again only if its inputs have changed."""
+    file = f"runs/{name}-{digest(inputs)}.json"
+    with contextlib.suppress(Damaged):
+        return folder.read_json(file)
+    with quietly():
+        result = work()
+    folder.write_json(file, result)
+    return result

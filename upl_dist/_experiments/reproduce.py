@@ -1,0 +1,176 @@
+"""`upl reproduce`: the paper's two tables, through the same stages as any other run."""
+
+import csv
+import io
+import logging
+from collections.abc import Mapping, Sequence
+from functools import partial
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from upl_dist._evaluation.metrics import paper_metrics
+from upl_dist._evaluation.tables import aligned, spoken
+from upl_dist._experiments.joint_gamma import carrier, fit_jointly
+from upl_dist._experiments.ledger import remembered
+from upl_dist._experiments.protocols import Protocol, Ratings, read_ratings
+from upl_dist._experiments.statistics import greater_p
+from upl_dist._pipeline import Pipeline
+from upl_dist._serving.lookup import find_users, positions
+from upl_dist._serving.top_k import exact_scores
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.folder import Folder
+from upl_dist._store.model import StoredModel
+from upl_dist._store.outputs import claim
+from upl_dist._store.run import Run
+
+log = logging.getLogger(__name__)
+
+_Results = Mapping[str, Sequence[Mapping[str, Mapping[str, float]]]]
+_KEYS = ("dataset", "subset", "method")
+
+
+def run_reproduction(
+    dataset: str, data: str, out: str, runs: int, methods: Sequence[str], version: str
+) -> str:
+    protocol = Protocol(version, dataset)
+    train, test = (read_ratings(dataset, data, part) for part in ("train", "test"))
+    folder = claim(out, "reproduction")
+    inputs = [version, xxhash.xxh3_64_hexdigest(np.concatenate([*train, *test]))]
+    results: dict[str, list[Any]] = {method: [] for method in methods}
+    # Runs that share their clicks go together, so that they share the Spark stages too.
+    jobs = [(method, number) for method in methods for number in range(runs)]
+    with Pipeline() as pipeline:
+        pipeline.lock(Run.create(folder.child("work"), protocol.config(methods[0], 0)))
+        for method, number in sorted(jobs, key=lambda job: protocol.draw_of(job[1])):
+            work = partial(_one_run, pipeline, folder, protocol, train, test, method, number)
+            settings = protocol.config(method, number).model_dump()
+            results[method].append(
+                remembered(folder, f"{method}-{number}", [inputs, settings], work)
+            )
+            score = results[method][-1]["all"]["dcg@5"]
+            log.info("reproduce: %s, run %d of %d: DCG@5 %.4f.", method, number + 1, runs, score)
+    lines = _summarise(dataset, results)
+    means: dict[tuple[str, ...], dict[str, Any]] = {}
+    for line in lines:
+        row = means.setdefault(tuple(map(line.get, _KEYS)), {key: line[key] for key in _KEYS})  # type: ignore[arg-type]
+        row[line["metric"]] = line["mean"]
+    folder.write("results.csv", _csv(list(means.values())))
+    folder.write("details.csv", _csv(lines))
+    return _text(lines, runs)
+
+
+def _one_run(
+    pipeline: Pipeline,
+    folder: Folder,
+    protocol: Protocol,
+    train: Ratings,
+    test: Ratings,
+    method: str,
+    number: int,
+) -> dict[str, Any]:
+    clicked, config = protocol.clicks(train, number), protocol.config(method, number)
+    rows = (f"{u},{i}\n" for u, i in zip(train.user[clicked], train.item[clicked], strict=True))
+    text = "".join(["user,item\n", *rows]).encode()
+    if not folder.exists("clicks.csv") or folder.read("clicks.csv").to_pybytes() != text:
+        folder.write("clicks.csv", text)
+    if protocol.learns_gamma_jointly(method):
+        run = pipeline.prepare(folder.child("clicks.csv"), folder.child("work"), carrier(config))
+        pipeline.pairs(run, carrier(config))
+        fit_jointly(run, carrier(config))
+    else:
+        run = pipeline.all_stages(folder.child("clicks.csv"), folder.child("work"), config)
+    return _measure(StoredModel(run), config.train.dim, protocol, train, test, number)
+
+
+def _measure(
+    model: StoredModel, dim: int, protocol: Protocol, train: Ratings, test: Ratings, number: int
+) -> dict[str, Any]:
+    user_ids, item_ids = np.union1d(train.user, test.user), np.union1d(train.item, test.item)
+    users = find_users(model, list(map(str, user_ids)))
+    index = positions(model.items["id"], list(map(str, item_ids)))
+    u, i = np.searchsorted(user_ids, test.user), np.searchsorted(item_ids, test.item)
+    vectors = to_numpy(model.items["vector"])
+    scores = exact_scores(users.vectors[u, :dim], vectors[index[i], :dim], None)
+    if protocol.name == "defaults":
+        scores[index[i] < 0] = -np.inf
+    else:
+        # The authors' program keeps a random starting vector for whoever has no click.
+        blank = ~users.known[u] | (index[i] < 0)
+        scores[blank] = np.random.default_rng(number).normal(0, 1e-6, blank.sum())
+    cold = protocol.cold_users(user_ids, np.bincount(users.seen.row, minlength=len(user_ids)))
+    rare = protocol.rare_items(np.bincount(users.seen.item, minlength=len(vectors) + 1)[index])
+    subsets = {"all": u >= 0}
+    if protocol.dataset == "yahoo":
+        subsets |= {"cold_users": cold[u], "rare_items": rare[i]}
+    relevant = protocol.relevant(test, number)
+    return {
+        name: {
+            k: float(v.mean())
+            for k, v in paper_metrics(u[kept], scores[kept], relevant[kept]).items()
+        }
+        for name, kept in subsets.items()
+        if kept.any()
+    }
+
+
+def _summarise(dataset: str, results: _Results) -> list[dict[str, Any]]:
+    text = files(__package__).joinpath("published.csv").read_text()
+    published = {tuple(row[key] for key in _KEYS): row for row in csv.DictReader(io.StringIO(text))}
+    lines = []
+    for subset, metrics in next(iter(results.values()))[0].items():
+        for method in results:
+            for metric in metrics:
+                values = {
+                    name: [run[subset][metric] for run in own] for name, own in results.items()
+                }
+                own = values.pop(method)
+                rival = max(values, key=lambda name: float(np.mean(values[name])), default=None)
+                lines.append(
+                    {
+                        **dict(zip(_KEYS, (dataset, subset, method), strict=True)),
+                        "metric": metric,
+                        "mean": round(float(np.mean(own)), 5),
+                        "deviation": round(float(np.std(own, ddof=1)), 5) if len(own) > 1 else None,
+                        "published": published.get((dataset, subset, method), {}).get(metric),
+                        "best_competitor": rival,
+                        "p": rival and greater_p(own, values[rival]),
+                    }
+                )
+    return lines
+
+
+def _csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().encode()
+
+
+def _text(lines: Sequence[Mapping[str, Any]], runs: int) -> str:
+    tables: dict[tuple[str, str], dict[str, list[str]]] = {}
+    for line in lines:
+        cell = f"{line['mean']:.4f}" + (
+            "" if line["deviation"] is None else f" ±{line['deviation']:.4f}"
+        )
+        cell += f" [{float(line['published']):.4f}]" if line["published"] else " " * 9
+        cell += f" p {line['p']:.3f}" if line["p"] is not None and line["p"] < 0.5 else " " * 8
+        table = tables.setdefault((line["subset"], line["metric"].partition("@")[0]), {})
+        table.setdefault(line["method"], []).append(cell)
+    blocks = [
+        aligned(
+            [
+                [spoken(subset), *(f"{metric}@{k}".ljust(len(cell)) for k in (3, 5, 8))],
+                *([method, *cells] for method, cells in table.items()),
+            ]
+        )
+        for (subset, metric), table in tables.items()
+    ]
+    legend = (
+        f"Mean ± standard deviation of {runs} runs [published]. p is the best method's one-tailed "
+        "t-test against the next."
+    )
+    return "\n\n".join([*blocks, legend])

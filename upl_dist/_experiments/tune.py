@@ -1,0 +1,98 @@
+"""`upl tune`: an Optuna search of the ranker's settings, on one set of shards."""
+
+import logging
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import optuna
+import yaml
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
+
+from upl_dist._config import Config, changed
+from upl_dist._errors import Diverged, UplError
+from upl_dist._evaluation.tables import aligned
+from upl_dist._experiments.ledger import remembered
+from upl_dist._pipeline import Pipeline
+from upl_dist._store.outputs import claim
+from upl_dist._store.run import Run
+
+log = logging.getLogger(__name__)
+
+_SPACES: dict[str, dict[str, BaseDistribution]] = {
+    "adagrad": {
+        "train.learning_rate": FloatDistribution(0.01, 0.5, log=True),
+        "train.l2": FloatDistribution(1e-4, 0.2, log=True),
+        "train.dim": CategoricalDistribution([32, 64, 128]),
+    },
+    "adam": {
+        "train.learning_rate": FloatDistribution(3e-4, 0.01, log=True),
+        "train.l2": FloatDistribution(1e-7, 1e-3, log=True),
+        "train.dim": CategoricalDistribution([100, 200, 300]),
+    },
+}
+
+
+def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, workers: int) -> str:
+    """Settings in `given` stay fixed. The first trial is the defaults, so tuning never loses."""
+    config = changed(Config(), given)
+    space = {
+        key: range_ for key, range_ in _SPACES[config.train.optimizer].items() if key not in given
+    }
+    if not space:
+        raise UplError(
+            "train.learning_rate, train.l2 and train.dim are all set. Leave one to tune."
+        )
+    if not config.split.validation:
+        raise UplError("Tuning needs held-out clicks. Set split.validation above 0.")
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    # A seeded sampler asks the same again, so a resumed search finds its trials in the ledger.
+    sampler = optuna.samplers.TPESampler(n_startup_trials=6, seed=config.seed % 2**32)
+    study, tried = optuna.create_study(direction="maximize", sampler=sampler), []
+    with Pipeline(workers) as pipeline:
+        pipeline.fingerprints(source, config)  # A log that cannot be read leaves no folder.
+        folder = claim(out, "tuning")
+        run = pipeline.prepare(source, folder.child("run"), config)
+        pipeline.fit("relevance", run, config)
+        pipeline.pairs(run, config)
+        for number in range(trials):
+            trial = study.ask(space) if number else None
+            asked = trial.params if trial else {}
+            params = {k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in asked.items()}
+            own = changed(config, params)
+            work = partial(_train, pipeline, run, own)
+            score = remembered(folder, f"trial-{number}", run.plan("train", own).identity, work)[
+                "score"
+            ]
+            if trial:
+                study.tell(trial, score)
+            tried.append({"trial": number, "score": score, "settings": params})
+            log.info("tune: trial %d scores %.4f with %s.", number, score, params or "the defaults")
+        best = max(tried, key=lambda entry: entry["score"])
+        chosen = changed(config, best["settings"])
+        pipeline.fit("train", run, chosen)
+        folder.write_json("trials.json", {"trials": tried})
+        text = yaml.safe_dump(chosen.model_dump(exclude_defaults=True), allow_unicode=True)
+        folder.write("best.yaml", text.encode())
+    rows = [
+        [
+            str(entry["trial"]),
+            f"{entry['score']:.4f}",
+            *(str(entry["settings"].get(k, "default")) for k in space),
+        ]
+        for entry in sorted(tried, key=lambda entry: -entry["score"])
+    ]
+    table = aligned([["trial", "validation", *space], *rows])
+    return f"{table}\nThe best settings are in {folder}/best.yaml, and their model in {run}."
+
+
+def _train(pipeline: Pipeline, run: Run, config: Config) -> dict[str, float]:
+    try:
+        pipeline.fit("train", run, config)
+    except Diverged:
+        return {"score": 0.0}
+    summary = run.completed("train").summary
+    score = summary["history"][summary["best_epoch"] - 1]["validation"]
+    if score is None:
+        raise UplError("No click was held out to tune on. Raise split.validation.")
+    return {"score": score}

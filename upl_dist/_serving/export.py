@@ -1,0 +1,55 @@
+"""Exports a model for other systems: vectors always, a SavedModel and a Faiss index on request."""
+
+import logging
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+import pyarrow as pa
+
+from upl_dist._errors import UplError
+from upl_dist._store.arrays import parquet_bytes, whole
+from upl_dist._store.folder import Folder
+from upl_dist._store.model import StoredModel
+from upl_dist._store.outputs import claim
+
+log = logging.getLogger(__name__)
+
+_PARTS = ("_SUCCESS", "user_vectors", "item_vectors", "saved_model", "faiss")
+
+
+def export(model: StoredModel, out: str, saved_model: bool = False, faiss: bool = False) -> None:
+    model.vectors_for("Export")
+    if faiss and not find_spec("faiss"):
+        raise UplError("A Faiss index needs Faiss. Run: pip install faiss-cpu")
+    model.run.check_files(model.manifest)
+    folder = claim(out, "export")
+    for part in _PARTS:
+        folder.remove(part)
+    folder.write("item_vectors/part-00000.parquet", _vectors(model.items))
+    for bucket in range(len(model.buckets)):
+        folder.write(f"user_vectors/part-{bucket:05}.parquet", _vectors(model.users(bucket)))
+    with tempfile.TemporaryDirectory() as scratch:
+        if saved_model:
+            from upl_dist._serving.saved_model import save
+
+            save(model, Path(scratch, "saved_model"))
+        if faiss:
+            from upl_dist._serving.faiss_index import save_index
+
+            save_index(model, Path(scratch, "faiss"))
+        _upload(Path(scratch), folder)
+    folder.write("_SUCCESS", b"")
+    log.info("Exported to %s.", folder)
+
+
+def _vectors(table: pa.Table) -> pa.Buffer:
+    return parquet_bytes(
+        {"id": table["id"], "vector": whole(table["vector"]).cast(pa.list_(pa.float32()))}
+    )
+
+
+def _upload(local: Path, folder: Folder) -> None:
+    for file in filter(Path.is_file, local.rglob("*")):
+        with folder.writing(str(file.relative_to(local))) as stream, file.open("rb") as source:
+            stream.upload(source, buffer_size=2**22)

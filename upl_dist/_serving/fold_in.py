@@ -1,0 +1,78 @@
+"""Fits one user's vector to some clicks, under the model's own loss, with the items fixed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from upl_dist._estimators import METHODS, Method
+from upl_dist._objective import Objective, item_terms
+from upl_dist._sampling import Sampler, Weighting
+from upl_dist._store.arrays import Array, to_numpy
+from upl_dist._store.model import StoredModel
+from upl_dist._store.prepared import Clicks
+
+_PAIRS = 2000
+_STEP = 1e-5
+
+
+class _Fit:
+    def __init__(
+        self, summary: Mapping[str, Any], items: Array, method: Method, theta: Array
+    ) -> None:
+        self._objective, self._items = Objective(**summary["objective"]), items
+        self._start, self._terms = np.array(summary["mean_user"]), item_terms(method, theta)
+        self._free, self._l2, _, _ = self._objective.coordinates(len(self._start))
+
+    def __call__(self, sampler: Sampler, passes: int) -> Array:
+        # A fixed seed gives the same history the same vector every time.
+        pairs = sampler.draw(np.random.default_rng(0), passes)
+        if not len(pairs["i"]):
+            return self._start.astype(np.float32)
+        clicked, drawn = (self._items[pairs[side]].astype(float) for side in "ij")
+        fixed = pairs["weight"], self._terms[pairs["i"]], self._terms[pairs["j"]]
+
+        def loss_and_gradient(user: Array) -> tuple[float, Array]:
+            s_i, s_j = clicked @ user, drawn @ user
+            # Differences in the two scores spare a second copy of every loss's formula.
+            loss, by_i, by_j = (
+                self._objective.row_loss(np, s_i + up_i, s_j + up_j, *fixed)
+                for up_i, up_j in ((0, 0), (_STEP, 0), (0, _STEP))
+            )
+            slope = ((by_i - loss) @ clicked + (by_j - loss) @ drawn) / (_STEP * len(loss))
+            return loss.mean() + self._l2 @ user**2 / 2, slope * self._free + self._l2 * user
+
+        options = {"maxiter": 30, "ftol": 1e-5}
+        best = minimize(
+            loss_and_gradient, self._start, jac=True, method="L-BFGS-B", options=options
+        )
+        return np.asarray(best.x, np.float32)
+
+
+class FoldIn:
+    def __init__(self, model: StoredModel) -> None:
+        config, method = model.config, METHODS[model.config.method]
+        self._theta, counts = to_numpy(model.items["theta"]), to_numpy(model.items["count"])
+        self._ranker = _Fit(model.summary, model.vectors_for("A history"), method, self._theta)
+        self._relevance, vectors = None, None
+        if method.needs_gamma:
+            vectors = to_numpy(model.items["relevance"])
+            self._relevance = _Fit(
+                model.summary["relevance"], vectors, METHODS["relmf"], self._theta
+            )
+        self._weighting = Weighting.of(
+            config, self._theta, counts, sum(model.buckets.users), vectors
+        )
+
+    def __call__(self, items: Array) -> Array | None:
+        """`items` are ascending indices. None if the model has learnt about none of them."""
+        items = items[self._theta[items] > 0].astype(np.int32)
+        if not len(items):
+            return None
+        clicks, passes = Clicks(np.zeros_like(items), items, 1), max(4, _PAIRS // len(items))
+        relevance = None
+        if self._relevance:
+            cells = Sampler(clicks, Weighting(METHODS["relmf"], self._theta))
+            relevance = self._relevance(cells, passes)[None]
+        return self._ranker(Sampler(clicks, self._weighting, relevance), passes)

@@ -1,0 +1,92 @@
+"""Finds users and items of a stored model by their original ids."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from upl_dist._errors import UplError
+from upl_dist._serving.top_k import NO_CELLS, Cells
+from upl_dist._store.arrays import Array, to_numpy, whole
+from upl_dist._store.model import StoredModel
+
+
+def positions(stored: pa.ChunkedArray, ids: Sequence[str]) -> Array:
+    """Where each id is in a sorted column, or -1."""
+    column = whole(stored)
+    if len(ids) * 100 > len(column):
+        place = {text: n for n, text in enumerate(column.to_pylist())}
+        return np.array([place.get(text, -1) for text in ids], np.int64)
+    found = np.full(len(ids), -1)
+    for n, text in enumerate(ids):
+        at = bisect_left(column, text, key=lambda scalar: scalar.as_py())
+        if at < len(column) and column[at].as_py() == text:
+            found[n] = at
+    return found
+
+
+def known_items(model: StoredModel, ids: Sequence[str]) -> Array:
+    found = positions(model.items["id"], ids)
+    if (found < 0).any():
+        examples = model.items["id"][:3].to_pylist()
+        unknown = ids[int(found.argmin())]
+        raise UplError(f"The model has no item {unknown!r}. Its item ids look like {examples}.")
+    return found
+
+
+def cells_of(lists: pa.ChunkedArray, rows: Array) -> Cells:
+    """The items in some rows of a list column, with those rows renumbered from 0."""
+    column = whole(lists)
+    offsets = to_numpy(column.offsets)
+    lengths = offsets[rows + 1] - offsets[rows]
+    row = np.repeat(np.arange(len(rows)), lengths)
+    places = np.arange(len(row)) + (offsets[rows] - (np.cumsum(lengths) - lengths))[row]
+    return Cells(row, to_numpy(column.values)[places].astype(np.int64))
+
+
+def union(*parts: Cells) -> Cells:
+    keys = np.sort(np.concatenate([cells.keys() for cells in (NO_CELLS, *parts)]))
+    keys = keys[np.diff(keys, prepend=-1) > 0]
+    return Cells(keys >> 32, keys & 0xFFFFFFFF)
+
+
+@dataclass(frozen=True)
+class Users:
+    ids: Sequence[str]
+    vectors: Array
+    """The mean user's for one who is not known."""
+    known: Array
+    clicks: Cells
+    held_out: Cells
+
+    @property
+    def seen(self) -> Cells:
+        return union(self.clicks, self.held_out)
+
+
+def bucket_users(model: StoredModel, bucket: int) -> Users:
+    table = model.users(bucket)
+    rows = np.arange(len(table))
+    lists = (cells_of(table[name], rows) for name in ("clicks", "held_out"))
+    return Users(table["id"].to_pylist(), to_numpy(table["vector"]), rows >= 0, *lists)
+
+
+def find_users(model: StoredModel, ids: Sequence[str]) -> Users:
+    vectors = np.tile(np.array(model.summary["mean_user"], np.float32), (len(ids), 1))
+    known = np.zeros(len(ids), bool)
+    lists: dict[str, list[Cells]] = {"clicks": [], "held_out": []}
+    by_bucket = defaultdict(list)
+    for n, text in enumerate(ids):
+        by_bucket[model.buckets.of(text)].append(n)
+    for bucket, asked in by_bucket.items():
+        table = model.users(bucket, keep=True)
+        found = positions(table["id"], [ids[n] for n in asked])
+        ours, rows = np.array(asked)[found >= 0], found[found >= 0]
+        vectors[ours], known[ours] = to_numpy(table["vector"])[rows], True
+        for name, parts in lists.items():
+            cells = cells_of(table[name], rows)
+            parts.append(Cells(ours[cells.row], cells.item))
+    return Users(ids, vectors, known, union(*lists["clicks"]), union(*lists["held_out"]))

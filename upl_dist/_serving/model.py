@@ -1,0 +1,127 @@
+"""A trained model, for use from Python."""
+
+import os
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from numbers import Integral
+from typing import Any, overload
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from upl_dist._errors import UplError
+from upl_dist._serving.lookup import find_users, known_items
+from upl_dist._serving.recommender import (
+    Recommender,
+    allowed_items,
+    as_table,
+    check_k,
+    notice_unknown,
+)
+from upl_dist._serving.top_k import Cells, Search, exact_scores
+from upl_dist._store.arrays import Array, to_numpy
+from upl_dist._store.model import StoredModel
+from upl_dist._store.run import Run
+from upl_dist._toolchain import usable_cores
+
+Id = str | int
+Ids = Id | Iterable[Id]
+
+
+class Model:
+    """Get one from `load` or `run`. Ids are those of the log; an integer stands for its digits."""
+
+    def __init__(self, stored: StoredModel) -> None:
+        self._stored = stored
+
+    def __repr__(self) -> str:
+        stored = self._stored
+        shape = f"{sum(stored.buckets.users):,} users, {len(stored.items):,} items"
+        return f"<{stored.config.method} model of {shape} at {stored.run}>"
+
+    def recommend(
+        self,
+        users: Ids,
+        k: int = 10,
+        *,
+        keep_seen: bool = False,
+        allow: Ids | None = None,
+        deny: Ids | None = None,
+        history: Mapping[Any, Ids] | None = None,
+    ) -> pa.Table:
+        """Each user's best k items, as the columns user, item, rank and score.
+
+        Items that the user has clicked are left out unless `keep_seen`, so a list may be short.
+        `history` maps users to clicks that the model has not seen, and fits their vectors anew.
+        An unknown user without a history gets the average user's list, and a warning is logged.
+        """
+        lists = (None if ids is None else _texts(ids) for ids in (allow, deny))
+        allowed = allowed_items(self._stored, *lists)
+        recommender = self._unfiltered
+        if allowed is not None:
+            recommender = Recommender(self._stored, allowed, usable_cores())
+        clicks = {_text(user): _texts(items) for user, items in (history or {}).items()}
+        return recommender.for_users(_texts(users), k, keep_seen, clicks)
+
+    def similar_items(self, items: Ids, k: int = 10) -> pa.Table:
+        """Each item's k nearest others by cosine, as the columns item, similar, rank and score."""
+        check_k(k)
+        ids = _texts(items)
+        found = known_items(self._stored, ids)
+        directions, search = self._directions
+        themselves = Cells(np.arange(len(found)), found)
+        lists = search.top(directions[found], k, themselves, threads=usable_cores())
+        return as_table(self._stored, ("item", "similar"), ids, lists)
+
+    @overload
+    def score(self, users: Id, items: Id) -> float: ...  # type: ignore[overload-overlap]
+    @overload
+    def score(self, users: Ids, items: Ids) -> NDArray[np.float32]: ...
+    def score(self, users: Ids, items: Ids) -> float | NDArray[np.float32]:
+        """The score of each user with the item in the same place. One id goes with all."""
+        found, places = (
+            find_users(self._stored, _texts(users)),
+            known_items(self._stored, _texts(items)),
+        )
+        sizes = len(found.ids), len(places)
+        if sizes[0] != sizes[1] and 1 not in sizes:
+            raise UplError(
+                f"Cannot pair {sizes[0]} users with {sizes[1]} items. Give as many, or one."
+            )
+        notice_unknown(found)
+        vectors = to_numpy(self._stored.items["vector"])[places]
+        scores = exact_scores(found.vectors, vectors, self._stored.layers)
+        return float(scores[0]) if _is_one(users) and _is_one(items) else scores
+
+    @cached_property
+    def _unfiltered(self) -> Recommender:
+        return Recommender(self._stored, threads=usable_cores())
+
+    @cached_property
+    def _directions(self) -> tuple[Array, Search]:
+        vectors = self._stored.vectors_for("Finding similar items")
+        # The bias says how popular an item is, not what it is like.
+        tastes = vectors[:, : vectors.shape[1] - self._stored.summary["objective"]["biases"]]
+        directions = tastes / np.linalg.norm(tastes, axis=1, keepdims=True).clip(1e-30)
+        return directions, Search(directions)
+
+
+def load(run: str | os.PathLike[str]) -> Model:
+    """The model of a run folder, given as a path or a URI. Local vectors are memory-mapped."""
+    return Model(StoredModel(Run.open(run)))
+
+
+def _is_one(ids: object) -> bool:
+    return isinstance(ids, str | bytes) or not isinstance(ids, Iterable)
+
+
+def _texts(ids: Any) -> list[str]:
+    return [_text(ids)] if _is_one(ids) else [_text(one) for one in ids]
+
+
+def _text(one: object) -> str:
+    value = one.as_py() if isinstance(one, pa.Scalar) else one
+    if not isinstance(value, str | Integral):
+        raise UplError(f"An id must be text or an integer, not {value!r}.")
+    return str(value).strip()

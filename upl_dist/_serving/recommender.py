@@ -1,0 +1,111 @@
+"""Turns users into tables of recommendations, the same way for the API, the command and Spark."""
+
+import dataclasses
+import logging
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from upl_dist._errors import UplError
+from upl_dist._serving.lookup import Users, bucket_users, find_users, positions, union
+from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search
+from upl_dist._store.arrays import Array, from_numpy, strings, to_numpy
+from upl_dist._store.model import StoredModel
+
+log = logging.getLogger(__name__)
+
+History = Mapping[str, Sequence[str]]
+
+
+def check_k(k: int) -> None:
+    if k < 1:
+        raise UplError(f"k must be 1 or more, not {k}.")
+
+
+def allowed_items(
+    model: StoredModel, allow: Sequence[str] | None, deny: Sequence[str] | None
+) -> Array | None:
+    """The indices that the two lists leave, or None for all."""
+    if allow is None and not deny:
+        return None
+    kept = np.full(len(model.items), allow is None)
+    for name, ids, verdict in (("allow", allow, True), ("deny", deny, False)):
+        found = positions(model.items["id"], ids or [])
+        kept[found[found >= 0]] = verdict
+        if ids and (found < 0).any():
+            example, missing = ids[int(found.argmin())], np.count_nonzero(found < 0)
+            if verdict and missing == len(ids):
+                raise UplError(f"The model has no item of the allow list, such as {example!r}.")
+            log.warning(
+                "The model lacks %d of the %s list's items, such as %r.", missing, name, example
+            )
+    return np.flatnonzero(kept)
+
+
+def as_table(
+    model: StoredModel, names: tuple[str, str], ids: Sequence[str], lists: Lists
+) -> pa.Table:
+    asked = strings(ids).take(from_numpy(lists.row))
+    found = model.items["id"].take(from_numpy(lists.item))
+    columns = [asked, found, from_numpy(lists.rank), from_numpy(lists.score)]
+    return pa.Table.from_arrays(columns, [*names, "rank", "score"])
+
+
+class Recommender:
+    def __init__(self, model: StoredModel, allowed: Array | None = None, threads: int = 1) -> None:
+        self._model, self._threads = model, threads
+        self._search = Search(to_numpy(model.items["vector"]), model.layers, allowed)
+
+    def lists(self, users: Users, k: int, keep_seen: bool = False) -> Lists:
+        check_k(k)
+        seen = NO_CELLS if keep_seen else users.seen
+        return self._search.top(users.vectors, k, seen, threads=self._threads)
+
+    def for_buckets(self, buckets: Iterable[int], k: int, keep_seen: bool) -> Iterator[pa.Table]:
+        for bucket in buckets:
+            yield self._table(bucket_users(self._model, bucket), k, keep_seen)
+
+    def for_users(self, ids: Sequence[str], k: int, keep_seen: bool, history: History) -> pa.Table:
+        users = find_users(self._model, ids)
+        if history:
+            users = self._with_history(users, history)
+        notice_unknown(users)
+        return self._table(users, k, keep_seen)
+
+    def _table(self, users: Users, k: int, keep_seen: bool) -> pa.Table:
+        return as_table(self._model, ("user", "item"), users.ids, self.lists(users, k, keep_seen))
+
+    def _with_history(self, users: Users, history: History) -> Users:
+        from upl_dist._serving.fold_in import FoldIn
+
+        fold_in = FoldIn(self._model)
+        given = [
+            (row, item) for row, user in enumerate(users.ids) for item in history.get(user, ())
+        ]
+        found = positions(self._model.items["id"], [item for _, item in given])
+        if (found < 0).any():
+            example, missing = given[int(found.argmin())][1], np.count_nonzero(found < 0)
+            if missing == len(given):
+                ours = self._model.items["id"][:3].to_pylist()
+                raise UplError(
+                    f"The model has no item of the history, such as {example!r}. Its item ids "
+                    f"look like {ours}."
+                )
+            log.warning("Left out %d clicks on unknown items, such as %r.", missing, example)
+        new = Cells(np.array([row for row, _ in given], np.int64)[found >= 0], found[found >= 0])
+        users = dataclasses.replace(users, clicks=union(users.clicks, new))
+        seen = users.seen
+        for row in np.unique(new.row):
+            if (vector := fold_in(seen.of_rows(row, row + 1).item)) is not None:
+                users.vectors[row], users.known[row] = vector, True
+        return users
+
+
+def notice_unknown(users: Users) -> None:
+    if unknown := np.count_nonzero(~users.known):
+        example = users.ids[int(users.known.argmin())]
+        others = f" and {unknown - 1:,} more" * (unknown > 1)
+        log.warning(
+            "Unknown user %r%s: falling back on the average user's vector.", example, others
+        )

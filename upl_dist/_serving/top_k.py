@@ -1,0 +1,142 @@
+"""The exact top k of many users: fast float32 scores narrow the field, and float64 decides.
+
+A matrix product's last bits depend on its shape and on the processor. Deciding on rounded
+float64 scores, then on the item's index, gives every caller the same lists.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from upl_dist._rankers import score_all, score_pairs
+from upl_dist._store.arrays import Array
+
+_USERS = 128
+_ITEMS = 65_536
+_GROUP = 32
+_RESCORED = 8192
+
+
+class Cells(NamedTuple):
+    """(user row, item) pairs, in order of row."""
+
+    row: Array
+    item: Array
+
+    def of_rows(self, start: int, stop: int) -> "Cells":
+        within = slice(*np.searchsorted(self.row, np.array([start, stop], self.row.dtype)))
+        return Cells(self.row[within] - start, self.item[within])
+
+    def keys(self) -> Array:
+        return self.row.astype(np.int64) << 32 | self.item
+
+
+NO_CELLS = Cells(np.zeros(0, np.int64), np.zeros(0, np.int64))
+
+
+class Lists(NamedTuple):
+    """One entry for each recommendation, by row and then by rank from 1."""
+
+    row: Array
+    item: Array
+    rank: Array
+    score: Array
+
+
+def exact_scores(users: Array, items: Array, layers: Array | None) -> Array:
+    return score_pairs(users.astype(float), items.astype(float), layers).astype(np.float32)
+
+
+class Search:
+    def __init__(
+        self, items: Array, layers: Array | None = None, allowed: Array | None = None
+    ) -> None:
+        """`allowed` lists the items that may be recommended, in ascending order."""
+        self._items = items if allowed is None else items[allowed]
+        self._layers, self._allowed = layers, allowed
+        self._longest = np.sqrt(np.einsum("nd,nd->n", self._items, self._items).max(initial=0))
+
+    def top(
+        self, users: Array, k: int, seen: Cells = NO_CELLS, last: Cells = NO_CELLS, threads: int = 1
+    ) -> Lists:
+        """Each user's best k items that are not `seen`. Cells in `last` lose their ties."""
+        seen, last = self._among_allowed(seen), self._among_allowed(last)
+
+        def block(start: int) -> Lists:
+            stop = start + _USERS
+            found = self._top(
+                users[start:stop], k, seen.of_rows(start, stop), last.of_rows(start, stop)
+            )
+            return found._replace(row=found.row + start)
+
+        starts = range(0, max(1, len(users)), _USERS)
+        if len(starts) == 1 or threads == 1:
+            blocks = [block(start) for start in starts]
+        else:
+            with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+                blocks = list(pool.map(block, starts))
+        lists = Lists(*map(np.concatenate, zip(*blocks, strict=True)))
+        return lists if self._allowed is None else lists._replace(item=self._allowed[lists.item])
+
+    def _among_allowed(self, cells: Cells) -> Cells:
+        if self._allowed is None:
+            return cells
+        kept = np.isin(cells.item, self._allowed)
+        return Cells(cells.row[kept], np.searchsorted(self._allowed, cells.item[kept]))
+
+    def _top(self, users: Array, k: int, seen: Cells, last: Cells) -> Lists:
+        error = np.linalg.norm(users, axis=1) * self._longest * users.shape[1] * 2**-22
+        margin = error if self._layers is None else 100 * error + 1e-4
+        bar = np.full(len(users), np.finfo(np.float32).min)
+        best = Lists(NO_CELLS.row, NO_CELLS.item, np.zeros(0, np.int32), np.zeros(0, np.float32))
+        for start in range(0, len(self._items), _ITEMS):
+            items = self._items[start : start + _ITEMS]
+            scores = score_all(users, items, self._layers)
+            here = (start <= seen.item) & (seen.item < start + len(items))
+            scores[seen.row[here], seen.item[here] - start] = -np.inf
+            rows, found = _contenders(scores, k, bar, margin)
+            exact = [
+                exact_scores(
+                    users[rows[at : at + _RESCORED]],
+                    items[found[at : at + _RESCORED]],
+                    self._layers,
+                )
+                for at in range(0, len(rows), _RESCORED)
+            ]
+            cells = Cells(
+                np.concatenate([best.row, rows]), np.concatenate([best.item, found + start])
+            )
+            best = _first(k, cells, np.concatenate([best.score, *exact]), last)
+        return best
+
+
+def _contenders(scores: Array, k: int, bar: Array, margin: Array) -> tuple[Array, Array]:
+    """The cells that may be in the top k. Raises `bar` to a score that k items are known to reach.
+
+    The kth largest of the groups' maxima is such a score, and far cheaper than the kth largest.
+    """
+    users, items = scores.shape
+    groups = items // _GROUP
+    if groups < 2 * k:
+        if items >= k:
+            np.maximum(bar, np.partition(scores, -k, axis=1)[:, -k] - margin, out=bar)
+        rows, found = np.nonzero(scores >= bar[:, None])
+        return rows, found
+    grouped = scores[:, : groups * _GROUP].reshape(users, _GROUP, groups)
+    maxima = grouped.max(axis=1)
+    np.maximum(bar, np.partition(maxima, -k, axis=1)[:, -k] - margin, out=bar)
+    rows, group = np.nonzero(maxima >= bar[:, None])
+    entry, member = np.nonzero(grouped[rows, :, group] >= bar[rows, None])
+    spare_rows, spare = np.nonzero(scores[:, groups * _GROUP :] >= bar[:, None])
+    found = [member * groups + group[entry], spare + groups * _GROUP]
+    return np.concatenate([rows[entry], spare_rows]), np.concatenate(found)
+
+
+def _first(k: int, cells: Cells, scores: Array, last: Cells) -> Lists:
+    order = np.lexsort((cells.item, np.isin(cells.keys(), last.keys()), -scores, cells.row))
+    rows = cells.row[order]
+    rank = (np.arange(1, len(rows) + 1) - np.searchsorted(rows, rows)).astype(np.int32)
+    order = order[rank <= k]
+    return Lists(cells.row[order], cells.item[order], rank[rank <= k], scores[order])

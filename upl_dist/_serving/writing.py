@@ -1,0 +1,67 @@
+"""Writes tables of recommendations as CSV or Parquet, a table at a time."""
+
+import csv
+import io
+import re
+import sys
+from collections.abc import Iterable
+from itertools import chain
+from typing import BinaryIO
+
+import pyarrow as pa
+from pyarrow import fs
+
+from upl_dist._errors import UplError
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.folder import Folder, absolute
+
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+
+
+def inert(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if text.startswith(("=", "+", "-", "@")) and not _PLAIN_NUMBER.fullmatch(text):
+        return "'" + text
+    return text
+
+
+def write_tables(tables: Iterable[pa.Table], out: str | None, raw_ids: bool) -> None:
+    """To stdout or a file. A name that ends in .csv or .txt gets CSV, and any other Parquet."""
+    first = next(rest := iter(tables))
+    tables = chain([first], rest)
+    if out is None:
+        _write_csv(tables, sys.stdout.buffer, raw_ids)
+        sys.stdout.buffer.flush()
+        return
+    folder, name = _split(absolute(out))
+    if folder.kind(name) == fs.FileType.Directory:
+        raise UplError(f"{out} is a folder. Name a .csv or .parquet file.")
+    with folder.writing(name) as stream:
+        if name.lower().endswith((".csv", ".txt")):
+            _write_csv(tables, stream, raw_ids)
+            return
+        import pyarrow.parquet as pq
+
+        with pq.ParquetWriter(stream, first.schema) as writer:
+            for table in tables:
+                writer.write_table(table)
+
+
+def _split(uri: str) -> tuple[Folder, str]:
+    path, mark, query = (uri, "", "") if uri.startswith("/") else uri.partition("?")
+    parent, _, name = path.rpartition("/")
+    return Folder((parent or "/") + mark + query), name
+
+
+def _write_csv(tables: Iterable[pa.Table], stream: BinaryIO, raw_ids: bool) -> None:
+    for number, table in enumerate(tables):
+        ids = [column.to_pylist() for column in table.columns[:2]]
+        if not raw_ids:
+            ids = [list(map(inert, column)) for column in ids]
+        rows = zip(*ids, table["rank"].to_pylist(), to_numpy(table["score"]), strict=True)
+        text = io.StringIO()
+        # The writer quotes a carriage return only if it is part of the line ending.
+        has_return = any("\r" in "".join(column) for column in ids)
+        writer = csv.writer(text, lineterminator="\r\n" if has_return else "\n")
+        writer.writerows(chain([table.column_names][number:], rows))
+        stream.write(text.getvalue().encode())
