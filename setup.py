@@ -36,7 +36,7 @@ setup(
     extras_require={
         "faiss": ["faiss-cpu>=1.16,<2"],
         "bench": ["faiss-cpu>=1.16,<2", "implicit>=0.7.3,<0.8"],
-        "test": ["hypothesis>=6.177,<7", "pytest>=9.2,<10"],
+        "test": ["faiss-cpu>=1.16,<2", "hypothesis>=6.177,<7", "pytest>=9.2,<10"],
         "dev": [
             "moto[server]>=5.2,<6",
             "mypy>=2.5,<2.6",

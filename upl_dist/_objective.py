@@ -20,8 +20,8 @@ class Objective:
     """Multiplies every loss, so that `l2` means the same whatever the size of the weights."""
     floor: float = -math.inf
     """Clipped UBPR's -β."""
-    biases: int = 0
-    """1: the last coordinate is an item bias. 2: the one before it is a user bias too."""
+    biases: bool = False
+    """Whether the last coordinate is an item bias, and the one before it a user bias."""
 
     def row_loss(self, xp: Any, s_i: Any, s_j: Any, weight: Any, item_i: Any, item_j: Any) -> Any:
         """`xp` is numpy or tf.math; `item_i` and `item_j` are rows of `item_terms`."""
@@ -53,14 +53,10 @@ class Objective:
         A bias sits opposite a coordinate that is fixed at 1, so a score stays a dot product.
         """
         table = np.array([1, self.l2, 1, self.l2], np.float32)[:, None].repeat(dim, axis=1)
-        if self.biases >= 1:
-            table[:, -1] = 0, 0, 1, self.l2 * BIAS_PENALTY
-        if self.biases >= 2:
-            table[:, -2] = 1, self.l2 * BIAS_PENALTY, 0, 0
+        if self.biases:
+            table[:, -1] = 0, 0, 1, 0
+            table[:, -2] = 1, 0, 0, 0
         return table
-
-
-BIAS_PENALTY = 0.0
 
 
 def item_terms(method: Method, theta: Array) -> Array:

@@ -46,14 +46,14 @@ class RelevanceSettings(Section):
     """The length of a vector, two biases included."""
     learning_rate: float = Field(default=0.1, gt=0)
     """The step size of row-wise Adagrad."""
-    l2: float | None = Field(default=None, ge=0)
-    """The penalty on the rows that an example touches. Unset: chosen from the log's shape."""
+    l2: float = Field(default=0.01, ge=0)
+    """The penalty on the rows that an example touches."""
     negatives: int | None = Field(default=None, ge=1)
     """Fresh draws for each click in an epoch. Unset: a quarter of `pairs.negatives`' default."""
     epochs: int = Field(default=20, ge=1)
     """The most epochs."""
     patience: int = Field(default=2, ge=0)
-    """Stop after this many epochs without a better held-out likelihood. 0: never."""
+    """Stop after this many epochs that gain under 0.1% in held-out likelihood. 0: never."""
 
 
 class PairsSettings(Section):
@@ -78,10 +78,10 @@ class TrainSettings(Section):
     """`mlp` only: the width of the hidden layer."""
     optimizer: Literal["adagrad", "adam"] = "adagrad"
     """Row-wise Adagrad, or the paper's Adam, which updates and penalises whole tables."""
-    learning_rate: float = Field(default=0.05, gt=0)
-    """The step size."""
+    learning_rate: float | None = Field(default=None, gt=0)
+    """The step size. Unset: from 0.02 at 1,000 items to 0.05 at 40,000; for Adam, 0.001."""
     l2: float | None = Field(default=None, ge=0)
-    """The penalty on the rows that a pair touches. Unset: chosen from the log's shape."""
+    """The penalty on the rows that a pair touches. Unset: 0.015; for Adam, 1e-5."""
     point_loss: Literal["squared", "log"] = "squared"
     """Pointwise methods only: the loss of one cell."""
     beta: float = Field(default=0.0, ge=0)
@@ -89,7 +89,7 @@ class TrainSettings(Section):
     epochs: int = Field(default=30, ge=1)
     """The most passes over the pairs."""
     patience: int = Field(default=3, ge=0)
-    """Stop after this many epochs without a better validation score. 0: never stop early."""
+    """Stop after this many epochs that gain under 0.1% in validation. 0: never stop early."""
     steps: int | None = Field(default=None, ge=1)
     """Make an epoch this many batches, drawn with replacement, instead of one pass."""
     seed: int | None = Field(default=None, ge=0)

@@ -29,8 +29,8 @@ def cautions(model: StoredModel) -> list[str]:
     relevance = made_from(model, "relevance")
     if relevance and not 0.7 < (ratio := relevance.summary["calibration"] or 1) < 1.4:
         found.append(
-            f"γ is not calibrated: θγ predicts {ratio:.2f} times the clicks in the log. Use "
-            "relevance.loss=likelihood, and check the propensities."
+            f"γ is not calibrated: θγ predicts {ratio:.2f} times the clicks in the log. Check "
+            "the propensities, and that relevance.loss is likelihood."
         )
     history = model.summary["history"]
     if history[-1]["validation"] is None:

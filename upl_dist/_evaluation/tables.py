@@ -34,7 +34,8 @@ def evaluation_text(result: Mapping[str, Any], brief: bool = False) -> str:
     spread = result["exposure"]
     groups = ", ".join(f"{spoken(group)} {spread[group]:.1%}" for group in GROUPS)
     lines = [
-        f"Top {spread['k']}: coverage {spread['coverage']:.1%}, Gini {spread['gini']:.3f}; {groups}."
+        f"Top {spread['k']}: coverage {spread['coverage']:.1%}, "
+        f"Gini {spread['gini']:.3f}; {groups}."
     ]
     if result["metrics"]:
         source = (

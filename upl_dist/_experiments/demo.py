@@ -35,9 +35,7 @@ def run_demo(out: str) -> str:
             run.write(_LOG, world.log())
         pipeline.prepare(run.child(_LOG), out, Config())
         for method in ("bpr", "upl"):
-            log.info(
-                "Training %s. The first time, this compiles a small TensorFlow op.", method.upper()
-            )
+            log.info("Training %s.", method.upper())
             with quietly():
                 pipeline.after_prepare(run, Config(method=method))
             scores = world.scores(StoredModel(run))

@@ -22,7 +22,7 @@ class Rule:
     time_format: str
 
     def apply(self, columns: Mapping[str, pa.Array], source: object, tally: Tally) -> pa.Table:
-        """user, item, time and click of each usable row. Those that are no click count as dropped."""
+        """user, item, time and click of each usable row. Non-clicks count as dropped."""
         settings = self.settings
         user, item = as_ids(columns["user"], source), as_ids(columns["item"], source)
         left = np.ones(len(user), bool)

@@ -101,9 +101,7 @@ class Model:
     @cached_property
     def _directions(self) -> tuple[Array, Search]:
         vectors = self._stored.vectors_for("Finding similar items")
-        # The bias says how popular an item is, not what it is like.
-        tastes = vectors[:, : vectors.shape[1] - self._stored.summary["objective"]["biases"]]
-        directions = tastes / np.linalg.norm(tastes, axis=1, keepdims=True).clip(1e-30)
+        directions = vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-30)
         return directions, Search(directions)
 
 

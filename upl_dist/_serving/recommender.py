@@ -103,7 +103,7 @@ class Recommender:
 
 
 def notice_unknown(users: Users) -> None:
-    if unknown := np.count_nonzero(~users.known):
+    if unknown := int(np.count_nonzero(~users.known)):
         example = users.ids[int(users.known.argmin())]
         others = f" and {unknown - 1:,} more" * (unknown > 1)
         log.warning(

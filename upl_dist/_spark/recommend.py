@@ -1,4 +1,4 @@
-"""Every user's top k as Parquet. A task writes a bucket's file whole, so a retry only repeats it."""
+"""Every user's top k as Parquet. A bucket's file appears whole, so a retry only repeats it."""
 
 import logging
 from collections.abc import Iterable, Iterator

@@ -98,7 +98,3 @@ def packages() -> list[Check]:
     found = f"{horovod.RELEASE}, built for TensorFlow {built}" if built else "not built"
     mend = "One worker trains without it. For more, run: upl install-horovod"
     return [*checks, Check("Horovod", found, "" if horovod.is_ready() else mend)]
-
-
-if __name__ == "__main__":
-    sys.exit("\n".join(str(check) for check in system() if check.mend) or None)

@@ -106,7 +106,7 @@ def _rendezvous(workers: int) -> Iterator[list[dict[str, str]]]:
     common = {
         "HOROVOD_GLOO_TIMEOUT_SECONDS": "120",  # Many workers on few cores are slow to start.
         **os.environ,
-        **create_run_env_vars("127.0.0.1", [loopback], server.server_address[1]),
+        **create_run_env_vars("127.0.0.1", [loopback], str(server.server_address[1])),
     }
     try:
         yield [common | create_slot_env_vars(slot) for slot in slots]

@@ -12,6 +12,7 @@ from upl_dist._config import Config
 from upl_dist._store.arrays import arrow_bytes
 from upl_dist._store.folder import Damaged
 from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, users_file
+from upl_dist._training.calibration import calibrate
 from upl_dist._training.tables import Table
 from upl_dist._training.trainer import Trainer
 
@@ -19,8 +20,9 @@ log = logging.getLogger(__name__)
 
 
 def publish(trainer: Trainer, config: Config, started: float) -> None:
-    task, prepared, team, run = trainer.task, trainer.prepared, trainer.team, trainer.prepared.run
+    task, team, run = trainer.task, trainer.team, trainer.prepared.run
     trainer.restore_best()
+    calibration = calibrate(trainer) if task.stage == "relevance" else {}
     parent = FOLDERS[task.stage]
     with team.together() as said:
         if team.leads:
@@ -32,13 +34,11 @@ def publish(trainer: Trainer, config: Config, started: float) -> None:
         said["files"], said["user_sum"] = _write_users(trainer, folder)
         if team.leads:
             said["files"] |= _write_shared(trainer, folder)
-        if task.stage == "relevance":
-            said["calibration"] = trainer.validator.calibration_sums()
 
     with team.together():
         if not team.leads:
             return
-        summary = _summary(trainer, config, folder, said)
+        summary = _summary(trainer, config, folder, said) | calibration
         keep = {folder}
         # A server that loaded the last model may not have opened all its files yet.
         with contextlib.suppress(Damaged):
@@ -101,10 +101,7 @@ def _summary(trainer: Trainer, config: Config, folder: str, said: dict[str, Any]
         "best_epoch": trainer.state.best_epoch,
         "mean_user": (np.sum(said["user_sum"], axis=0) / prepared.n_users).tolist(),
     }
-    if task.stage == "relevance":
-        expected, observed = np.sum(said["calibration"], axis=0).tolist()
-        summary["calibration"] = expected / observed if observed else None
-    elif "relevance" in trainer.plan.upstream:
+    if "relevance" in trainer.plan.upstream:
         relevance = prepared.run.completed("relevance").summary
         summary["relevance"] = {key: relevance[key] for key in ("objective", "mean_user")}
     return summary

@@ -85,9 +85,8 @@ class Tables:
                 users[:, -1] = 1
             self.users.start(rows, users)
         items = draw((2**31 + 1,), prepared.n_items, prepared.n_items)
-        if biases == 2:
+        if biases:
             items[:, -2] = 1
-        if biases and task.objective.loss != "pairwise":
             # Start each item at its own click rate, far below the 1/2 that a zero score means.
             exposed = np.maximum(prepared.theta, 1 / prepared.n_users) * prepared.n_users
             rate = np.clip(np.maximum(prepared.counts, 0.01) / exposed, 1e-9, 0.9)

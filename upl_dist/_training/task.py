@@ -27,8 +27,9 @@ class Task:
     """Stands in for `step_ops.batch_loss`, for experiments whose model is not one of ours."""
 
 
-def default_l2(prepared: Prepared) -> float:
-    return 0.01
+def default_learning_rate(n_items: int) -> float:
+    """A small catalogue overfits within an epoch at the rate that a large one needs."""
+    return min(max(0.02, 0.02 * (n_items / 1000) ** 0.25), 0.05)
 
 
 def relevance_task(prepared: Prepared, config: Config) -> Task:
@@ -37,13 +38,12 @@ def relevance_task(prepared: Prepared, config: Config) -> Task:
     shared = own.model_dump(include={"dim", "learning_rate", "epochs", "patience"})
     terms = item_terms(method, prepared.theta)
     scale = 1.0 if own.loss == "likelihood" else _per_click(terms, prepared)
-    l2 = default_l2(prepared) if own.l2 is None else own.l2
     negatives = own.negatives or default_negatives(prepared.n_items) // 4
     return Task(
         stage="relevance",
         settings=config.train.model_copy(update=fixed | shared),
         seed=config.seed,
-        objective=Objective(own.loss, l2, scale, biases=2),
+        objective=Objective(own.loss, own.l2, scale, biases=True),
         item_terms=terms,
         source=FreshDraws(prepared, method, negatives, config.seed),
     )
@@ -53,30 +53,24 @@ def ranker_task(prepared: Prepared, config: Config) -> Task:
     settings, method = config.train, METHODS[config.method]
     shards = Shards(prepared, config.seed)
     terms = item_terms(method, prepared.theta)
-    if settings.optimizer == "adam":
-        scale, l2, biases = 1.0, settings.l2 or 0.0, 0
-    else:
+    scale, rate, l2 = 1.0, 0.001, 1e-5
+    if settings.optimizer == "adagrad":
         typical = shards.manifest.summary["weights"]["mean_absolute"] or 1.0
         scale = _per_click(terms, prepared) if method.click else 1 / typical
-        l2 = default_l2(prepared) if settings.l2 is None else settings.l2
-        biases = int(settings.dim > 1) * ITEM_BIAS
+        rate, l2 = default_learning_rate(prepared.n_items), 0.015
     return Task(
         stage="train",
-        settings=settings,
+        settings=settings.model_copy(update={"learning_rate": settings.learning_rate or rate}),
         seed=config.seed if settings.seed is None else settings.seed,
         objective=Objective(
             loss=settings.point_loss if method.click else "pairwise",
-            l2=l2,
+            l2=l2 if settings.l2 is None else settings.l2,
             scale=scale,
             floor=-settings.beta if method.clipped else Objective.floor,
-            biases=biases,
         ),
         item_terms=terms,
         source=Resampled(shards, settings.steps, settings.batch) if settings.steps else shards,
     )
-
-
-ITEM_BIAS = 1
 
 
 def _per_click(terms: Array, prepared: Prepared) -> float:

@@ -25,6 +25,8 @@ from upl_dist._training.warm_start import carry_over
 
 log = logging.getLogger(__name__)
 
+_LEAST_GAIN = 0.001
+
 
 class Trainer:
     """One worker's part in fitting a task. Every worker must make the same calls."""
@@ -54,8 +56,12 @@ class Trainer:
 
     @property
     def finished(self) -> bool:
-        settings, epochs = self.task.settings, len(self.state.history)
-        return epochs >= settings.epochs or 0 < settings.patience <= epochs - self.state.best_epoch
+        epochs, patience = self.task.settings.epochs, self.task.settings.patience
+        scores = [record["validation"] for record in self.state.history]
+        if 0 < patience < len(scores) < epochs and scores[0] is not None:
+            before = max(scores[:-patience])
+            return bool(max(scores[-patience:]) <= before + _LEAST_GAIN * abs(before))
+        return len(scores) >= epochs
 
     def train_epoch(self) -> None:
         """Train one epoch, or what a checkpoint left of it; then validate and checkpoint."""

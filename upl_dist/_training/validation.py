@@ -69,18 +69,20 @@ class Validator:
             total, mass = total + float(weight @ gain), mass + float(weight.sum())
         return [total, mass]
 
-    def calibration_sums(self) -> list[float]:
-        """The training clicks that θ·γ expects in a sample of cells, and those that are there."""
+    def calibration_sums(self, shifts: Array) -> list[float]:
+        """In a sample of cells: the training clicks, then what θ·γ expects under each shift."""
         prepared, tables = self._prepared, self._tables
         rivals, theta = tables.items.vectors(self._rivals), prepared.theta[self._rivals]
         stride = math.ceil(prepared.n_users / _USERS)
-        expected, observed = 0.0, 0.0
+        levels, observed = np.linspace(-30, 30, 3001), 0
+        exposure = np.zeros(len(levels))
         for bucket, span in tables.spans.items():
             rows = np.arange(0, len(span), stride)
             scores = score_all(tables.users.vectors(rows + span.start), rivals, None)
-            expected += float(sigmoid(scores).sum(axis=0) @ theta)
+            level = np.rint(50 * (scores.clip(-30, 30) + 30)).astype(int)
+            exposure += np.bincount(level.ravel(), np.tile(theta, len(rows)), len(levels))
             observed += self._among_rivals(prepared.clicks(bucket))[rows].nnz
-        return [expected, observed]
+        return [observed, *(sigmoid(levels + shifts[:, None]) @ exposure).tolist()]
 
     def _among_rivals(self, clicks: Clicks) -> sparse.csr_array:
         marks: Array = np.ones(len(clicks.row), bool)

@@ -1,0 +1,21 @@
+# Daily training on CPU hosts. Give it to jobs/prepare.py; later stages read it from the run.
+method: upl
+
+input:
+  min_item_clicks: 5 # Every worker holds the item table, so leave out items that teach little.
+
+split:
+  validation: 0.01 # Early stopping looks at 20,000 held-out clicks, however many there are.
+
+propensity:
+  # If you log what was shown, that is better than a guess from popularity:
+  # impressions: s3://bucket/impressions/
+  floor: 0.01 # Keeps the rarest items from weighing over 100 times the most shown.
+
+pairs:
+  budget: 20_000_000_000 # At 16 bytes a pair, 320 GB. Negatives are lowered to fit.
+
+train:
+  dim: 64
+  checkpoint_seconds: 300 # The most work that a lost host can cost.
+  # warm_start: s3://bucket/runs/yesterday

@@ -1,0 +1,9 @@
+# One worker for each GPU, exchanging through NCCL. See docs/clusters.md for the build.
+# These settings have run on CPU only: treat the sizes as a starting point.
+method: upl
+
+train:
+  step: ops # TensorFlow ops; the fused op is for CPUs.
+  batch: 16384 # Large enough to keep a GPU busy.
+  round_pairs: 1048576 # NCCL makes an exchange cheap, so rounds can be short.
+  dim: 128
