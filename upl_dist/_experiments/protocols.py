@@ -4,6 +4,7 @@
 the data of the tables to our default settings.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,7 +21,8 @@ from upl_dist._logs.log import first_part
 from upl_dist._store.arrays import Array
 from upl_dist._store.folder import Folder
 
-_CLICK_SEED = 12345
+# The seed of both the clicks and the split, in the public code that this protocol comes from.
+_SEED = 12345
 
 # The authors' (factors, λ), and their other settings.
 _SIZES = {
@@ -92,21 +94,30 @@ class Protocol:
         return 0 if self.name == "tables" else run
 
     def clicks(self, train: Ratings, run: int) -> Array:
-        rng = np.random.RandomState(_CLICK_SEED + self.draw_of(run))
+        rng = np.random.RandomState(_SEED + self.draw_of(run))
         return rng.binomial(1, self._liking(train.stars)) == 1
+
+    def for_training(self, train: Ratings, clicked: Array) -> Array:
+        """Which ratings go in the log. The tables' split is a shuffle of all cells, clicks first."""
+        rows = np.flatnonzero(clicked)
+        if self.name != "tables":
+            return rows
+        cells = len(np.unique(train.user)) * len(np.unique(train.item))
+        held_out = np.random.RandomState(_SEED).permutation(cells)[: math.ceil(cells / 10)]
+        return np.delete(rows, held_out[held_out < len(rows)])
 
     def relevant(self, test: Ratings, run: int) -> Array:
         if self.name != "text":
             return test.stars == 5
         return np.random.default_rng(run).random(len(test.stars)) < (2.0**test.stars - 1) / 31
 
-    def cold_users(self, users: Array, clicks: Array) -> Array:
-        """Which of the users, in ascending order, are cold."""
+    def cold_users(self, clicks: Array) -> Array:
+        """`clicks` counts those of each user, in ascending order of id."""
         if self.name == "text":
             return clicks < 6
         # The authors' list of counts skips users with no click, which shifts all after them.
         listed = clicks[clicks > 0]
-        return np.pad(listed <= 6, (0, len(users) - len(listed)))
+        return np.pad(listed <= 6, (0, len(clicks) - len(listed)))
 
     def rare_items(self, clicks: Array) -> Array:
         return clicks < 100 if self.name == "text" else clicks <= 100
@@ -123,7 +134,7 @@ class Protocol:
         dim, l2 = sizes.get(method) or sizes["pointwise" if pointwise else "pairwise"]
         # A pointwise row is two cells, so 128 rows make a batch and λ doubles to keep its weight.
         settings |= {
-            "split.validation": 0.1,
+            "split.validation": 0.1 if self.name == "text" else 0,
             "split.buckets": 1,
             "pairs.negatives": 10,
             "pairs.balance": pointwise and self.name == "tables",

@@ -72,7 +72,8 @@ def _one_run(
     number: int,
 ) -> dict[str, Any]:
     clicked, config = protocol.clicks(train, number), protocol.config(method, number)
-    rows = (f"{u},{i}\n" for u, i in zip(train.user[clicked], train.item[clicked], strict=True))
+    kept = protocol.for_training(train, clicked)
+    rows = (f"{u},{i}\n" for u, i in zip(train.user[kept], train.item[kept], strict=True))
     text = "".join(["user,item\n", *rows]).encode()
     if not folder.exists("clicks.csv") or folder.read("clicks.csv").to_pybytes() != text:
         folder.write("clicks.csv", text)
@@ -94,14 +95,14 @@ def _measure(
     u, i = np.searchsorted(user_ids, test.user), np.searchsorted(item_ids, test.item)
     vectors = to_numpy(model.items["vector"])
     scores = exact_scores(users.vectors[u, :dim], vectors[index[i], :dim], None)
-    if protocol.name == "defaults":
-        scores[index[i] < 0] = -np.inf
-    else:
+    scores[index[i] < 0] = -np.inf  # An item without clicks is only ever pushed down.
+    if protocol.name != "defaults":
         # The authors' program keeps a random starting vector for whoever has no click.
-        blank = ~users.known[u] | (index[i] < 0)
-        scores[blank] = np.random.default_rng(number).normal(0, 1e-6, blank.sum())
-    cold = protocol.cold_users(user_ids, np.bincount(users.seen.row, minlength=len(user_ids)))
-    rare = protocol.rare_items(np.bincount(users.seen.item, minlength=len(vectors) + 1)[index])
+        blank = ~users.known[u]
+        scores[blank] = np.random.default_rng(number).random(blank.sum())
+    clicked = protocol.clicks(train, number)
+    cold = protocol.cold_users(np.bincount(np.searchsorted(user_ids, train.user), clicked, len(user_ids)))
+    rare = protocol.rare_items(np.bincount(np.searchsorted(item_ids, train.item), clicked, len(item_ids)))
     subsets = {"all": u >= 0}
     if protocol.dataset == "yahoo":
         subsets |= {"cold_users": cold[u], "rare_items": rare[i]}

@@ -31,11 +31,12 @@ class OpsStep:
         self._update = self._adam if task.settings.optimizer == "adam" else self._adagrad
         # TensorFlow keeps int32 tensors in host memory, even on a GPU.
         signature = [tf.TensorSpec([None], tf.int64)] * 3 + [tf.TensorSpec([None], tf.float32)]
-        self.graph = tf.function(self._train, input_signature=signature, autograph=False)
+        self.graph = tf.function(self._train, autograph=False).get_concrete_function(*signature)
 
     def __call__(self, pairs: Pairs) -> float:
         """Train on the pairs in batches, and return their summed loss."""
-        return float(self.graph(*(column.astype("int64") for column in pairs[:3]), pairs.weight))
+        columns = (*(indices.astype("int64") for indices in pairs[:3]), pairs.weight)
+        return float(self.graph(*map(tf.constant, columns)))
 
     def _train(self, u: tf.Tensor, i: tf.Tensor, j: tf.Tensor, weight: tf.Tensor) -> tf.Tensor:
         size = self._task.settings.batch

@@ -1,0 +1,80 @@
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import make_run, retrain, write
+from upl_dist import load
+from upl_dist._evaluation import evaluate as module
+from upl_dist._evaluation.cautions import cautions
+from upl_dist._store.model import StoredModel
+
+
+def measure(upl, run, *more):
+    done = upl("evaluate", run, "--json", *more)
+    assert done.code == 0, done.err
+    return json.loads(done.out)
+
+
+def test_a_test_log_is_scored_on_the_lists_that_are_served(upl, run, world, tmp_path):
+    first, second = (load(run.uri).recommend(user, 30)["item"].to_pylist() for user in ("u1", "u2"))
+    seen = f"i{world.clicks[1].argmax()}"
+    test = write(tmp_path, f"user,item\nu1,{first[0]}\nu1,{seen}\nu2,{second[6]}\nu2,unknown\n")
+    result = measure(upl, run, "--test", test)
+    found = result["metrics"]["all"]
+    assert (found["recall@5"], found["recall@10"], result["clicks_already_seen"]) == (0.5, 0.75, 1)
+    assert "paper_dcg@5" not in found and run.read_json("metrics.json") == result
+
+
+def test_rated_candidates_give_the_papers_metrics(upl, run, tmp_path):
+    ranked = load(run.uri).recommend("u1", 3)["item"].to_pylist()
+    rows = "".join(f"u1,{item},{stars}\n" for item, stars in zip(ranked, (1, 2, 5), strict=True))
+    test = write(tmp_path, f"user,item,rating\n{rows}u2,i1,1\n")
+    found = measure(upl, run, "--test", test, "--set", "input.min_value=5")["metrics"]["all"]
+    assert found["paper_dcg@5"] == pytest.approx(0.630930 / 2, abs=1e-6)
+
+
+def test_a_model_with_constant_scores_does_no_better_than_chance(upl, run, monkeypatch):
+    search = module.Search
+    monkeypatch.setattr(module, "Search", lambda items, layers: search(np.zeros_like(items)))
+    assert measure(upl, run)["metrics"]["all"]["recall@20"] == 0
+
+
+def test_ids_that_do_not_match_are_warned_of_with_examples(upl, run, tmp_path):
+    done = upl("evaluate", run, "--test", write(tmp_path, "user,item\n1,i1\n2,i2\n"))
+    assert re.search(r"0 of 2 user ids match.*\['1', '2'\].*\['u\d+'", done.err)
+
+
+def test_many_users_are_sampled(upl, run, log, tmp_path):
+    test = write(tmp_path, "user,item\n" + "".join(f"u{n},new\n" for n in range(500)))
+    few = ["--set", "evaluation.max_users=100"]
+    assert measure(upl, run, "--test", test, *few)["users"] == 100
+    assert 70 < measure(upl, run, *few)["users"] < 130
+
+
+def test_the_report_is_self_contained(upl, run):
+    page = Path(upl("report", run).out.strip()).read_text()
+    assert page.count('src="data:image/svg+xml') == page.count("src=") == 5
+    assert "snips_recall@20" in page and "<script" not in page and "href=" not in page
+
+
+def test_doubtful_runs_get_warnings(spark, log, trained, tmp_path):
+    theta = "item,theta\ni0,0.00001\n" + "".join(f"i{n},0.01\n" for n in range(1, 120))
+    changes = {"propensity.file": write(tmp_path, theta), "pairs.negatives": 2}
+    doubtful = " ".join(cautions(StoredModel(make_run(log, tmp_path / "run", changes))))
+    sound = " ".join(cautions(StoredModel(trained)))
+    assert all(
+        text in doubtful for text in ("effective sample", "not calibrated", "too few negatives")
+    )
+    assert "effective sample" not in sound and "not calibrated" not in sound
+
+
+def test_shift_shows_upl_moving_exposure_away_from_hot_items(upl, run, trained):
+    same = json.loads(upl("shift", trained, run, "--json").out)
+    assert same["overlap"] == 1 and {group["change"] for group in same["groups"].values()} == {0}
+    retrain(run, {"method": "bpr"})
+    moved = json.loads(upl("shift", run, trained, "--json").out)
+    assert moved["groups"]["hot"]["change"] < 0 < moved["groups"]["long_tail"]["change"]
+    assert 0.3 < moved["overlap"] < 1 and "long tail" in upl("shift", run, trained).out

@@ -1,0 +1,75 @@
+import csv
+import io
+import json
+import sys
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+
+from tests.support import shell, table
+from upl_dist import load
+
+SERVE = """
+import json, sys
+sys.modules["upl_dist"] = None
+import tensorflow as tf
+serve = tf.saved_model.load(sys.argv[1]).signatures["serving_default"]
+found = serve(user=tf.constant(json.load(sys.stdin)), k=tf.constant(7))
+items = [[item.decode() for item in row] for row in found["item"].numpy()]
+print(json.dumps([items, found["score"].numpy().tolist()]))
+"""
+
+
+def brute_force(folder, k, seen=()):
+    users, items = (table(folder, name).to_pydict() for name in ("user_vectors", "item_vectors"))
+    scores = (np.array(users["vector"]) @ np.array(items["vector"]).T).astype(np.float32)
+    rows = []
+    for user, own in zip(users["id"], scores, strict=True):
+        order = [n for n in np.argsort(-own, kind="stable") if (user, items["id"][n]) not in seen]
+        rows += [(user, items["id"][n], rank, own[n]) for rank, n in enumerate(order[:k], 1)]
+    return users["id"], rows
+
+
+def tuples(rows):
+    return [tuple(row.values()) for row in rows.to_pylist()]
+
+
+def test_the_job_the_command_and_the_api_agree_with_brute_force(upl, trained, log, tmp_path):
+    assert upl("export", trained, "--out", tmp_path / "export").code == 0
+    seen = set(map(tuple, csv.reader(log.read_text().splitlines())))
+    users, wanted = brute_force(tmp_path / "export", 7, seen)
+    assert tuples(load(trained.uri).recommend(users, 7)) == wanted
+    for _ in range(2):
+        assert upl("recommend", trained, "--k", 7, "--spark", "--out", tmp_path / "all").code == 0
+        assert tuples(pq.read_table(tmp_path / "all")) == wanted
+    printed = list(csv.reader(io.StringIO(upl("recommend", trained, "--k", 7).out)))[1:]
+    assert [(u, i, int(rank), np.float32(score)) for u, i, rank, score in printed] == wanted
+
+
+def test_the_saved_model_agrees_without_our_package(upl, odd, tmp_path):
+    assert upl("export", odd, "--out", tmp_path, "--saved-model").code == 0
+    users, wanted = brute_force(tmp_path, 7)
+    done = shell(
+        sys.executable, "-c", SERVE, tmp_path / "saved_model", input=json.dumps([*users, "nobody"])
+    )
+    items, scores = json.loads(done.out)
+    assert np.ravel(items[:-1]).tolist() == [row[1] for row in wanted]
+    assert np.ravel(scores[:-1]) == pytest.approx([row[3] for row in wanted])
+    assert items[-1] == load(odd.uri).recommend("nobody", 7)["item"].to_pylist()
+
+
+def test_the_faiss_index_has_the_recall_it_states(upl, trained, tmp_path):
+    import faiss
+
+    assert upl("export", trained, "--out", tmp_path, "--faiss").code == 0
+    users, wanted = brute_force(tmp_path, 20)
+    queries = np.array(table(tmp_path, "user_vectors")["vector"].to_pylist(), np.float32)
+    found = faiss.read_index(str(tmp_path / "faiss/items.index")).search(queries, 20)[1]
+    ids = table(tmp_path, "faiss/ids.parquet")["id"].to_pylist()
+    pairs = {(user, ids[n]) for user, row in zip(users, found, strict=True) for n in row if n >= 0}
+    recall = np.mean([row[:2] in pairs for row in wanted])
+    assert recall >= 0.95
+    assert json.loads((tmp_path / "faiss/recall.json").read_text())["recall"] == pytest.approx(
+        recall, abs=0.02
+    )

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from upl_dist._rankers import initial_layers
+from upl_dist._serving import top_k
+from upl_dist._serving.top_k import Cells, Search, exact_scores
+
+
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 2**32),
+    users=st.sampled_from([1, 5, 140]),
+    items=st.sampled_from([1, 9, 333, 1500]),
+    k=st.sampled_from([1, 3, 20]),
+    coarse=st.booleans(),
+    mlp=st.booleans(),
+    filtered=st.booleans(),
+)
+def test_search_equals_a_full_sort(seed, users, items, k, coarse, mlp, filtered):
+    rng = np.random.default_rng(seed)
+    # Coarse vectors make many ties.
+    left, right = (
+        rng.normal(size=(n, 4)).round(0 if coarse else 7).astype("f") for n in (users, items)
+    )
+    layers = initial_layers(rng, 4, 3) if mlp else None
+    seen, allowed = rng.random((users, items)) < 0.3, rng.random(items) < (0.5 if filtered else 1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(top_k, "_ITEMS", 700)
+        search = Search(right, layers, np.flatnonzero(allowed) if filtered else None)
+        found = search.top(left, k, Cells(*np.nonzero(seen)), threads=2)
+    scores = exact_scores(left[:, None], right[None], layers)
+    wanted = [
+        (row, item, rank)
+        for row, order in enumerate(np.argsort(-scores, axis=1, kind="stable"))
+        for rank, item in enumerate(order[(allowed & ~seen[row])[order]][:k], 1)
+    ]
+    assert list(zip(found.row, found.item, found.rank, strict=True)) == wanted
+    np.testing.assert_array_equal(found.score, scores[found.row, found.item])

@@ -1,0 +1,123 @@
+from collections import Counter
+
+import pytest
+
+from tests.support import contents, quick, table, write
+from upl_dist import UplError
+from upl_dist._pipeline import Pipeline
+from upl_dist._spark import prepare as stage
+from upl_dist._store.prepared import Prepared
+
+
+@pytest.fixture
+def prepare(spark, tmp_path):
+    def call(source, changes=None):
+        source = write(tmp_path, source) if isinstance(source, str) and "\n" in source else source
+        with Pipeline() as pipeline:
+            return pipeline.prepare(
+                source, tmp_path / "run", quick({"split.validation": 0} | (changes or {}))
+            )
+
+    return call
+
+
+def column(run, folder, name):
+    rows = table(run, folder)
+    return dict(zip(rows["id"].to_pylist(), rows[name].to_pylist(), strict=True))
+
+
+def test_ids_counts_and_propensities(prepare):
+    ids = ["007", "7", "9007199254740992", "9007199254740993", "NA", "null", "東京", "é", "z"]
+    run = prepare("user,item\n" + "".join(f"{u},hit\n" for u in ids) + " 7 , hit\n7,007\n,lost\n")
+    assert sorted(column(run, "users", "index").values()) == list(range(9))
+    assert column(run, "users", "index").keys() == set(ids)
+    assert column(run, "items", "count") == {"hit": 9, "007": 1}
+    assert column(run, "items", "theta") == pytest.approx({"hit": 1, "007": 1 / 3})
+    rows = run.completed("prepare").summary["rows"]
+    assert rows == {
+        "read": 12,
+        "kept": 10,
+        "merged": 1,
+        "dropped": {"no_user": 1, "too_few_clicks": 0},
+    }
+    prepared = Prepared(run)
+    assert all(u in prepared.user_ids(prepared.buckets.of(u)).to_pylist() for u in ids)
+
+
+def test_counts_leave_out_the_held_out_share(trained):
+    clicks = table(trained, "clicks").to_pylist()
+    training = Counter(click["i"] for click in clicks if not click["validation"])
+    assert table(trained, "items")["count"].to_pylist() == [training[i] for i in range(120)]
+    assert training.total() / len(clicks) == pytest.approx(0.9, abs=0.015)
+
+
+def test_ids_split_and_shards_do_not_depend_on_partitions(spark, log, trained, tmp_path):
+    outputs = []
+    for partitions in (1, 7):
+        spark.conf.set("spark.sql.shuffle.partitions", partitions)
+        frame = spark.read.csv(str(log), header=True).repartition(partitions)
+        try:
+            with Pipeline() as pipeline:
+                run = pipeline.prepare(frame, tmp_path / str(partitions), trained.config())
+                pipeline.fit("relevance", run, trained.config())
+                pipeline.pairs(run, trained.config())
+        finally:
+            spark.conf.set("spark.sql.shuffle.partitions", 2)
+        outputs.append(contents(run, "users", "items", "clicks", "pairs"))
+    assert outputs[0] == outputs[1] == contents(trained, "users", "items", "clicks", "pairs")
+
+
+def test_minimum_clicks_hold_for_users_and_items_together(prepare):
+    text = "user,item\na,x\na,y\nb,x\nb,y\nc,y\nc,z\nd,z\n"
+    run = prepare(text, {"input.min_user_clicks": 2, "input.min_item_clicks": 2})
+    assert column(run, "users", "index").keys() == {"a", "b"}
+    assert run.completed("prepare").summary["rows"]["dropped"] == {"too_few_clicks": 3}
+
+
+def test_a_split_by_time_holds_out_the_latest(prepare):
+    text = "user,item,timestamp\n" + "".join(
+        f"u{n % 7},{n:03},{1_700_000_000 + n * n}\n" for n in range(100)
+    )
+    run = prepare(text, {"split.by": "time", "split.validation": 0.2})
+    held_out = [click["i"] for click in table(run, "clicks").to_pylist() if click["validation"]]
+    assert sorted(held_out) == list(range(80, 100))
+
+
+def test_propensities_from_a_file_and_from_impressions(prepare, tmp_path):
+    log = "user,item\na,x\nb,y\n"
+    file = write(tmp_path, "item,theta\nx,0.2\ny,1\nspare,0.5\n", "theta.csv")
+    assert column(prepare(log, {"propensity.file": file}), "items", "theta") == {"x": 0.2, "y": 1}
+    with pytest.raises(UplError, match="no theta for 1 of the log's items"):
+        prepare(log + "c,z\n", {"propensity.file": file})
+    assert column(tmp_path / "run", "items", "theta") == {"x": 0.2, "y": 1}
+    shown = write(tmp_path, "user,item\na,x\na,x\nb,x\nc,x\nd,x\nb,y\n", "shown.csv")
+    assert column(prepare(log, {"propensity.impressions": shown}), "items", "theta") == {
+        "x": 1,
+        "y": 0.25,
+    }
+
+
+def test_a_spark_table_goes_through_the_same_rules(spark, prepare):
+    rows = [(1, "a", 5.0), (2, "b", 1.0), (None, "c", 5.0)]
+    spark.createDataFrame(rows, "`user.id` long, sku string, rating double").createTempView("log")
+    run = prepare("log", {"input.format": "table", "input.min_value": 4})
+    assert column(run, "users", "index") == {"1": 0}
+    with pytest.raises(UplError, match="no table"):
+        prepare("nowhere", {"input.format": "table"})
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [("a,b,c\n" * 2000, "'a,b,c' has 3"), (f"a,{'x' * 2000}\n", "1,024 bytes")],
+    ids=["bad rows", "long id"],
+)
+def test_a_fault_deep_in_a_log_comes_back_from_spark_as_one_line(prepare, row, message):
+    with pytest.raises(UplError, match=message) as caught:
+        prepare("user,item\n" + "user-12345,item-12345\n" * 60_000 + row)
+    assert caught.value.exit_code == 2 and "\n" not in str(caught.value)
+
+
+def test_too_many_users_for_an_index_are_refused(prepare, monkeypatch):
+    monkeypatch.setattr(stage, "MAX_INDEX", 2)
+    with pytest.raises(UplError, match="has 3 users"):
+        prepare("user,item\na,x\nb,x\nc,x\n")

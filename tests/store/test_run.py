@@ -1,0 +1,93 @@
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+
+import upl_dist
+from tests.support import ROOT, retrain, shell
+from upl_dist._store import lock
+from upl_dist._store.folder import absolute
+from upl_dist._store.run import Run
+
+SHARD = "pairs/bucket-00001-00002.parquet"
+FORMAT_1 = ROOT / "tests/store/format-1"
+
+
+def flip_a_byte(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("harm", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-9]), "00002.parquet has"),
+        (Path.unlink, "00002.parquet is missing"),
+        (lambda path: shutil.copy(path, path.with_name("copy.parquet")), "copy.parquet is not in"),
+        (flip_a_byte, "00002.parquet is corrupted"),
+    ],
+    ids=["truncated", "missing", "extra", "corrupted"],
+)
+def test_a_damaged_shard_is_refused_by_name(upl, run, harm, message):
+    harm(Path(run.uri, SHARD))
+    done = upl("train", run, "--force")
+    assert done.code == 2 and message in done.err and "upl pairs --force" in done.err
+    assert upl("pairs", run, "--force").code == upl("train", run, "--force").code == 0
+
+
+def test_shards_from_another_prepare_are_refused(upl, run, log, tmp_path):
+    other, settings = tmp_path / "other", ["--set", "method=bpr"]
+    assert upl("pairs", run, *settings).code == 0
+    assert upl("prepare", log, "--out", other, "--set", "split.buckets=2", *settings).code == 0
+    assert (
+        upl("pairs", other, "--set", "pairs.negatives=8", "--set", "pairs.explain=true").code == 0
+    )
+    shutil.copytree(f"{run}/pairs", other / "pairs", dirs_exist_ok=True)
+    assert "pairs/bucket-00000-00000.parquet has" in upl("train", other).err
+    shutil.copy(f"{run}/manifests/pairs.json", other / "manifests")
+    assert "pairs comes from another prepare" in upl("train", other).err
+
+
+@pytest.mark.parametrize("file", ["run.json", "manifests/train.json"])
+def test_a_newer_format_is_refused(upl, run, file):
+    run.write_json(file, run.read_json(file) | {"format": 2})
+    done = upl("recommend", run)
+    assert done.code == 2 and "Upgrade upl_dist" in done.err
+
+
+def test_a_second_job_cannot_write_the_run(upl, run, monkeypatch):
+    monkeypatch.setattr(lock, "GRACE_SECONDS", 0.1)
+    with lock.locked(run):
+        done = upl("train", run, "--force")
+    assert done.code == 4 and "Another job" in done.err
+    assert upl("train", run).code == 0
+
+
+def test_no_file_of_a_run_is_loaded_with_pickle(run, upl, monkeypatch, tmp_path):
+    for name in ("load", "loads", "Unpickler"):
+        monkeypatch.delattr(pickle, name)
+    assert upl("train", run, "--set", f"train.warm_start={run}").code == 0
+    assert upl("evaluate", run).code == upl("export", run, "--out", tmp_path / "out").code == 0
+    assert (
+        shell("grep", "-rlE", r"import .*pickle|np\.load", "--include=*.py", ROOT / "upl_dist").out
+        == ""
+    )
+
+
+def test_spark_and_arrow_spellings_of_a_uri_meet():
+    assert absolute("s3a://bucket/run") == "s3://bucket/run"
+    assert absolute("file:/data/run") == absolute("file:///data/run") == "/data/run"
+
+
+def test_a_run_of_format_1_opens_whole(spark, upl, tmp_path):
+    """The fixture is never made again: every later release must pass on these very files."""
+    run = Run.open(shutil.copytree(FORMAT_1 / "run", tmp_path / "run"))
+    assert upl("recommend", run, "--k", 3).out == (FORMAT_1 / "recommendations.csv").read_text()
+    assert len(upl_dist.load(run.uri).recommend("new", history={"new": ["i1"]})) == 10
+    for stage in ("relevance", "pairs", "train"):
+        assert "up to date" in upl(stage, run).err
+    assert upl("evaluate", run).code == upl("report", run).code == 0
+    assert "resuming in epoch 2" in upl("train", run, "--set", "train.dim=6").err
+    assert retrain(run, {"train.warm_start": run.uri}).summary["best_epoch"] >= 1

@@ -1,0 +1,110 @@
+"""Helpers that tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from upl_dist._config import Config, changed
+from upl_dist._pipeline import Pipeline
+from upl_dist._store.arrays import parquet_bytes, to_numpy
+from upl_dist._store.model import StoredModel
+from upl_dist._store.run import Run
+
+ROOT = Path(__file__).parents[1]
+BIN = Path(sys.executable).parent
+ENV = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+
+QUICK = {
+    "split.buckets": 4,
+    "split.validation": 0.1,
+    "relevance.dim": 8,
+    "relevance.epochs": 4,
+    "pairs.negatives": 8,
+    "train.dim": 16,
+    "train.epochs": 4,
+    "train.learning_rate": 0.05,
+    "train.threads": 1,
+}
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+def quick(changes=None):
+    return changed(Config(), QUICK | (changes or {}))
+
+
+def sets(changes):
+    return [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
+
+
+def make_run(log, out, changes=None):
+    with Pipeline() as pipeline:
+        return pipeline.all_stages(log, out, quick(changes))
+
+
+def retrain(run, changes=None, workers=1, force=True):
+    """Bring the stages after prepare up to date, train, and return the model."""
+    config = changed(run.config(), changes or {})
+    with Pipeline(workers) as pipeline:
+        pipeline.fit("relevance", run, config)
+        pipeline.pairs(run, config)
+    with Pipeline(workers, force) as pipeline:
+        pipeline.fit("train", run, config)
+    return StoredModel(run)
+
+
+def shell(*command, timeout=240, env=None, **options):
+    done = subprocess.run(
+        list(map(str, command)),
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        env=ENV | (env or {}),
+        **options,
+    )
+    return Outcome(done.returncode, done.stdout, done.stderr)
+
+
+def table(run, folder):
+    return pq.read_table(f"{run}/{folder}")
+
+
+def contents(run, *folders):
+    files = (file for folder in folders for file in Path(str(run), folder).iterdir())
+    return {f"{file.parent.name}/{file.name}": file.read_bytes() for file in files}
+
+
+def vectors(run):
+    model = StoredModel(Run.open(str(run)))
+    users = pa.concat_tables(model.users(bucket) for bucket in range(len(model.buckets)))
+    return np.concatenate([to_numpy(users["vector"]), to_numpy(model.items["vector"])])
+
+
+def rewrite_shards(run, change):
+    """Replace each shard with `change(bucket, columns)`, as if the pairs stage had written that."""
+    manifest = run.read_json("manifests/pairs.json")
+    for name, stamp in manifest["files"].items():
+        shard = table(run, name)
+        columns = change(
+            stamp["bucket"], {c: shard[c].to_numpy().copy() for c in shard.column_names}
+        )
+        stamp.update(run.write(name, parquet_bytes(columns, compact=False)), rows=len(columns["u"]))
+    run.write_json("manifests/pairs.json", manifest)
+    return sum(stamp["rows"] for stamp in manifest["files"].values())
+
+
+def write(folder, text, name="log.csv", encoding="utf-8"):
+    path = folder / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(text if isinstance(text, bytes) else text.encode(encoding))
+    return str(path)

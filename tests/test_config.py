@@ -1,0 +1,61 @@
+import pytest
+
+from tests.support import ROOT, write
+from upl_dist import Config, UplError
+from upl_dist._config import changed, read_changes
+
+YAML = "method: bpr\ninput:\n  user: café\ntrain:\n  l2: 1e-3\n  dim: 8\n"
+
+
+def load(file=None, *overrides):
+    return changed(Config(), read_changes(file, overrides))
+
+
+def test_overrides_win_over_the_file(tmp_path):
+    config = load(write(tmp_path, YAML), "train.dim=4", "input.item=2", "evaluation.k=9,3")
+    assert (config.method, config.train.l2, config.train.dim) == ("bpr", 0.001, 4)
+    assert (config.input.item, config.evaluation.k) == (2, [3, 9])
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        YAML.encode("utf-8-sig"),
+        YAML.encode("utf-16"),
+        YAML.encode("utf-16-le"),
+        YAML.encode("cp1252"),
+        YAML.replace("\n", "\r\n"),
+        YAML.replace("\n", "\r"),
+        YAML.replace("  ", "\xa0\xa0"),
+        YAML.replace("1e-3", "0,001"),
+        "---\n" + YAML + "pairs:\n  # negatives: 3\n\x1a",
+    ],
+)
+def test_a_file_saved_another_way_means_the_same(tmp_path, saved):
+    assert load(write(tmp_path, saved, "saved.yaml")) == load(write(tmp_path, YAML))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("train:\n\tdim: 8\n", "line 2.*not tabs"),
+        ("seed: 1\nseed: 2\n", "line 2: seed is set twice"),
+        ("method:bpr", "space after the colon"),
+        ("input:\n  user: “id”", "curly quotes"),
+        ("train:\n  dims: 8", "Did you mean train.dim"),
+        ("train:\n  dim: many", "train.dim cannot be 'many'"),
+        ("method: als", "choose one of upl"),
+        ("split:\n  validation: 1", "split.validation"),
+        ("input:\n  user: 0", "count from 1"),
+        ("input:\n  value: rating", "needs input.min_value"),
+        ("input:\n  encoding: klingon", "no such encoding"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, text, message):
+    with pytest.raises(UplError, match=message):
+        load(write(tmp_path, text))
+
+
+@pytest.mark.parametrize("file", sorted((ROOT / "configs").iterdir()), ids=lambda file: file.name)
+def test_the_shipped_configs_load(file):
+    assert load(str(file)) != Config()
