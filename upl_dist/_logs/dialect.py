@@ -120,12 +120,13 @@ def _known_names(row: list[str], rows: list[list[str]], settings: InputSettings)
         for place in (places or columns.candidates(role, row))[:1]:
             # A word that recurs down its column is data, however much it looks like a name.
             found += not any(r[place : place + 1] == [row[place]] and r != row for r in rows)
-    return found
+    return 0 if found == 1 and _has_number(row) else found
 
 
 def _is_title(row: list[str], width: int) -> bool:
     if len(row) != width:
-        return len(row) < width or not _has_number(row)
+        has_ids = all(re.fullmatch(r"\S*\d\S*", cell) for cell in row[:2])
+        return not has_ids and (len(row) < width or not _has_number(row))
     return row[0].startswith("# ") or (width > 2 and not any(row[1:]) and " " in row[0])
 
 

@@ -1,6 +1,7 @@
 """The files beside a training log: test logs, histories, propensities and lists of items."""
 
 import logging
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -96,9 +97,11 @@ def _read_columns(location: str, roles: list[str]) -> Iterator[tuple[object, lis
         # In a bare list, spaces and commas are part of the ids.
         whole_lines = InputSettings(separator="\x1f", header=False)
         first, _ = first_part(files, whole_lines, location)
-        top = first.sample()[0][0].as_py() if first.separator else ""
-        if first.separator and not _names_items(top):
-            settings = whole_lines
+        top = "".join(first.sample()[0][:1].to_pylist()) if first.separator else ""
+        cells = re.split(r"[,;|\t]", top)
+        headed = bool(columns.candidates("item", cells) or columns.named("id", cells))
+        if first.separator and (len(cells) == 1 or not headed):
+            settings = InputSettings(separator="\x1f", header=headed)
     first, _ = first_part(files, settings, location)
     places = {role: _place(role, n, first.names, first.file) for n, role in enumerate(roles)}
     for file in files:
@@ -108,11 +111,6 @@ def _read_columns(location: str, roles: list[str]) -> Iterator[tuple[object, lis
     if tally.example:
         raise UplError(f"Cannot parse {tally.example}.")
     tally.check()
-
-
-def _names_items(line: str) -> bool:
-    cells = line.replace(";", ",").replace("\t", ",").replace("|", ",").split(",")
-    return bool(columns.candidates("item", cells) or columns.named("id", cells))
 
 
 def _place(role: str, position: int, names: Sequence[str], source: object) -> int:
