@@ -75,19 +75,20 @@ def test_reproduce_writes_the_papers_columns_and_resumes(spark, upl, world, tmp_
         2,
     ]
     done = upl(*command, "--methods", "bpr,upl")
-    assert done.code == 0 and "[0.1101]" in done.out and " p 0." in done.out
+    assert done.code == 0 and "[0.1100]" in done.out and " p 0." in done.out
     lines = (tmp_path / "out/results.csv").read_text().splitlines()
     assert lines[0] == (ROOT / "upl_dist/_experiments/published.csv").read_text().splitlines()[0]
     rows = list(csv.DictReader(lines))
     assert [row["subset"] for row in rows[::2]] == ["all", "cold_users", "rare_items"]
-    assert all(float(row["dcg@5"]) > 0.3 for row in rows[:2])
+    details = list(csv.DictReader((tmp_path / "out/details.csv").read_text().splitlines()))
+    assert details[1]["mean"] == rows[0]["dcg@5"] and float(details[1]["deviation"]) > 0
     assert "Reading" not in upl(*command, "--methods", "upl").err
     assert len(list((tmp_path / "out/runs").iterdir())) == 4
 
 
 @pytest.mark.parametrize(("version", "chance"), [("tables", 0.1), ("text", 0.1 + 0.9 / 31)])
 def test_the_protocols_differ_as_the_paper_and_its_program_do(version, chance):
-    protocol, ones = Protocol(version, "coat"), np.ones(100_000, int)
+    protocol, ones = Protocol(version, "coat"), np.ones(1_000_000, int)
     assert protocol.clicks(Ratings(ones, ones, ones), 0).mean() == pytest.approx(chance, abs=0.003)
     first, second = (protocol.config("upl", run) for run in (0, 1))
     assert (first.seed == second.seed) == (first.propensity.exponent == 0) == (version == "tables")

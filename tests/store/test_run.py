@@ -68,7 +68,7 @@ def test_a_second_job_cannot_write_the_run(upl, run, monkeypatch):
 def test_no_file_of_a_run_is_loaded_with_pickle(run, upl, monkeypatch, tmp_path):
     for name in ("load", "loads", "Unpickler"):
         monkeypatch.delattr(pickle, name)
-    assert upl("train", run, "--set", f"train.warm_start={run}").code == 0
+    retrain(run, {"train.warm_start": run.uri})
     assert upl("evaluate", run).code == upl("export", run, "--out", tmp_path / "out").code == 0
     assert (
         shell("grep", "-rlE", r"import .*pickle|np\.load", "--include=*.py", ROOT / "upl_dist").out

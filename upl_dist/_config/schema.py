@@ -81,7 +81,7 @@ class TrainSettings(Section):
     learning_rate: float | None = Field(default=None, gt=0)
     """The step size. Unset: from 0.02 at 1,000 items to 0.05 at 40,000; for Adam, 0.001."""
     l2: float | None = Field(default=None, ge=0)
-    """The penalty on the rows that a pair touches. Unset: 0.015; for Adam, 1e-5."""
+    """The penalty on the rows of a pair. Unset: 0.015; pointwise, 0.003; Adam, 1e-5."""
     point_loss: Literal["squared", "log"] = "squared"
     """Pointwise methods only: the loss of one cell."""
     beta: float = Field(default=0.0, ge=0)

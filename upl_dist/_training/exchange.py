@@ -13,12 +13,7 @@ def merge_share(total: tf.Tensor, squares: tf.Tensor) -> tf.Tensor:
     overshoot: they get the mean. Unrelated changes, as on tail items, are added in full.
     """
     together = tf.reduce_sum(tf.square(total), axis=1, keepdims=True)
-    return tf.minimum(1.0, tf.math.divide_no_nan(squares, together)) ** POWER
-
-
-import os
-
-POWER = float(os.environ.get("X_POWER", 1))
+    return tf.minimum(1.0, tf.math.divide_no_nan(squares, together))
 
 
 class Exchange:

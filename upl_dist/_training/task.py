@@ -57,7 +57,7 @@ def ranker_task(prepared: Prepared, config: Config) -> Task:
     if settings.optimizer == "adagrad":
         typical = shards.manifest.summary["weights"]["mean_absolute"] or 1.0
         scale = _per_click(terms, prepared) if method.click else 1 / typical
-        rate, l2 = default_learning_rate(prepared.n_items), 0.015
+        rate, l2 = default_learning_rate(prepared.n_items), 0.003 if method.click else 0.015
     return Task(
         stage="train",
         settings=settings.model_copy(update={"learning_rate": settings.learning_rate or rate}),

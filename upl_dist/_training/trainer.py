@@ -119,7 +119,9 @@ class Trainer:
         if size is None:
             size = min(max(150 * self.prepared.n_items, 1_000_000), 64_000_000)
             if self.team.size > 1:
-                size = min(size, math.ceil(most_rows / 4))
+                # Replicas that form their factors apart at the start form different ones.
+                least = min(max(8, 4 * self.team.size), 32) if self.state.history else 48
+                size = min(size, math.ceil(most_rows / least))
         return max(1, math.ceil(most_rows / max(1, size)))
 
     def _train_round(self, feed: Feed, progress: Progress) -> tuple[bool, bool]:
