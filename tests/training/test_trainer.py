@@ -40,7 +40,11 @@ def test_gamma_is_a_calibrated_probability(spark, world, log, tmp_path):
     file = write(
         tmp_path, "item,theta\n" + "".join(f"i{n},{t}\n" for n, t in enumerate(world.theta))
     )
-    run = make_run(log, tmp_path / "run", {"propensity.file": file, "relevance.epochs": 20, "relevance.dim": 32})
+    run = make_run(
+        log,
+        tmp_path / "run",
+        {"propensity.file": file, "relevance.epochs": 20, "relevance.dim": 32},
+    )
     scores = world.scores(StoredModel(run, "relevance"))
     gamma, truth = sigmoid(scores[np.isfinite(scores)]), world.gamma[np.isfinite(scores)]
     assert gamma.mean() == pytest.approx(0.9 * truth.mean(), rel=0.1)  # A tenth is held out.

@@ -101,8 +101,12 @@ def _measure(
         blank = ~users.known[u]
         scores[blank] = np.random.default_rng(number).random(blank.sum())
     clicked = protocol.clicks(train, number)
-    cold = protocol.cold_users(np.bincount(np.searchsorted(user_ids, train.user), clicked, len(user_ids)))
-    rare = protocol.rare_items(np.bincount(np.searchsorted(item_ids, train.item), clicked, len(item_ids)))
+    cold = protocol.cold_users(
+        np.bincount(np.searchsorted(user_ids, train.user), clicked, len(user_ids))
+    )
+    rare = protocol.rare_items(
+        np.bincount(np.searchsorted(item_ids, train.item), clicked, len(item_ids))
+    )
     subsets = {"all": u >= 0}
     if protocol.dataset == "yahoo":
         subsets |= {"cold_users": cold[u], "rare_items": rare[i]}

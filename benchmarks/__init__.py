@@ -1,0 +1,1 @@
+"""Measures upl_dist beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,59 @@
+"""How each stage's time and memory follow the number of clicks, skew and workers."""
+
+import shutil
+from typing import Any
+
+from benchmarks.bench import Bench, show, upl
+from benchmarks.logs import generated_log
+from upl_dist._store.prepared import Prepared
+from upl_dist._store.run import Run
+from upl_dist._training.feed import assign_buckets, rows_by_bucket
+from upl_dist._training.sources import Shards
+
+_FIXED = {"pairs.negatives": 5, "relevance.negatives": 2, "relevance.epochs": 1, "train.epochs": 1}
+_STAGES: list[Any] = ["prepare", "relevance", "pairs", "train"]
+
+
+def measure(bench: Bench) -> None:
+    small, big, skewed = (
+        _costs(bench, clicks, skew)
+        for clicks, skew in ((2_000_000, False), (20_000_000, False), (2_000_000, True))
+    )
+
+    def beside(cost: tuple[float, float], base: tuple[float, float]) -> str:
+        return f"{cost[0]:.0f} s ({cost[0] / base[0]:.1f}×), {cost[1]:.0f} MB ({cost[1] / base[1]:.2f}×)"
+
+    rows = [
+        [
+            s,
+            f"{small[s][0]:.0f} s, {small[s][1]:.0f} MB",
+            beside(big[s], small[s]),
+            beside(skewed[s], small[s]),
+        ]
+        for s in _STAGES
+    ]
+    show(["stage", "2 million clicks", "20 million", "2 million, skewed"], rows)
+    _ownership(bench)
+
+
+def _costs(bench: Bench, clicks: int, skewed: bool) -> dict[str, tuple[float, float]]:
+    """Each stage's own seconds, without the start of Spark or Python, and its peak memory."""
+    log, out = generated_log(bench.work, 200_000, 100_000, clicks, skewed), bench.work / "growth"
+    shutil.rmtree(out, ignore_errors=True)
+    peaks = {"prepare": upl("prepare", log, "--out", out, settings=_FIXED).megabytes}
+    peaks |= {stage: upl(stage, out).megabytes for stage in _STAGES[1:]}
+    return {stage: (Run.open(out).completed(stage).seconds, peaks[stage]) for stage in _STAGES}
+
+
+def _ownership(bench: Bench) -> None:
+    source = bench.large()
+    run = Run.open(shutil.copytree(source.uri, bench.work / "growth-large", dirs_exist_ok=True))
+    prepared, rows = Prepared(run), []
+    load = rows_by_bucket(Shards(prepared, 0).pieces(0), len(prepared.buckets))
+    for workers in (1, 2):
+        owners = assign_buckets(load, workers)
+        most = max((owners == worker) @ prepared.buckets.users for worker in range(workers))
+        cost = upl("train", run, "--force", "--workers", workers, settings={"train.epochs": 1})
+        rows.append([workers, f"{most / prepared.n_users:.0%}", f"{cost.megabytes:.0f}"])
+    shutil.rmtree(run.uri)
+    show(["workers on 1,000,000 × 200,000", "most users on one", "peak MB of one"], rows)

@@ -1,0 +1,69 @@
+"""Exact top 20 beside `implicit`, and the Faiss index beside exact search."""
+
+import numpy as np
+from implicit.cpu.als import AlternatingLeastSquares
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show
+from upl_dist import load
+from upl_dist._config import changed
+from upl_dist._evaluation.samples import sample_of_model
+from upl_dist._serving.faiss_index import build_index
+from upl_dist._serving.lookup import find_users
+from upl_dist._serving.top_k import Search
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.model import StoredModel
+from upl_dist._store.run import Run
+
+
+def measure(bench: Bench) -> None:
+    _exact(_trained(bench, bench.yelp()))
+    _approximate(_trained(bench, bench.large()))
+
+
+def _trained(bench: Bench, run: Run) -> StoredModel:
+    bench.pipeline.fit("train", run, changed(run.config(), {"train.epochs": 3}))
+    return StoredModel(run)
+
+
+def _exact(stored: StoredModel) -> None:
+    ids, model = sample_of_model(stored, 10**9), load(stored.run.uri)
+    users = find_users(stored, ids)
+    seen = sparse.csr_matrix(
+        (np.ones(len(users.seen.row)), users.seen), (len(ids), len(stored.items))
+    )
+    with threadpool_limits(1, "blas"):
+        peer = AlternatingLeastSquares(64, num_threads=2)
+    peer.user_factors, peer.item_factors = users.vectors, to_numpy(stored.items["vector"]).copy()
+
+    def theirs(blas_threads: int) -> float:
+        with threadpool_limits(blas_threads, "blas"):
+            return seconds(lambda: peer.recommend(np.arange(len(ids)), seen, N=20))
+
+    turns = [
+        (seconds(lambda: model.recommend(ids, 20)), min(theirs(1), theirs(2)))
+        for _ in range(REPEATS)
+    ]
+    own, other = zip(*turns, strict=True)
+    rows = [
+        ["`Model.recommend`, in original ids", f"{np.median(own):.2f}", median_ratio(other, own)],
+        ["`implicit`, at its best BLAS setting", f"{np.median(other):.2f}", ""],
+    ]
+    show(["top 20 of every Yelp2018 user", "seconds", "ratio"], rows)
+
+
+def _approximate(stored: StoredModel) -> None:
+    users = find_users(stored, sample_of_model(stored, 4000)).vectors
+    items = to_numpy(stored.items["vector"])
+    (index, recall), search = build_index(items, users), Search(items)
+    turns = [
+        (
+            seconds(lambda: index.search(users, 20)),
+            seconds(lambda: search.top(users, 20, threads=2)),
+        )
+        for _ in range(REPEATS)
+    ]
+    own, exact = zip(*turns, strict=True)
+    row = [f"{index.nprobe} of {index.nlist}", f"{recall:.3f}", median_ratio(exact, own)]
+    show(["Faiss on 200,000 items: cells searched", "recall at 20", "speed-up over exact"], [row])
