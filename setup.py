@@ -9,7 +9,7 @@ setup(
     long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",
     packages=find_packages(include=["upl_dist", "upl_dist.*"]),
-    package_data={"": ["*.cc", "*.csv", "*.html", "*.properties", "py.typed"]},
+    package_data={"": ["*.cc", "*.h", "*.csv", "*.html", "*.properties", "py.typed"]},
     python_requires=">=3.11,<3.14",
     install_requires=[
         "click>=8.5,<9",

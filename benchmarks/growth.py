@@ -21,7 +21,8 @@ def measure(bench: Bench) -> None:
     )
 
     def beside(cost: tuple[float, float], base: tuple[float, float]) -> str:
-        return f"{cost[0]:.0f} s ({cost[0] / base[0]:.1f}×), {cost[1]:.0f} MB ({cost[1] / base[1]:.2f}×)"
+        time, memory = cost[0] / base[0], cost[1] / base[1]
+        return f"{cost[0]:.0f} s ({time:.1f}×), {cost[1]:.0f} MB ({memory:.2f}×)"
 
     rows = [
         [

@@ -1,6 +1,7 @@
 """Pairs a second of the trainer, beside `implicit`, Keras and its own ceiling."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ def _contenders(run: Run) -> dict[str, Callable[[], float]]:
     trainer = Trainer(task, prepared, run.plan("train", config, "benchmark"), Team(2))
     offsets = {bucket: span.start for bucket, span in trainer.tables.spans.items()}
     feed = Feed(task.source.pieces(0), offsets, np.zeros(len(offsets), int), read_ahead=False)
-    loaded = Pairs(*map(np.concatenate, zip(*feed.take(10_000_000), strict=True)))
+    chunks = list(feed.take(20_000_000))
+    loaded = Pairs(*map(np.concatenate, zip(*chunks, strict=True)))
     few, ops = loaded.rows(slice(500_000)), OpsStep(task, trainer.tables)
     matrix, keras_step = click_matrix(run), _keras_step(prepared)
     sweeps = max(1, 4_000_000 // matrix.nnz)
@@ -52,6 +54,10 @@ def _contenders(run: Run) -> dict[str, Callable[[], float]]:
     def ours() -> float:
         trainer.train_epoch()
         return float(trainer.state.history[-1]["pairs_per_second"])
+
+    def from_memory() -> float:
+        with ThreadPoolExecutor(2) as threads:
+            return len(loaded.u) / seconds(lambda: list(threads.map(trainer.step, chunks)))
 
     def theirs() -> float:
         took: list[float] = []
@@ -65,7 +71,7 @@ def _contenders(run: Run) -> dict[str, Callable[[], float]]:
     return {
         OURS: ours,
         PEER: theirs,
-        "fused op, from memory": lambda: len(loaded.u) / seconds(lambda: trainer.step(loaded)),
+        "fused op, from memory": from_memory,
         "TensorFlow ops, batch 1,024": lambda: len(few.u) / seconds(lambda: ops(few)),
         "Keras with Adam, batch 4,096": keras,
     }

@@ -107,8 +107,8 @@ def test_doctor_names_what_is_missing_and_how_to_install_it(upl, monkeypatch):
         ("import upl_dist._spark.prepare, upl_dist._spark.pairs", {"tensorflow"}),
         ("import upl_dist._pipeline, upl_dist._training.worker", {"pyspark"}),
         (
-            "import upl_dist; m = upl_dist.load(sys.argv[1]); m.recommend('u1'); m.score('u1', 'i1');"
-            "m.similar_items('i1')",
+            "import upl_dist; m = upl_dist.load(sys.argv[1]); m.recommend('u1');"
+            "m.score('u1', 'i1'); m.similar_items('i1')",
             {"pyspark", "tensorflow", "pandas"},
         ),
     ],

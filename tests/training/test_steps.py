@@ -40,14 +40,14 @@ def random_pairs(rows, least_weight=0.1):
     return Pairs(u, i, j, rng.uniform(least_weight, 3, rows).astype(np.float32))
 
 
-@pytest.mark.parametrize("dim", [7, 64])
+@pytest.mark.parametrize("dim", [7, 17, 64])
 @pytest.mark.parametrize("objective", OBJECTIVES, ids=lambda o: o.loss)
 def test_the_fused_op_matches_the_autodiff_step(trained, objective, dim):
     pairs = random_pairs(300, -2 if objective.loss == "pairwise" else 0.1)
     (task, ours), (_, theirs), (_, start) = (
-        build(trained, objective, dim=dim, batch=1) for _ in range(3)
+        build(trained, objective, dim=dim, batch=8) for _ in range(3)
     )
-    fused, ops = FusedStep(task, ours, threads=1), OpsStep(task, theirs)
+    fused, ops = FusedStep(task, ours), OpsStep(task, theirs)
     assert fused(pairs.rows(slice(1))) == pytest.approx(ops(pairs.rows(slice(1))), rel=1e-4)
     fused(pairs), ops(pairs)
     for name in ("users", "items"):
@@ -66,7 +66,7 @@ def test_the_fused_op_refuses_an_index_out_of_range_before_it_writes(trained, co
     pairs, before = random_pairs(20_000), tables.items.vector.numpy()
     getattr(pairs, column)[-1] = index
     with pytest.raises(tf.errors.InvalidArgumentError, match="out of range"):
-        FusedStep(task, tables, threads=2)(pairs)
+        FusedStep(task, tables)(pairs)
     np.testing.assert_array_equal(tables.items.vector.numpy(), before)
 
 

@@ -98,7 +98,7 @@ class Protocol:
         return rng.binomial(1, self._liking(train.stars)) == 1
 
     def for_training(self, train: Ratings, clicked: Array) -> Array:
-        """Which ratings go in the log. The tables' split is a shuffle of all cells, clicks first."""
+        """Which ratings go in the log. The tables' split shuffles all cells, clicks first."""
         rows = np.flatnonzero(clicked)
         if self.name != "tables":
             return rows

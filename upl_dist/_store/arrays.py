@@ -72,7 +72,10 @@ def parquet_bytes(columns: Mapping[str, Any], compact: bool = True) -> pa.Buffer
     """Random numbers barely compress, and plain pages are read at the speed of a copy."""
     plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
     sink = pa.BufferOutputStream()
-    pq.write_table(to_table(columns).combine_chunks(), sink, **({} if compact else plain))
+    table = to_table(columns).combine_chunks()
+    if not compact:
+        table = table.cast(pa.schema([field.with_nullable(False) for field in table.schema]))
+    pq.write_table(table, sink, **({} if compact else plain))
     return sink.getvalue()
 
 

@@ -1,4 +1,4 @@
-"""Shares buckets among workers, and streams one worker's pairs a round at a time."""
+"""Shares buckets among workers and threads, and streams their pairs a round at a time."""
 
 import heapq
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,7 +28,7 @@ def assign_buckets(rows: Array, workers: int) -> Array:
 
 
 class Feed:
-    """What is left of an epoch for one worker, holding at most two pieces in memory.
+    """What is left of an epoch for one thread of a worker, holding at most two pieces in memory.
 
     `done` counts the rows used of each bucket. That says where an epoch stands without regard
     to who owns which bucket, so it can go on with another number of workers.

@@ -32,22 +32,22 @@ class CannotCompile(UplError):
 class FusedStep:
     name = "fused"
 
-    def __init__(self, task: Task, tables: Tables, threads: int) -> None:
+    def __init__(self, task: Task, tables: Tables) -> None:
         self._op = load_op().upl_train
         self._variables = [*tables.users.variables, *tables.items.variables]
         objective = task.objective
         self._fixed = {
             "terms": tf.constant(task.item_terms),
-            "coordinates": tf.constant(objective.coordinates(task.settings.dim)),
+            "l2": objective.l2,
+            "biases": objective.biases,
             "loss": objective.loss,
             "rate": task.settings.learning_rate,
             "scale": objective.scale,
             "floor": objective.floor,
-            "threads": threads,
         }
 
     def __call__(self, pairs: Pairs) -> float:
-        """Train on the pairs in order, and return their summed loss."""
+        """Train on the pairs, and return their summed loss. Threads may call this at once."""
         handles = (variable.handle for variable in self._variables)
         return float(self._op(*handles, *pairs, **self._fixed))
 
@@ -62,10 +62,11 @@ def load_op() -> Any:
 
 def _compiled() -> Path:
     native = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
-    flags = ["-O3", native, "-fopenmp-simd", "-fno-math-errno", "-fPIC", "-shared", "-pthread"]
+    flags = ["-O3", native, "-funroll-loops", "-fno-math-errno", "-fPIC", "-shared", "-pthread"]
     flags += ["-DNDEBUG", "-w", *shlex.split(os.environ.get("UPL_CXXFLAGS", ""))]
     # Hosts with different processors may share one home folder.
-    key = digest([_SOURCE.read_text(), tf.__version__, compiler(), flags, _processor()])
+    sources = [_SOURCE.read_text(), _SOURCE.with_name("fused_kernel.h").read_text()]
+    key = digest([sources, tf.__version__, compiler(), flags, _processor()])
     library = cache_dir() / f"fused-{key}.so"
     if library.exists():
         return library

@@ -4,17 +4,20 @@ import logging
 import math
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from upl_dist._errors import Interrupted, UplError
+from upl_dist._store.arrays import Array
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.checkpoints import Checkpoints, State, diverged
 from upl_dist._training.exchange import Exchange
 from upl_dist._training.feed import Feed, assign_buckets, rows_by_bucket
 from upl_dist._training.progress import Progress, report_epoch
+from upl_dist._training.sources import Piece
 from upl_dist._training.step_fused import CannotCompile, FusedStep
 from upl_dist._training.step_ops import OpsStep
 from upl_dist._training.tables import Tables
@@ -34,7 +37,8 @@ class Trainer:
     def __init__(self, task: Task, prepared: Prepared, plan: Plan, team: Team) -> None:
         self.task, self.prepared, self.plan, self.team = task, prepared, plan, team
         self.stop_requested = threading.Event()
-        self._read_ahead = team.threads > 1 or team.has_gpu or not prepared.run.is_local
+        self._threads = ThreadPoolExecutor(team.threads)
+        self._read_ahead = team.has_gpu or not prepared.run.is_local
         with team.together():
             rows = rows_by_bucket(task.source.pieces(0), len(prepared.buckets))
             self._owners = assign_buckets(rows, team.size)
@@ -73,14 +77,13 @@ class Trainer:
             state.done = [0] * len(rows)
             state.sums = dict.fromkeys(("pairs", "loss", "seconds", "rounds", "bytes"), 0.0)
         done = np.array(state.done)
-        offsets = {bucket: span.start for bucket, span in self.tables.spans.items()}
-        feed = Feed(pieces, offsets, done, self._read_ahead)
+        feeds = self._feeds(pieces, rows, done)
         progress = Progress(
             f"{self.task.stage} epoch {epoch + 1}", int(rows.sum()), sum(state.done)
         )
         try:
             while True:
-                stop, save = self._train_round(feed, progress)
+                stop, save = self._train_round(feeds, progress)
                 if not state.rounds_left:
                     break
                 if stop or save:
@@ -106,7 +109,7 @@ class Trainer:
             raise UplError("train.step=fused needs ranker mf, Adagrad and no GPU. Set it to auto.")
         if applies and settings.step != "ops":
             try:
-                return FusedStep(self.task, self.tables, self.team.threads)
+                return FusedStep(self.task, self.tables)
             except CannotCompile as error:
                 if settings.step == "fused":
                     raise
@@ -124,13 +127,32 @@ class Trainer:
                 size = min(size, math.ceil(most_rows / least))
         return max(1, math.ceil(most_rows / max(1, size)))
 
-    def _train_round(self, feed: Feed, progress: Progress) -> tuple[bool, bool]:
+    def _feeds(self, pieces: list[Piece], rows: Array, done: Array) -> list[Feed]:
+        """One for each thread, which reads and trains on buckets of its own."""
+        spans = self.tables.spans
+        threads = self.team.threads if isinstance(self.step, FusedStep) else 1
+        owners = assign_buckets(rows[list(spans)], threads)
+        shares = (
+            {
+                bucket: spans[bucket].start
+                for bucket, owner in zip(spans, owners, strict=True)
+                if owner == thread
+            }
+            for thread in range(threads)
+        )
+        return [Feed(pieces, offsets, done, self._read_ahead) for offsets in shares]
+
+    def _train_share(self, feed: Feed) -> tuple[int, float]:
+        """Train on a feed's part of a round. Returns the pairs and their summed loss."""
+        rows = math.ceil(feed.rows_left / self.state.rounds_left)
+        return rows, sum(map(self.step, feed.take(rows)))
+
+    def _train_round(self, feeds: list[Feed], progress: Progress) -> tuple[bool, bool]:
         """Return whether the workers have agreed to stop, and whether to checkpoint."""
         state, started = self.state, time.monotonic()
         with self.team.together() as said:
-            pairs, loss = 0, 0.0
-            for chunk in feed.take(math.ceil(feed.rows_left / state.rounds_left)):
-                pairs, loss = pairs + len(chunk.u), loss + self.step(chunk)
+            shares = self._threads.map(self._train_share, feeds)
+            pairs, loss = map(sum, zip(*shares, strict=True))
             if not math.isfinite(loss):
                 raise diverged(self.task.stage)
             due = time.monotonic() - self._last_save >= self.task.settings.checkpoint_seconds
