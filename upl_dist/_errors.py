@@ -33,7 +33,8 @@ class Interrupted(UplError):
 
 def error_for(exit_code: int, message: str) -> UplError:
     """Rebuild an error that crossed a process boundary."""
-    kinds = {kind.exit_code: kind for kind in (UplError, *UplError.__subclasses__())}
+    known: list[type[UplError]] = [UplError, Diverged, RunLocked, Interrupted]
+    kinds = {kind.exit_code: kind for kind in known}
     return kinds.get(exit_code, JobFailed)(message)
 
 

@@ -30,6 +30,7 @@ class Job(contextlib.AbstractContextManager):
         for process in self.processes():
             with contextlib.suppress(psutil.Error):
                 process.kill()
+        self.process.kill()
         self.process.wait()
         self._output.close()
 

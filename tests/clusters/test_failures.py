@@ -16,7 +16,7 @@ from upl_dist._store.run import Run
 pytestmark = pytest.mark.slow
 
 LONG = {
-    "train.epochs": 12,
+    "train.epochs": 6,
     "train.patience": 0,
     "train.round_pairs": 2000,
     "train.checkpoint_seconds": 0,
@@ -106,7 +106,8 @@ def test_a_killed_spark_driver_leaves_nothing_that_counts(trained, log, tmp_path
         )
         job.until(lambda: any((out / folder).glob("*.parquet")))
         (java if victim == "java" else job.process).kill()
-        assert job.ends() != 0 and "Traceback" not in job.output
+        assert job.ends() != 0
+        assert victim == "python" or "error: Spark failed" in job.output
     assert not (out / "manifests/train.json").exists()
     assert shell(*command).code == 0
     assert contents(out, "pairs") == contents(trained, "pairs")

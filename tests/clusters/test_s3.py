@@ -8,7 +8,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture
 def s3(log):
-    """A bucket on a loopback server that holds the log, and the environment that reaches only it."""
+    """A bucket on a loopback server with the log in it, and an environment for it alone."""
     import boto3
     from moto.server import ThreadedMotoServer
 

@@ -16,7 +16,7 @@ def _draws(ids: list[str]) -> Array:
 
 
 def sample_of_model(model: StoredModel, most: int) -> list[str]:
-    share, sample = most / sum(model.buckets.users), []
+    share, sample = most / sum(model.buckets.users), list[str]()
     for bucket in range(len(model.buckets)):
         ids = model.users(bucket)["id"].to_pylist()
         sample += [ids[row] for row in np.flatnonzero(_draws(ids) < share)] or ids[: not sample]

@@ -61,12 +61,13 @@ def run_comparison(
                 runs[method].append(
                     remembered(folder, f"{method}-{seed}", [inputs, own.model_dump()], work)
                 )
-        results = {"settings": config.model_dump(), "summary": summarise(runs), "runs": runs}
+        summary = summarise(runs)
+        results = {"settings": config.model_dump(), "summary": summary, "runs": runs}
         folder.write_json(_RESULTS, results)
         log.info("The report is %s.", write_comparison_report(folder))
     k = config.evaluation.k[-1]
     wanted = (f"snips_ndcg@{k}", f"ndcg@{k}", f"recall@{k}", "paper_dcg@5", "coverage", "long_tail")
-    lines = [line for line in results["summary"] if line["subset"] in ("all", "exposure")]
+    lines = [line for line in summary if line["subset"] in ("all", "exposure")]
     table = aligned(_rows([line for line in lines if line["metric"] in wanted]))
     return f"{table}\n{_legend(runs)}"
 

@@ -136,7 +136,8 @@ class Protocol:
         settings |= {
             "split.validation": 0.1 if self.name == "text" else 0,
             "split.buckets": 1,
-            "pairs.negatives": 10,
+            # Pointwise batches draw from all cells, which on Coat takes more than 10 a click.
+            "pairs.negatives": 200 if pointwise and self.dataset == "coat" else 10,
             "pairs.balance": pointwise and self.name == "tables",
             "train.optimizer": "adam",
             "train.learning_rate": 0.001,

@@ -38,7 +38,7 @@ def run_reproduction(
     protocol = Protocol(version, dataset)
     train, test = (read_ratings(dataset, data, part) for part in ("train", "test"))
     folder = claim(out, "reproduction")
-    inputs = [version, xxhash.xxh3_64_hexdigest(np.concatenate([*train, *test]))]
+    inputs = [version, xxhash.xxh3_64_hexdigest(np.concatenate([*train, *test]).tobytes())]
     results: dict[str, list[Any]] = {method: [] for method in methods}
     # Runs that share their clicks go together, so that they share the Spark stages too.
     jobs = [(method, number) for method in methods for number in range(runs)]

@@ -86,7 +86,7 @@ def open_part(file: File, settings: InputSettings, first: Part | None = None) ->
             kind = kinds[0] if kinds else "not text"
             raise UplError(f"{file} is {kind}. Save or unpack it as CSV, JSON Lines or Parquet.")
         reader = _open_text(Text(file, encoding), settings, first)
-    return reader and Part(file, reader)
+    return Part(file, reader) if reader else None
 
 
 def _open_text(text: Text, settings: InputSettings, first: Part | None) -> _Reader | None:
@@ -101,7 +101,7 @@ def _open_text(text: Text, settings: InputSettings, first: Part | None) -> _Read
         settings.format == "auto" and re.match(r'[\s\[]*{\s*"', head)
     ):
         return JsonLines(text, head)
-    dialect = sniff(head, settings, text.file, first and first.separator)
+    dialect = sniff(head, settings, text.file, first.separator if first else None)
     if not dialect.rows:
         return None
     if first and not first.has_header and not dialect.known_names:

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -63,7 +64,7 @@ class Splitter:
                 done += 1
         return rows, []
 
-    def _reader(self, lines: Iterable[str], escapechar: str | None = None) -> "csv.Reader":
+    def _reader(self, lines: Iterable[str], escapechar: str | None = None) -> Any:
         return csv.reader(
             lines,
             delimiter=self._delimiter,

@@ -24,7 +24,7 @@ _USERS = 2000
 def build_index(items: Array, users: Array) -> tuple[Any, float]:
     """The index and its recall at 20. Half of the users choose `nprobe`; the rest measure."""
     cells = max(1, min(4 * math.isqrt(len(items)), len(items) // 40))
-    index = faiss.index_factory(items.shape[1], f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
+    index: Any = faiss.index_factory(items.shape[1], f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
     index.cp.min_points_per_centroid = 1
     index.train(items)
     index.add(items)

@@ -130,8 +130,8 @@ def _contenders(scores: Array, k: int, bar: Array, margin: Array) -> tuple[Array
     rows, group = np.nonzero(maxima >= bar[:, None])
     entry, member = np.nonzero(grouped[rows, :, group] >= bar[rows, None])
     spare_rows, spare = np.nonzero(scores[:, groups * _GROUP :] >= bar[:, None])
-    found = [member * groups + group[entry], spare + groups * _GROUP]
-    return np.concatenate([rows[entry], spare_rows]), np.concatenate(found)
+    columns = [member * groups + group[entry], spare + groups * _GROUP]
+    return np.concatenate([rows[entry], spare_rows]), np.concatenate(columns)
 
 
 def _first(k: int, cells: Cells, scores: Array, last: Cells) -> Lists:

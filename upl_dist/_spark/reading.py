@@ -1,7 +1,7 @@
 """Runs the log reader in Spark's tasks, on files or on a DataFrame."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import pyarrow as pa
 from pyspark import AccumulatorParam, TaskContext
@@ -12,7 +12,7 @@ from upl_dist._logs import Log, Tally
 from upl_dist._logs.deciding import Sample
 from upl_dist._logs.log import PIECE_BYTES
 
-_Batches = Iterable[pa.RecordBatch]
+_Batches = Iterator[pa.RecordBatch]
 _Parse = Callable[[_Batches, Tally], Iterator[pa.Table]]
 _FRAME = "the DataFrame"
 
@@ -61,7 +61,8 @@ def _from_files(spark: SparkSession, log: Log) -> tuple[DataFrame, _Parse]:
     def parse(numbers: _Batches, tally: Tally) -> Iterator[pa.Table]:
         for batch in numbers:
             for number in batch[0].to_pylist():
-                yield from log.read(*pieces[number], tally)
+                file, cut = pieces[number]
+                yield from log.read(file, cut, tally)
 
     return spark.range(len(pieces), numPartitions=tasks), parse
 

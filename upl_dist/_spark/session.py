@@ -104,7 +104,7 @@ def _start() -> SparkSession:
 
 
 def _is_local(session: SparkSession) -> bool:
-    return re.fullmatch(r"local(\[.*\])?", session.sparkContext.master) is not None
+    return re.fullmatch(r"local(\[.*\])?", session.sparkContext.master or "") is not None
 
 
 def _ship_package(session: SparkSession, scratch: Path) -> None:

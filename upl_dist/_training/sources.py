@@ -84,7 +84,7 @@ class Resampled:
         rng = np.random.default_rng([self._shards.seed, _RESAMPLING, epoch])
         sizes = (rng.multinomial(self._steps, rows / rows.sum()) * self._batch).tolist()
         return [
-            Piece(bucket, size, partial(self._load, stored, bucket, size, rng.integers(2**63)))
+            Piece(bucket, size, partial(self._load, stored, bucket, size, int(rng.integers(2**63))))
             for bucket, size in enumerate(sizes)
         ]
 
