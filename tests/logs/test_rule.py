@@ -68,6 +68,14 @@ def test_a_date_that_could_be_swapped_needs_a_format(tmp_path):
     assert rows["time"].to_pylist() == [MAY_13 - 86_400_000]
 
 
+def test_a_spreadsheets_day_numbers_need_a_format(tmp_path):
+    file = write(tmp_path, "user,item,date\na,b,45425.5\n")
+    with pytest.raises(UplError, match="spreadsheet's days"):
+        read(file, needs_time=True)
+    rows, _ = read(file, needs_time=True, time_format="days")
+    assert rows["time"].to_pylist() == [MAY_13 + 43_200_000]
+
+
 def test_a_comma_that_could_mark_thousands_needs_a_setting(tmp_path):
     file = write(tmp_path, "user\titem\tplays\na\tb\t1,234\nc\td\t9\n")
     with pytest.raises(UplError, match=r"input\.decimal"):

@@ -43,7 +43,7 @@ class InputSettings(Section):
     time: Column = None
     """The column for the time window and `split.by: time`. Found by name or by its content."""
     time_format: str | None = None
-    """A `strptime` format such as `%d/%m/%Y %H:%M`, for dates that could be read two ways."""
+    """A `strptime` format such as `%d/%m/%Y`, `epoch`, or a spreadsheet's `days`."""
     min_user_clicks: int = Field(default=1, ge=1)
     """Drop users with fewer distinct clicked items."""
     min_item_clicks: int = Field(default=1, ge=1)

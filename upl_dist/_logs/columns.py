@@ -1,6 +1,7 @@
 """Finds a log's columns from the settings, or by their usual names."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from upl_dist._errors import UplError
@@ -46,7 +47,8 @@ _NAMES = {
 
 def normal(name: str) -> str:
     """A name without case, punctuation or RecBole's type."""
-    return re.sub(r"[\W_]", "", re.sub(r":(token|float)(_seq)?$", "", name.casefold()))
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\W_]", "", re.sub(r":(token|float)(_seq)?$", "", plain))
 
 
 def candidates(role: str, names: Sequence[str]) -> list[int]:

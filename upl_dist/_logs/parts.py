@@ -97,9 +97,9 @@ def _open_text(text: Text, settings: InputSettings, first: Part | None) -> _Read
         head = head[: end.end()]
     if not head:
         return None
-    if settings.format == "jsonl" or (
-        settings.format == "auto" and re.match(r'[\s\[]*{\s*"', head)
-    ):
+    objects = [re.match(r'[\s\[]*{\s*"', line) for line in head.split("\n", 5)[:5]]
+    is_json = re.match(r'[\s\[]*{\s*"', head) or sum(map(bool, objects)) > 1
+    if settings.format == "jsonl" or (settings.format == "auto" and is_json):
         return JsonLines(text, head)
     dialect = sniff(head, settings, text.file, first.separator if first else None)
     if not dialect.rows:

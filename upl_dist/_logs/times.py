@@ -12,7 +12,8 @@ from upl_dist._logs.tally import quote
 from upl_dist._logs.values import as_numbers, as_text
 from upl_dist._store.arrays import Array, to_numpy
 
-EPOCH, ISO = "epoch", "ISO8601"
+EPOCH, ISO, DAYS = "epoch", "ISO8601", "days"
+_DAYS_TO_1970 = 25_569
 _COMPACT = r"(19|20)\d\d(0\d|1[0-2])[0-3]\d"
 
 
@@ -26,6 +27,11 @@ def detect_format(sample: pa.Array, source: object) -> str:
     for pattern, spelling in ((_COMPACT, "%Y%m%d"), (_COMPACT + r"\d{6}", "%Y%m%d%H%M%S")):
         if examples and all(re.fullmatch(pattern, example) for example in examples):
             return spelling
+    if examples and all(re.fullmatch(r"[34]\d{4}([.,]\d+)?", example) for example in examples):
+        raise UplError(
+            f"Times such as {examples[0]} in {source} may be a spreadsheet's days. "
+            "Set input.time_format to days, or to epoch if they are seconds."
+        )
     read = {
         spelling: as_times(texts, spelling, source)[0]
         for spelling in (EPOCH, ISO, *_guesses(examples[:3]))
@@ -62,6 +68,9 @@ def as_times(column: pa.Array, spelling: str, source: object) -> tuple[Array, Ar
     if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
         stamps = column.cast(pa.timestamp("ms", getattr(column.type, "tz", None)), safe=False)
         return as_numbers(stamps.cast(pa.int64()), None, source)
+    if spelling == DAYS:
+        days, unreadable = as_numbers(column, None, source)
+        return np.round((days - _DAYS_TO_1970) * 86_400) * 1000, unreadable
     if spelling == EPOCH:
         numbers, unreadable = as_numbers(column, ".", source)
         # Seconds reach 1e11 in the year 5138, and milliseconds passed it in 1973.

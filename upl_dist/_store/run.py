@@ -85,7 +85,8 @@ class Run(Folder):
         for earlier in upstream_of(stage, config):
             manifest, wanted = self.completed(earlier), settings_of(earlier, config)
             for key, value in manifest.settings.items():
-                if wanted[key] != value:
+                # A warm start may be asked for late, and then applies to the ranker alone.
+                if wanted[key] != value and key != "train.warm_start":
                     raise UplError(
                         f"The {earlier} stage of {self} was made with {key}={value}, not "
                         f"{wanted[key]}. Run `upl {earlier}` with the new setting first."
