@@ -25,7 +25,7 @@ def measure(bench: Bench) -> None:
                 _RAREST, 100 * found[:, number, column], ["-o", "--x"][number == 1], label=label
             )
         axes.set(xscale="log", xlabel="θ of the rarest item")
-        axes.set_ylabel(f"{['bias', 'standard deviation'][column]}, % of the ideal risk")
+        axes.set_ylabel(f"{['bias', 'standard deviation'][column]}, %")
         axes.invert_xaxis()
     axes.legend(frameon=False)
     figure.savefig(bench.work / "estimators.png", dpi=110)
