@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.support import ROOT, retrain, rewrite_shards, sets, shell
+from tests.support import ROOT, make_run, retrain, rewrite_shards, sets, shell
 from upl_dist._sampling import Pairs
 from upl_dist._store.model import StoredModel
 from upl_dist._training.feed import Feed
@@ -27,6 +27,12 @@ def test_two_workers_use_every_pair_once_an_epoch(run, kept):
     assert (
         summary["workers"] == 2 and [record["pairs"] for record in summary["history"]] == [rows] * 4
     )
+
+
+def test_a_worker_may_own_no_user_at_all(spark, log, tmp_path):
+    run = make_run(log, tmp_path / "run", {"split.buckets": 1, "method": "bpr"})
+    summary = retrain(run, {"train.epochs": 1}, workers=2).summary
+    assert summary["history"][0]["pairs"] == run.completed("pairs").summary["pairs"]
 
 
 def test_a_feed_gives_each_pair_once_even_across_a_restart():
