@@ -8,7 +8,7 @@ import click
 from benchmarks.bench import Bench, hardware
 
 NAMES = (
-    *("trainer", "pairs", "workers", "whole_job", "growth", "serving", "commands"),
+    *("trainer", "pairs", "scaling", "workers", "whole_job", "growth", "serving", "commands"),
     *("worlds", "relevance", "estimators", "new_users"),
 )
 

@@ -1,8 +1,6 @@
-"""Speed, traffic and quality as Horovod workers of one thread are added."""
+"""Traffic and quality as Horovod workers of one thread are added."""
 
-import numpy as np
-
-from benchmarks.bench import Bench, median_ratio, show
+from benchmarks.bench import Bench, show
 from upl_dist._config import changed
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._training.launch import launch
@@ -13,32 +11,21 @@ def measure(bench: Bench) -> None:
     config = changed(run.config(), {"train.threads": 1, "evaluation.rare_item_clicks": 20})
     for workers in (1, 2, 4, 8):
         launch(workers, run, config, run.plan("train", config, workers))
-        history = run.completed("train").summary["history"][1:]  # The first has shorter rounds.
-        speeds = [record["pairs_per_second"] for record in history]
-        # The even test set has enough clicks on rare items to tell a change from noise.
+        history = run.completed("train").summary["history"]
         overall, tail = (
             evaluate(run, config, bench.data(f"yelp2018/{file}"))["metrics"][subset]["recall@20"]
             for file, subset in (("test_id.txt", "all"), ("test_ood.txt", "rare_items"))
         )
         if workers == 1:
-            first_speeds, first_overall, first_tail = speeds, overall, tail
-        epochs = min(len(speeds), len(first_speeds))
+            first_overall, first_tail = overall, tail
         rows.append(
             [
                 workers,
-                f"{np.median(speeds) / 1e6:.1f}",
-                median_ratio(speeds[:epochs], first_speeds[:epochs]),
                 history[-1]["rounds"],
                 f"{history[-1]['bytes_per_round'] / 1e6:.1f}",
                 f"{overall:.4f} ({overall / first_overall - 1:+.1%})",
                 f"{tail:.4f} ({tail / first_tail - 1:+.1%})",
             ]
         )
-    header = [
-        "workers",
-        "million pairs a second",
-        "ratio",
-        "rounds an epoch",
-        "MB a worker a round",
-    ]
+    header = ["workers", "rounds an epoch", "MB a worker a round"]
     show([*header, "Recall@20, test_id", "items under 20 clicks, test_ood"], rows)

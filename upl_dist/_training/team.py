@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import traceback
 from collections.abc import Iterator
 from typing import Any
@@ -24,6 +25,9 @@ class Team:
             require_horovod()
             import horovod.tensorflow as hvd
 
+            if not tf.config.list_physical_devices("GPU"):
+                # At its default of 1 ms, Horovod's polling takes a sixth of a training core.
+                os.environ.setdefault("HOROVOD_CYCLE_TIME", "20")
             hvd.init()
             self._hvd = hvd
             self.rank, self.size = hvd.rank(), hvd.size()
