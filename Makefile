@@ -20,7 +20,7 @@ test-slow: $(VENV)/.dev
 
 # The TensorFlow that Horovod's GPU build needs. It has no release for Python 3.12 or later.
 test-tf215:
-	$(MAKE) VENV=$(TF215) PINS=tensorflow==2.15.1 setup
+	$(MAKE) VENV=$(TF215) PINS="tensorflow==2.15.1 'pyarrow<26'" setup
 	$(TF215)/bin/pytest -m "not slow" tests/training tests/serving/test_export.py
 
 lint: $(VENV)/.dev

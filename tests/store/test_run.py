@@ -85,7 +85,7 @@ def test_a_run_of_format_1_opens_whole(upl, tmp_path):
     """The fixture is never made again: every later release must pass on these very files."""
     run = Run.open(shutil.copytree(FORMAT_1 / "run", tmp_path / "run"))
     assert upl("recommend", run, "--k", 3).out == (FORMAT_1 / "recommendations.csv").read_text()
-    assert len(upl_dist.load(run.uri).recommend("new", history={"new": ["i1"]})) == 10
+    assert len(upl_dist.load(run.uri).recommend("new", history={"new": ["i0"]})) == 10
     # Its model has 4 factors, and a retraining with 6 was stopped at a checkpoint.
     for stage in ("relevance", "pairs", "train"):
         assert "up to date" in upl(stage, run, "--set", "train.dim=4").err
