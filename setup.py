@@ -38,6 +38,7 @@ setup(
         "bench": ["faiss-cpu>=1.16,<2", "implicit>=0.7.3,<0.8"],
         "test": ["faiss-cpu>=1.16,<2", "hypothesis>=6.177,<7", "pytest>=9.2,<10"],
         "dev": [
+            "import-linter>=2.18,<3",
             "moto[server]>=5.2,<6",
             "mypy>=2.5,<2.6",
             "ruff>=0.17.8,<0.18",

@@ -13,7 +13,7 @@ def measure(bench: Bench) -> None:
         shutil.rmtree(folder, ignore_errors=True)
     rows = [["`upl demo`", f"{upl('demo', '--out', run).seconds:.0f}"]]
     whole = upl("run", run / "demo-clicks.csv", "--out", again)
-    starts = whole.stderr.count("Setting default log level")  # The JVM says this as it starts.
+    starts = whole.stderr.count("Starting Spark.")
     rows.append([f"`upl run` on the demo's log (Spark starts: {starts})", f"{whole.seconds:.0f}"])
     commands = {"--help": ["--help"], "recommend --user": ["recommend", str(run), "--user", "u1"]}
     for name, command in commands.items():

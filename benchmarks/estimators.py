@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.bench import Bench, show
-from upl_dist._estimators import METHODS, Triples, sigmoid
+from upl_dist._method.rankers import sigmoid
+from upl_dist._method.weights import METHODS, Triples
 
 _USERS, _ITEMS, _LOGS = 30, 40, 2000
 _RAREST = (1, 0.3, 0.1, 0.03, 0.01, 0.003)

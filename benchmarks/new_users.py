@@ -8,9 +8,9 @@ import numpy as np
 from benchmarks.bench import Bench, show
 from upl_dist import load
 from upl_dist._config import Config, changed
-from upl_dist._evaluation.metrics import paper_metrics
 from upl_dist._experiments.protocols import Protocol, Ratings, read_ratings
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
+from upl_dist._method.metrics import paper_metrics
 from upl_dist._store.run import Run
 
 _CONFIG = changed(Config(), {"train.threads": 1})

@@ -6,9 +6,9 @@ from benchmarks.bench import Bench, show
 from benchmarks.new_users import write_clicks
 from benchmarks.worlds import quality
 from upl_dist._config import Config, changed
-from upl_dist._estimators import sigmoid
 from upl_dist._experiments.protocols import Protocol, read_ratings
 from upl_dist._experiments.world import World
+from upl_dist._method.rankers import sigmoid
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 

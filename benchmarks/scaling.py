@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.bench import REPEATS, Bench, median_ratio, show
 from upl_dist._config import changed
-from upl_dist._training.launch import launch
+from upl_dist._training.cluster.launch import launch
 
 
 def measure(bench: Bench) -> None:

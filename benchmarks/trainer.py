@@ -10,13 +10,13 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.bench import REPEATS, Bench, click_matrix, median_ratio, seconds, show
 from upl_dist._config import changed
-from upl_dist._sampling import Pairs
+from upl_dist._method.sampling import Pairs
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
+from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed import Feed
-from upl_dist._training.step_ops import OpsStep
+from upl_dist._training.steps.ops import OpsStep
 from upl_dist._training.task import ranker_task
-from upl_dist._training.team import Team
 from upl_dist._training.trainer import Trainer
 
 OURS, PEER = "trainer, reading Parquet", "`implicit` BPR"

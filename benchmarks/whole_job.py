@@ -12,9 +12,10 @@ from pyspark.ml.recommendation import ALS
 from threadpoolctl import threadpool_limits
 
 from benchmarks.bench import Bench, click_matrix, seconds, show, upl
+from upl_dist._method import Array
 from upl_dist._serving.lookup import find_users
 from upl_dist._serving.top_k import Search
-from upl_dist._store.arrays import Array, to_numpy
+from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run

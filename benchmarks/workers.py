@@ -3,7 +3,7 @@
 from benchmarks.bench import Bench, show
 from upl_dist._config import changed
 from upl_dist._evaluation.evaluate import evaluate
-from upl_dist._training.launch import launch
+from upl_dist._training.cluster.launch import launch
 
 
 def measure(bench: Bench) -> None:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from upl_dist._api import run
     from upl_dist._config import Config
     from upl_dist._errors import UplError
-    from upl_dist._estimators import upl_weight
+    from upl_dist._method.weights import upl_weight
     from upl_dist._serving.model import Model, load
 
 __all__ = ["Config", "Model", "UplError", "load", "run", "upl_weight"]
@@ -22,7 +22,7 @@ _HOMES = {
     "UplError": "_errors",
     "load": "_serving.model",
     "run": "_api",
-    "upl_weight": "_estimators",
+    "upl_weight": "_method.weights",
 }
 
 

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from upl_dist._config import Config, changed
 from upl_dist._config.loading import flatten
-from upl_dist._evaluation.evaluate import evaluate
-from upl_dist._evaluation.report import write_run_report
+from upl_dist._evaluation.report import evaluate_and_report
 from upl_dist._pipeline import Pipeline
 from upl_dist._serving.model import Model, load
 
@@ -30,6 +29,5 @@ def run(
     if not isinstance(config, Config):
         config = changed(Config(), dict(flatten(config or {})))
     with Pipeline(workers) as pipeline:
-        folder = pipeline.all_stages(log, out, config)
-        write_run_report(folder, evaluate(folder, config))
+        evaluate_and_report(pipeline.all_stages(log, out, config))
     return load(out)

@@ -44,3 +44,10 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         logger.setLevel(level)
+
+
+def quieten_tensorflow() -> None:
+    """Call this before importing it: its start-up notices would bury our own messages."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+    os.environ.setdefault("HOROVOD_LOG_LEVEL", "fatal")

@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 from upl_dist._config import Config
 from upl_dist._console import is_leader, is_worker
 from upl_dist._errors import UplError
-from upl_dist._estimators import METHODS
+from upl_dist._locations import absolute
 from upl_dist._logs import Log, fingerprint_of, open_log, read_propensities
-from upl_dist._store.folder import absolute
+from upl_dist._method.weights import METHODS
 from upl_dist._store.lock import locked
 from upl_dist._store.manifest import Plan
 from upl_dist._store.model import ModelStage
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training.launch import launch, require_horovod
+from upl_dist._training.cluster.launch import launch, require_horovod
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -57,7 +57,7 @@ class Pipeline(contextlib.ExitStack):
     def all_stages(self, source: "Location | DataFrame", out: Location, config: Config) -> Run:
         _warm_source("train", config, absolute(out))  # Better to find it missing now than later.
         run = self.prepare(source, out, config)
-        self.after_prepare(run, config)
+        self.after_prepare(run, run.config())
         return run
 
     def after_prepare(self, run: Run, config: Config) -> None:
@@ -75,6 +75,7 @@ class Pipeline(contextlib.ExitStack):
     def prepare(self, source: "Location | DataFrame", out: Location, config: Config) -> Run:
         from upl_dist._spark.prepare import prepare
 
+        config = Run.settings_at(out, config)
         opened = self._open(source, config)
         sources = _fingerprints(opened, config)
         run = self.lock(Run.create(out, config))

@@ -5,15 +5,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.support import QUICK, ROOT, sets, write
+from tests.support import QUICK, ROOT, sets, shell, write
 from upl_dist._config import Config, changed, read_changes
 from upl_dist._experiments.protocols import Protocol, Ratings
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
 
-def test_the_demo_shows_upl_ahead_of_bpr(spark, upl, tmp_path):
-    done = upl("demo", "--out", tmp_path / "demo")
+def test_the_demo_shows_upl_ahead_of_bpr_in_our_lines_alone(tmp_path):
+    done = shell("upl", "demo", "--out", tmp_path / "demo")
+    ours = ("Reading ", "  ", "Starting Spark", "prepare: ", "Training ")
+    assert [line for line in done.err.splitlines() if not line.startswith(ours)] == []
     bpr, ours = (float(line.split()[1]) for line in done.out.splitlines()[4:6])
     assert done.code == 0 and ours > bpr + 0.02 > 0.82 and "top 5" in done.out
 

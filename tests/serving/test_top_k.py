@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from upl_dist._rankers import initial_layers
+from upl_dist._method.rankers import initial_layers
 from upl_dist._serving import top_k
 from upl_dist._serving.top_k import Cells, Search, exact_scores
 

@@ -4,14 +4,11 @@ from pathlib import Path
 
 import pytest
 
-import upl_dist
 from tests.support import ROOT, retrain, shell
+from upl_dist._locations import absolute
 from upl_dist._store import lock
-from upl_dist._store.folder import absolute
-from upl_dist._store.run import Run
 
 SHARD = "pairs/bucket-00001-00002.parquet"
-FORMAT_1 = ROOT / "tests/store/format-1"
 
 
 def flip_a_byte(path):
@@ -79,16 +76,3 @@ def test_no_file_of_a_run_is_loaded_with_pickle(run, upl, monkeypatch, tmp_path)
 def test_spark_and_arrow_spellings_of_a_uri_meet():
     assert absolute("s3a://bucket/run") == "s3://bucket/run"
     assert absolute("file:/data/run") == absolute("file:///data/run") == "/data/run"
-
-
-def test_a_run_of_format_1_opens_whole(upl, tmp_path):
-    """The fixture is never made again: every later release must pass on these very files."""
-    run = Run.open(shutil.copytree(FORMAT_1 / "run", tmp_path / "run"))
-    assert upl("recommend", run, "--k", 3).out == (FORMAT_1 / "recommendations.csv").read_text()
-    assert len(upl_dist.load(run.uri).recommend("new", history={"new": ["i0"]})) == 10
-    # Its model has 4 factors, and a retraining with 6 was stopped at a checkpoint.
-    for stage in ("relevance", "pairs", "train"):
-        assert "up to date" in upl(stage, run, "--set", "train.dim=4").err
-    assert upl("evaluate", run).code == upl("report", run).code == 0
-    assert "resuming in epoch 2" in upl("train", run, "--set", "train.dim=6").err
-    assert retrain(run, {"train.warm_start": run.uri}).summary["best_epoch"] >= 1

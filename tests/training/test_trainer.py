@@ -4,7 +4,8 @@ import pytest
 from tests.support import make_run, retrain, rewrite_shards, shell, vectors, write
 from upl_dist import UplError, load
 from upl_dist._errors import Diverged
-from upl_dist._estimators import METHODS, sigmoid
+from upl_dist._method.rankers import sigmoid
+from upl_dist._method.weights import METHODS
 from upl_dist._store.model import StoredModel
 
 

@@ -31,21 +31,19 @@ def demo(out: str) -> None:
 @options.force
 def run_all(log: str, out: str, workers: int, changes: Changes, force: bool) -> None:
     """Run every stage on this machine, from a LOG to a model."""
+    from upl_dist._evaluation.cautions import cautions
+    from upl_dist._evaluation.report import evaluate_and_report
+    from upl_dist._evaluation.tables import evaluation_text
     from upl_dist._pipeline import Pipeline
+    from upl_dist._store.model import StoredModel
 
     config = options.from_defaults(changes)
     with Pipeline(workers, force) as pipeline:
         run = pipeline.all_stages(log, out, config)
-        from upl_dist._evaluation.cautions import cautions
-        from upl_dist._evaluation.evaluate import evaluate
-        from upl_dist._evaluation.report import write_run_report
-        from upl_dist._evaluation.tables import evaluation_text
-        from upl_dist._store.model import StoredModel
-
-        result = evaluate(run, config)
+        result, page = evaluate_and_report(run)
         for caution in cautions(StoredModel(run)):
             logger.warning(caution)
-        logger.info("The report is %s.", write_run_report(run, result))
+    logger.info("The report is %s.", page)
     click.echo(evaluation_text(result, brief=True))
 
 

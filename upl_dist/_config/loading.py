@@ -34,6 +34,14 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield f"{prefix}{name}", value
 
 
+def with_values(tree: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """Set dotted keys in a tree of sections, and return it."""
+    for key, value in values.items():
+        section, _, name = key.rpartition(".")
+        (tree.setdefault(section, {}) if section else tree)[name] = value
+    return tree
+
+
 def read_changes(file: str | None = None, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """What a file and then the overrides set, by dotted key."""
     changes = dict(flatten(read_yaml(file))) if file else {}
@@ -46,18 +54,17 @@ def read_changes(file: str | None = None, overrides: Sequence[str] = ()) -> dict
 
 
 def changed(base: Config, changes: Mapping[str, Any]) -> Config:
-    """A copy of `base` with the dotted keys in `changes` set."""
-    known, tree = fields(), base.model_dump()
+    """A copy of `base` with the dotted keys in `changes` set. What was unset stays unset."""
+    known, values = fields(), {}
     for key, value in changes.items():
-        if value == "" and isinstance(tree.get(key), dict):
+        if value == "" and isinstance(getattr(base, key, None), Section):
             continue  # A section whose keys are all commented out.
         if key not in known:
             nearest = difflib.get_close_matches(key, known, n=1, cutoff=0)[0]
             raise UplError(f"Unknown setting {key!r}. Did you mean {nearest}?")
-        section, _, name = key.rpartition(".")
-        (tree[section] if section else tree)[name] = _from_text(value, known[key])
+        values[key] = _from_text(value, known[key])
     try:
-        return Config.model_validate(tree)
+        return Config.model_validate(with_values(base.model_dump(exclude_unset=True), values))
     except ValidationError as error:
         first = error.errors()[0]
         key = ".".join(str(part) for part in first["loc"][:2])

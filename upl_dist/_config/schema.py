@@ -6,8 +6,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from upl_dist._config.input import InputSettings
 from upl_dist._config.section import Section
-from upl_dist._estimators import METHODS
-from upl_dist._store.folder import absolute
+from upl_dist._locations import absolute
+from upl_dist._method.weights import METHODS
 
 # Later stages may start in another working directory.
 Location = Annotated[str, BeforeValidator(absolute)]

@@ -7,7 +7,7 @@ import yaml
 
 from upl_dist._encoding import decoder, marked_encoding
 from upl_dist._errors import UplError
-from upl_dist._store.folder import locate, shown
+from upl_dist._locations import locate, shown
 
 
 class _Loader(yaml.BaseLoader):

@@ -1,6 +1,6 @@
 """Plain warnings about a run whose figures should not be taken at face value."""
 
-from upl_dist._sampling import default_negatives
+from upl_dist._method.sampling import default_negatives
 from upl_dist._store.manifest import Manifest, Stage
 from upl_dist._store.model import StoredModel
 

@@ -12,13 +12,14 @@ from upl_dist._config import Config
 from upl_dist._config.schema import EvaluationSettings
 from upl_dist._errors import UplError
 from upl_dist._evaluation.exposure import exposure
-from upl_dist._evaluation.metrics import catalogue_metrics, paper_metrics
 from upl_dist._evaluation.samples import sample_of_log, sample_of_model
+from upl_dist._locations import shown
 from upl_dist._logs import open_side_log, warn_if_unmatched
+from upl_dist._method import Array
+from upl_dist._method.metrics import catalogue_metrics, paper_metrics
 from upl_dist._serving.lookup import Users, find_users, positions, union
 from upl_dist._serving.top_k import Cells, Lists, Search, exact_scores
-from upl_dist._store.arrays import Array, to_numpy, whole
-from upl_dist._store.folder import shown
+from upl_dist._store.arrays import to_numpy, whole
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 from upl_dist._toolchain import usable_cores

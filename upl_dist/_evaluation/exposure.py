@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
 
 GROUPS = ("long_tail", "middle", "hot")
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from upl_dist._evaluation.exposure import GROUPS
 from upl_dist._evaluation.tables import spoken
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
 
 
 def _axes(x: str, y: str) -> Axes:

@@ -11,10 +11,12 @@ from upl_dist._config import Config
 from upl_dist._config.loading import flatten
 from upl_dist._evaluation import plots
 from upl_dist._evaluation.cautions import cautions, made_from
+from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._evaluation.exposure import popularity_groups, shares
 from upl_dist._evaluation.tables import Rows, metric_rows, spoken
+from upl_dist._locations import shown
 from upl_dist._store.arrays import to_numpy
-from upl_dist._store.folder import Folder, shown
+from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
@@ -59,6 +61,12 @@ def write_page(folder: Folder, **content: Any) -> str:
     )
     folder.write(REPORT_FILE, page.render(**content).encode(errors="replace"))
     return f"{folder}/{REPORT_FILE}"
+
+
+def evaluate_and_report(run: Run) -> tuple[dict[str, Any], str]:
+    """The last step of a whole run. Gives the metrics and the page's location."""
+    result = evaluate(run, run.config())
+    return result, write_run_report(run, result)
 
 
 def write_run_report(run: Run, result: Mapping[str, Any]) -> str:

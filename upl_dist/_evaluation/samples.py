@@ -6,7 +6,8 @@ import pyarrow.compute as pc
 import xxhash
 
 from upl_dist._logs import Log
-from upl_dist._store.arrays import Array, to_numpy, whole
+from upl_dist._method import Array
+from upl_dist._store.arrays import to_numpy, whole
 from upl_dist._store.model import StoredModel
 
 

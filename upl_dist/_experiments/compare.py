@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from upl_dist._config import Config, changed
+from upl_dist._config.stored import identifying, restored
 from upl_dist._errors import UplError
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._evaluation.report import BIASED, facts_of, figures, setting_rows, write_page
@@ -35,6 +36,7 @@ def run_comparison(
     test: str | None,
     workers: int,
 ) -> str:
+    config = Run.settings_at(Folder.at(out).child("work"), config)
     if not test and not config.split.validation:
         raise UplError("A comparison needs held-out clicks. Raise split.validation, or add --test.")
     test_print = test and open_side_log(test, config.input).fingerprint
@@ -59,7 +61,7 @@ def run_comparison(
                 own = changed(config, {"method": method, "seed": seed})
                 work = partial(measure, own)
                 runs[method].append(
-                    remembered(folder, f"{method}-{seed}", [inputs, own.model_dump()], work)
+                    remembered(folder, f"{method}-{seed}", [inputs, identifying(own)], work)
                 )
         summary = summarise(runs)
         results = {"settings": config.model_dump(), "summary": summary, "runs": runs}
@@ -132,5 +134,5 @@ def write_comparison_report(folder: Folder) -> str:
         lead=f"{_legend(runs)} Curves and histograms are those of the first seed.",
         cautions=[f"{method}: {text}" for method, own in facts.items() for text in own["cautions"]],
         figures=figures(facts, exposures),
-        tables=tables | {"Settings": setting_rows(Config(**results["settings"]))},
+        tables=tables | {"Settings": setting_rows(restored(results["settings"]))},
     )

@@ -7,8 +7,7 @@ import numpy as np
 from upl_dist._config import Config
 from upl_dist._console import quietly
 from upl_dist._errors import UplError
-from upl_dist._evaluation.evaluate import evaluate
-from upl_dist._evaluation.report import write_run_report
+from upl_dist._evaluation.report import evaluate_and_report
 from upl_dist._evaluation.tables import aligned
 from upl_dist._experiments.world import World
 from upl_dist._pipeline import Pipeline
@@ -37,12 +36,12 @@ def run_demo(out: str) -> str:
         for method in ("bpr", "upl"):
             log.info("Training %s.", method.upper())
             with quietly():
-                pipeline.after_prepare(run, Config(method=method))
+                pipeline.after_prepare(run, Run.settings_at(out, Config(method=method)))
             scores = world.scores(StoredModel(run))
             share = rarely_shown[np.argsort(-scores, axis=1)[:, :10]].mean()
             rows.append([method.upper(), f"{world.quality(scores):.3f}", f"{share:.0%}"])
             samples += [[method.upper(), f"u{user}", _sample(world, out, user)] for user in (1, 2)]
-        report = write_run_report(run, evaluate(run, Config()))
+        _, report = evaluate_and_report(run)
     users, items = world.gamma.shape
     return (
         f"{users:,} users made {world.clicks.sum():,} clicks on {items} items, which were shown "

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from upl_dist._config import Config, changed
-from upl_dist._estimators import upl_weight
+from upl_dist._method.weights import upl_weight
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 

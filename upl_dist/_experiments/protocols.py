@@ -14,11 +14,12 @@ import pyarrow as pa
 from upl_dist._config import Config, changed
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._estimators import METHODS
 from upl_dist._logs import Tally
 from upl_dist._logs.files import Cut, find_files
 from upl_dist._logs.log import first_part
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
+from upl_dist._method.ratings import click_chance, grade
+from upl_dist._method.weights import METHODS
 from upl_dist._store.folder import Folder
 
 # The seed of both the clicks and the split, in the public code that this protocol comes from.
@@ -85,17 +86,13 @@ class Protocol:
     name: str
     dataset: str
 
-    def _liking(self, stars: Array) -> Array:
-        grade = (2.0**stars - 1) / 31 if self.name == "text" else (2.0 ** (stars - 1) - 1) / 15
-        return 0.1 + 0.9 * grade
-
     def draw_of(self, run: int) -> int:
         """The tables' runs share their clicks, split and batches."""
         return 0 if self.name == "tables" else run
 
     def clicks(self, train: Ratings, run: int) -> Array:
         rng = np.random.RandomState(_SEED + self.draw_of(run))
-        return rng.binomial(1, self._liking(train.stars)) == 1
+        return rng.binomial(1, click_chance(train.stars, self.name == "text")) == 1
 
     def for_training(self, train: Ratings, clicked: Array) -> Array:
         """Which ratings go in the log. The tables' split shuffles all cells, clicks first."""
@@ -109,7 +106,9 @@ class Protocol:
     def relevant(self, test: Ratings, run: int) -> Array:
         if self.name != "text":
             return test.stars == 5
-        return np.random.default_rng(run).random(len(test.stars)) < (2.0**test.stars - 1) / 31
+        return np.random.default_rng(run).random(len(test.stars)) < grade(
+            test.stars, as_written=True
+        )
 
     def cold_users(self, clicks: Array) -> Array:
         """`clicks` counts those of each user, in ascending order of id."""

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from upl_dist._evaluation.metrics import paper_metrics
+from upl_dist._config import Config
+from upl_dist._config.stored import identifying
 from upl_dist._evaluation.tables import aligned, spoken
 from upl_dist._experiments.joint_gamma import carrier, fit_jointly
 from upl_dist._experiments.ledger import remembered
 from upl_dist._experiments.protocols import Protocol, Ratings, read_ratings
 from upl_dist._experiments.statistics import greater_p
+from upl_dist._method.metrics import paper_metrics
 from upl_dist._pipeline import Pipeline
 from upl_dist._serving.lookup import find_users, positions
 from upl_dist._serving.top_k import exact_scores
@@ -45,10 +47,10 @@ def run_reproduction(
     with Pipeline() as pipeline:
         pipeline.lock(Run.create(folder.child("work"), protocol.config(methods[0], 0)))
         for method, number in sorted(jobs, key=lambda job: protocol.draw_of(job[1])):
-            work = partial(_one_run, pipeline, folder, protocol, train, test, method, number)
-            settings = protocol.config(method, number).model_dump()
+            config = Run.settings_at(folder.child("work"), protocol.config(method, number))
+            work = partial(_one_run, pipeline, folder, protocol, train, test, config, number)
             results[method].append(
-                remembered(folder, f"{method}-{number}", [inputs, settings], work)
+                remembered(folder, f"{method}-{number}", [inputs, identifying(config)], work)
             )
             score = results[method][-1]["all"]["dcg@5"]
             log.info("reproduce: %s, run %d of %d: DCG@5 %.4f.", method, number + 1, runs, score)
@@ -68,16 +70,15 @@ def _one_run(
     protocol: Protocol,
     train: Ratings,
     test: Ratings,
-    method: str,
+    config: Config,
     number: int,
 ) -> dict[str, Any]:
-    clicked, config = protocol.clicks(train, number), protocol.config(method, number)
-    kept = protocol.for_training(train, clicked)
+    kept = protocol.for_training(train, protocol.clicks(train, number))
     rows = (f"{u},{i}\n" for u, i in zip(train.user[kept], train.item[kept], strict=True))
     text = "".join(["user,item\n", *rows]).encode()
     if not folder.exists("clicks.csv") or folder.read("clicks.csv").to_pybytes() != text:
         folder.write("clicks.csv", text)
-    if protocol.learns_gamma_jointly(method):
+    if protocol.learns_gamma_jointly(config.method):
         run = pipeline.prepare(folder.child("clicks.csv"), folder.child("work"), carrier(config))
         pipeline.pairs(run, carrier(config))
         fit_jointly(run, carrier(config))

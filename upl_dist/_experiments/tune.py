@@ -14,6 +14,7 @@ from upl_dist._errors import Diverged, UplError
 from upl_dist._evaluation.tables import aligned
 from upl_dist._experiments.ledger import remembered
 from upl_dist._pipeline import Pipeline
+from upl_dist._store.folder import Folder
 from upl_dist._store.outputs import claim
 from upl_dist._store.run import Run
 
@@ -35,7 +36,7 @@ _SPACES: dict[str, dict[str, BaseDistribution]] = {
 
 def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, workers: int) -> str:
     """Settings in `given` stay fixed. The first trial is the defaults, so tuning never loses."""
-    config = changed(Config(), given)
+    config = Run.settings_at(Folder.at(out).child("run"), changed(Config(), given))
     space = {
         key: range_ for key, range_ in _SPACES[config.train.optimizer].items() if key not in given
     }

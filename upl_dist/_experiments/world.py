@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from upl_dist._estimators import sigmoid
-from upl_dist._rankers import score_all
-from upl_dist._store.arrays import Array, to_numpy
+from upl_dist._method import Array
+from upl_dist._method.rankers import score_all, sigmoid
+from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
 

@@ -12,7 +12,8 @@ import pyarrow as pa
 from pyarrow import fs
 
 from upl_dist._errors import UplError
-from upl_dist._store.folder import absolute, digest, locate, shown
+from upl_dist._locations import absolute, locate, shown, split_query
+from upl_dist._store.folder import digest
 
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
 _NOT_DATA = re.compile(r"[._]|~\$|(readme|license)(\.\w+)?$|thumbs\.db$|desktop\.ini$", re.I)
@@ -100,10 +101,10 @@ def _split_glob(uri: str) -> tuple[str, list[str]]:
     """The folder above the first wildcard, and the patterns of the names below it."""
     if uri.startswith("/") and locate(uri)[0].get_file_info(uri).type != fs.FileType.NotFound:
         return uri, []
-    path, mark, query = (uri, "", "") if uri.startswith("/") else uri.partition("?")
+    path, query = split_query(uri)
     names = path.split("/")
     plain = next((n for n, name in enumerate(names) if re.search(r"[*?\[]", name)), len(names))
-    return ("/".join(names[:plain]) or "/") + mark + query, names[plain:]
+    return ("/".join(names[:plain]) or "/") + query, names[plain:]
 
 
 def _walk(filesystem: fs.FileSystem, folder: str, pattern: list[str]) -> Iterator[fs.FileInfo]:

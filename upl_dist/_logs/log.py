@@ -8,13 +8,13 @@ import pyarrow as pa
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
+from upl_dist._locations import shown
 from upl_dist._logs import columns
 from upl_dist._logs.deciding import Sample
 from upl_dist._logs.files import Cut, File, find_files, fingerprint
 from upl_dist._logs.parts import Part, open_part
 from upl_dist._logs.rule import Rule
 from upl_dist._logs.tally import Tally
-from upl_dist._store.folder import shown
 
 PIECE_BYTES = 16 * 2**20
 _CHECKED_AT_ONCE = 2**18

@@ -11,7 +11,8 @@ from upl_dist._config.input import InputSettings
 from upl_dist._logs.tally import Tally, quote
 from upl_dist._logs.times import as_times, moment
 from upl_dist._logs.values import as_ids, as_numbers, as_text
-from upl_dist._store.arrays import Array, to_numpy
+from upl_dist._method import Array
+from upl_dist._store.arrays import to_numpy
 
 
 @dataclass(frozen=True)

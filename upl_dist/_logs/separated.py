@@ -25,8 +25,8 @@ class Separated:
     kind = "text"
 
     def __init__(self, text: Text, dialect: Dialect, settings: InputSettings) -> None:
-        self._text, self.dialect = text, dialect
-        self._whole = settings.multiline or dialect.has_quoted_breaks
+        whole = settings.multiline or dialect.has_quoted_breaks
+        self._text, self.dialect = dataclasses.replace(text, whole=whole), dialect
         self._skip = dialect.skip
         self.names = dialect.names
 
@@ -53,15 +53,11 @@ class Separated:
             yield found
 
     def _records(self, cut: Cut, tally: Tally) -> Iterator[pa.ListArray]:
-        if cut.of > 1 and (self._whole or not self._text.can_be_cut()):
-            if cut.number:
-                return
-            cut = Cut()
         splitter = Splitter(self.dialect.separator, self._text.file, tally)
         skip = 0 if cut.number else self._skip
         for records in splitter.records(self._text.blocks(cut, tally)):
             # The piece before a cut is read from a sure start, so it sees any field that is cut.
-            if splitter.ended_in_quotes and cut.number + 1 < cut.of:
+            if splitter.ended_in_quotes and not self._text.ends_with(cut):
                 raise UplError(
                     f"{self._text.file} has a line break inside quotes. Set input.multiline=true."
                 )
@@ -132,7 +128,7 @@ class Matrix(Separated):
 
     def __init__(self, text: Text, dialect: Dialect, settings: InputSettings) -> None:
         super().__init__(text, dialect, settings)
-        self._whole = True
+        self._text = dataclasses.replace(text, whole=True)
         self.names = ["user", "item", "rating"]
 
     def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:

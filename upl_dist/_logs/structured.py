@@ -30,10 +30,6 @@ class JsonLines:
         return "JSON Lines"
 
     def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
-        if cut.of > 1 and not self._text.can_be_cut():
-            if cut.number:
-                return
-            cut = Cut()
         keys = [self.names[place] for place in wanted]
         for block in self._text.blocks(cut, tally):
             rows = []

@@ -18,8 +18,15 @@ _BLOCK = 2**20
 class Text:
     file: File
     encoding: str | None
+    whole: bool = False
+    """Whether its records need reading from the start, though its lines do not."""
 
     def blocks(self, cut: Cut, tally: Tally) -> Iterator[str]:
+        """A file that cannot be cut is all in its first piece."""
+        if cut.of > 1 and not self._can_be_cut():
+            if cut.number:
+                return
+            cut = Cut()
         decode, rest, strict = decoder(self.encoding).decode, "", decoder("utf-8").decode
         for chunk in self._chunks(cut):
             if not self.encoding and "encoding" not in tally.warnings:
@@ -41,10 +48,14 @@ class Text:
         if last := (rest + decode(b"", True)).rstrip("\x1a\0"):
             yield _unmarked(last) + "\n"
 
-    def can_be_cut(self) -> bool:
-        """Whether a line break can be found from the middle of the file."""
+    def ends_with(self, cut: Cut) -> bool:
+        return cut.number + 1 == cut.of or not self._can_be_cut()
+
+    def _can_be_cut(self) -> bool:
+        """Whether a record's start can be found from the middle of the file."""
         name = codecs.lookup(self.encoding or "utf-8").name
-        return not name.startswith(("utf-16", "utf-32", "iso2022")) and not self.file.compression()
+        wide = name.startswith(("utf-16", "utf-32", "iso2022"))
+        return not (self.whole or wide or self.file.compression())
 
     def _chunks(self, cut: Cut) -> Iterator[bytes]:
         if cut.of == 1:

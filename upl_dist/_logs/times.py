@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 from upl_dist._errors import UplError
 from upl_dist._logs.tally import quote
 from upl_dist._logs.values import as_numbers, as_text
-from upl_dist._store.arrays import Array, to_numpy
+from upl_dist._method import Array
+from upl_dist._store.arrays import to_numpy
 
 EPOCH, ISO, DAYS = "epoch", "ISO8601", "days"
 _DAYS_TO_1970 = 25_569

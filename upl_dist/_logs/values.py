@@ -6,7 +6,8 @@ import pyarrow.compute as pc
 
 from upl_dist._errors import UplError
 from upl_dist._logs.tally import quote
-from upl_dist._store.arrays import Array, to_numpy
+from upl_dist._method import Array
+from upl_dist._store.arrays import to_numpy
 
 MAX_ID_BYTES = 1024
 

@@ -9,8 +9,9 @@ from typing import Any
 import faiss
 import numpy as np
 
+from upl_dist._method import Array
 from upl_dist._serving.top_k import Search
-from upl_dist._store.arrays import Array, parquet_bytes, to_numpy
+from upl_dist._store.arrays import parquet_bytes, to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import usable_cores
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from upl_dist._estimators import METHODS, Method
-from upl_dist._objective import Objective, item_terms
-from upl_dist._sampling import Sampler, Weighting
-from upl_dist._store.arrays import Array, to_numpy
+from upl_dist._config.resolved import weighting_of
+from upl_dist._method import Array
+from upl_dist._method.losses import Objective, item_terms
+from upl_dist._method.sampling import Clicks, Sampler, Weighting
+from upl_dist._method.weights import METHODS, Method
+from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
-from upl_dist._store.prepared import Clicks
 
 _PAIRS = 2000
 _STEP = 1e-5
@@ -61,7 +62,7 @@ class FoldIn:
             self._relevance = _Fit(
                 model.summary["relevance"], vectors, METHODS["relmf"], self._theta
             )
-        self._weighting = Weighting.of(
+        self._weighting = weighting_of(
             config, self._theta, counts, sum(model.buckets.users), vectors
         )
 

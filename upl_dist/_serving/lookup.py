@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from upl_dist._errors import UplError
+from upl_dist._method import Array
 from upl_dist._serving.top_k import NO_CELLS, Cells
-from upl_dist._store.arrays import Array, to_numpy, whole
+from upl_dist._store.arrays import to_numpy, whole
 from upl_dist._store.model import StoredModel
 
 

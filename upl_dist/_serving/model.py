@@ -11,6 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from upl_dist._errors import UplError
+from upl_dist._method import Array
 from upl_dist._serving.lookup import find_users, known_items
 from upl_dist._serving.recommender import (
     Recommender,
@@ -20,7 +21,7 @@ from upl_dist._serving.recommender import (
     notice_unknown,
 )
 from upl_dist._serving.top_k import Cells, Search, exact_scores
-from upl_dist._store.arrays import Array, to_numpy
+from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 from upl_dist._toolchain import usable_cores

@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from upl_dist._errors import UplError
+from upl_dist._method import Array
 from upl_dist._serving.lookup import Users, bucket_users, find_users, positions, union
 from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search
-from upl_dist._store.arrays import Array, from_numpy, strings, to_numpy
+from upl_dist._store.arrays import from_numpy, strings, to_numpy
 from upl_dist._store.model import StoredModel
 
 log = logging.getLogger(__name__)

@@ -4,12 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-import upl_dist._training  # noqa: F401  Quietens TensorFlow's start-up.
+from upl_dist._console import quieten_tensorflow
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
 
 def save(model: StoredModel, path: Path) -> None:
+    quieten_tensorflow()
     import tensorflow as tf
 
     items, unknown = model.vectors_for("A SavedModel"), model.buckets.first_user[-1]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from upl_dist._rankers import score_all, score_pairs
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
+from upl_dist._method.rankers import score_all, score_pairs
 
 _USERS = 128
 _ITEMS = 65_536

@@ -12,8 +12,9 @@ import pyarrow as pa
 from pyarrow import fs
 
 from upl_dist._errors import UplError
+from upl_dist._locations import absolute, split_query
 from upl_dist._store.arrays import to_numpy
-from upl_dist._store.folder import Folder, absolute
+from upl_dist._store.folder import Folder
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
@@ -48,9 +49,9 @@ def write_tables(tables: Iterable[pa.Table], out: str | None, raw_ids: bool) -> 
 
 
 def _split(uri: str) -> tuple[Folder, str]:
-    path, mark, query = (uri, "", "") if uri.startswith("/") else uri.partition("?")
+    path, query = split_query(uri)
     parent, _, name = path.rpartition("/")
-    return Folder((parent or "/") + mark + query), name
+    return Folder((parent or "/") + query), name
 
 
 def _write_csv(tables: Iterable[pa.Table], stream: BinaryIO, raw_ids: bool) -> None:

@@ -15,9 +15,10 @@ import numpy as np
 from pyspark.sql import SparkSession
 
 from upl_dist._config import Config
+from upl_dist._config.resolved import weighting_of
 from upl_dist._errors import UplError
-from upl_dist._estimators import METHODS
-from upl_dist._sampling import Sampler, Weighting, default_negatives, shard_passes
+from upl_dist._method.sampling import Sampler, default_negatives, shard_passes
+from upl_dist._method.weights import METHODS
 from upl_dist._spark.session import over_buckets
 from upl_dist._spark.weight_stats import WeightStats
 from upl_dist._store.arrays import parquet_bytes, to_numpy
@@ -80,7 +81,7 @@ def write_shards(
     prepared, method = Prepared(run), METHODS[config.method]
     gamma = StoredModel(run, "relevance") if method.needs_gamma else None
     vectors = to_numpy(gamma.items["vector"]) if gamma else None
-    weighting = Weighting.of(config, prepared.theta, prepared.counts, prepared.n_users, vectors)
+    weighting = weighting_of(config, prepared.theta, prepared.counts, prepared.n_users, vectors)
     files, stats = {}, WeightStats()
     for bucket in buckets:
         clicks = prepared.clicks(bucket)

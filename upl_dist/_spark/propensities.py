@@ -7,10 +7,10 @@ from pyspark.sql import SparkSession
 
 from upl_dist._config import Config
 from upl_dist._errors import UplError
-from upl_dist._estimators import popularity_propensity
 from upl_dist._logs import open_side_log, read_propensities, warn_if_unmatched
+from upl_dist._method import Array
+from upl_dist._method.propensities import popularity_propensity
 from upl_dist._spark.reading import read_clicks
-from upl_dist._store.arrays import Array
 
 
 def propensities(spark: SparkSession, items: pa.Table, config: Config) -> Array:

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Iterator
 from pyspark.sql import SparkSession
 from threadpoolctl import threadpool_limits
 
+from upl_dist._method import Array
 from upl_dist._serving.recommender import Recommender
 from upl_dist._spark.session import over_buckets
-from upl_dist._store.arrays import Array, parquet_bytes
+from upl_dist._store.arrays import parquet_bytes
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 

@@ -1,11 +1,8 @@
 """Borrows or starts a Spark session, and turns its failures into short errors."""
 
 import contextlib
-import logging
 import os
 import re
-import shlex
-import sys
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -18,9 +15,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from upl_dist._errors import JobFailed, UplError
-from upl_dist._toolchain.checks import require_java
-
-log = logging.getLogger(__name__)
+from upl_dist._spark.starting import is_local, start
 
 T = TypeVar("T")
 
@@ -36,7 +31,7 @@ def spark_session() -> Iterator[SparkSession]:
     """
     borrowed = SparkSession.getActiveSession()
     with tempfile.TemporaryDirectory() as scratch, short_errors():
-        session = borrowed or _start()
+        session = borrowed or start()
         try:
             _ship_package(session, Path(scratch))
             yield session
@@ -79,39 +74,11 @@ def over_buckets(
     return context.parallelize(range(count), min(count, tasks)).mapPartitions(task)
 
 
-def _start() -> SparkSession:
-    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-    builder = SparkSession.builder
-    if "PYSPARK_GATEWAY_PORT" in os.environ:
-        return builder.getOrCreate()  # spark-submit has started and configured the JVM.
-    require_java()
-    log.info("Starting Spark.")
-    options = os.environ.get("SPARK_SUBMIT_OPTS", "")
-    if "log4j" not in options and not os.environ.get("UPL_DEBUG"):
-        quiet = shlex.quote(f"-Dlog4j2.configurationFile={_PACKAGE}/_spark/quiet.properties")
-        os.environ["SPARK_SUBMIT_OPTS"] = f"{options} {quiet}"
-    session = (
-        builder.appName("upl")
-        .config("spark.ui.enabled", "false")
-        .config("spark.ui.showConsoleProgress", "false")
-        .getOrCreate()
-    )
-    context = session.sparkContext
-    if not context.getConf().contains("spark.sql.shuffle.partitions") and _is_local(session):
-        # The default of 200 suits a cluster; on one machine it is mostly overhead.
-        session.conf.set("spark.sql.shuffle.partitions", 4 * context.defaultParallelism)
-    return session
-
-
-def _is_local(session: SparkSession) -> bool:
-    return re.fullmatch(r"local(\[.*\])?", session.sparkContext.master or "") is not None
-
-
 def _ship_package(session: SparkSession, scratch: Path) -> None:
     """Send this very code to the executors, which then need only its dependencies."""
     context = session.sparkContext
     archive = scratch / "upl_dist.zip"
-    if _is_local(session) or any(name.endswith(archive.name) for name in context.listFiles):
+    if is_local(session) or any(name.endswith(archive.name) for name in context.listFiles):
         return
     with zipfile.ZipFile(archive, "w") as zipped:
         for source in _PACKAGE.rglob("*.py"):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
 
 _QUANTILES = (0, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999, 1)
 _BINS = 2**16

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from upl_dist._method import Array
 
 
 def to_table(columns: Mapping[str, Any]) -> pa.Table:

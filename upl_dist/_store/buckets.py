@@ -12,7 +12,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
 
 SLOTS = 2**16
 _CLICKS_PER_BUCKET = 100_000

@@ -3,11 +3,9 @@
 import contextlib
 import json
 import os
-import re
 import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import pyarrow as pa
@@ -15,8 +13,7 @@ import xxhash
 from pyarrow import fs
 
 from upl_dist._errors import UplError
-
-_HADOOP_SCHEMES = {"s3a": "s3", "s3n": "s3", "gcs": "gs"}
+from upl_dist._locations import absolute, locate, shown, split_query
 
 # The `size` and `hash` that a file must have when it is read back.
 Stamp = Mapping[str, Any]
@@ -24,37 +21,6 @@ Stamp = Mapping[str, Any]
 
 class Damaged(UplError):
     """A file is missing, or is not the one that its manifest describes."""
-
-
-def absolute(location: str | os.PathLike[str]) -> str:
-    """A path or URI that means the same in every process, spelled as PyArrow expects."""
-    text = os.fspath(location)
-    if text.startswith("file:/"):
-        return os.path.abspath(re.sub(r"^file:(//localhost)?/+", "/", text))
-    if match := re.match(r"([a-zA-Z][a-zA-Z0-9+.-]+)(://.*)", text, re.DOTALL):
-        scheme = match[1].lower()
-        return _HADOOP_SCHEMES.get(scheme, scheme) + match[2]
-    return os.path.abspath(os.path.expanduser(text))
-
-
-@lru_cache(maxsize=64)
-def _connect(uri: str) -> tuple[fs.FileSystem, str]:
-    try:
-        filesystem, path = fs.FileSystem.from_uri(uri)
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise UplError(f"Cannot open {shown(uri)}: {shown(str(error))}") from None
-    return filesystem, path.rstrip("/")
-
-
-def locate(location: str | os.PathLike[str]) -> tuple[fs.FileSystem, str]:
-    """The file system of a path or URI, and the path within it."""
-    uri = absolute(location)
-    return (fs.LocalFileSystem(), uri) if uri.startswith("/") else _connect(uri)
-
-
-def shown(uri: str) -> str:
-    """A URI without the credentials it may hold, fit for messages and manifests."""
-    return re.sub(r"://[^/@\s]*@", "://", uri)
 
 
 def digest(value: Any) -> str:
@@ -73,7 +39,7 @@ class Folder:
         return cls(absolute(location))
 
     def __str__(self) -> str:
-        return shown(self.uri).partition("?")[0] if "://" in self.uri else self.uri
+        return split_query(shown(self.uri))[0]
 
     @property
     def is_local(self) -> bool:
@@ -81,8 +47,8 @@ class Folder:
 
     def child(self, name: str) -> str:
         """The location of something in this folder."""
-        path, mark, query = (self.uri, "", "") if self.is_local else self.uri.partition("?")
-        return f"{path.rstrip('/')}/{name}{mark}{query}"
+        path, query = split_query(self.uri)
+        return f"{path.rstrip('/')}/{name}{query}"
 
     def resolve(self, name: str = "") -> tuple[fs.FileSystem, str]:
         filesystem, root = locate(self.uri)

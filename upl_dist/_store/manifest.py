@@ -7,7 +7,8 @@ from pydantic import BaseModel
 
 from upl_dist._config import Config
 from upl_dist._config.loading import flatten
-from upl_dist._estimators import METHODS
+from upl_dist._config.stored import identifying
+from upl_dist._method.weights import METHODS
 from upl_dist._store.folder import digest
 
 FORMAT = 1
@@ -28,7 +29,7 @@ def settings_of(stage: Stage, config: Config) -> dict[str, Any]:
     """The settings that shape a stage's output."""
     return {
         key: value
-        for key, value in flatten(config.model_dump(mode="json"))
+        for key, value in flatten(identifying(config))
         if key.startswith(_SETTINGS[stage]) and key not in _OPERATIONAL
     }
 

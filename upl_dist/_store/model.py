@@ -10,8 +10,10 @@ from typing import Literal
 import pyarrow as pa
 
 from upl_dist._config import Config
+from upl_dist._config.stored import restored
 from upl_dist._errors import UplError
-from upl_dist._store.arrays import Array, arrow_table, to_numpy
+from upl_dist._method import Array
+from upl_dist._store.arrays import arrow_table, to_numpy
 from upl_dist._store.buckets import Buckets
 from upl_dist._store.manifest import Manifest
 from upl_dist._store.run import Run
@@ -52,7 +54,7 @@ class StoredModel:
     @cached_property
     def config(self) -> Config:
         """The settings that it was trained with."""
-        return Config.model_validate(self.summary["config"])
+        return restored(self.summary["config"])
 
     def vectors_for(self, purpose: str) -> Array:
         """The item vectors, for a purpose that needs the score to be their dot product."""

@@ -1,12 +1,13 @@
 """Reads what `prepare` wrote: items, and each bucket's users and clicks."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
-from upl_dist._store.arrays import Array, parquet_table, to_numpy, whole
+from upl_dist._method import Array
+from upl_dist._method.sampling import Clicks
+from upl_dist._store.arrays import parquet_table, to_numpy, whole
 from upl_dist._store.buckets import Buckets
 from upl_dist._store.run import Run
 
@@ -17,21 +18,9 @@ def bucket_file(folder: str, bucket: int) -> str:
     return f"{folder}/bucket-{bucket:05}.parquet"
 
 
-@dataclass(frozen=True)
-class Clicks:
-    """Clicks of one bucket, sorted by user and item. `row` counts users within the bucket."""
-
-    row: Array
-    item: Array
-    users: int
-
-    @cached_property
-    def per_user(self) -> Array:
-        return np.bincount(self.row, minlength=self.users)
-
-    def as_lists(self) -> pa.ListArray:
-        offsets = np.concatenate([[0], np.cumsum(self.per_user)]).astype(np.int32)
-        return pa.ListArray.from_arrays(offsets, self.item)
+def as_lists(clicks: Clicks) -> pa.ListArray:
+    offsets = np.concatenate([[0], np.cumsum(clicks.per_user)]).astype(np.int32)
+    return pa.ListArray.from_arrays(offsets, clicks.item)
 
 
 class Prepared:

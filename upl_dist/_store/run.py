@@ -1,9 +1,10 @@
 """A run folder: its stored settings, and which of its stages are complete and current."""
 
+import contextlib
 import logging
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -11,8 +12,10 @@ from pyarrow import fs
 from pydantic import ValidationError
 
 from upl_dist._config import Config
+from upl_dist._config.stored import ADDED, restored, restored_defaults, under
 from upl_dist._errors import UplError
-from upl_dist._store.folder import Damaged, Folder, absolute
+from upl_dist._locations import absolute
+from upl_dist._store.folder import Damaged, Folder
 from upl_dist._store.manifest import FORMAT, Manifest, Plan, Stage, settings_of, upstream_of
 
 log = logging.getLogger(__name__)
@@ -36,8 +39,17 @@ class Run(Folder):
         if not run._is_run():
             if run.kind() == fs.FileType.File or run.listing():
                 raise UplError(f"{run} exists and is not a run folder. Choose another --out.")
-            run.store(config)
+            run._write_marker(config, Config().model_dump(mode="json"))
         return run
+
+    @classmethod
+    def settings_at(cls, location: str | os.PathLike[str], config: Config) -> Config:
+        """What `config` means there: a run keeps the defaults that it was started with."""
+        run = cls(absolute(location))
+        if not run._is_run():
+            return config
+        with run._known_settings():
+            return under(restored_defaults(run.read_json(_MARKER).get("defaults")), config)
 
     def _is_run(self) -> bool:
         marker = self.read_json(_MARKER) if self.exists(_MARKER) else None
@@ -54,14 +66,22 @@ class Run(Folder):
             )
 
     def config(self) -> Config:
+        with self._known_settings():
+            return restored(self.read_json(_MARKER)["settings"])
+
+    @contextlib.contextmanager
+    def _known_settings(self) -> Iterator[None]:
         try:
-            return Config.model_validate(self.read_json(_MARKER)["settings"])
+            yield
         except (KeyError, ValidationError):
             raise Damaged(f"{self}/{_MARKER} holds settings that this release lacks.") from None
 
     def store(self, config: Config) -> None:
-        settings = config.model_dump(mode="json")
-        self.write_json(_MARKER, {"product": _PRODUCT, "format": FORMAT, "settings": settings})
+        self._write_marker(config, self.read_json(_MARKER).get("defaults"))
+
+    def _write_marker(self, config: Config, defaults: Mapping[str, Any] | None) -> None:
+        settings = {"settings": config.model_dump(mode="json"), "defaults": defaults}
+        self.write_json(_MARKER, {"product": _PRODUCT, "format": FORMAT, **settings})
 
     def manifest(self, stage: Stage) -> Manifest | None:
         name = f"manifests/{stage}.json"
@@ -83,13 +103,13 @@ class Run(Folder):
         """What `stage` would now be made from. Every earlier stage must be current."""
         upstream: dict[Stage, str] = {}
         for earlier in upstream_of(stage, config):
-            manifest, wanted = self.completed(earlier), settings_of(earlier, config)
-            for key, value in manifest.settings.items():
+            manifest, wanted = self.completed(earlier), ADDED | settings_of(earlier, config)
+            for key, value in (ADDED | manifest.settings).items():
                 # A warm start may be asked for late, and then applies to the ranker alone.
-                if wanted[key] != value and key != "train.warm_start":
+                if wanted.get(key) != value and key != "train.warm_start":
                     raise UplError(
                         f"The {earlier} stage of {self} was made with {key}={value}, not "
-                        f"{wanted[key]}. Run `upl {earlier}` with the new setting first."
+                        f"{wanted.get(key)}. Run `upl {earlier}` with the new setting first."
                     )
             for source, made_from in manifest.upstream.items():
                 if upstream.get(source) != made_from:

@@ -13,8 +13,8 @@ from upl_dist._store.folder import Damaged, Stamp
 from upl_dist._store.manifest import Plan
 from upl_dist._store.model import users_file
 from upl_dist._store.run import Run
+from upl_dist._training.cluster.team import Team
 from upl_dist._training.tables import Table, Tables
-from upl_dist._training.team import Team
 
 log = logging.getLogger(__name__)
 

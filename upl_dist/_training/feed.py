@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from upl_dist._sampling import Pairs
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
+from upl_dist._method.sampling import Pairs
 from upl_dist._training.sources import Piece
 
 

@@ -12,7 +12,8 @@ from upl_dist._config import Config
 from upl_dist._store.arrays import arrow_bytes
 from upl_dist._store.folder import Damaged
 from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, users_file
-from upl_dist._training.calibration import calibrate
+from upl_dist._store.prepared import as_lists
+from upl_dist._training.gamma_shift import shift_gamma
 from upl_dist._training.tables import Table
 from upl_dist._training.trainer import Trainer
 
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 def publish(trainer: Trainer, config: Config, started: float) -> None:
     task, team, run = trainer.task, trainer.team, trainer.prepared.run
     trainer.restore_best()
-    calibration = calibrate(trainer) if task.stage == "relevance" else {}
+    shift = shift_gamma(trainer) if task.stage == "relevance" else {}
     parent = FOLDERS[task.stage]
     with team.together() as said:
         if team.leads:
@@ -38,7 +39,7 @@ def publish(trainer: Trainer, config: Config, started: float) -> None:
     with team.together():
         if not team.leads:
             return
-        summary = _summary(trainer, config, folder, said) | calibration
+        summary = _summary(trainer, config, folder, said) | shift
         keep = {folder}
         # A server that loaded the last model may not have opened all its files yet.
         with contextlib.suppress(Damaged):
@@ -66,8 +67,8 @@ def _write_users(trainer: Trainer, folder: str) -> tuple[dict[str, Any], list[fl
         columns = {"id": prepared.user_ids(bucket), **_stored(trainer.tables.users, rows)}
         total += columns["vector"].sum(axis=0, dtype=float)
         if trainer.task.stage == "train":
-            columns["clicks"] = prepared.clicks(bucket).as_lists()
-            columns["held_out"] = prepared.clicks(bucket, held_out=True).as_lists()
+            columns["clicks"] = as_lists(prepared.clicks(bucket))
+            columns["held_out"] = as_lists(prepared.clicks(bucket, held_out=True))
         name = f"{folder}/{users_file(bucket)}"
         files[name] = prepared.run.write(name, arrow_bytes(columns))
     return files, total.tolist()

@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from upl_dist._errors import UplError
-from upl_dist._estimators import Method
-from upl_dist._sampling import Pairs, Sampler, Weighting, shard_passes
+from upl_dist._method.sampling import Pairs, Sampler, Weighting, shard_passes
+from upl_dist._method.weights import Method
 from upl_dist._store.arrays import parquet_table, to_numpy
 from upl_dist._store.prepared import Prepared
 

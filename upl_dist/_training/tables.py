@@ -7,8 +7,8 @@ from itertools import accumulate
 import numpy as np
 import tensorflow as tf
 
-from upl_dist._rankers import initial_layers
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
+from upl_dist._method.rankers import initial_layers
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.task import Task
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from upl_dist._config import Config
 from upl_dist._config.schema import TrainSettings
-from upl_dist._estimators import METHODS
-from upl_dist._objective import Objective, item_terms
-from upl_dist._sampling import default_negatives
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
+from upl_dist._method.losses import Objective, item_terms
+from upl_dist._method.sampling import default_negatives
+from upl_dist._method.weights import METHODS
 from upl_dist._store.model import ModelStage
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.sources import FreshDraws, Resampled, Shards, Source
@@ -24,7 +24,7 @@ class Task:
     item_terms: Array
     source: Source
     custom_loss: Any = None
-    """Stands in for `step_ops.batch_loss`, for experiments whose model is not one of ours."""
+    """Stands in for `steps.ops.batch_loss`, for experiments whose model is not one of ours."""
 
 
 def default_learning_rate(n_items: int) -> float:

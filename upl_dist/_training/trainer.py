@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from upl_dist._errors import Interrupted, UplError
-from upl_dist._store.arrays import Array
+from upl_dist._method import Array
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.checkpoints import Checkpoints, State, diverged
-from upl_dist._training.exchange import Exchange
+from upl_dist._training.cluster.replicated import Exchange
+from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed import Feed, assign_buckets, rows_by_bucket
 from upl_dist._training.progress import Progress, report_epoch
 from upl_dist._training.sources import Piece
-from upl_dist._training.step_fused import CannotCompile, FusedStep
-from upl_dist._training.step_ops import OpsStep
+from upl_dist._training.steps.fused import CannotCompile, FusedStep
+from upl_dist._training.steps.ops import OpsStep
 from upl_dist._training.tables import Tables
 from upl_dist._training.task import Task
-from upl_dist._training.team import Team
 from upl_dist._training.validation import Validator
 from upl_dist._training.warm_start import carry_over
 

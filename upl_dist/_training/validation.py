@@ -9,10 +9,10 @@ import math
 import numpy as np
 from scipy import sparse
 
-from upl_dist._estimators import sigmoid
-from upl_dist._rankers import score_all, score_pairs
-from upl_dist._store.arrays import Array
-from upl_dist._store.prepared import Clicks, Prepared
+from upl_dist._method import Array
+from upl_dist._method.rankers import score_all, score_pairs, sigmoid
+from upl_dist._method.sampling import Clicks
+from upl_dist._store.prepared import Prepared
 from upl_dist._training.tables import Tables
 
 _CLICKS = 20_000
@@ -69,7 +69,7 @@ class Validator:
             total, mass = total + float(weight @ gain), mass + float(weight.sum())
         return [total, mass]
 
-    def calibration_sums(self, shifts: Array) -> list[float]:
+    def expected_clicks(self, shifts: Array) -> list[float]:
         """In a sample of cells: the training clicks, then what θ·γ expects under each shift."""
         prepared, tables = self._prepared, self._tables
         rivals, theta = tables.items.vectors(self._rivals), prepared.theta[self._rivals]

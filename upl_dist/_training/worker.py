@@ -10,10 +10,10 @@ from upl_dist._config import Config
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training.launch import on_sigterm
+from upl_dist._training.cluster.launch import on_sigterm
+from upl_dist._training.cluster.team import Team
 from upl_dist._training.publish import publish
 from upl_dist._training.task import Task, ranker_task, relevance_task
-from upl_dist._training.team import Team
 from upl_dist._training.trainer import Trainer
 
 log = logging.getLogger(__name__)

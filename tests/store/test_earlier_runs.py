@@ -1,0 +1,87 @@
+"""What an earlier release stored must keep its meaning."""
+
+import json
+import shutil
+import signal
+import sys
+
+import numpy as np
+import pytest
+
+import upl_dist
+from tests.processes import Job
+from tests.support import ROOT, retrain, sets, shell, vectors
+from upl_dist._config import Config
+from upl_dist._config.loading import fields, flatten
+from upl_dist._config.stored import ADDED
+from upl_dist._store.run import Run
+
+FORMAT_1, FORMAT_1_COMMIT = ROOT / "tests/store/format-1", "ea89310"
+
+
+def test_a_run_of_format_1_opens_whole(upl, tmp_path):
+    """The fixture is never made again: every later release must pass on these very files."""
+    run = Run.open(shutil.copytree(FORMAT_1 / "run", tmp_path / "run"))
+    assert upl("recommend", run, "--k", 3).out == (FORMAT_1 / "recommendations.csv").read_text()
+    assert len(upl_dist.load(run.uri).recommend("new", history={"new": ["i0"]})) == 10
+    # Its model has 4 factors, and a retraining with 6 was stopped at a checkpoint.
+    for stage in ("relevance", "pairs", "train"):
+        assert "up to date" in upl(stage, run, "--set", "train.dim=4").err
+    assert upl("evaluate", run).code == upl("report", run).code == 0
+    assert "resuming in epoch 2" in upl("train", run, "--set", "train.dim=6").err
+    assert retrain(run, {"train.warm_start": run.uri}).summary["best_epoch"] >= 1
+
+
+def test_a_run_of_format_1_keeps_its_defaults():
+    released = json.loads((ROOT / "tests/released/format-1-defaults.json").read_text())
+    kept = Run.settings_at(FORMAT_1 / "run", Config()).model_dump()
+    assert dict(flatten(kept)) == dict(flatten(released)) | ADDED
+
+
+def test_every_later_setting_says_what_was_done_without_it():
+    stored = dict(flatten(Run.open(FORMAT_1 / "run").read_json("run.json")["settings"]))
+    assert fields().keys() - stored.keys() == ADDED.keys()
+
+
+def test_a_release_with_more_settings_and_other_defaults_redoes_nothing(upl, spark, log, tmp_path):
+    few = sets({"method": "bpr", "train.epochs": 1, "split.buckets": 2})
+    assert upl("run", log, "--out", tmp_path / "today", *few).code == 0
+    shutil.copytree(FORMAT_1 / "run", tmp_path / "first")
+    later = shutil.copytree(ROOT / "upl_dist", tmp_path / "upl_dist") / "_config"
+    sections = ("split", "relevance", "pairs", "train")
+    schema = (later / "schema.py").read_text().replace("default=64,", "default=48,")
+    for name in sections:
+        head = f"class {name.title()}Settings(Section):\n"
+        schema = schema.replace(head, f"{head}    new: int = 7\n")
+    (later / "schema.py").write_text(schema)
+    with (later / "stored.py").open("a") as file:
+        print(f"ADDED |= { {f'{name}.new': 0 for name in sections} }", file=file)
+
+    def later_upl(*arguments):
+        return shell(sys.executable, "-m", "upl_dist", *arguments, cwd=tmp_path).err
+
+    assert later_upl("run", log, "--out", "today", *few).count("up to date") == 3
+    config = Run.open(tmp_path / "today").read_json("run.json")["settings"]
+    assert (config["train"]["dim"], config["train"]["new"]) == (64, 0)
+    assert "up to date" in later_upl("train", "first", "--set", "train.dim=4")
+    assert "pairs.new=0, not 7" in later_upl("train", "first", "--set", "pairs.new=7")
+    assert "resuming in epoch 2" in later_upl("train", "first", "--set", "train.dim=6")
+
+
+@pytest.mark.slow
+def test_a_job_that_the_first_release_began_ends_as_it_would_have(log, tmp_path):
+    if shell("git", "archive", "-o", tmp_path / "old.tar", FORMAT_1_COMMIT, cwd=ROOT).code:
+        pytest.skip("this checkout lacks the first release")
+    shutil.unpack_archive(tmp_path / "old.tar", tmp_path / "old", filter="data")
+    old = ["env", "-C", tmp_path / "old", sys.executable, "-m", "upl_dist"]
+    settings = sets({"train.threads": 1, "train.epochs": 40, "train.patience": 0})
+    command = ["run", log, "--out", tmp_path / "run", *settings]
+    with Job(*old, *command) as job:
+        job.until((tmp_path / "run/checkpoints/train/latest.json").exists)
+        job.process.send_signal(signal.SIGTERM)
+        assert job.ends() == 143
+    assert "defaults" not in Run.open(tmp_path / "run").read_json("run.json")
+    assert shell(*old, "train", shutil.copytree(tmp_path / "run", tmp_path / "same")).code == 0
+    done = shell("upl", *command)
+    assert done.err.count("up to date") == 3 and "train: resuming" in done.err
+    np.testing.assert_allclose(vectors(tmp_path / "run"), vectors(tmp_path / "same"), atol=1e-5)

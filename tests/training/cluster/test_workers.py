@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from tests.support import ROOT, make_run, retrain, rewrite_shards, sets, shell
+from upl_dist._method.sampling import Pairs
+from upl_dist._store.model import StoredModel
+from upl_dist._training.feed import Feed
+from upl_dist._training.sources import Piece
+
+
+def horovodrun(run, changes):
+    return shell(
+        "horovodrun", "-np", 2, "python", ROOT / "jobs/train.py", run, "--force", *sets(changes)
+    )
+
+
+@pytest.mark.parametrize(
+    "kept", [(None, 3, 0, 40), (None, 0, 0, 0)], ids=["uneven", "one has none"]
+)
+def test_two_workers_use_every_pair_once_an_epoch(run, kept):
+    rows = rewrite_shards(
+        run, lambda bucket, shard: {k: v[: kept[bucket]] for k, v in shard.items()}
+    )
+    done = horovodrun(run, {"train.round_pairs": 1000, "train.patience": 0})
+    summary = StoredModel(run).summary
+    assert done.code == 0, done.err
+    assert (
+        summary["workers"] == 2 and [record["pairs"] for record in summary["history"]] == [rows] * 4
+    )
+
+
+def test_a_worker_may_own_no_user_at_all(spark, log, tmp_path):
+    run = make_run(log, tmp_path / "run", {"split.buckets": 1, "method": "bpr"})
+    summary = retrain(run, {"train.epochs": 1}, workers=2).summary
+    assert summary["history"][0]["pairs"] == run.completed("pairs").summary["pairs"]
+
+
+def test_a_feed_gives_each_pair_once_even_across_a_restart():
+    def piece(bucket, start, stop):
+        numbers = np.arange(start, stop, dtype=np.int32)
+        return Piece(bucket, stop - start, lambda: Pairs(numbers, numbers, numbers, numbers))
+
+    pieces, done = (
+        [piece(0, 0, 9), piece(1, 9, 9), piece(1, 9, 12), piece(0, 12, 30)],
+        np.zeros(2, int),
+    )
+    taken = [*Feed(pieces, {0: 0, 1: 0}, done, read_ahead=True).take(10)]
+    for bucket in (0, 1):
+        feed = Feed(pieces, {bucket: 0}, done, read_ahead=False)
+        taken += [*feed.take(2), *feed.take(feed.rows_left)]
+    assert sorted(np.concatenate([pairs.i for pairs in taken])) == list(range(30))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"train.ranker": "mlp", "train.batch": 64, "train.round_pairs": 100, "train.epochs": 1}],
+    ids=["long rounds", "touched rows only"],
+)
+def test_two_workers_learn_as_well_as_one(run, world, changes):
+    alone = world.quality(world.scores(retrain(run, changes)))
+    assert world.quality(world.scores(retrain(run, changes, workers=2))) == pytest.approx(
+        alone, rel=0.03
+    )
+
+
+def test_divergence_stops_every_worker_with_one_message(run):
+    done = shell("upl", "train", run, "--workers", 2, "--set", "train.learning_rate=1e6")
+    assert done.code == 3 and done.err.count("diverged") == 1 and "Traceback" not in done.err
+
+
+def test_an_error_on_one_worker_ends_them_all(run):
+    rewrite_shards(
+        run, lambda bucket, shard: {**shard, "i": shard["i"] - np.int32(999 * (bucket == 1))}
+    )
+    done = horovodrun(run, {})
+    assert done.code != 0 and done.err.count("index out of range") == 1

@@ -1,0 +1,34 @@
+"""Lets settings be added, and defaults change, without changing what a stored run means."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from upl_dist._config.loading import flatten, with_values
+from upl_dist._config.schema import Config
+
+ADDED: dict[str, Any] = {}
+"""Each setting that the first release lacks, with the value that does what was done without it."""
+
+FIRST_DEFAULTS: dict[str, Any] = {}
+"""The first release's defaults, where today's differ. Later runs store their own."""
+
+
+def restored(tree: Mapping[str, Any]) -> Config:
+    """Settings that this or an earlier release stored."""
+    return Config.model_validate(with_values({}, ADDED | dict(flatten(tree))))
+
+
+def restored_defaults(tree: Mapping[str, Any] | None) -> Config:
+    return restored(FIRST_DEFAULTS if tree is None else tree)
+
+
+def under(defaults: Config, config: Config) -> Config:
+    """`config`, with other defaults for whatever it leaves unset."""
+    given = dict(flatten(config.model_dump(exclude_unset=True)))
+    return Config.model_validate(with_values(defaults.model_dump(), given))
+
+
+def identifying(config: Config) -> dict[str, Any]:
+    """The settings as a fingerprint sees them: an added one counts once it changes something."""
+    values = flatten(config.model_dump(mode="json"))
+    return with_values({}, {k: v for k, v in values if k not in ADDED or ADDED[k] != v})

@@ -1,0 +1,70 @@
+"""The weight that each method gives to a pair."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from upl_dist._method import Floats
+
+
+def upl_weight(theta_i: ArrayLike, theta_j: ArrayLike, gamma_j: ArrayLike) -> Floats:
+    """The UPL weight of a clicked item i against an unclicked item j.
+
+    It is (1 - γ_j) / (θ_i · (1 - θ_j γ_j)): the inverse of i's exposure, times the chance that
+    j went unclicked because it is irrelevant rather than unseen. Arguments broadcast.
+
+    >>> float(upl_weight(theta_i=0.25, theta_j=0.5, gamma_j=0.4).round(6))
+    3.0
+    """
+    gamma = np.asarray(gamma_j, float)
+    unclicked = 1 - np.asarray(theta_j, float) * gamma
+    # At θ_j = 1 the ratio is 1 for every γ, so that is its limit at 0/0 too.
+    irrelevant = np.divide(1 - gamma, unclicked, out=np.ones_like(unclicked), where=unclicked > 0)
+    return irrelevant / np.asarray(theta_i, float)
+
+
+@dataclass(frozen=True)
+class Triples:
+    """What a weight may depend on, one entry for each (u, i, j)."""
+
+    theta_i: Floats
+    theta_j: Floats
+    gamma_j: Floats
+    clicked_j: NDArray[np.bool_]
+    noclick_j: Floats
+    """θ_j^noclick."""
+    cells: Floats
+    """How many of the user's cells one draw of j stands for, for each click."""
+    w: float
+    """WMF's weight of an unclicked cell."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """An estimator. Its `weight` is what the pair shards store."""
+
+    weight: Callable[[Triples], Floats]
+    """Multiplies the pair's loss or, for a pointwise method, δ0 of the unclicked cell (u, j)."""
+    click: Callable[[Floats], tuple[Floats | float, Floats | float]] | None = None
+    """Makes a method pointwise: the multipliers of δ1 and δ0 in the clicked cell, given θ_i."""
+    needs_gamma: bool = False
+    keeps_clicked_j: bool = False
+    clipped: bool = False
+
+
+def _ubpr_weight(t: Triples) -> Floats:
+    inverse_j = np.divide(1, t.theta_j, out=np.zeros_like(t.theta_j), where=t.clicked_j)
+    return (1 - inverse_j) / t.theta_i
+
+
+METHODS = {
+    "upl": Method(lambda t: upl_weight(t.theta_i, t.theta_j, t.gamma_j), needs_gamma=True),
+    "bpr": Method(lambda t: np.ones_like(t.theta_i)),
+    "ubpr": Method(_ubpr_weight, keeps_clicked_j=True, clipped=True),
+    "ubpr_nclip": Method(_ubpr_weight, keeps_clicked_j=True),
+    "wmf": Method(lambda t: t.cells * t.w, click=lambda theta: (1, 0)),
+    "relmf": Method(lambda t: t.cells, click=lambda theta: (1 / theta, 1 - 1 / theta)),
+    "mfdu": Method(lambda t: t.cells / t.noclick_j, click=lambda theta: (1 / theta, 0)),
+}

@@ -1,0 +1,69 @@
+"""Starts a Spark of our own, when spark-submit has not."""
+
+import contextlib
+import logging
+import os
+import re
+import shlex
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from upl_dist._toolchain.checks import require_java
+
+log = logging.getLogger(__name__)
+
+_QUIET = Path(__file__).with_name("quiet.properties")
+_NOTICES = re.compile(
+    rb"WARNING: Using incubator modules|Setting default log level|To adjust logging level"
+    rb"|(NOTE: )?Picked up \w*JAVA\w*OPTIONS"
+)
+
+
+def start() -> SparkSession:
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    builder = SparkSession.builder
+    if "PYSPARK_GATEWAY_PORT" in os.environ:
+        return builder.getOrCreate()  # spark-submit has started and configured the JVM.
+    require_java()
+    log.info("Starting Spark.")
+    options = os.environ.get("SPARK_SUBMIT_OPTS", "")
+    if "log4j" not in options and not os.environ.get("UPL_DEBUG"):
+        quiet = shlex.quote(f"-Dlog4j2.configurationFile={_QUIET}")
+        os.environ["SPARK_SUBMIT_OPTS"] = f"{options} {quiet}"
+    builder = builder.appName("upl").config("spark.ui.enabled", "false")
+    with _without_notices():
+        session = builder.config("spark.ui.showConsoleProgress", "false").getOrCreate()
+    context = session.sparkContext
+    if not context.getConf().contains("spark.sql.shuffle.partitions") and is_local(session):
+        # The default of 200 suits a cluster; on one machine it is mostly overhead.
+        session.conf.set("spark.sql.shuffle.partitions", 4 * context.defaultParallelism)
+    return session
+
+
+def is_local(session: SparkSession) -> bool:
+    return re.fullmatch(r"local(\[.*\])?", session.sparkContext.master or "") is not None
+
+
+@contextlib.contextmanager
+def _without_notices() -> Iterator[None]:
+    """A JVM that starts here gets a filtered stderr, as no setting turns these notices off."""
+
+    def forward() -> None:
+        with open(source, "rb") as lines, open(stderr, "wb", buffering=0) as shown:
+            for line in lines:
+                if not _NOTICES.match(line):
+                    with contextlib.suppress(OSError):
+                        shown.write(line)
+
+    stderr, (source, sink) = os.dup(2), os.pipe()
+    threading.Thread(target=forward, daemon=True).start()
+    os.dup2(sink, 2)
+    try:
+        yield
+    finally:
+        os.dup2(stderr, 2)
+        os.close(sink)

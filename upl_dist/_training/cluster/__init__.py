@@ -1,0 +1,1 @@
+"""Several workers: starting them, how they agree, and how they share the item table."""

@@ -1,0 +1,45 @@
+"""The program of a worker that `launch` starts. Its one argument is the job's scratch folder."""
+
+import json
+import os
+import signal
+import sys
+import threading
+from pathlib import Path
+
+from upl_dist._config import Config
+from upl_dist._console import show_log
+from upl_dist._errors import explain
+from upl_dist._store.manifest import Plan
+from upl_dist._store.run import Run
+
+
+def _exit_with_launcher() -> None:
+    os.read(0, 1)
+    os._exit(1)
+
+
+def main(scratch: Path) -> int:
+    threading.Thread(target=_exit_with_launcher, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The launcher answers Ctrl-C.
+    from upl_dist._training.cluster.team import Team
+    from upl_dist._training.worker import fit
+
+    job = json.loads((scratch / "job.json").read_text())
+    config = Config(**job["config"])
+    show_log(job["log_level"])
+    team = Team(config.train.threads)
+    try:
+        fit(team, Run(job["run"]), config, Plan(**job["plan"]))
+    except Exception as error:
+        known = explain(error)
+        if known is None:
+            raise
+        if team.leads:
+            (scratch / "error.json").write_text(json.dumps([known.exit_code, str(known)]))
+        return known.exit_code
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(Path(sys.argv[1])))

@@ -1,0 +1,28 @@
+"""Makes θ·γ add up to the clicks in the log, and records how near it comes."""
+
+from typing import Any
+
+import numpy as np
+
+from upl_dist._training.trainer import Trainer
+
+# A model that is further off than this has another fault, which a shift would only hide.
+_SHIFTS = np.linspace(-1, 1, 21)
+
+
+def shift_gamma(trainer: Trainer) -> dict[str, Any]:
+    """The penalty and early stopping leave γ too low, so the likelihood fit gets one last shift.
+
+    Rel-MF's own losses are left as the paper has them.
+    """
+    with trainer.team.together() as said:
+        said["sums"] = trainer.validator.expected_clicks(_SHIFTS)
+    observed, *expected = np.sum(said["sums"], axis=0)
+    shift, items = 0.0, trainer.tables.items
+    if observed and trainer.task.objective.loss == "likelihood":
+        shift = float(np.interp(observed, expected, _SHIFTS))
+        vectors = items.vector.numpy()
+        vectors[:, -1] += shift
+        items.write(range(items.rows), {"vector": vectors})
+    ratio = float(np.interp(shift, _SHIFTS, expected) / observed) if observed else None
+    return {"calibration": ratio, "shift": shift}
