@@ -9,13 +9,13 @@ from benchmarks.bench import Bench, hardware
 
 NAMES = (
     *("trainer", "pairs", "scaling", "workers", "whole_job", "growth", "serving", "commands"),
-    *("worlds", "relevance", "estimators", "new_users"),
+    *("shapes", "worlds", "relevance", "estimators", "new_users"),
 )
 
 
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(NAMES))
-@click.option("--data", type=Path, default="data", help="Holds yelp2018/, yahoo-r3/ and coat/.")
+@click.option("--data", type=Path, default="data", help="Holds the public data sets.")
 @click.option("--work", type=Path, default="runs/bench", help="Scratch space, about 10 GB.")
 def main(names: tuple[str, ...], data: Path, work: Path) -> None:
     """Run the named benchmarks, or all. Leave the machine idle meanwhile."""

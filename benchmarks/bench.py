@@ -50,7 +50,7 @@ class Bench(contextlib.ExitStack):
 
     def large(self) -> Run:
         log = generated_log(self.work, users=1_000_000, items=200_000, clicks=5_000_000)
-        return self.with_pairs("large", log, {"method": "bpr", "pairs.negatives": 8})
+        return self.with_pairs("large", log, {"method": "bpr"})
 
 
 def click_matrix(run: Run) -> sparse.csr_matrix:

@@ -5,7 +5,7 @@ from pyspark.sql import functions as F
 
 from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show
 from upl_dist._config import changed
-from upl_dist._spark.pairs import write_pairs
+from upl_dist._spark.pairs import plan_pairs, write_pairs
 from upl_dist._store.prepared import Prepared
 
 _NEGATIVES = 20
@@ -16,7 +16,7 @@ def measure(bench: Bench) -> None:
     config, n_items = changed(run.config(), {"pairs.negatives": _NEGATIVES}), Prepared(run).n_items
 
     def ours() -> None:
-        write_pairs(spark, run, config, run.plan("pairs", config))
+        write_pairs(spark, run, config, plan_pairs(run, config))
 
     def theirs() -> None:
         clicks = spark.read.parquet(run.child("clicks")).where("not validation").select("u", "i")

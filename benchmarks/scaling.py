@@ -8,15 +8,14 @@ from upl_dist._training.cluster.launch import launch
 
 
 def measure(bench: Bench) -> None:
-    run, speeds = bench.yelp(), {}
-    settings = {"train.threads": 1, "train.epochs": REPEATS + 1, "train.patience": 0}
-    config = changed(run.config(), settings)
-    for workers in (1, 2):
-        launch(workers, run, config, run.plan("train", config, workers))
-        history = run.completed("train").summary["history"][1:]  # The first has shorter rounds.
-        speeds[workers] = [record["pairs_per_second"] for record in history]
-    rows = [
-        [workers, f"{np.median(own) / 1e6:.1f}", median_ratio(own, speeds[1])]
-        for workers, own in speeds.items()
-    ]
-    show(["workers on Yelp2018", "million pairs a second", "ratio"], rows)
+    rows = []
+    for name, run in {"Yelp2018": bench.yelp(), "1,000,000 × 200,000": bench.large()}.items():
+        config = changed(run.config(), {"train.threads": 1, "train.epochs": 7, "train.patience": 0})
+        took: dict[int, list[float]] = {1: [], 2: []}
+        for workers in [*took] * REPEATS:
+            launch(workers, run, config, run.plan("train", config, workers))
+            history = run.completed("train").summary["history"]
+            took[workers].append(sum(record["seconds"] for record in history))
+        medians = (f"{np.median(own):.1f}" for own in took.values())
+        rows.append([name, *medians, median_ratio(*took.values())])
+    show(["seconds in 7 epochs' rounds", "one worker", "two", "speed-up"], rows)

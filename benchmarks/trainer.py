@@ -1,4 +1,4 @@
-"""Pairs a second of the trainer, beside `implicit`, Keras and its own ceiling."""
+"""Pairs a second of the steps, beside `implicit` and Keras."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,16 +10,16 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.bench import REPEATS, Bench, click_matrix, median_ratio, seconds, show
 from upl_dist._config import changed
-from upl_dist._method.sampling import Pairs
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed import Feed
-from upl_dist._training.steps.ops import OpsStep
+from upl_dist._training.sources import Shards
 from upl_dist._training.task import ranker_task
 from upl_dist._training.trainer import Trainer
 
-OURS, PEER = "trainer, reading Parquet", "`implicit` BPR"
+PEER = "`implicit` BPR"
+_STORED = {"train.shared_negatives": 0}
 
 
 def measure(bench: Bench) -> None:
@@ -29,35 +29,37 @@ def measure(bench: Bench) -> None:
             turns = [
                 {key: speed() for key, speed in contenders.items()} for _ in range(REPEATS + 1)
             ]
-        run.remove("checkpoints")
         speeds = {key: [turn[key] for turn in turns[1:]] for key in contenders}  # One warms up.
         rows = [
-            [key, f"{np.median(own) / 1e6:.3f}", median_ratio(speeds[OURS], own)]
+            [key, f"{np.median(own) / 1e6:.3f}", median_ratio(own, speeds[PEER])]
             for key, own in speeds.items()
         ]
-        show([name, "million pairs a second", "the trainer's ratio"], rows)
+        gain = median_ratio(speeds["TensorFlow ops, shared"], speeds["TensorFlow ops, stored"])
+        show([name, "million pairs a second", "ratio"], [*rows, ["ops: shared / stored", "", gain]])
 
 
-def _contenders(run: Run) -> dict[str, Callable[[], float]]:
-    prepared, config = Prepared(run), changed(run.config(), {"train.threads": 2})
+def _speed(run: Run, rows: int, changes: dict[str, Any]) -> Callable[[], float]:
+    """Of a step, on pairs that are already in memory."""
+    prepared, config = Prepared(run), changed(run.config(), changes)
     task = ranker_task(prepared, config)
     trainer = Trainer(task, prepared, run.plan("train", config, "benchmark"), Team(2))
     offsets = {bucket: span.start for bucket, span in trainer.tables.spans.items()}
     feed = Feed(task.source.pieces(0), offsets, np.zeros(len(offsets), int), read_ahead=False)
-    chunks = list(feed.take(20_000_000))
-    loaded = Pairs(*map(np.concatenate, zip(*chunks, strict=True)))
-    few, ops = loaded.rows(slice(500_000)), OpsStep(task, trainer.tables)
+    chunks, pairs = list(feed.take(rows)), rows * (1 + task.shared_negatives)
+
+    def speed() -> float:
+        with ThreadPoolExecutor(2 if trainer.step.name == "fused" else 1) as threads:
+            return pairs / seconds(lambda: list(threads.map(trainer.train_chunk, chunks)))
+
+    return speed
+
+
+def _contenders(run: Run) -> dict[str, Callable[[], float]]:
+    prepared = Prepared(run)
     matrix, keras_step = click_matrix(run), _keras_step(prepared)
+    few = Shards(prepared, 0).pieces(0)[0].load()
     sweeps = max(1, 4_000_000 // matrix.nnz)
     peer = BayesianPersonalizedRanking(64, iterations=sweeps, num_threads=2, random_state=0)
-
-    def ours() -> float:
-        trainer.train_epoch()
-        return float(trainer.state.history[-1]["pairs_per_second"])
-
-    def from_memory() -> float:
-        with ThreadPoolExecutor(2) as threads:
-            return len(loaded.u) / seconds(lambda: list(threads.map(trainer.step, chunks)))
 
     def theirs() -> float:
         took: list[float] = []
@@ -65,14 +67,15 @@ def _contenders(run: Run) -> dict[str, Callable[[], float]]:
         return float(sweeps * matrix.nnz / sum(took))
 
     def keras() -> float:
-        batches = [[column[n * 4096 : (n + 1) * 4096] for column in few] for n in range(5)]
+        batches = [few.rows(slice(n * 4096, (n + 1) * 4096)) for n in range(5)]
         return 5 * 4096 / seconds(lambda: [keras_step(*batch).numpy() for batch in batches])
 
     return {
-        OURS: ours,
+        "fused op, shared": _speed(run, 1_700_000, {}),
+        "fused op, stored": _speed(run, 15_000_000, _STORED),
+        "TensorFlow ops, shared": _speed(run, 200_000, {"train.step": "ops"}),
+        "TensorFlow ops, stored": _speed(run, 500_000, {"train.step": "ops", **_STORED}),
         PEER: theirs,
-        "fused op, from memory": from_memory,
-        "TensorFlow ops, batch 1,024": lambda: len(few.u) / seconds(lambda: ops(few)),
         "Keras with Adam, batch 4,096": keras,
     }
 

@@ -13,7 +13,7 @@ propensity:
   floor: 0.01 # Keeps the rarest items from weighing over 100 times the most shown.
 
 pairs:
-  budget: 20_000_000_000 # At 16 bytes a pair, 320 GB. Negatives are lowered to fit.
+  budget: 20_000_000_000 # At 16 bytes a pair, 320 GB at most. Negatives are lowered to fit.
 
 train:
   dim: 64

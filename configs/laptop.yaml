@@ -1,4 +1,4 @@
-# A quick first look at a log: small vectors, few pairs, few epochs.
+# A quick first look at a log: small vectors and few epochs.
 #   upl run LOG --out RUN --config configs/laptop.yaml
 method: upl
 
@@ -9,9 +9,6 @@ input:
   # Every row is a click unless a rule says which are:
   # min_value: 4
   # events: [click, purchase]
-
-pairs:
-  negatives: 10 # Unclicked items drawn for each click. More suit a large catalogue.
 
 train:
   dim: 32

@@ -88,9 +88,9 @@ class Pipeline(contextlib.ExitStack):
         return run
 
     def pairs(self, run: Run, config: Config) -> None:
-        from upl_dist._spark.pairs import affordable_negatives, write_pairs
+        from upl_dist._spark.pairs import affordable_negatives, plan_pairs, write_pairs
 
-        plan = self.lock(run).plan("pairs", config)
+        plan = plan_pairs(self.lock(run), config)
         if self._is_due(run, plan):
             affordable_negatives(Prepared(run), config)
             write_pairs(self.spark, run, config, plan)

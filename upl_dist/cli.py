@@ -1,5 +1,6 @@
 """The `upl` command. A command imports what it needs when it runs, so that help is instant."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -32,6 +33,7 @@ def _upl() -> None:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run `upl` with these arguments, or the program's own, and exit."""
     show_log()
+    gc.set_threshold(100_000)  # Collecting is otherwise a quarter of importing TensorFlow.
     try:
         code = _upl.main(arguments, "upl", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

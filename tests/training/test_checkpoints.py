@@ -13,9 +13,9 @@ ROUNDS = {"train.round_pairs": 10_000, "train.checkpoint_seconds": 0, "train.pat
 
 
 @pytest.fixture
-def stopped(run, monkeypatch):
+def stopped(run, monkeypatch, request):
     """A run that was asked to stop in its second epoch, and the vectors it should end with."""
-    retrain(run, ROUNDS)
+    retrain(run, ROUNDS | getattr(request, "param", {}))
     original, rounds = Trainer._train_round, iter(range(6))
 
     def train_round(trainer, *arguments):
@@ -29,6 +29,7 @@ def stopped(run, monkeypatch):
     return vectors(run), sorted(Path(run.uri, "checkpoints/train").glob("0*"))
 
 
+@pytest.mark.parametrize("stopped", [{}, {"train.loss": "softmax"}], indirect=True, ids=str)
 def test_a_stopped_run_resumes_to_the_same_model(run, stopped, caplog):
     wanted, checkpoints = stopped
     caplog.set_level("INFO")

@@ -63,14 +63,24 @@ def changed(base: Config, changes: Mapping[str, Any]) -> Config:
             nearest = difflib.get_close_matches(key, known, n=1, cutoff=0)[0]
             raise UplError(f"Unknown setting {key!r}. Did you mean {nearest}?")
         values[key] = _from_text(value, known[key])
+    return validated(with_values(base.model_dump(exclude_unset=True), values))
+
+
+def validated(tree: Mapping[str, Any]) -> Config:
     try:
-        return Config.model_validate(with_values(base.model_dump(exclude_unset=True), values))
+        return Config.model_validate(tree)
     except ValidationError as error:
-        first = error.errors()[0]
-        key = ".".join(str(part) for part in first["loc"][:2])
-        reason = first["msg"].removeprefix("Value error, ")
-        given = "" if isinstance(first["input"], dict) else f" cannot be {first['input']!r}"
-        raise UplError(f"Setting {key}{given}: {reason[0].lower()}{reason[1:]}.") from None
+        raise _mistake(error) from None
+
+
+def _mistake(error: ValidationError) -> UplError:
+    first = error.errors()[0]
+    key = ".".join(str(part) for part in first["loc"][:2])
+    reason = first["msg"].removeprefix("Value error, ")
+    if not key:
+        return UplError(f"{reason}.")
+    given = "" if isinstance(first["input"], dict) else f" cannot be {first['input']!r}"
+    return UplError(f"Setting {key}{given}: {reason[0].lower()}{reason[1:]}.")
 
 
 def _from_text(value: Any, field: FieldInfo) -> Any:

@@ -1,10 +1,52 @@
 """What the settings come to on a given log."""
 
-from upl_dist._config.schema import Config
+from typing import Protocol
+
+from upl_dist._config.schema import Config, obstacle_to_sharing
 from upl_dist._method import Array
 from upl_dist._method.propensities import noclick_propensity
-from upl_dist._method.sampling import Weighting
+from upl_dist._method.sampling import Weighting, default_negatives
 from upl_dist._method.weights import METHODS
+
+# Below this, a few stored negatives cover the catalogue, and the paper's loss ranks as well.
+_LARGE_CATALOGUE = 2000
+# Vectors of a fixed length cannot stay small where little is known, so they overfit sparser logs.
+_CLICKS_AN_ITEM = 5
+
+
+class Shape(Protocol):
+    @property
+    def n_items(self) -> int: ...
+    @property
+    def n_clicks(self) -> int: ...
+
+
+def _shares_by_default(config: Config, log: Shape) -> bool:
+    free = config.train.loss is None and config.train.shared_negatives != 0
+    return free and not obstacle_to_sharing(config) and log.n_items >= _LARGE_CATALOGUE
+
+
+def uses_softmax(config: Config, log: Shape) -> bool:
+    dense = log.n_clicks >= _CLICKS_AN_ITEM * log.n_items
+    return config.train.loss == "softmax" or (dense and _shares_by_default(config, log))
+
+
+def shared_negatives(config: Config, log: Shape) -> int:
+    if config.train.shared_negatives is not None:
+        return config.train.shared_negatives
+    return 256 if config.train.loss == "softmax" or _shares_by_default(config, log) else 0
+
+
+def few_negatives(config: Config, log: Shape) -> int | None:
+    """How many negatives to store for a click, if shared ones are why they are few."""
+    if config.pairs.negatives or not shared_negatives(config, log):
+        return None
+    return 2 if uses_softmax(config, log) else 4
+
+
+def stored_negatives(config: Config, log: Shape) -> int:
+    wanted = few_negatives(config, log) or default_negatives(log.n_items)
+    return config.pairs.negatives or min(wanted, max(1, config.pairs.budget // log.n_clicks))
 
 
 def weighting_of(

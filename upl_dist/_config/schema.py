@@ -58,7 +58,7 @@ class RelevanceSettings(Section):
 
 class PairsSettings(Section):
     negatives: int | None = Field(default=None, ge=1)
-    """Draws of j for each click. Unset: one per 400 items, from 20 to 100, within the budget."""
+    """Stored j a click. Unset: one per 400 items, from 20 to 100; with shared ones, 2 or 4."""
     budget: int = Field(default=10_000_000_000, ge=1)
     """The most pairs that a run may store, at 16 bytes each."""
     explain: bool = False
@@ -76,12 +76,18 @@ class TrainSettings(Section):
     """The length of a vector."""
     hidden: int = Field(default=32, ge=1, le=4096)
     """`mlp` only: the width of the hidden layer."""
+    loss: Literal["logistic", "softmax"] | None = None
+    """The paper's loss, or a top-heavy one on cosines. Unset: by the log's shape."""
+    shared_negatives: int | None = Field(default=None, ge=0, le=65_536)
+    """How many negatives each batch shares; 0 is off. Unset: 256 or 0, by the loss and the log."""
+    temperature: float = Field(default=0.14, ge=0.04, le=10)
+    """`softmax` only: a score is a cosine over this. Lower fits the log more closely."""
     optimizer: Literal["adagrad", "adam"] = "adagrad"
     """Row-wise Adagrad, or the paper's Adam, which updates and penalises whole tables."""
     learning_rate: float | None = Field(default=None, gt=0)
-    """The step size. Unset: from 0.02 at 1,000 items to 0.05 at 40,000; for Adam, 0.001."""
+    """The step size. Unset: 0.02 to 0.05 by the catalogue's size; `softmax`, 0.05; Adam, 0.001."""
     l2: float | None = Field(default=None, ge=0)
-    """The penalty on the rows of a pair. Unset: 0.015; pointwise, 0.003; Adam, 1e-5."""
+    """The penalty on a pair's rows; none in `softmax`. Unset: 0.015; pointwise 0.003; Adam 1e-5."""
     point_loss: Literal["squared", "log"] = "squared"
     """Pointwise methods only: the loss of one cell."""
     beta: float = Field(default=0.0, ge=0)
@@ -89,7 +95,7 @@ class TrainSettings(Section):
     epochs: int = Field(default=30, ge=1)
     """The most passes over the pairs."""
     patience: int = Field(default=3, ge=0)
-    """Stop after this many epochs that gain under 0.1% in validation. 0: never stop early."""
+    """Stop after this many epochs that gain under 0.1%, or once steps have cooled. 0: never."""
     steps: int | None = Field(default=None, ge=1)
     """Make an epoch this many batches, drawn with replacement, instead of one pass."""
     seed: int | None = Field(default=None, ge=0)
@@ -99,11 +105,11 @@ class TrainSettings(Section):
     step: Literal["auto", "fused", "ops"] = "auto"
     """The fused C++ op or TensorFlow ops. `auto` takes the fused op wherever it applies."""
     batch: int = Field(default=1024, ge=1)
-    """Pairs in a step of TensorFlow ops."""
+    """Stored pairs in a step of TensorFlow ops; with shared negatives, at most 1.5 for each."""
     threads: int | None = Field(default=None, ge=1, le=1024)
     """Threads of each worker. Unset: its share of the cores, 8 at most. 1 repeats exactly."""
     round_pairs: int | None = Field(default=None, ge=1)
-    """Pairs that a worker trains on between exchanges. Unset: chosen from the catalogue's size."""
+    """Stored pairs that a worker trains on between exchanges. Unset: by the catalogue's size."""
     checkpoint_seconds: float = Field(default=300, ge=0)
     """Checkpoint this often within an epoch, as well as at its end."""
 
@@ -147,3 +153,26 @@ class Config(Section):
         if name not in METHODS:
             raise ValueError(f"choose one of {', '.join(METHODS)}")
         return name
+
+    @model_validator(mode="after")
+    def _can_share_if_asked(self) -> "Config":
+        train, obstacle = self.train, obstacle_to_sharing(self)
+        if train.loss == "softmax" and (obstacle or train.shared_negatives == 0):
+            raise ValueError(
+                f"train.loss=softmax does not work with {obstacle or 'train.shared_negatives=0'}. "
+                "It needs shared negatives, and so method upl or bpr, ranker mf and Adagrad"
+            )
+        if train.shared_negatives and obstacle:
+            raise ValueError(
+                f"train.shared_negatives does not work with {obstacle}. It needs method upl or "
+                "bpr, ranker mf and Adagrad"
+            )
+        return self
+
+
+def obstacle_to_sharing(config: Config) -> str | None:
+    if not METHODS[config.method].can_share:
+        return f"method={config.method}"
+    if config.train.ranker != "mf":
+        return f"train.ranker={config.train.ranker}"
+    return None if config.train.optimizer == "adagrad" else "train.optimizer=adam"

@@ -3,10 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-from upl_dist._config.loading import flatten, with_values
+from upl_dist._config.loading import flatten, validated, with_values
 from upl_dist._config.schema import Config
 
-ADDED: dict[str, Any] = {}
+ADDED: dict[str, Any] = {
+    "train.loss": "logistic",
+    "train.shared_negatives": 0,
+    "train.temperature": 0.14,
+}
 """Each setting that the first release lacks, with the value that does what was done without it."""
 
 FIRST_DEFAULTS: dict[str, Any] = {}
@@ -25,7 +29,7 @@ def restored_defaults(tree: Mapping[str, Any] | None) -> Config:
 def under(defaults: Config, config: Config) -> Config:
     """`config`, with other defaults for whatever it leaves unset."""
     given = dict(flatten(config.model_dump(exclude_unset=True)))
-    return Config.model_validate(with_values(defaults.model_dump(), given))
+    return validated(with_values(defaults.model_dump(), given))
 
 
 def identifying(config: Config) -> dict[str, Any]:

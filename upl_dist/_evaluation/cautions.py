@@ -21,7 +21,8 @@ def cautions(model: StoredModel) -> list[str]:
                 "the model. Raise propensity.floor or lower propensity.exponent."
             )
         negatives, usual = pairs.summary["negatives"], default_negatives(len(model.items))
-        if negatives < usual / 2:
+        alone = not (pairs.summary.get("for_sharing") or model.summary.get("shared_negatives"))
+        if alone and negatives < usual / 2:
             found.append(
                 f"There are too few negatives: {negatives} for each click, where a catalogue of "
                 f"this size needs about {usual}. Raise pairs.negatives or pairs.budget."
@@ -32,9 +33,9 @@ def cautions(model: StoredModel) -> list[str]:
             f"γ is not calibrated: θγ predicts {ratio:.2f} times the clicks in the log. Check "
             "the propensities, and that relevance.loss is likelihood."
         )
-    history = model.summary["history"]
+    history, train = model.summary["history"], model.config.train
     if history[-1]["validation"] is None:
         found.append("No click was held out, so the last epoch was kept, good or not.")
-    elif model.summary["best_epoch"] == len(history) and model.config.train.patience:
+    elif model.summary["best_epoch"] == train.epochs and train.patience:
         found.append("The last epoch was the best, so more may help. Raise train.epochs.")
     return found

@@ -138,6 +138,8 @@ class Protocol:
             # Pointwise batches draw from all cells, which on Coat takes more than 10 a click.
             "pairs.negatives": 200 if pointwise and self.dataset == "coat" else 10,
             "pairs.balance": pointwise and self.name == "tables",
+            "train.loss": "logistic",
+            "train.shared_negatives": 0,
             "train.optimizer": "adam",
             "train.learning_rate": 0.001,
             "train.batch": 128 if pointwise else 256,

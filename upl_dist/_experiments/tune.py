@@ -10,12 +10,14 @@ import yaml
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
 from upl_dist._config import Config, changed
+from upl_dist._config.resolved import uses_softmax
 from upl_dist._errors import Diverged, UplError
 from upl_dist._evaluation.tables import aligned
 from upl_dist._experiments.ledger import remembered
 from upl_dist._pipeline import Pipeline
 from upl_dist._store.folder import Folder
 from upl_dist._store.outputs import claim
+from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 
 log = logging.getLogger(__name__)
@@ -24,6 +26,11 @@ _SPACES: dict[str, dict[str, BaseDistribution]] = {
     "adagrad": {
         "train.learning_rate": FloatDistribution(0.01, 0.5, log=True),
         "train.l2": FloatDistribution(1e-4, 0.2, log=True),
+        "train.dim": CategoricalDistribution([32, 64, 128]),
+    },
+    "softmax": {
+        "train.learning_rate": FloatDistribution(0.02, 0.2, log=True),
+        "train.temperature": FloatDistribution(0.08, 0.4, log=True),
         "train.dim": CategoricalDistribution([32, 64, 128]),
     },
     "adam": {
@@ -37,13 +44,8 @@ _SPACES: dict[str, dict[str, BaseDistribution]] = {
 def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, workers: int) -> str:
     """Settings in `given` stay fixed. The first trial is the defaults, so tuning never loses."""
     config = Run.settings_at(Folder.at(out).child("run"), changed(Config(), given))
-    space = {
-        key: range_ for key, range_ in _SPACES[config.train.optimizer].items() if key not in given
-    }
-    if not space:
-        raise UplError(
-            "train.learning_rate, train.l2 and train.dim are all set. Leave one to tune."
-        )
+    if config.train.loss != "softmax":
+        _space(config.train.optimizer, given)  # Better to refuse before any work.
     if not config.split.validation:
         raise UplError("Tuning needs held-out clicks. Set split.validation above 0.")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
@@ -54,6 +56,8 @@ def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, wor
         pipeline.fingerprints(source, config)  # A log that cannot be read leaves no folder.
         folder = claim(out, "tuning")
         run = pipeline.prepare(source, folder.child("run"), config)
+        softmax = uses_softmax(config, Prepared(run))
+        space = _space("softmax" if softmax else config.train.optimizer, given)
         pipeline.fit("relevance", run, config)
         pipeline.pairs(run, config)
         for number in range(trials):
@@ -85,6 +89,13 @@ def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, wor
     ]
     table = aligned([["trial", "validation", *space], *rows])
     return f"{table}\nThe best settings are in {folder}/best.yaml, and their model in {run}."
+
+
+def _space(name: str, given: Mapping[str, Any]) -> dict[str, BaseDistribution]:
+    space = {key: range_ for key, range_ in _SPACES[name].items() if key not in given}
+    if not space:
+        raise UplError("{}, {} and {} are all set. Leave one to tune.".format(*_SPACES[name]))
+    return space
 
 
 def _train(pipeline: Pipeline, run: Run, config: Config) -> dict[str, float]:

@@ -9,7 +9,11 @@ import numpy as np
 from upl_dist._method import Array
 from upl_dist._method.weights import Method
 
-Loss = Literal["pairwise", "squared", "log", "likelihood"]
+Loss = Literal["pairwise", "softmax", "squared", "log", "likelihood"]
+
+
+def softplus(xp: Any, x: Any) -> Any:
+    return np.logaddexp(0, x) if xp is np else xp.softplus(x)
 
 
 @dataclass(frozen=True)
@@ -22,15 +26,16 @@ class Objective:
     """Clipped UBPR's -β."""
     biases: bool = False
     """Whether the last coordinate is an item bias, and the one before it a user bias."""
+    length: float = 0.0
+    """If set, every vector is held at this length, which makes a score a cosine over 1/length²."""
 
     def row_loss(self, xp: Any, s_i: Any, s_j: Any, weight: Any, item_i: Any, item_j: Any) -> Any:
-        """`xp` is numpy or tf.math; `item_i` and `item_j` are rows of `item_terms`."""
+        """`xp` is numpy or tf.math; `item_i` and `item_j` are rows of `item_terms`.
 
-        def softplus(x: Any) -> Any:
-            return np.logaddexp(0, x) if xp is np else xp.softplus(x)
-
+        The softmax loss needs many j at once, and is in `shared_loss`.
+        """
         if self.loss == "pairwise":
-            return self.scale * xp.maximum(weight * softplus(s_j - s_i), self.floor)
+            return self.scale * xp.maximum(weight * softplus(xp, s_j - s_i), self.floor)
         if self.loss == "likelihood":
             # A cell is clicked with odds θp / (1 - θp), and the sample holds one unclicked cell
             # in `weight`. Fitting the odds within the sample keeps every gradient under 1.
@@ -42,7 +47,7 @@ class Objective:
 
         def delta_0(s: Any) -> Any:
             """The loss for label 0. That for label 1 is its mirror image."""
-            return softplus(s) if self.loss == "log" else xp.exp(-2 * softplus(-s))
+            return softplus(xp, s) if self.loss == "log" else xp.exp(-2 * softplus(xp, -s))
 
         clicked = item_i[..., 0] * delta_0(-s_i) + item_i[..., 1] * delta_0(s_i)
         return self.scale * (clicked + weight * delta_0(s_j))

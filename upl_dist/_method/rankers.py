@@ -46,3 +46,10 @@ def score_all(users: Array, items: Array, layers: Array | None, out: Array | Non
             block = slice(start, start + step)
             scores[:, block] += mlp_term(users[:, None], items[None, block], layers)
     return scores
+
+
+def scaled_to(length: float, vectors: Array) -> Array:
+    """Vectors of that length, or as they are if it is 0."""
+    if not length:
+        return vectors
+    return vectors * (length / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-15))

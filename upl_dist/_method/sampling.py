@@ -28,6 +28,11 @@ class Clicks:
     def per_user(self) -> Array:
         return np.bincount(self.row, minlength=self.users)
 
+    @cached_property
+    def starts(self) -> Array:
+        """Where each user's items begin, and then where the last one's end."""
+        return np.concatenate([[0], np.cumsum(self.per_user)]).astype(np.int32)
+
 
 class Pairs(NamedTuple):
     u: Array

@@ -1,6 +1,6 @@
 """Fits one user's vector to some clicks, under the model's own loss, with the items fixed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ from scipy.optimize import minimize
 from upl_dist._config.resolved import weighting_of
 from upl_dist._method import Array
 from upl_dist._method.losses import Objective, item_terms
+from upl_dist._method.rankers import scaled_to
 from upl_dist._method.sampling import Clicks, Sampler, Weighting
+from upl_dist._method.shared import Proposal, irrelevance, top_heavy
 from upl_dist._method.weights import METHODS, Method
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
@@ -44,18 +46,52 @@ class _Fit:
             slope = ((by_i - loss) @ clicked + (by_j - loss) @ drawn) / (_STEP * len(loss))
             return loss.mean() + self._l2 @ user**2 / 2, slope * self._free + self._l2 * user
 
-        options = {"maxiter": 30, "ftol": 1e-5}
-        best = minimize(
-            loss_and_gradient, self._start, jac=True, method="L-BFGS-B", options=options
-        )
-        return np.asarray(best.x, np.float32)
+        return _minimum(loss_and_gradient, self._start)
+
+
+class _SoftmaxFit:
+    """The same for the softmax loss, against one fixed draw of negatives."""
+
+    def __init__(self, model: StoredModel, weighting: Weighting) -> None:
+        self._length, self._weighting = model.summary["objective"]["length"], weighting
+        self._items = to_numpy(model.items["vector"])
+        proposal = Proposal(to_numpy(model.items["count"]))
+        self._drawn, weights = proposal.draw(np.random.default_rng(0), (_PAIRS,))
+        self._weights = weights * len(self._items) / _PAIRS
+        self._rivals = self._items[self._drawn].astype(float)
+
+    def __call__(self, items: Array, relevance: Array | None) -> Array:
+        theta, clicked = self._weighting.theta, self._items[items].astype(float)
+        factors, click = self._weights * ~np.isin(self._drawn, items), np.ones(len(items))
+        if relevance is not None and self._weighting.relevance is not None:
+            logits = self._weighting.relevance[self._drawn] @ relevance
+            factors, click = factors * irrelevance(np, theta[self._drawn], logits), 1 / theta[items]
+        click /= click.sum()
+
+        def loss_and_gradient(free: Array) -> tuple[float, Array]:
+            user = scaled_to(self._length, free[None])[0]
+            terms, own = factors * np.exp(self._rivals @ user), clicked @ user
+            by_rivals = click / (np.exp(own) + terms.sum())
+            slope = by_rivals.sum() * terms @ self._rivals - terms.sum() * by_rivals @ clicked
+            across = slope - user * (slope @ user) / self._length**2
+            loss = click @ top_heavy(np, own, terms.sum())
+            return loss, across * self._length / np.linalg.norm(free)
+
+        best = _minimum(loss_and_gradient, click @ clicked)
+        return scaled_to(self._length, best[None])[0]
+
+
+def _minimum(loss_and_gradient: Callable[[Array], tuple[float, Array]], start: Array) -> Array:
+    options = {"maxiter": 30, "ftol": 1e-5}
+    best = minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B", options=options)
+    return np.asarray(best.x, np.float32)
 
 
 class FoldIn:
     def __init__(self, model: StoredModel) -> None:
         config, method = model.config, METHODS[model.config.method]
         self._theta, counts = to_numpy(model.items["theta"]), to_numpy(model.items["count"])
-        self._ranker = _Fit(model.summary, model.vectors_for("A history"), method, self._theta)
+        items = model.vectors_for("A history")
         self._relevance, vectors = None, None
         if method.needs_gamma:
             vectors = to_numpy(model.items["relevance"])
@@ -64,6 +100,11 @@ class FoldIn:
             )
         self._weighting = weighting_of(
             config, self._theta, counts, sum(model.buckets.users), vectors
+        )
+        self._ranker = (
+            _SoftmaxFit(model, self._weighting)
+            if model.summary["objective"]["loss"] == "softmax"
+            else _Fit(model.summary, items, method, self._theta)
         )
 
     def __call__(self, items: Array) -> Array | None:
@@ -75,5 +116,8 @@ class FoldIn:
         relevance = None
         if self._relevance:
             cells = Sampler(clicks, Weighting(METHODS["relmf"], self._theta))
-            relevance = self._relevance(cells, passes)[None]
-        return self._ranker(Sampler(clicks, self._weighting, relevance), passes)
+            relevance = self._relevance(cells, passes)
+        if isinstance(self._ranker, _SoftmaxFit):
+            return self._ranker(items, relevance)
+        users = None if relevance is None else relevance[None]
+        return self._ranker(Sampler(clicks, self._weighting, users), passes)

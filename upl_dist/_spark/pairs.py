@@ -15,9 +15,9 @@ import numpy as np
 from pyspark.sql import SparkSession
 
 from upl_dist._config import Config
-from upl_dist._config.resolved import weighting_of
+from upl_dist._config.resolved import few_negatives, stored_negatives, weighting_of
 from upl_dist._errors import UplError
-from upl_dist._method.sampling import Sampler, default_negatives, shard_passes
+from upl_dist._method.sampling import Sampler, shard_passes
 from upl_dist._method.weights import METHODS
 from upl_dist._spark.session import over_buckets
 from upl_dist._spark.weight_stats import WeightStats
@@ -35,8 +35,7 @@ _Written = tuple[dict[str, Any], WeightStats]
 def affordable_negatives(prepared: Prepared, config: Config) -> int:
     """The draws for each click, once the budget and the disk are known to hold them."""
     settings, clicks, run = config.pairs, prepared.n_clicks, prepared.run
-    within_budget = max(1, settings.budget // clicks)
-    negatives = settings.negatives or min(default_negatives(prepared.n_items), within_budget)
+    negatives = stored_negatives(config, prepared)
     pairs = clicks * negatives
     if pairs > settings.budget:
         raise UplError(
@@ -52,6 +51,11 @@ def affordable_negatives(prepared: Prepared, config: Config) -> int:
                 f"{free / 1e9:,.2f} GB free. Lower pairs.negatives or free some space."
             )
     return negatives
+
+
+def plan_pairs(run: Run, config: Config) -> Plan:
+    """The trainer's settings count too, where they decide how many negatives are stored."""
+    return run.plan("pairs", config, few_negatives(config, Prepared(run)))
 
 
 def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> None:
@@ -71,6 +75,7 @@ def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> No
             "clicked. The log needs users who left some item unclicked."
         )
     summary = {"pairs": rows, "negatives": negatives, "weights": stats.summary()}
+    summary["for_sharing"] = few_negatives(config, prepared) is not None
     manifest = run.publish(plan, files, summary, started)
     log.info("pairs: wrote %s pairs in %.1f s.", f"{rows:,}", manifest.seconds)
 

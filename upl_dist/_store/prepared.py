@@ -19,8 +19,7 @@ def bucket_file(folder: str, bucket: int) -> str:
 
 
 def as_lists(clicks: Clicks) -> pa.ListArray:
-    offsets = np.concatenate([[0], np.cumsum(clicks.per_user)]).astype(np.int32)
-    return pa.ListArray.from_arrays(offsets, clicks.item)
+    return pa.ListArray.from_arrays(clicks.starts, clicks.item)
 
 
 class Prepared:

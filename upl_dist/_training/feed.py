@@ -3,12 +3,16 @@
 import heapq
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
 from upl_dist._method import Array
 from upl_dist._method.sampling import Pairs
 from upl_dist._training.sources import Piece
+
+# A piece, its first row that is still to come, and its place in the epoch.
+_Entry = tuple[Piece, int, float]
 
 
 def rows_by_bucket(pieces: Sequence[Piece], buckets: int) -> Array:
@@ -27,6 +31,17 @@ def assign_buckets(rows: Array, workers: int) -> Array:
     return owners
 
 
+class Chunk(NamedTuple):
+    pairs: Pairs
+    """u is a row of this worker's user table, in which the bucket begins at `first_user`."""
+    bucket: int
+    first_user: int
+    start: int
+    """How many of the bucket's rows came earlier in the epoch."""
+    when: float
+    """The share of the epoch's pieces that come before its own."""
+
+
 class Feed:
     """What is left of an epoch for one thread of a worker, holding at most two pieces in memory.
 
@@ -38,34 +53,34 @@ class Feed:
         self, pieces: Sequence[Piece], offsets: Mapping[int, int], done: Array, read_ahead: bool
     ) -> None:
         self._offsets, self._done = offsets, done
-        self._todo: list[tuple[Piece, int]] = []
+        self._todo: list[_Entry] = []
         skip = done.copy()
-        for piece in (piece for piece in pieces if piece.bucket in offsets):
+        for place, piece in enumerate(pieces):
             start = min(int(skip[piece.bucket]), piece.rows)
             skip[piece.bucket] -= start
-            if start < piece.rows:
-                self._todo.append((piece, start))
-        self.rows_left = sum(piece.rows - start for piece, start in self._todo)
+            if start < piece.rows and piece.bucket in offsets:
+                self._todo.append((piece, start, place / len(pieces)))
+        self.rows_left = sum(piece.rows - start for piece, start, _ in self._todo)
         self._loaded = self._ahead() if read_ahead else map(self._load, self._todo)
-        self._current: tuple[Piece, int, Pairs] | None = None
+        self._current: tuple[_Entry, Pairs] | None = None
 
-    def take(self, rows: int) -> Iterator[Pairs]:
-        """The next `rows` rows, with u as a row of this worker's user table."""
+    def take(self, rows: int) -> Iterator[Chunk]:
+        """The next `rows` rows."""
         while rows:
-            piece, start, pairs = self._current or next(self._loaded)
-            end = min(piece.rows, start + rows)
-            self._current = (piece, end, pairs) if end < piece.rows else None
-            self._done[piece.bucket] += end - start
+            (piece, start, when), pairs = self._current or next(self._loaded)
+            end, bucket = min(piece.rows, start + rows), piece.bucket
+            self._current = ((piece, end, when), pairs) if end < piece.rows else None
+            earlier = int(self._done[bucket])
+            self._done[bucket] += end - start
             self.rows_left -= end - start
             rows -= end - start
-            yield pairs.rows(slice(start, end))
+            yield Chunk(pairs.rows(slice(start, end)), bucket, self._offsets[bucket], earlier, when)
 
-    def _load(self, entry: tuple[Piece, int]) -> tuple[Piece, int, Pairs]:
-        piece, start = entry
-        pairs = piece.load()
-        return piece, start, pairs._replace(u=pairs.u + np.int32(self._offsets[piece.bucket]))
+    def _load(self, entry: _Entry) -> tuple[_Entry, Pairs]:
+        pairs = entry[0].load()
+        return entry, pairs._replace(u=pairs.u + np.int32(self._offsets[entry[0].bucket]))
 
-    def _ahead(self) -> Iterator[tuple[Piece, int, Pairs]]:
+    def _ahead(self) -> Iterator[tuple[_Entry, Pairs]]:
         with ThreadPoolExecutor(1) as reader:
             coming = reader.submit(self._load, self._todo[0])
             for entry in self._todo[1:]:

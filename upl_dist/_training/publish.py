@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from upl_dist._config import Config
+from upl_dist._method import Array
 from upl_dist._store.arrays import arrow_bytes
 from upl_dist._store.folder import Damaged
 from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, users_file
 from upl_dist._store.prepared import as_lists
 from upl_dist._training.gamma_shift import shift_gamma
-from upl_dist._training.tables import Table
+from upl_dist._training.tables import INITIAL_ACCUMULATOR, Table
 from upl_dist._training.trainer import Trainer
 
 log = logging.getLogger(__name__)
@@ -31,15 +32,16 @@ def publish(trainer: Trainer, config: Config, started: float) -> None:
             said["folder"] = f"{parent}/{max(numbers, default=0) + 1:06}"
     folder = said["folder"][0]
 
+    mean_user = _mean_user(trainer)
     with team.together() as said:
-        said["files"], said["user_sum"] = _write_users(trainer, folder)
+        said["files"] = _write_users(trainer, folder, mean_user)
         if team.leads:
             said["files"] |= _write_shared(trainer, folder)
 
     with team.together():
         if not team.leads:
             return
-        summary = _summary(trainer, config, folder, said) | shift
+        summary = _summary(trainer, config, folder, mean_user) | shift
         keep = {folder}
         # A server that loaded the last model may not have opened all its files yet.
         with contextlib.suppress(Damaged):
@@ -61,17 +63,29 @@ def _stored(table: Table, rows: range) -> dict[str, Any]:
     return {k: v for k, v in table.read(rows).items() if k in ("vector", "accumulator")}
 
 
-def _write_users(trainer: Trainer, folder: str) -> tuple[dict[str, Any], list[float]]:
-    prepared, files, total = trainer.prepared, {}, np.zeros(trainer.task.settings.dim)
+def _mean_user(trainer: Trainer) -> Array:
+    total = np.zeros(trainer.task.settings.dim)
+    with trainer.team.together() as said:
+        for rows in trainer.tables.spans.values():
+            total += trainer.tables.users.read(rows)["vector"].sum(axis=0, dtype=float)
+        said["sum"] = total.tolist()
+    return np.asarray(np.sum(said["sum"], axis=0) / trainer.prepared.n_users)
+
+
+def _write_users(trainer: Trainer, folder: str, mean_user: Array) -> dict[str, Any]:
+    prepared, files = trainer.prepared, {}
     for bucket, rows in trainer.tables.spans.items():
         columns = {"id": prepared.user_ids(bucket), **_stored(trainer.tables.users, rows)}
-        total += columns["vector"].sum(axis=0, dtype=float)
+        if trainer.task.sharing:
+            # One whose every click was held out would otherwise keep a random direction.
+            untrained = columns["accumulator"][:, 0] == np.float32(INITIAL_ACCUMULATOR)
+            columns["vector"][untrained & (prepared.clicks(bucket).per_user == 0)] = mean_user
         if trainer.task.stage == "train":
             columns["clicks"] = as_lists(prepared.clicks(bucket))
             columns["held_out"] = as_lists(prepared.clicks(bucket, held_out=True))
         name = f"{folder}/{users_file(bucket)}"
         files[name] = prepared.run.write(name, arrow_bytes(columns))
-    return files, total.tolist()
+    return files
 
 
 def _write_shared(trainer: Trainer, folder: str) -> dict[str, Any]:
@@ -87,7 +101,7 @@ def _write_shared(trainer: Trainer, folder: str) -> dict[str, Any]:
     return {name: run.write(name, arrow_bytes(columns)) for name, columns in contents.items()}
 
 
-def _summary(trainer: Trainer, config: Config, folder: str, said: dict[str, Any]) -> dict[str, Any]:
+def _summary(trainer: Trainer, config: Config, folder: str, mean_user: Array) -> dict[str, Any]:
     task, prepared = trainer.task, trainer.prepared
     objective = dataclasses.asdict(task.objective)
     summary = {
@@ -96,11 +110,12 @@ def _summary(trainer: Trainer, config: Config, folder: str, said: dict[str, Any]
         "buckets": dataclasses.asdict(prepared.buckets),
         "ranker": task.settings.ranker,
         "objective": {key: value for key, value in objective.items() if value != -math.inf},
+        "shared_negatives": task.shared_negatives,
         "step": trainer.step.name,
         "workers": trainer.team.size,
         "history": trainer.state.history,
         "best_epoch": trainer.state.best_epoch,
-        "mean_user": (np.sum(said["user_sum"], axis=0) / prepared.n_users).tolist(),
+        "mean_user": mean_user.tolist(),
     }
     if "relevance" in trainer.plan.upstream:
         relevance = prepared.run.completed("relevance").summary

@@ -9,12 +9,13 @@ import numpy as np
 
 from upl_dist._errors import UplError
 from upl_dist._method.sampling import Pairs, Sampler, Weighting, shard_passes
-from upl_dist._method.weights import Method
+from upl_dist._method.shared import in_visits
 from upl_dist._store.arrays import parquet_table, to_numpy
+from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 
 # Keeps each use of the seed independent of the others, and of the pairs stage's.
-_ORDER, _DRAWS, _RESAMPLING = 2**32 - 1, 2**32 - 2, 2**32 - 3
+_ORDER, _DRAWS, _RESAMPLING, _VISITS = 2**32 - 1, 2**32 - 2, 2**32 - 3, 2**32 - 5
 
 
 class Piece(NamedTuple):
@@ -75,13 +76,13 @@ class Shards:
 class Resampled:
     """The paper's schedule: a fixed number of batches, drawn with replacement."""
 
-    def __init__(self, shards: Shards, steps: int, batch: int) -> None:
-        self._shards, self._steps, self._batch = shards, steps, batch
+    def __init__(self, source: Source, steps: int, batch: int, seed: int) -> None:
+        self._source, self._steps, self._batch, self._seed = source, steps, batch, seed
 
     def pieces(self, epoch: int) -> list[Piece]:
-        stored = self._shards.pieces(0)
+        stored = self._source.pieces(0)
         rows = np.bincount([p.bucket for p in stored], [p.rows for p in stored])
-        rng = np.random.default_rng([self._shards.seed, _RESAMPLING, epoch])
+        rng = np.random.default_rng([self._seed, _RESAMPLING, epoch])
         sizes = (rng.multinomial(self._steps, rows / rows.sum()) * self._batch).tolist()
         return [
             Piece(bucket, size, partial(self._load, stored, bucket, size, int(rng.integers(2**63))))
@@ -95,12 +96,38 @@ class Resampled:
         return pairs.rows(np.random.default_rng(seed).integers(len(pairs.u), size=size))
 
 
-class FreshDraws:
-    """The relevance model is fitted before there are shards, so workers draw their own."""
+class InVisits:
+    """Another source's pairs, in the order that shared negatives need."""
 
-    def __init__(self, prepared: Prepared, method: Method, negatives: int, seed: int) -> None:
-        self._prepared, self._negatives, self._seed = prepared, negatives, seed
-        self._weighting = Weighting(method, prepared.theta)
+    def __init__(self, source: Source, seed: int) -> None:
+        self._source, self._seed = source, seed
+
+    def pieces(self, epoch: int) -> list[Piece]:
+        return [
+            piece._replace(load=partial(self._load, piece, [self._seed, _VISITS, epoch, place]))
+            for place, piece in enumerate(self._source.pieces(epoch))
+        ]
+
+    @staticmethod
+    def _load(piece: Piece, seed: list[int]) -> Pairs:
+        pairs = piece.load()
+        return pairs.rows(in_visits(np.random.default_rng(seed), pairs.u))
+
+
+class FreshDraws:
+    """Pairs that workers draw themselves, alone or among stored ones."""
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        weighting: Weighting,
+        negatives: int,
+        seed: int,
+        gamma: StoredModel | None = None,
+        among: Shards | None = None,
+    ) -> None:
+        self._prepared, self._weighting, self._negatives = prepared, weighting, negatives
+        self._seed, self._gamma, self._among = seed, gamma, among
 
     def pieces(self, epoch: int) -> list[Piece]:
         pieces = [
@@ -108,8 +135,11 @@ class FreshDraws:
             for bucket, clicks in enumerate(self._prepared.buckets.clicks)
             for number, passes in enumerate(shard_passes(clicks, self._negatives))
         ]
-        return _interleaved(pieces, self._seed, epoch)
+        stored = self._among.pieces(epoch) if self._among else []
+        return _interleaved(pieces + stored, self._seed, epoch)
 
     def _load(self, bucket: int, passes: int, epoch: int, number: int) -> Pairs:
         rng = np.random.default_rng([self._seed, _DRAWS, epoch, bucket, number])
-        return Pairs(**Sampler(self._prepared.clicks(bucket), self._weighting).draw(rng, passes))
+        users = to_numpy(self._gamma.users(bucket)["vector"]) if self._gamma else None
+        sampler = Sampler(self._prepared.clicks(bucket), self._weighting, users)
+        return Pairs(**sampler.draw(rng, passes))

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from upl_dist._method import Array
-from upl_dist._method.rankers import initial_layers
+from upl_dist._method.rankers import initial_layers, scaled_to
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.task import Task
 
@@ -20,7 +20,7 @@ _BLOCK = 65_536
 class Table:
     """Vectors and their optimiser state, as matrices with the same rows."""
 
-    def __init__(self, rows: int, width: int, optimizer: str) -> None:
+    def __init__(self, rows: int, width: int, optimizer: str, length: float = 0) -> None:
         slots = {"accumulator": 1} if optimizer == "adagrad" else {"m": width, "v": width, "t": 1}
         self.named = {
             name: tf.Variable(tf.zeros([rows, columns]), trainable=False)
@@ -28,7 +28,7 @@ class Table:
         }
         self.variables = list(self.named.values())
         self.vector = self.named["vector"]
-        self.rows = rows
+        self.rows, self.length = rows, length
 
     def read(self, rows: range) -> dict[str, Array]:
         indices = tf.range(rows.start, rows.stop, dtype=tf.int64)
@@ -36,6 +36,11 @@ class Table:
 
     def vectors(self, rows: Array) -> Array:
         return np.asarray(tf.gather(self.vector, rows))
+
+    def rescaled(self, vectors: tf.Tensor) -> tf.Tensor:
+        """For a table whose vectors have a fixed length."""
+        squares = tf.reduce_sum(tf.square(vectors), axis=1, keepdims=True)
+        return vectors * (self.length * tf.math.rsqrt(squares + 1e-30))
 
     def write(self, rows: range | Array, columns: Mapping[str, Array]) -> None:
         """Set some rows of those columns that this table has."""
@@ -48,7 +53,7 @@ class Table:
 
     def start(self, rows: range, vectors: Array) -> None:
         accumulator = np.full((len(rows), 1), INITIAL_ACCUMULATOR)
-        self.write(rows, {"vector": vectors, "accumulator": accumulator})
+        self.write(rows, {"vector": scaled_to(self.length, vectors), "accumulator": accumulator})
 
 
 class Tables:
@@ -57,8 +62,10 @@ class Tables:
         starts = [0, *accumulate(sizes)]
         self.spans = {b: range(starts[n], starts[n + 1]) for n, b in enumerate(buckets)}
         """The rows of the user table that hold each of this worker's buckets."""
-        self.users = Table(starts[-1], settings.dim, settings.optimizer)
-        self.items = Table(prepared.n_items, settings.dim, settings.optimizer)
+        self.users = Table(starts[-1], settings.dim, settings.optimizer, task.objective.length)
+        self.items = Table(
+            prepared.n_items, settings.dim, settings.optimizer, task.objective.length
+        )
         self.layers: Table | None = None
         self.shared = {"items": self.items}
         if settings.ranker == "mlp":

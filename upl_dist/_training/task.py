@@ -1,17 +1,28 @@
 """What the trainer is asked to fit: the relevance model, or the ranker."""
 
+import logging
+import math
 from dataclasses import dataclass
 from typing import Any
 
-from upl_dist._config import Config
+from upl_dist._config import Config, resolved
 from upl_dist._config.schema import TrainSettings
 from upl_dist._method import Array
 from upl_dist._method.losses import Objective, item_terms
-from upl_dist._method.sampling import default_negatives
+from upl_dist._method.sampling import Weighting, default_negatives
 from upl_dist._method.weights import METHODS
-from upl_dist._store.model import ModelStage
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.model import ModelStage, StoredModel
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.sources import FreshDraws, Resampled, Shards, Source
+from upl_dist._training.sharing import Sharing
+from upl_dist._training.sources import FreshDraws, InVisits, Resampled, Shards, Source
+
+log = logging.getLogger(__name__)
+
+# A vector of fixed length can only turn. At this many radians for each unit of the learning rate,
+# the rates that suit the logistic loss suit the softmax too.
+_TURN = 48
+_COOLING_PER_PASS = 0.16
 
 
 @dataclass(frozen=True)
@@ -23,8 +34,23 @@ class Task:
     objective: Objective
     item_terms: Array
     source: Source
+    sharing: Sharing | None = None
+    cooling: float = 0.0
+    """With shared negatives, the step size is multiplied by e^-cooling over each epoch."""
     custom_loss: Any = None
     """Stands in for `steps.ops.batch_loss`, for experiments whose model is not one of ours."""
+
+    @property
+    def shared_negatives(self) -> int:
+        return self.sharing.count if self.sharing else 0
+
+    def rate(self, epochs: float) -> float:
+        """The step size so far into training."""
+        assert self.settings.learning_rate is not None
+        rate = self.settings.learning_rate * math.exp(-self.cooling * epochs)
+        if self.objective.length:
+            return rate * _TURN * self.objective.length / math.sqrt(self.settings.dim)
+        return rate
 
 
 def default_learning_rate(n_items: int) -> float:
@@ -45,7 +71,7 @@ def relevance_task(prepared: Prepared, config: Config) -> Task:
         seed=config.seed,
         objective=Objective(own.loss, own.l2, scale, biases=True),
         item_terms=terms,
-        source=FreshDraws(prepared, method, negatives, config.seed),
+        source=FreshDraws(prepared, Weighting(method, prepared.theta), negatives, config.seed),
     )
 
 
@@ -58,18 +84,55 @@ def ranker_task(prepared: Prepared, config: Config) -> Task:
         typical = shards.manifest.summary["weights"]["mean_absolute"] or 1.0
         scale = _per_click(terms, prepared) if method.click else 1 / typical
         rate, l2 = default_learning_rate(prepared.n_items), 0.003 if method.click else 0.015
+    objective = Objective(
+        loss=settings.point_loss if method.click else "pairwise",
+        l2=l2 if settings.l2 is None else settings.l2,
+        scale=scale,
+        floor=-settings.beta if method.clipped else Objective.floor,
+    )
+    cooling = 0.0
+    if resolved.uses_softmax(config, prepared):
+        if settings.l2:
+            log.warning(
+                "train.l2 has no effect on the softmax loss, whose vectors have a fixed length. "
+                "Raise train.temperature to fit less closely, or set train.loss=logistic."
+            )
+        rate, objective = 0.05, Objective("softmax", 0, scale, length=settings.temperature**-0.5)
+        passes = shards.manifest.summary["negatives"]
+        # Steps must have become small by the last epoch, however few are allowed.
+        cooling = max(_COOLING_PER_PASS * min(passes, 8), 2 / settings.epochs)
+    shared = resolved.shared_negatives(config, prepared)
+    source = shards if shared else _topped_up(shards, config)
+    if settings.steps:
+        source = Resampled(source, settings.steps, settings.batch, config.seed)
     return Task(
         stage="train",
         settings=settings.model_copy(update={"learning_rate": settings.learning_rate or rate}),
         seed=config.seed if settings.seed is None else settings.seed,
-        objective=Objective(
-            loss=settings.point_loss if method.click else "pairwise",
-            l2=l2 if settings.l2 is None else settings.l2,
-            scale=scale,
-            floor=-settings.beta if method.clipped else Objective.floor,
-        ),
+        objective=objective,
         item_terms=terms,
-        source=Resampled(shards, settings.steps, settings.batch) if settings.steps else shards,
+        source=InVisits(source, config.seed) if shared else source,
+        sharing=Sharing(prepared, config) if shared else None,
+        cooling=cooling,
+    )
+
+
+def _topped_up(shards: Shards, config: Config) -> Source:
+    """Shards that were written for shared negatives are too few to train on alone."""
+    prepared, summary = shards.prepared, shards.manifest.summary
+    wanted = resolved.stored_negatives(config, prepared)
+    if not summary.get("for_sharing") or (more := wanted - summary["negatives"]) <= 0:
+        return shards
+    log.info(
+        "train: no negatives are shared, so each epoch draws %d more for each click. "
+        "`upl pairs` with these settings would store them.",
+        more,
+    )
+    gamma = StoredModel(prepared.run, "relevance") if METHODS[config.method].needs_gamma else None
+    vectors = to_numpy(gamma.items["vector"]) if gamma else None
+    facts = prepared.theta, prepared.counts, prepared.n_users, vectors
+    return FreshDraws(
+        prepared, resolved.weighting_of(config, *facts), more, config.seed, gamma, shards
     )
 
 

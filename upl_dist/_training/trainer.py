@@ -9,18 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from upl_dist._errors import Interrupted, UplError
+from upl_dist._errors import Interrupted
 from upl_dist._method import Array
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.checkpoints import Checkpoints, State, diverged
 from upl_dist._training.cluster.replicated import Exchange
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.feed import Feed, assign_buckets, rows_by_bucket
+from upl_dist._training.feed import Chunk, Feed, assign_buckets, rows_by_bucket
 from upl_dist._training.progress import Progress, report_epoch
 from upl_dist._training.sources import Piece
-from upl_dist._training.steps.fused import CannotCompile, FusedStep
-from upl_dist._training.steps.ops import OpsStep
+from upl_dist._training.steps.choice import SharedStep, choose_step
 from upl_dist._training.tables import Tables
 from upl_dist._training.task import Task
 from upl_dist._training.validation import Validator
@@ -29,6 +28,7 @@ from upl_dist._training.warm_start import carry_over
 log = logging.getLogger(__name__)
 
 _LEAST_GAIN = 0.001
+_COOLED = math.log(9)  # Steps a ninth of their first size change next to nothing.
 
 
 class Trainer:
@@ -43,7 +43,7 @@ class Trainer:
             rows = rows_by_bucket(task.source.pieces(0), len(prepared.buckets))
             self._owners = assign_buckets(rows, team.size)
             self.tables = Tables(task, prepared, np.flatnonzero(self._owners == team.rank).tolist())
-            self.step = self._choose_step()
+            self.step = choose_step(task, self.tables, team.has_gpu)
             self.validator = Validator(prepared, self.tables, plan.settings["seed"])
         self.checkpoints = Checkpoints(prepared.run, plan, team, self.tables)
         resumed = self.checkpoints.resume()
@@ -62,6 +62,8 @@ class Trainer:
     def finished(self) -> bool:
         epochs, patience = self.task.settings.epochs, self.task.settings.patience
         scores = [record["validation"] for record in self.state.history]
+        if patience and self.task.cooling * len(scores) >= _COOLED:
+            return True
         if 0 < patience < len(scores) < epochs and scores[0] is not None:
             before = max(scores[:-patience])
             return bool(max(scores[-patience:]) <= before + _LEAST_GAIN * abs(before))
@@ -99,38 +101,26 @@ class Trainer:
         if self.state.best_epoch != len(self.state.history):
             self.checkpoints.load(self.state.best_checkpoint)
 
-    def _choose_step(self) -> FusedStep | OpsStep:
-        settings = self.task.settings
-        applies = (settings.ranker, settings.optimizer) == (
-            "mf",
-            "adagrad",
-        ) and not self.team.has_gpu
-        if settings.step == "fused" and not applies:
-            raise UplError("train.step=fused needs ranker mf, Adagrad and no GPU. Set it to auto.")
-        if applies and settings.step != "ops":
-            try:
-                return FusedStep(self.task, self.tables)
-            except CannotCompile as error:
-                if settings.step == "fused":
-                    raise
-                log.warning("%s Using the slower TensorFlow ops; `upl doctor` may say why.", error)
-        return OpsStep(self.task, self.tables)
-
     def _rounds(self, most_rows: int) -> int:
         """Rounds long enough that the exchange is a small part of one, and several an epoch."""
-        size = self.task.settings.round_pairs
+        size, workers = self.task.settings.round_pairs, self.team.size
         if size is None:
             size = min(max(150 * self.prepared.n_items, 1_000_000), 64_000_000)
-            if self.team.size > 1:
+            first, later = 48, max(8, 4 * workers)
+            if self.task.sharing:
+                size //= 8  # A row takes about that much longer.
+            if self.task.objective.length:  # Vectors of a fixed length cannot drift as far apart.
+                first, later = min(first, 6 * workers), 2 * workers
+            if workers > 1:
                 # Replicas that form their factors apart at the start form different ones.
-                least = min(max(8, 4 * self.team.size), 32) if self.state.history else 48
+                least = min(later, 32) if self.state.history else first
                 size = min(size, math.ceil(most_rows / least))
         return max(1, math.ceil(most_rows / max(1, size)))
 
     def _feeds(self, pieces: list[Piece], rows: Array, done: Array) -> list[Feed]:
         """One for each thread, which reads and trains on buckets of its own."""
         spans = self.tables.spans
-        threads = self.team.threads if isinstance(self.step, FusedStep) else 1
+        threads = self.team.threads if self.step.name == "fused" else 1
         owners = assign_buckets(rows[list(spans)], threads)
         shares = (
             {
@@ -145,7 +135,15 @@ class Trainer:
     def _train_share(self, feed: Feed) -> tuple[int, float]:
         """Train on a feed's part of a round. Returns the pairs and their summed loss."""
         rows = math.ceil(feed.rows_left / self.state.rounds_left)
-        return rows, sum(map(self.step, feed.take(rows)))
+        return rows, sum(map(self.train_chunk, feed.take(rows)))
+
+    def train_chunk(self, chunk: Chunk) -> float:
+        if not isinstance(self.step, SharedStep):
+            return self.step(chunk.pairs)
+        assert self.task.sharing is not None
+        epoch = len(self.state.history)
+        rate = self.task.rate(epoch + chunk.when)
+        return self.step(chunk.pairs, self.task.sharing.draw(chunk, epoch, rate))
 
     def _train_round(self, feeds: list[Feed], progress: Progress) -> tuple[bool, bool]:
         """Return whether the workers have agreed to stop, and whether to checkpoint."""
@@ -178,7 +176,8 @@ class Trainer:
             "loss": sums["loss"] / max(1, sums["pairs"]),
             "validation": total / mass if mass else None,
             "pairs": int(sums["pairs"]),
-            "pairs_per_second": sums["pairs"] / sums["seconds"],
+            "pairs_per_second": sums["pairs"] * (1 + self.task.shared_negatives) / sums["seconds"],
+            "seconds": sums["seconds"],
             "rounds": int(sums["rounds"]),
             "bytes_per_round": int(sums["bytes"] / sums["rounds"]),
         }

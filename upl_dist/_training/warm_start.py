@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from upl_dist._errors import UplError
+from upl_dist._method.rankers import scaled_to
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
@@ -30,11 +31,16 @@ def carry_over(task: Task, prepared: Prepared, tables: Tables) -> None:
         return
     earlier = StoredModel(run, task.stage)
     _check_shape(task, earlier)
-    items = _copy(earlier.items, prepared.items["id"], tables.items, 0)
+    names = ["id", "vector"]
+    # The sums of one loss say nothing about the size of another's gradients.
+    same_loss = bool(earlier.summary["objective"].get("length")) == bool(task.objective.length)
+    if same_loss and "accumulator" in earlier.items.column_names:
+        names.append("accumulator")
+    items = _copy(earlier.items.select(names), prepared.items["id"], tables.items, 0)
     for bucket, span in tables.spans.items():
         ids = prepared.user_ids(bucket)
         for old in earlier.buckets.overlapping(prepared.buckets, bucket):
-            _copy(earlier.users(old), ids, tables.users, span.start)
+            _copy(earlier.users(old).select(names), ids, tables.users, span.start)
     if tables.layers and earlier.layers is not None:
         tables.layers.write(range(tables.layers.rows), {"vector": earlier.layers})
     log.info("%s: %d of %d items start from %s.", task.stage, items, prepared.n_items, run)
@@ -55,7 +61,7 @@ def _check_shape(task: Task, earlier: StoredModel) -> None:
 def _copy(stored: pa.Table, ids: pa.Array, table: Table, offset: int) -> int:
     place = to_numpy(pc.index_in(ids, stored["id"]).fill_null(-1))
     rows = np.flatnonzero(place >= 0)
-    columns = {"vector": to_numpy(stored["vector"])[place[rows]]}
+    columns = {"vector": scaled_to(table.length, to_numpy(stored["vector"])[place[rows]])}
     if "accumulator" in stored.column_names:
         sums = to_numpy(stored["accumulator"])[place[rows]]
         columns["accumulator"] = np.maximum(sums * _ACCUMULATOR_KEPT, INITIAL_ACCUMULATOR)

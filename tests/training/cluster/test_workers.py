@@ -48,7 +48,7 @@ def test_a_feed_gives_each_pair_once_even_across_a_restart():
     for bucket in (0, 1):
         feed = Feed(pieces, {bucket: 0}, done, read_ahead=False)
         taken += [*feed.take(2), *feed.take(feed.rows_left)]
-    assert sorted(np.concatenate([pairs.i for pairs in taken])) == list(range(30))
+    assert sorted(np.concatenate([chunk.pairs.i for chunk in taken])) == list(range(30))
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.replicated import Exchange
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.steps.ops import OpsStep
+from upl_dist._training.steps.ops_shared import OpsSharedStep
 from upl_dist._training.tables import Tables
 from upl_dist._training.task import ranker_task
 
@@ -23,7 +24,14 @@ def lacks_gpu_kernel(node):
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, {"train.ranker": "mlp"}, {"train.optimizer": "adam"}, {"method": "relmf"}],
+    [
+        {},
+        {"train.ranker": "mlp"},
+        {"train.optimizer": "adam"},
+        {"method": "relmf"},
+        {"train.loss": "softmax"},
+        {"train.shared_negatives": 8},
+    ],
     ids=str,
 )
 def test_every_op_of_the_step_and_the_exchange_has_a_gpu_kernel(trained, changes):
@@ -36,7 +44,7 @@ def test_every_op_of_the_step_and_the_exchange_has_a_gpu_kernel(trained, changes
     tables = Tables(task, prepared, [0])
     exchange, rows = Exchange(tables.items, Team()), tf.range(3, dtype=tf.int64)
     functions = [
-        OpsStep(task, tables).graph,
+        (OpsSharedStep if task.sharing else OpsStep)(task, tables).graph,
         exchange._changes.get_concrete_function(rows),
         exchange._apply.get_concrete_function(rows, exchange._changes(rows)),
         tf.function(lambda: tf.unique(exchange.touched())).get_concrete_function(),

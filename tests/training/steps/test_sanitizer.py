@@ -6,7 +6,7 @@ from tests.support import shell
 
 PROGRAM = """
 import numpy as np, tensorflow as tf
-from upl_dist._training.steps.fused import load_op
+from upl_dist._training.steps.compiling import load_op
 
 rng, refused = np.random.default_rng(0), 0
 for width, items in ((3, 9), (17, 5000), (64, 200_000)):
@@ -20,6 +20,20 @@ for width, items in ((3, 9), (17, 5000), (64, 200_000)):
                     *(table.handle for table in tables), u, i, j, tf.ones(rows),
                     tf.ones([items, 3]), loss=loss, biases=loss != "pairwise",
                     rate=0.1, l2=0.1, scale=1, floor=-1,
+                )
+            except tf.errors.InvalidArgumentError:
+                refused += 1
+    for soft, shared, narrow, batch in ((True, 1, 0, 1), (True, 37, 5, 50), (False, 256, 32, 384)):
+        for rows, last in ((0, 0), (1, 0), (1001, items - 1), (9, items)):
+            u, i, j = rng.integers([[2], [0], [0]], [[7], [items], [items]], (3, rows), np.int32)
+            drawn = rng.integers(items, size=(-(-rows // batch), shared), dtype=np.int32)
+            drawn[-1:, -1] = last
+            try:
+                load_op().upl_train_shared(
+                    *(table.handle for table in tables), u, i, j, tf.ones(rows),
+                    drawn, tf.ones(drawn.shape), 2, [0, 0, 1, 2, 3, 40], list(range(40)),
+                    tf.ones([5, narrow]), 0.1, tf.ones([items, narrow]), tf.ones(items) / 2,
+                    softmax=soft, batch=batch, l2=0.1 * (not soft), scale=1, length=2 * soft,
                 )
             except tf.errors.InvalidArgumentError:
                 refused += 1
@@ -42,12 +56,12 @@ def test_the_fused_op_is_clean_under_address_sanitizer(tmp_path):
         shell(
             sys.executable,
             "-c",
-            "from upl_dist._training.steps.fused import _compiled; _compiled()",
+            "from upl_dist._training.steps.compiling import _compiled; _compiled()",
             env=env,
         ).code
         == 0
     )
     done = shell(sys.executable, "-c", PROGRAM, env=env | {"LD_PRELOAD": " ".join(runtimes)})
-    assert (done.code, done.out) == (0, "24\n"), done.err
+    assert (done.code, done.out) == (0, "33\n"), done.err
     [library] = tmp_path.glob("*.so")
     assert b"__asan_report" in library.read_bytes()

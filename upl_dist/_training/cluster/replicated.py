@@ -58,6 +58,8 @@ class Exchange:
         columns = zip(self._table.named.items(), self._agreed, changes, strict=True)
         for (name, now), then, change in columns:
             merged = _read(then, rows) + shares.get(name, 1 / self._team.size) * change
+            if now is self._table.vector and self._table.length:
+                merged = self._table.rescaled(merged)
             for variable in (now, then):
                 if rows is None:
                     variable.assign(merged)

@@ -23,6 +23,10 @@ class Team:
         self._hvd: Any = None
         if is_worker():
             require_horovod()
+            # Fresh pages for each table-sized tensor would be most of an exchange's cost. This
+            # allocator keeps what it has had, and by default would stop at 64 GB.
+            os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
+            os.environ.setdefault("TF_CPU_BFC_MEM_LIMIT_IN_MB", str(2**24))
             import horovod.tensorflow as hvd
 
             if not tf.config.list_physical_devices("GPU"):

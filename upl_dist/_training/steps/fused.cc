@@ -1,9 +1,10 @@
-// The TensorFlow op around fused_kernel.h. It checks its inputs and updates the variables in place.
-// Several threads may call it at once: two rarely meet on a row, and a lost update is only noise.
+// The TensorFlow ops around the kernels. They check their inputs and update variables in place.
+// Several threads may train at once: two rarely meet on a row, and a lost update is only noise.
 
 #include <string>
 
-#include "fused_kernel.h"
+#include "shared_kernel.h"
+#include "stored_kernel.h"
 #include "tensorflow/core/framework/common_shape_fns.h"
 #include "tensorflow/core/framework/op.h"
 #include "tensorflow/core/framework/op_kernel.h"
@@ -18,13 +19,68 @@ namespace tf = tensorflow;
 using upl::Loss;
 using upl::Problem;
 
-bool InRange(const tf::Tensor& indices, int64_t size) {
+bool InRange(const tf::Tensor& indices, int64_t size, uint32_t first = 0) {
   const int32_t* data = indices.flat<int32_t>().data();
-  uint32_t largest = 0;  // A negative index is a huge unsigned one.
+  uint32_t largest = 0;  // An index below the first is a huge unsigned one.
   for (int64_t n = 0, count = indices.NumElements(); n < count; ++n) {
-    largest = std::max(largest, static_cast<uint32_t>(data[n]));
+    largest = std::max(largest, data[n] - first);
   }
   return indices.NumElements() == 0 || largest < size;
+}
+
+// The first four inputs of every op: vectors and their accumulators, twice.
+class Tables {
+ public:
+  void Open(tf::OpKernelContext* c) {
+    for (int k = 0; k < 4; ++k) {
+      OP_REQUIRES_OK(c, tf::LookupResource(c, c->input(k).flat<tf::ResourceHandle>()(0),
+                                           &variables_[k]));
+      tf::mutex_lock lock(*variables_[k]->mu());
+      tf::Tensor* table = variables_[k]->tensor();
+      OP_REQUIRES(c, table->dtype() == tf::DT_FLOAT && table->dims() == 2,
+                  absl::InvalidArgumentError("every table must be a float32 matrix"));
+      // TensorFlow lets tensors share a buffer until one of them is written.
+      if (!table->RefCountIsOne()) *table = tf::tensor::DeepCopy(*table);
+    }
+    OP_REQUIRES(c,
+                width() == table(2).dim_size(1) && table(1).NumElements() == rows(0) &&
+                    table(3).NumElements() == rows(2),
+                Disagree());
+  }
+
+  float* operator[](int k) const { return table(k).flat<float>().data(); }
+  int64_t rows(int k) const { return table(k).dim_size(0); }
+  int64_t width() const { return table(0).dim_size(1); }
+  static absl::Status Disagree() {
+    return absl::InvalidArgumentError("the shapes of the inputs do not agree");
+  }
+
+ private:
+  tf::Tensor& table(int k) const { return *variables_[k]->tensor(); }
+  tf::core::RefCountPtr<tf::Var> variables_[4];
+};
+
+// Points a problem at the tables and at the pairs, which are the next four inputs.
+template <typename AnyProblem>
+void OpenPairs(tf::OpKernelContext* c, Tables& tables, AnyProblem& p) {
+  tables.Open(c);
+  if (!c->status().ok()) return;
+  const tf::Tensor &u = c->input(4), &i = c->input(5), &j = c->input(6), &weight = c->input(7);
+  const int64_t rows = u.NumElements(), items = tables.rows(2);
+  OP_REQUIRES(c, i.NumElements() == rows && j.NumElements() == rows && weight.NumElements() == rows,
+              Tables::Disagree());
+  OP_REQUIRES(c, InRange(u, tables.rows(0)) && InRange(i, items) && InRange(j, items),
+              absl::InvalidArgumentError("an index is out of range"));
+  p.users = tables[0], p.user_sums = tables[1], p.items = tables[2], p.item_sums = tables[3];
+  p.u = u.flat<int32_t>().data(), p.i = i.flat<int32_t>().data(), p.j = j.flat<int32_t>().data();
+  p.weight = weight.flat<float>().data();
+  p.width = tables.width();
+}
+
+void Answer(tf::OpKernelContext* c, double loss) {
+  tf::Tensor* output;
+  OP_REQUIRES_OK(c, c->allocate_output(0, {}, &output));
+  output->scalar<float>()() = loss;
 }
 
 class UplTrainOp : public tf::OpKernel {
@@ -44,50 +100,65 @@ class UplTrainOp : public tf::OpKernel {
   }
 
   void Compute(tf::OpKernelContext* c) override {
-    tf::core::RefCountPtr<tf::Var> variables[4];
-    tf::Tensor* tables[4];
-    for (int k = 0; k < 4; ++k) {
-      OP_REQUIRES_OK(c, tf::LookupResource(c, c->input(k).flat<tf::ResourceHandle>()(0),
-                                           &variables[k]));
-      tf::mutex_lock lock(*variables[k]->mu());
-      tables[k] = variables[k]->tensor();
-      OP_REQUIRES(c, tables[k]->dtype() == tf::DT_FLOAT && tables[k]->dims() == 2,
-                  absl::InvalidArgumentError("every table must be a float32 matrix"));
-      // TensorFlow lets tensors share a buffer until one of them is written.
-      if (!tables[k]->RefCountIsOne()) *tables[k] = tf::tensor::DeepCopy(*tables[k]);
-    }
-    const tf::Tensor &u = c->input(4), &i = c->input(5), &j = c->input(6), &weight = c->input(7);
-    const tf::Tensor &terms = c->input(8);
-    const int64_t rows = u.NumElements(), width = tables[0]->dim_size(1);
-    const int64_t users = tables[0]->dim_size(0), items = tables[2]->dim_size(0);
-    OP_REQUIRES(c,
-                i.NumElements() == rows && j.NumElements() == rows &&
-                    weight.NumElements() == rows && width >= 1 + settings_.biases &&
-                    tables[2]->dim_size(1) == width && tables[1]->NumElements() == users &&
-                    tables[3]->NumElements() == items && terms.NumElements() == 3 * items,
-                absl::InvalidArgumentError("the shapes of the inputs do not agree"));
-    OP_REQUIRES(c, InRange(u, users) && InRange(i, items) && InRange(j, items),
-                absl::InvalidArgumentError("an index is out of range"));
-
+    Tables tables;
     Problem p = settings_;
-    p.users = tables[0]->flat<float>().data();
-    p.user_sums = tables[1]->flat<float>().data();
-    p.items = tables[2]->flat<float>().data();
-    p.item_sums = tables[3]->flat<float>().data();
-    p.u = u.flat<int32_t>().data();
-    p.i = i.flat<int32_t>().data();
-    p.j = j.flat<int32_t>().data();
-    p.weight = weight.flat<float>().data();
+    OpenPairs(c, tables, p);
+    if (!c->status().ok()) return;
+    const tf::Tensor& terms = c->input(8);
+    OP_REQUIRES(c, p.width >= 1 + p.biases && terms.NumElements() == 3 * tables.rows(2),
+                Tables::Disagree());
     p.terms = terms.flat<float>().data();
-    p.width = width;
-
-    tf::Tensor* loss;
-    OP_REQUIRES_OK(c, c->allocate_output(0, {}, &loss));
-    loss->scalar<float>()() = upl::Train(p, rows, items);
+    Answer(c, upl::Train(p, c->input(4).NumElements(), tables.rows(2)));
   }
 
  private:
   Problem settings_{};
+};
+
+class UplTrainSharedOp : public tf::OpKernel {
+ public:
+  explicit UplTrainSharedOp(tf::OpKernelConstruction* c) : OpKernel(c) {
+    OP_REQUIRES_OK(c, c->GetAttr("softmax", &settings_.softmax));
+    OP_REQUIRES_OK(c, c->GetAttr("batch", &settings_.batch));
+    OP_REQUIRES_OK(c, c->GetAttr("l2", &settings_.l2));
+    OP_REQUIRES_OK(c, c->GetAttr("scale", &settings_.scale));
+    OP_REQUIRES_OK(c, c->GetAttr("length", &settings_.length));
+  }
+
+  void Compute(tf::OpKernelContext* c) override {
+    Tables tables;
+    upl::SharedProblem p = settings_;
+    OpenPairs(c, tables, p);
+    if (!c->status().ok()) return;
+    const tf::Tensor &negatives = c->input(8), &weights = c->input(9), &first = c->input(10);
+    const tf::Tensor &starts = c->input(11), &clicks = c->input(12), &gamma_users = c->input(13);
+    const tf::Tensor &rate = c->input(14), &gamma_items = c->input(15), &theta = c->input(16);
+    p.rows = c->input(4).NumElements(), p.catalogue = tables.rows(2);
+    const int64_t listed = starts.NumElements() - 1;
+    OP_REQUIRES(c,
+                negatives.dims() == 2 && negatives.shape() == weights.shape() &&
+                    negatives.dim_size(0) * p.batch >= p.rows && negatives.dim_size(1) > 0 &&
+                    first.NumElements() == 1 && rate.NumElements() == 1 &&
+                    gamma_users.dims() == 2 && gamma_users.dim_size(0) == listed &&
+                    gamma_items.NumElements() == p.catalogue * gamma_users.dim_size(1) &&
+                    theta.NumElements() == p.catalogue,
+                Tables::Disagree());
+    p.first_user = first.flat<int32_t>()(0), p.rate = rate.flat<float>()(0);
+    p.click_starts = starts.flat<int32_t>().data(), p.clicks = clicks.flat<int32_t>().data();
+    OP_REQUIRES(c,
+                InRange(negatives, p.catalogue) && InRange(c->input(4), listed, p.first_user) &&
+                    InRange(starts, clicks.NumElements() + 1) &&
+                    std::is_sorted(p.click_starts, p.click_starts + listed + 1),
+                absl::InvalidArgumentError("an index is out of range"));
+    p.negatives = negatives.flat<int32_t>().data(), p.shared = negatives.dim_size(1);
+    p.negative_weights = weights.flat<float>().data();
+    p.gamma_users = gamma_users.flat<float>().data(), p.gamma_width = gamma_users.dim_size(1);
+    p.gamma_items = gamma_items.flat<float>().data(), p.theta = theta.flat<float>().data();
+    Answer(c, upl::Train(p));
+  }
+
+ private:
+  upl::SharedProblem settings_{};
 };
 
 }  // namespace
@@ -113,3 +184,32 @@ REGISTER_OP("UplTrain")
     .SetShapeFn(tensorflow::shape_inference::ScalarShape);
 
 REGISTER_KERNEL_BUILDER(Name("UplTrain").Device(tensorflow::DEVICE_CPU), UplTrainOp);
+
+REGISTER_OP("UplTrainShared")
+    .Input("users: resource")
+    .Input("user_sums: resource")
+    .Input("items: resource")
+    .Input("item_sums: resource")
+    .Input("u: int32")
+    .Input("i: int32")
+    .Input("j: int32")
+    .Input("weight: float")
+    .Input("negatives: int32")
+    .Input("negative_weights: float")
+    .Input("first_user: int32")
+    .Input("click_starts: int32")
+    .Input("clicks: int32")
+    .Input("gamma_users: float")
+    .Input("rate: float")
+    .Input("gamma_items: float")
+    .Input("theta: float")
+    .Attr("softmax: bool")
+    .Attr("batch: int >= 1")
+    .Attr("l2: float")
+    .Attr("scale: float")
+    .Attr("length: float")
+    .Output("total_loss: float")
+    .SetIsStateful()
+    .SetShapeFn(tensorflow::shape_inference::ScalarShape);
+
+REGISTER_KERNEL_BUILDER(Name("UplTrainShared").Device(tensorflow::DEVICE_CPU), UplTrainSharedOp);

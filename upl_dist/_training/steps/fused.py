@@ -1,32 +1,12 @@
-"""The fused C++ step, compiled for this processor on first use and cached."""
-
-import fcntl
-import logging
-import os
-import platform
-import shlex
-import subprocess
-from functools import cache
-from pathlib import Path
-from typing import Any
+"""The steps for CPUs, each one C++ op. Threads may call them at once."""
 
 import tensorflow as tf
 
-from upl_dist._errors import UplError
 from upl_dist._method.sampling import Pairs
-from upl_dist._store.folder import digest
-from upl_dist._toolchain import cache_dir
-from upl_dist._toolchain.checks import compiler
+from upl_dist._training.sharing import Shared
+from upl_dist._training.steps.compiling import load_op
 from upl_dist._training.tables import Tables
 from upl_dist._training.task import Task
-
-log = logging.getLogger(__name__)
-
-_SOURCE = Path(__file__).with_name("fused.cc")
-
-
-class CannotCompile(UplError):
-    pass
 
 
 class FusedStep:
@@ -47,46 +27,29 @@ class FusedStep:
         }
 
     def __call__(self, pairs: Pairs) -> float:
-        """Train on the pairs, and return their summed loss. Threads may call this at once."""
+        """Train on the pairs, and return their summed loss."""
         handles = (variable.handle for variable in self._variables)
         return float(self._op(*handles, *pairs, **self._fixed))
 
 
-@cache
-def load_op() -> Any:
-    try:
-        return tf.load_op_library(str(_compiled()))
-    except (OSError, tf.errors.OpError) as error:
-        raise CannotCompile(f"The fused op cannot be built or loaded: {error}.") from None
+class FusedSharedStep:
+    name = "fused"
 
+    def __init__(self, task: Task, tables: Tables) -> None:
+        assert task.sharing is not None
+        self._op = load_op().upl_train_shared
+        self._variables = [*tables.users.variables, *tables.items.variables]
+        objective = task.objective
+        self._fixed = {
+            "gamma_items": tf.constant(task.sharing.gamma_items),
+            "theta": tf.constant(task.sharing.theta),
+            "softmax": objective.loss == "softmax",
+            "batch": task.sharing.batch,
+            "l2": objective.l2,
+            "scale": objective.scale,
+            "length": objective.length,
+        }
 
-def _compiled() -> Path:
-    native = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
-    flags = ["-O3", native, "-funroll-loops", "-fno-math-errno", "-fPIC", "-shared", "-pthread"]
-    flags += ["-DNDEBUG", "-w", *shlex.split(os.environ.get("UPL_CXXFLAGS", ""))]
-    # Hosts with different processors may share one home folder.
-    sources = [_SOURCE.read_text(), _SOURCE.with_name("fused_kernel.h").read_text()]
-    key = digest([sources, tf.__version__, compiler(), flags, _processor()])
-    library = cache_dir() / f"fused-{key}.so"
-    if library.exists():
-        return library
-    library.parent.mkdir(parents=True, exist_ok=True)
-    record, draft = library.with_suffix(".log"), library.with_suffix(f".{os.getpid()}")
-    with record.open("a") as output:
-        fcntl.flock(output, fcntl.LOCK_EX)  # The other workers of this host wait for the first.
-        if library.exists():
-            return library
-        log.info("Compiling the fused training op. This takes about 20 seconds, once.")
-        command = [compiler(), str(_SOURCE), "-o", str(draft), *flags]
-        command += [*tf.sysconfig.get_compile_flags(), *tf.sysconfig.get_link_flags()]
-        if subprocess.run(command, stdout=output, stderr=output, check=False).returncode:
-            raise CannotCompile(f"The fused op did not compile; see {record}.")
-        draft.replace(library)
-    return library
-
-
-def _processor() -> str:
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    features = (line for line in lines if line.startswith(("flags", "Features")))
-    return next(features, platform.processor())
+    def __call__(self, pairs: Pairs, shared: Shared) -> float:
+        handles = (variable.handle for variable in self._variables)
+        return float(self._op(*handles, *pairs, *shared, **self._fixed))

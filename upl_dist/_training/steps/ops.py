@@ -21,6 +21,17 @@ def batch_loss(
     return task.objective.row_loss(tf.math, score(clicked), score(drawn), weight, *terms)
 
 
+def adagrad(table: Table, at: tf.Tensor, gradient: tf.Tensor, rate: tf.Tensor) -> None:
+    """One accumulator a row. Only the batch's rows are read or written."""
+    sums = table.named["accumulator"]
+    sums.scatter_add(tf.IndexedSlices(tf.reduce_mean(gradient**2, axis=1, keepdims=True), at))
+    step = rate * tf.math.rsqrt(tf.gather(sums, at))
+    table.vector.scatter_sub(tf.IndexedSlices(step * gradient, at))
+    if table.length:
+        scaled = table.rescaled(tf.gather(table.vector, at))
+        table.vector.scatter_update(tf.IndexedSlices(scaled, at))
+
+
 class OpsStep:
     name = "ops"
 
@@ -78,11 +89,7 @@ class OpsStep:
         l2: tf.Tensor,
         _: object,
     ) -> None:
-        """One accumulator a row. Only the batch's rows are read or written."""
-        gradient, sums = slope + l2 * rows, table.named["accumulator"]
-        sums.scatter_add(tf.IndexedSlices(tf.reduce_mean(gradient**2, axis=1, keepdims=True), at))
-        rate = self._task.settings.learning_rate * tf.math.rsqrt(tf.gather(sums, at))
-        table.vector.scatter_sub(tf.IndexedSlices(rate * gradient, at))
+        adagrad(table, at, slope + l2 * rows, self._task.settings.learning_rate)
 
     def _adam(
         self,

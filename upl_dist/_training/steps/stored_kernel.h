@@ -1,4 +1,4 @@
-// Matrix factorisation with row-wise Adagrad, in batches of 8 pairs. Its losses are those of
+// Stored pairs under row-wise Adagrad, in batches of 8. The losses are those of
 // _method/losses.py, and a batch does just what one of ops.py does.
 //
 // A single pair is one long chain of dependent instructions. Eight at a time keep the processor
@@ -12,6 +12,8 @@
 #include <cstring>
 #include <numeric>
 #include <vector>
+
+#include "lanes.h"
 
 namespace upl {
 
@@ -39,10 +41,6 @@ struct Slopes {
   float i, j;  // Of the loss, by the score of each item.
 };
 
-inline float Exp(float x) { return std::exp(std::min(std::max(x, -30.f), 30.f)); }
-inline float Sigmoid(float x) { return 1 / (1 + Exp(-x)); }
-inline float Softplus(float x) { return std::max(x, 0.f) + std::log1p(Exp(-std::abs(x))); }
-
 // The slopes of a pair's loss, unscaled. The loss itself goes to `value` unless that is null.
 [[gnu::always_inline]] inline Slopes Differentiate(const Problem& p, const Pair& n, float s_i,
                                                    float s_j, float* value) {
@@ -69,39 +67,6 @@ inline float Softplus(float x) { return std::max(x, 0.f) + std::log1p(Exp(-std::
   }
   if (value) *value = item[0] * q_i * q_i + item[1] * p_i * p_i + w * p_j * p_j;
   return {2 * p_i * q_i * (item[1] * p_i - item[0] * q_i), 2 * w * p_j * p_j * (1 - p_j)};
-}
-
-using Lanes = float __attribute__((vector_size(32)));
-
-#ifdef __clang__
-#define UPL_PICK(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-using Picks = int __attribute__((vector_size(32)));
-#define UPL_PICK(a, b, ...) __builtin_shuffle(a, b, Picks{__VA_ARGS__})
-#endif
-
-// Lane k of the result is the sum of the lanes of v[k].
-inline Lanes AddUp(const Lanes* v) {
-  const auto neighbours = [](Lanes a, Lanes b) {
-    return UPL_PICK(a, b, 0, 2, 8, 10, 4, 6, 12, 14) + UPL_PICK(a, b, 1, 3, 9, 11, 5, 7, 13, 15);
-  };
-  const Lanes a = neighbours(neighbours(v[0], v[1]), neighbours(v[2], v[3]));
-  const Lanes b = neighbours(neighbours(v[4], v[5]), neighbours(v[6], v[7]));
-  return UPL_PICK(a, b, 0, 1, 2, 3, 8, 9, 10, 11) + UPL_PICK(a, b, 4, 5, 6, 7, 12, 13, 14, 15);
-}
-
-// These two stop at the end of a row whose width is no multiple of 8.
-inline Lanes Load(const float* from, int left) {
-  Lanes lanes = {};
-  if (left >= 8) std::memcpy(&lanes, from, 32);
-  else std::memcpy(&lanes, from, 4 * left);
-  return lanes;
-}
-
-inline void Subtract(float* from, Lanes change, int left) {
-  const Lanes lanes = Load(from, left) - change;
-  if (left >= 8) std::memcpy(from, &lanes, 32);
-  else std::memcpy(from, &lanes, 4 * left);
 }
 
 // A width known at compile time lets the loops unroll; 0 is any other.

@@ -1,0 +1,75 @@
+"""Scores anyone's vectors in one way."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from upl_dist._method import Array
+from upl_dist._serving.lookup import find_users, positions
+from upl_dist._serving.top_k import Cells, Search
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.model import StoredModel
+from upl_dist._store.run import Run
+
+Vectors = tuple[Array, Array]
+"""Of users and items, in the order of a run's indices."""
+
+
+def read_lists(path: str) -> dict[str, list[str]]:
+    """A file whose lines are a user, then that user's items."""
+    lines = map(str.split, Path(path).read_text().splitlines())
+    return {user: items for user, *items in lines if items}
+
+
+def vectors_of(run: Run) -> Vectors:
+    model = StoredModel(run)
+    users = [to_numpy(model.users(bucket)["vector"]) for bucket in range(len(model.buckets))]
+    return np.concatenate(users), to_numpy(model.items["vector"])
+
+
+class Judge:
+    def __init__(self, run: Run) -> None:
+        model = StoredModel(run)
+        ids = [u for b in range(len(model.buckets)) for u in model.users(b)["id"].to_pylist()]
+        self._users, self._items = find_users(model, ids), model.items
+        # A user with no training click says nothing about a model, only about its fallback.
+        trained, held_out = np.unique(self._users.clicks.row), self._users.held_out
+        self._rows = {ids[row]: row for row in trained.tolist()}
+        self._held_out = Cells(*(column[np.isin(held_out.row, trained)] for column in held_out))
+
+    def validation(self, vectors: Vectors) -> float:
+        """Recall@20 on the clicks that the run holds out."""
+        return _recall(self._held_out, _top(vectors, self._users.clicks))
+
+    def test(self, vectors: Vectors, *tests: Mapping[str, Iterable[str]]) -> list[float]:
+        """Recall@20 on each test, over the users with a training click."""
+        top = _top(vectors, self._users.seen)
+        return [_recall(self._cells(test), top) for test in tests]
+
+    def tail(self, vectors: Vectors, test: Mapping[str, Iterable[str]]) -> tuple[float, int]:
+        """The share of test clicks in the top 20, each divided by its item's training clicks.
+
+        Also how many hits of equal weight would make the figure as steady as it is.
+        """
+        wanted = self._cells(test)
+        wanted = Cells(*(column[wanted.item >= 0] for column in wanted))
+        weight = 1 / np.maximum(to_numpy(self._items["count"])[wanted.item], 5)
+        hits = weight[np.isin(wanted.keys(), _top(vectors, self._users.seen).keys())]
+        return hits.sum() / weight.sum(), round(hits.sum() ** 2 / (hits @ hits))
+
+    def _cells(self, test: Mapping[str, Iterable[str]]) -> Cells:
+        pairs = [(self._rows[u], i) for u, own in test.items() if u in self._rows for i in own]
+        rows, items = zip(*pairs, strict=True)
+        return Cells(np.array(rows), positions(self._items["id"], items))
+
+
+def _top(vectors: Vectors, seen: Cells) -> Cells:
+    lists = Search(vectors[1]).top(vectors[0], 20, seen, threads=2)
+    return Cells(lists.row, lists.item)
+
+
+def _recall(wanted: Cells, top: Cells) -> float:
+    hit = np.isin(wanted.keys(), top.keys()) & (wanted.item >= 0)
+    hits, clicks = np.bincount(wanted.row, hit), np.bincount(wanted.row)
+    return float(np.mean(hits[clicks > 0] / clicks[clicks > 0]))

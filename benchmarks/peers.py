@@ -1,0 +1,78 @@
+"""Other libraries' recommenders, each with the best of a small grid on a run's held-out clicks."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from implicit.cpu.als import AlternatingLeastSquares
+from implicit.cpu.bpr import BayesianPersonalizedRanking
+from pyspark.ml.recommendation import ALS
+from threadpoolctl import threadpool_limits
+
+from benchmarks.bench import Bench, click_matrix, seconds
+from benchmarks.judging import Judge, Vectors
+from upl_dist._method import Array
+from upl_dist._store.prepared import Prepared
+from upl_dist._store.run import Run
+
+
+class Fit(NamedTuple):
+    settings: dict[str, float]
+    seconds: float
+    vectors: Vectors
+
+    @property
+    def label(self) -> str:
+        return ", ".join(f"{key} {value}" for key, value in self.settings.items())
+
+
+def best_of(judge: Judge, fit: Callable[..., Fit], grid: Iterable[dict[str, float]]) -> Fit:
+    return max((fit(**settings) for settings in grid), key=lambda f: judge.validation(f.vectors))
+
+
+ALS_GRID: list[dict[str, float]] = [
+    {"alpha": alpha, "regularization": penalty}
+    for alpha in (3, 10, 30)
+    for penalty in (1, 30, 100, 300)
+]
+BPR_GRID: list[dict[str, float]] = [
+    {"learning_rate": 0.05, "regularization": penalty} for penalty in (0.001, 0.003, 0.01)
+]
+SPARK_GRID: list[dict[str, float]] = [
+    {"alpha": alpha, "regParam": penalty} for alpha, penalty in ((10, 0.1), (30, 0.1), (30, 0.5))
+]
+
+
+def _implicit(kind: Any, run: Run, **settings: float) -> Fit:
+    matrix = click_matrix(run)
+    with threadpool_limits(1, "blas"):
+        peer = kind(64, random_state=0, **settings)
+        took = seconds(partial(peer.fit, matrix, show_progress=False))
+    return Fit(settings, took, (peer.user_factors, peer.item_factors))
+
+
+implicit_als = partial(_implicit, AlternatingLeastSquares)
+implicit_bpr = partial(_implicit, BayesianPersonalizedRanking)
+
+
+def spark_als(bench: Bench, run: Run, **settings: Any) -> Fit:
+    spark, prepared = bench.pipeline.spark, Prepared(run)
+    clicks = spark.read.parquet(run.child("clicks")).where("not validation")
+    als = ALS(rank=64, maxIter=15, implicitPrefs=True, userCol="u", itemCol="i", seed=0, **settings)
+    spark.sparkContext.setCheckpointDir(str(bench.work / "als"))
+    fitted: list[Any] = []
+    took = seconds(lambda: fitted.append(als.fit(clicks.selectExpr("u", "i", "1 as rating"))))
+    users, items = fitted[0].userFactors, fitted[0].itemFactors
+    return Fit(settings, took, (_dense(users, prepared.n_users), _dense(items, prepared.n_items)))
+
+
+def popularity(run: Run) -> Vectors:
+    prepared = Prepared(run)
+    return np.ones((prepared.n_users, 1), np.float32), prepared.counts[:, None].astype(np.float32)
+
+
+def _dense(factors: Any, rows: int) -> Array:
+    table, dense = factors.toArrow(), np.zeros((rows, 64), np.float32)
+    dense[table["id"].to_numpy()] = table["features"].to_pylist()
+    return dense

@@ -1,0 +1,168 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+from upl_dist import upl_weight
+from upl_dist._config import changed
+from upl_dist._method.rankers import sigmoid
+from upl_dist._method.sampling import Pairs
+from upl_dist._store.prepared import Prepared
+from upl_dist._training.feed import Chunk
+from upl_dist._training.steps.fused import FusedSharedStep
+from upl_dist._training.steps.ops_shared import OpsSharedStep
+from upl_dist._training.tables import Tables
+from upl_dist._training.task import ranker_task
+
+STEPS = pytest.mark.parametrize("step", [FusedSharedStep, OpsSharedStep])
+LOSSES = pytest.mark.parametrize("loss", ["logistic", "softmax"])
+# Under accumulators this large, a step is the gradient times a constant.
+SUMS, RATE = 1e10, 1e4
+
+
+class Case:
+    """Bucket 1 of a run, with random vectors that are free to change their length."""
+
+    def __init__(self, run, loss, method="upl", dim=16, shared=21, batch=30, free=True):
+        settings = {"loss": loss, "dim": dim, "shared_negatives": shared, "batch": batch}
+        config = changed(run.config(), {f"train.{k}": v for k, v in settings.items()})
+        prepared = Prepared(run)
+        task = ranker_task(prepared, changed(config, {"method": method}))
+        if free:
+            objective = dataclasses.replace(task.objective, length=0)
+            task = dataclasses.replace(task, objective=objective)
+        self.task, self.theta, self.clicks = task, prepared.theta, prepared.clicks(1)
+        self.tables, rng = Tables(task, prepared, [0, 1]), np.random.default_rng(0)
+        self.first = self.tables.spans[1].start
+        for table in (self.tables.users, self.tables.items):
+            table.start(range(table.rows), rng.normal(0, 0.3, table.vector.shape))
+            if free:
+                table.write(range(table.rows), {"accumulator": np.full((table.rows, 1), SUMS)})
+
+    def chunk(self, rows):
+        [piece, *_] = (piece for piece in self.task.source.pieces(0) if piece.bucket == 1)
+        pairs = piece.load().rows(slice(rows))
+        pairs = pairs._replace(u=pairs.u + np.int32(self.first))
+        return pairs, self.task.sharing.draw(Chunk(pairs, 1, self.first, 0, 0), 0, RATE)
+
+    def vectors(self):
+        return [t.vector.numpy().astype(float) for t in (self.tables.users, self.tables.items)]
+
+    def reference(self, users, items, pairs, shared):
+        """The loss of one batch and its penalty, a row at a time, from the public weight."""
+        objective, total, penalty = self.task.objective, 0, 0
+        drawn, gamma_items = shared.negatives[0], self.task.sharing.gamma_items
+        for u, i, j, stored in zip(*pairs, strict=True):
+            own = self.clicks.item[self.clicks.row == u - self.first]
+            weights, click = np.ones(len(drawn)), 1
+            if gamma_items.size:
+                gamma = sigmoid(gamma_items[drawn] @ shared.gamma_users[u - self.first])
+                weights = upl_weight(self.theta[i], self.theta[drawn], gamma)
+                click = 1 / self.theta[i]
+            kept = 1 - len(own) / len(items)
+            weights = np.append(weights * shared.weights[0] * ~np.isin(drawn, own) / kept, stored)
+            gaps = (items[np.append(drawn, j)] - items[i]) @ users[u]
+            if objective.loss == "softmax":
+                rivals = len(items) * np.mean(weights * kept / click * np.exp(gaps))
+                total += click / kept * np.log1p(rivals)
+            else:
+                total += np.mean(weights * np.logaddexp(0, gaps))
+            penalty += sum(v @ v for v in (users[u], items[i], items[j])) / 2
+        return objective.scale * total, objective.l2 * penalty
+
+
+@STEPS
+@LOSSES
+@pytest.mark.parametrize(("method", "dim"), [("upl", 64), ("bpr", 13)])
+def test_a_step_follows_the_gradient_of_a_numpy_reference(trained, step, loss, method, dim):
+    case = Case(trained, loss, method, dim)
+    batch, before = case.chunk(29), case.vectors()
+    reported = step(case.task, case.tables)(*batch)
+    if (step, loss) != (FusedSharedStep, "logistic"):  # That one reports a sample's loss.
+        assert reported == pytest.approx(case.reference(*before, *batch)[0], rel=1e-4)
+    rng = np.random.default_rng(1)
+    for side, after in enumerate(case.vectors()):
+        gradient = (before[side] - after) * SUMS**0.5 / RATE
+        for direction in rng.normal(size=(4, *after.shape)):
+            ends = [
+                sum(
+                    case.reference(
+                        *(v + h * direction if n == side else v for n, v in enumerate(before)),
+                        *batch,
+                    )
+                )
+                for h in (1e-5, -1e-5)
+            ]
+            slope = (ends[0] - ends[1]) / 2e-5
+            assert np.sum(gradient * direction) == pytest.approx(
+                slope, abs=1e-3 * np.linalg.norm(gradient)
+            )
+        assert np.linalg.norm(gradient) > 0.1
+
+
+@LOSSES
+def test_both_steps_agree_over_many_batches(trained, loss):
+    ends = []
+    for step in (FusedSharedStep, OpsSharedStep):
+        case = Case(trained, loss, free=False)
+        pairs, shared = case.chunk(200)
+        step(case.task, case.tables)(pairs, shared._replace(rate=0.02))
+        ends.append(
+            [v.numpy() for t in (case.tables.users, case.tables.items) for v in t.variables]
+        )
+    for ours, theirs in zip(*ends, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=2e-4)
+    if loss == "softmax":
+        np.testing.assert_allclose(np.linalg.norm(ends[0][2], axis=1), 0.14**-0.5, rtol=1e-4)
+
+
+@STEPS
+@pytest.mark.parametrize(("loss", "count"), [("softmax", 120), ("logistic", 1)])
+def test_a_users_own_clicks_are_masked(trained, step, loss, count):
+    case = Case(trained, loss, "bpr", shared=count)
+    train, (_, shared) = step(case.task, case.tables), case.chunk(1)
+    user = case.clicks.per_user.argmax()
+    i, *own = case.clicks.item[case.clicks.row == user]
+    j, *others = np.setdiff1d(np.arange(120), [i, *own])
+    row = Pairs(*np.array([[user + case.first], [i], [j]], np.int32), np.ones(1, np.float32))
+    assert len(own) > 16  # Enough for the fused op to search the list, when it shares one item.
+    for drawn in np.array([*own, *others[: 120 - len(own)], 0, 0], np.int32)[:120].reshape(
+        -1, count
+    ):
+        before = case.vectors()[1]
+        train(row, shared._replace(negatives=drawn[None]))
+        moved = np.flatnonzero((case.vectors()[1] != before).any(axis=1))
+        assert set(moved) == {i, j} | set(drawn) - set(own)
+
+
+@STEPS
+def test_shared_negatives_expect_the_logistic_gradient_of_stored_ones(trained, step):
+    """Every unclicked j is stored once, which is exactly what a stored draw expects."""
+    case = Case(trained, "logistic", shared=64, batch=1)
+    case.task = dataclasses.replace(
+        case.task, objective=dataclasses.replace(case.task.objective, l2=0)
+    )
+    (users, items), user = case.vectors(), case.clicks.per_user.argmax()
+    own = case.clicks.item[case.clicks.row == user]
+    i, j, u = own[0], np.setdiff1d(np.arange(120), own), user + case.first
+    gamma = sigmoid(case.task.sharing.gamma_items[j] @ case.chunk(1)[1].gamma_users[user])
+    weight, gaps = upl_weight(case.theta[i], case.theta[j], gamma), items[j] - items[i]
+    wanted = case.task.objective.scale * (weight * sigmoid(gaps @ users[u])) @ gaps
+
+    repeats, rate = 8, RATE / 5000
+    columns = (np.tile(np.broadcast_to(c, len(j)), repeats) for c in (u, i, j, weight))
+    pairs = Pairs(*(c.astype(np.float32 if c.dtype.kind == "f" else np.int32) for c in columns))
+    shared = case.task.sharing.draw(Chunk(pairs, 1, case.first, 0, 0), 0, rate)
+    step(case.task, case.tables)(pairs, shared)
+    found = (users[u] - case.vectors()[0][u]) * SUMS**0.5 / rate / repeats
+    assert np.linalg.norm(found - wanted) < 0.02 * np.linalg.norm(wanted)
+
+
+def test_the_fused_op_refuses_a_negative_out_of_range(trained):
+    import tensorflow as tf
+
+    case = Case(trained, "softmax")
+    pairs, shared = case.chunk(100)
+    shared.negatives[-1, -1] = 120
+    with pytest.raises(tf.errors.InvalidArgumentError, match="out of range"):
+        FusedSharedStep(case.task, case.tables)(pairs, shared)

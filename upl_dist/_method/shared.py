@@ -1,0 +1,87 @@
+"""Negatives that a whole batch shares: how they are drawn, weighted and scored.
+
+A row still holds a user u, a click i and a stored j. Its loss is now over that j and M shared ones.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from upl_dist._method import Array
+from upl_dist._method.losses import Objective, softplus
+
+# More rows to a visit cost less each, but the user then takes fewer steps.
+_ROWS_PER_VISIT = 4
+
+
+class Proposal:
+    """Draws items by the root of their clicks, since popular ones are the likelier rivals.
+
+    A draw's weight, 1 / (items × its chance), gives every item the same expected weight.
+    """
+
+    def __init__(self, counts: Array) -> None:
+        mass = np.sqrt(np.maximum(counts, 1))
+        self._below = np.cumsum(mass / mass.sum())[:-1]
+        self._weights = (mass.mean() / mass).astype(np.float32)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """Items and their weights. Evenly spaced points keep each item's draws near their mean."""
+        size = int(np.prod(shape))
+        points = (np.arange(size) + rng.random()) / size
+        items = rng.permutation(np.searchsorted(self._below, points, "right")).reshape(shape)
+        return items.astype(np.int32), self._weights.take(items)
+
+
+def in_visits(rng: np.random.Generator, users: Array) -> Array:
+    """A random order of rows in which each user's come a few at a time, to share their scores."""
+    shuffle = rng.permutation(len(users))
+    keys = np.sort(users.take(shuffle).astype(np.int64) << 32 | np.arange(len(users)))
+    rows = np.bincount(users)
+    visits = -(-rows // _ROWS_PER_VISIT)
+    user = np.repeat(np.arange(len(rows)), visits)
+    turn = np.arange(len(user)) - (np.cumsum(visits) - visits)[user]
+    sizes = (rows[user] + turn) // visits[user]
+    order = rng.permutation(len(sizes))
+    starts, sizes = (np.cumsum(sizes) - sizes)[order], sizes[order]
+    places = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(len(users))
+    return shuffle.take(keys.take(places) & 0xFFFFFFFF)
+
+
+def irrelevance(xp: Any, theta_j: Any, logit_j: Any) -> Any:
+    """UPL's factor (1 - γ) / (1 - θγ), from the logit of γ."""
+    return 1 / (1 + (1 - theta_j) * xp.exp(xp.minimum(logit_j, 60)))
+
+
+def top_heavy(xp: Any, s_i: Any, rivals: Any) -> Any:
+    """A click's softmax loss. `rivals` estimates the sum over unclicked j of f_j e^(s_j)."""
+    return xp.log1p(rivals * xp.exp(-s_i))
+
+
+def shared_loss(
+    xp: Any,
+    objective: Objective,
+    scores: tuple[Any, Any, Any],
+    weights: tuple[Any, Any, Any],
+    kept: Any,
+    items: int,
+    of_rows: Callable[[Any], Any],
+) -> Any:
+    """Each row's loss. `xp` is numpy or tf.math.
+
+    `scores` are s_ui, the stored j's, and a matrix of visits by shared j. `weights` go with them:
+    1/θ_i, the stored weight, and each draw's weight times UPL's factor, or 0 for a click.
+    `of_rows` repeats what a visit has for each of its rows.
+
+    A row exists only because its stored draw missed the user's clicks. That had the chance `kept`,
+    and dividing by it makes the logistic loss expect what it does with stored negatives.
+    """
+    (s_i, s_j, shared), (click, stored, factors) = scores, weights
+    add_up = np.sum if xp is np else xp.reduce_sum
+    draws = shared.shape[1] + 1
+    if objective.loss == "softmax":
+        rivals = of_rows(add_up(factors * xp.exp(shared), 1)) + kept * stored / click * xp.exp(s_j)
+        return objective.scale * click / kept * top_heavy(xp, s_i, items / draws * rivals)
+    others = add_up(of_rows(factors) * softplus(xp, of_rows(shared) - s_i[:, None]), 1)
+    return objective.scale * (stored * softplus(xp, s_j - s_i) + click / kept * others) / draws

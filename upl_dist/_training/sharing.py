@@ -1,0 +1,64 @@
+"""What a step needs beyond the stored pairs when its batches share negatives."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from upl_dist._config import Config
+from upl_dist._config.resolved import shared_negatives
+from upl_dist._method import Array
+from upl_dist._method.shared import Proposal
+from upl_dist._method.weights import METHODS
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.model import StoredModel
+from upl_dist._store.prepared import Prepared
+from upl_dist._training.feed import Chunk
+
+_DRAWS = 2**32 - 4
+# About 1 MB each. A small log then stays in memory, and a large one is read again as it goes.
+_BUCKETS_KEPT = 32
+
+
+class Shared(NamedTuple):
+    """Goes with a chunk of pairs, whose users are all of one bucket."""
+
+    negatives: Array
+    """A row of items for each batch."""
+    weights: Array
+    first_user: int
+    """The bucket's first row in the user table. The next three begin with that user."""
+    click_starts: Array
+    clicks: Array
+    gamma_users: Array
+    rate: float
+
+
+class Sharing:
+    def __init__(self, prepared: Prepared, config: Config) -> None:
+        self._prepared, self._seed = prepared, config.seed
+        self.count = shared_negatives(config, prepared)
+        # In a batch much larger than its negatives, these take steps too few and too crude.
+        self.batch = min(config.train.batch, max(64, self.count * 3 // 2))
+        with_gamma = METHODS[config.method].needs_gamma
+        self._proposal = Proposal(prepared.counts)
+        self._gamma = StoredModel(prepared.run, "relevance") if with_gamma else None
+        self.theta = prepared.theta.astype(np.float32)
+        self.gamma_items = np.zeros((prepared.n_items, 0), np.float32)
+        """The relevance model's vectors. Without γ they are empty, and θ is not used either."""
+        if self._gamma:
+            self.gamma_items = to_numpy(self._gamma.items["vector"])
+        self._bucket = lru_cache(_BUCKETS_KEPT)(self._read_bucket)
+
+    def draw(self, chunk: Chunk, epoch: int, rate: float) -> Shared:
+        """The same chunk of the same epoch always gets the same negatives."""
+        rng = np.random.default_rng([self._seed, _DRAWS, epoch, chunk.bucket, chunk.start])
+        drawn = self._proposal.draw(rng, (math.ceil(len(chunk.pairs.u) / self.batch), self.count))
+        return Shared(*drawn, chunk.first_user, *self._bucket(chunk.bucket), rate)
+
+    def _read_bucket(self, bucket: int) -> tuple[Array, Array, Array]:
+        clicks = self._prepared.clicks(bucket)
+        if self._gamma:
+            return clicks.starts, clicks.item, to_numpy(self._gamma.users(bucket)["vector"])
+        return clicks.starts, clicks.item, np.zeros((clicks.users, 0), np.float32)
