@@ -9,7 +9,7 @@ from benchmarks.bench import Bench, hardware
 
 NAMES = (
     *("trainer", "pairs", "scaling", "workers", "whole_job", "growth", "serving", "commands"),
-    *("shapes", "worlds", "relevance", "estimators", "new_users"),
+    *("shapes", "worlds", "relevance", "estimators", "new_users", "calibration", "lifts"),
 )
 
 

@@ -25,7 +25,7 @@ def read_lists(path: str) -> dict[str, list[str]]:
 def vectors_of(run: Run) -> Vectors:
     model = StoredModel(run)
     users = [to_numpy(model.users(bucket)["vector"]) for bucket in range(len(model.buckets))]
-    return np.concatenate(users), to_numpy(model.items["vector"])
+    return model.user_vectors(np.concatenate(users)), model.item_vectors
 
 
 class Judge:
@@ -41,6 +41,12 @@ class Judge:
     def validation(self, vectors: Vectors) -> float:
         """Recall@20 on the clicks that the run holds out."""
         return _recall(self._held_out, _top(vectors, self._users.clicks))
+
+    def debiased(self, vectors: Vectors) -> float:
+        """The share of held-out clicks in the top 20, each weighted by the default 1/θ."""
+        weight = np.maximum(to_numpy(self._items["count"])[self._held_out.item], 1) ** -0.5
+        hit = np.isin(self._held_out.keys(), _top(vectors, self._users.clicks).keys())
+        return float(weight @ hit / weight.sum())
 
     def test(self, vectors: Vectors, *tests: Mapping[str, Iterable[str]]) -> list[float]:
         """Recall@20 on each test, over the users with a training click."""

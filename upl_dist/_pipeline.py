@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from upl_dist._config import Config
-from upl_dist._console import is_leader, is_worker
+from upl_dist._console import is_leader, is_worker, quietly
 from upl_dist._errors import UplError
 from upl_dist._locations import absolute
 from upl_dist._logs import Log, fingerprint_of, open_log, read_propensities
@@ -55,7 +55,13 @@ class Pipeline(contextlib.ExitStack):
         return run
 
     def all_stages(self, source: "Location | DataFrame", out: Location, config: Config) -> Run:
-        _warm_source("train", config, absolute(out))  # Better to find it missing now than later.
+        # Better to find these missing now than after training.
+        _warm_source("train", config, absolute(out))
+        if config.calibration.sample:
+            from upl_dist._calibration.sample import open_sample, read_sample
+
+            with quietly():
+                read_sample(open_sample(config.calibration.sample, config.input))
         run = self.prepare(source, out, config)
         self.after_prepare(run, run.config())
         return run
@@ -67,6 +73,28 @@ class Pipeline(contextlib.ExitStack):
         self.fit("relevance", run, config)
         self.pairs(run, config)
         self.fit("train", run, config)
+        self.calibrate_as_set(run, config)
+
+    def calibrate(self, run: Run, config: Config, location: str) -> None:
+        from upl_dist._calibration.sample import open_sample
+        from upl_dist._calibration.stage import calibrate, plan_calibration
+
+        sample = open_sample(location, config.input)
+        plan = plan_calibration(self.lock(run), config, sample)
+        if self._is_due(run, plan):
+            calibrate(run, sample, plan)
+
+    def calibrate_as_set(self, run: Run, config: Config) -> None:
+        """A calibration that the setting made goes with the setting. The command's stays."""
+        if not is_leader():
+            return
+        if config.calibration.sample:
+            self.calibrate(run, config, config.calibration.sample)
+        elif (made := run.manifest("calibrate")) and made.settings["calibration.sample"]:
+            from upl_dist._calibration.stage import undo
+
+            undo(self.lock(run))
+            log.info("calibrate: undone, as calibration.sample is no longer set.")
 
     def fingerprints(self, source: "Location | DataFrame", config: Config) -> list[Any]:
         """Check the inputs of `prepare`, and say what they now are."""

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import make_run, retrain, write
+from tests.support import make_run, retrain, table, write
 from upl_dist import load
 from upl_dist._evaluation import evaluate as module
 from upl_dist._evaluation.cautions import cautions
@@ -65,10 +65,8 @@ def test_doubtful_runs_get_warnings(spark, log, trained, tmp_path):
     changes = {"propensity.file": write(tmp_path, theta), "pairs.negatives": 2}
     doubtful = " ".join(cautions(StoredModel(make_run(log, tmp_path / "run", changes))))
     sound = " ".join(cautions(StoredModel(trained)))
-    assert all(
-        text in doubtful for text in ("effective sample", "not calibrated", "too few negatives")
-    )
-    assert "effective sample" not in sound and "not calibrated" not in sound
+    assert all(text in doubtful for text in ("effective sample", "γ is off", "too few negatives"))
+    assert "effective sample" not in sound and "γ is off" not in sound
 
 
 def test_shift_shows_upl_moving_exposure_away_from_hot_items(upl, run, trained):
@@ -78,3 +76,18 @@ def test_shift_shows_upl_moving_exposure_away_from_hot_items(upl, run, trained):
     moved = json.loads(upl("shift", run, trained, "--json").out)
     assert moved["groups"]["hot"]["change"] < 0 < moved["groups"]["long_tail"]["change"]
     assert 0.3 < moved["overlap"] < 1 and "long tail" in upl("shift", run, trained).out
+
+
+def test_the_headline_sets_the_model_beside_popularity_on_the_same_rows(upl, run, tmp_path):
+    items = sorted(table(run, "items").to_pylist(), key=lambda item: -item["count"])
+    unseen = load(run.uri).recommend("u1", 999)["item"].to_pylist()
+    order = [item["id"] for item in items if item["id"] in unseen]
+    rows = f"u1,{order[0]},0\nu1,{order[4]},1\nu1,{order[5]},1\nu1,{order[20]},1\n"
+    test = write(tmp_path, f"user,item,click\n{rows}")
+    found = measure(upl, run, "--test", test)["popularity"]
+    assert (found["recall@5"], found["recall@20"]) == pytest.approx((1 / 3, 2 / 3))
+    gains = 1 / np.log2([2, 3, 4, 5])
+    assert found["shown_ndcg@5"] == pytest.approx(gains[1:].sum() / gains[:3].sum())
+    for text in (upl("evaluate", run).out, Path(upl("report", run).out.strip()).read_text()):
+        assert text.index("popularity") < text.index("map@5") and "can exceed 1" in text
+        assert "the model beats recommending the most popular" in text

@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.support import QUICK, ROOT, sets, shell, write
+from tests.support import QUICK, ROOT, quick, sets, shell, write
 from upl_dist._config import Config, changed, read_changes
+from upl_dist._experiments.cell_batches import draw_cells
 from upl_dist._experiments.protocols import Protocol, Ratings
+from upl_dist._pipeline import Pipeline
 from upl_dist._store.model import StoredModel
+from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 
 
@@ -95,3 +98,15 @@ def test_the_protocols_differ_as_the_paper_and_its_program_do(version, chance):
     first, second = (protocol.config("upl", run) for run in (0, 1))
     assert (first.seed == second.seed) == (first.propensity.exponent == 0) == (version == "tables")
     assert first.train.seed != second.train.seed
+
+
+def test_the_tables_pointwise_batches_give_every_unclicked_cell_one_chance(spark, log, tmp_path):
+    changes = {"method": "mfdu", "split.buckets": 1, "train.steps": 300, "train.batch": 256}
+    with Pipeline() as pipeline:
+        prepared = Prepared(pipeline.prepare(log, tmp_path / "run", quick(changes)))
+    pairs, clicks = draw_cells(prepared, quick(changes)), prepared.clicks(0)
+    clicked = np.isin(pairs.u * 120 + pairs.i, clicks.row * 120 + clicks.item)
+    assert clicked.tolist() == (pairs.weight == 0).tolist() == [True, False] * 128 * 300
+    assert clicks.per_user[pairs.u[~clicked]].mean() == pytest.approx(
+        np.average(clicks.per_user, weights=120 - clicks.per_user), rel=0.01
+    )

@@ -98,6 +98,38 @@ def train(run: str, workers: int, changes: Changes, force: bool) -> None:
         pipeline.fit("train", *options.from_run(run, changes))
 
 
+@click.command()
+@click.argument("run")
+@click.option("--sample", metavar="LOG", help="Items shown at random, with a 0/1 click column.")
+@click.option("--undo", is_flag=True, help="Go back to the model as it was trained.")
+@options.settings
+@options.force
+def calibrate(run: str, sample: str | None, undo: bool, changes: Changes, force: bool) -> None:
+    """Fit a RUN's model to a sample of random traffic."""
+    from upl_dist._calibration import stage
+    from upl_dist._config import changed
+    from upl_dist._evaluation.tables import calibration_text
+    from upl_dist._pipeline import Pipeline
+
+    if undo and sample:
+        raise click.UsageError("Give --sample or --undo, not both.")
+    folder, config = options.from_run(run, changes)
+    location = sample or config.calibration.sample
+    if location != folder.config().calibration.sample:
+        config = changed(config, {"calibration.sample": None})  # Not the run's own setting.
+    with Pipeline(force=force) as pipeline:
+        if undo:
+            found = stage.undo(pipeline.lock(folder))
+            click.echo(
+                "The model is as it was trained." if found else f"{folder} is not calibrated."
+            )
+        elif location:
+            pipeline.calibrate(folder, config, location)
+            click.echo(calibration_text(folder.completed("calibrate").summary))
+        else:
+            raise click.UsageError("Give --sample, or set calibration.sample.")
+
+
 @click.command("evaluate")
 @click.argument("run")
 @options.test
@@ -124,6 +156,7 @@ def report(run: str) -> None:
     from upl_dist._evaluation.evaluate import METRICS_FILE, evaluate
     from upl_dist._evaluation.report import write_run_report
     from upl_dist._store.folder import Folder
+    from upl_dist._store.model import StoredModel
     from upl_dist._store.outputs import kind_of
 
     if kind_of(Folder.at(run)) == "comparison":
@@ -133,9 +166,9 @@ def report(run: str) -> None:
         return
     folder, config = options.from_run(run, {})
     result = folder.read_json(METRICS_FILE) if folder.exists(METRICS_FILE) else {}
-    if result.get("model") != folder.completed("train").digest:
+    if result.get("model") != StoredModel(folder).digest:
         result = evaluate(folder, config)
     click.echo(write_run_report(folder, result))
 
 
-COMMANDS = [demo, run_all, prepare, relevance, pairs, train, evaluate_run, report]
+COMMANDS = [demo, run_all, prepare, relevance, pairs, train, calibrate, evaluate_run, report]

@@ -66,7 +66,7 @@ class PairsSettings(Section):
     unclicked_weight: float = Field(default=1.0, gt=0)
     """`wmf` only: the weight w of a cell without a click."""
     balance: bool = False
-    """Pointwise methods only: give clicks and non-clicks equal mass, as the paper's code does."""
+    """Pointwise methods only: give clicks and non-clicks equal mass."""
 
 
 class TrainSettings(Section):
@@ -114,6 +114,11 @@ class TrainSettings(Section):
     """Checkpoint this often within an epoch, as well as at its end."""
 
 
+class CalibrationSettings(Section):
+    sample: Location | None = None
+    """A log of items shown at random, clicked or not, to calibrate the trained model on."""
+
+
 class EvaluationSettings(Section):
     k: list[int] = Field(default=[5, 10, 20], min_length=1)
     """The list lengths of the whole-catalogue metrics. Exposure uses the longest."""
@@ -145,6 +150,7 @@ class Config(Section):
     relevance: RelevanceSettings = RelevanceSettings()
     pairs: PairsSettings = PairsSettings()
     train: TrainSettings = TrainSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
 
     @field_validator("method")
@@ -153,6 +159,12 @@ class Config(Section):
         if name not in METHODS:
             raise ValueError(f"choose one of {', '.join(METHODS)}")
         return name
+
+    @model_validator(mode="after")
+    def _can_calibrate_if_asked(self) -> "Config":
+        if self.calibration.sample and self.train.ranker != "mf":
+            raise ValueError("calibration.sample needs dot-product scores, and so train.ranker=mf")
+        return self
 
     @model_validator(mode="after")
     def _can_share_if_asked(self) -> "Config":

@@ -10,6 +10,7 @@ ADDED: dict[str, Any] = {
     "train.loss": "logistic",
     "train.shared_negatives": 0,
     "train.temperature": 0.14,
+    "calibration.sample": None,
 }
 """Each setting that the first release lacks, with the value that does what was done without it."""
 

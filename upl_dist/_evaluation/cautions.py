@@ -2,7 +2,7 @@
 
 from upl_dist._method.sampling import default_negatives
 from upl_dist._store.manifest import Manifest, Stage
-from upl_dist._store.model import StoredModel
+from upl_dist._store.model import StoredModel, stale_calibration
 
 
 def made_from(model: StoredModel, stage: Stage) -> Manifest | None:
@@ -12,7 +12,9 @@ def made_from(model: StoredModel, stage: Stage) -> Manifest | None:
 
 
 def cautions(model: StoredModel) -> list[str]:
-    found = []
+    found = list(model.calibration.summary["cautions"]) if model.calibration else []
+    if stale := stale_calibration(model.run):
+        found.append(stale)
     if pairs := made_from(model, "pairs"):
         share = pairs.summary["weights"]["effective_sample_size"] / pairs.summary["pairs"]
         if share < 0.1:
@@ -30,7 +32,7 @@ def cautions(model: StoredModel) -> list[str]:
     relevance = made_from(model, "relevance")
     if relevance and not 0.7 < (ratio := relevance.summary["calibration"] or 1) < 1.4:
         found.append(
-            f"γ is not calibrated: θγ predicts {ratio:.2f} times the clicks in the log. Check "
+            f"γ is off: θγ predicts {ratio:.2f} times the clicks in the log. Check "
             "the propensities, and that relevance.loss is likelihood."
         )
     history, train = model.summary["history"], model.config.train

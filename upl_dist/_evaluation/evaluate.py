@@ -1,25 +1,19 @@
 """Scores a run's model on its held-out clicks or on a test log."""
 
 import logging
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from upl_dist._config import Config
 from upl_dist._config.schema import EvaluationSettings
-from upl_dist._errors import UplError
 from upl_dist._evaluation.exposure import exposure
-from upl_dist._evaluation.samples import sample_of_log, sample_of_model
+from upl_dist._evaluation.rows import Judged, rows_to_judge
 from upl_dist._locations import shown
-from upl_dist._logs import open_side_log, warn_if_unmatched
 from upl_dist._method import Array
-from upl_dist._method.metrics import catalogue_metrics, paper_metrics
-from upl_dist._serving.lookup import Users, find_users, positions, union
+from upl_dist._method.metrics import catalogue_metrics, paper_metrics, shown_ndcg
 from upl_dist._serving.top_k import Cells, Lists, Search, exact_scores
-from upl_dist._store.arrays import to_numpy, whole
+from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 from upl_dist._toolchain import usable_cores
@@ -29,39 +23,29 @@ log = logging.getLogger(__name__)
 METRICS_FILE = "metrics.json"
 
 
-@dataclass(frozen=True)
-class _Test:
-    """Items that the model lacks are numbered on from its own."""
-
-    users: Users
-    seen: Cells
-    candidates: Cells
-    clicked: Array
-    n_items: int
-
-
 def evaluate(run: Run, config: Config, test_log: str | None = None) -> dict[str, Any]:
     """Return the metrics, and store them in the run."""
     model, settings = StoredModel(run), config.evaluation
-    test = _from_log(model, test_log, config) if test_log else _held_out(model, settings)
-    clicks = Cells(*(column[test.clicked] for column in test.candidates))
-    # An item that is left out of the lists as seen cannot count as missed.
-    fresh = ~np.isin(clicks.keys(), test.seen.keys())
-    relevant = union(Cells(clicks.row[fresh], clicks.item[fresh]))
-    search = Search(to_numpy(model.items["vector"]), model.layers)
+    test = rows_to_judge(model, config, test_log)
+    relevant, search = test.relevant, Search(model.item_vectors, model.layers)
     lists = search.top(test.users.vectors, settings.k[-1], test.seen, relevant, usable_cores())
+    # Without candidates that are not relevant, every order would be perfect.
+    scores = None if test.clicked.all() else _candidate_scores(model, test)
 
     counts = to_numpy(model.items["count"])
     recommended = np.bincount(lists.item, minlength=len(counts))
     leaders = np.argsort(-recommended, kind="stable")[:10]
     result = {
-        "model": model.manifest.digest,
+        "model": model.digest,
         "test": shown(test_log) if test_log else None,
         "users": len(test.users.ids),
         "unknown_users": int(np.count_nonzero(~test.users.known)),
         "clicks": len(relevant.row),
-        "clicks_already_seen": int(np.count_nonzero(~fresh)),
-        "metrics": _by_subset(model, test, relevant, lists, settings),
+        "clicks_already_seen": int(test.clicked.sum()) - len(relevant.row),
+        "rows_fitted_on": test.fitted_on,
+        "calibration": model.calibration and model.calibration.summary,
+        "metrics": _by_subset(model, test, lists, scores, settings),
+        "popularity": _by_popularity(model, test, settings),
         "exposure": {"k": settings.k[-1], **exposure(recommended, counts)},
         "most_recommended": [
             {
@@ -79,38 +63,32 @@ def evaluate(run: Run, config: Config, test_log: str | None = None) -> dict[str,
     return result
 
 
-def _held_out(model: StoredModel, settings: EvaluationSettings) -> _Test:
-    users = find_users(model, sample_of_model(model, settings.max_users))
-    clicked = np.ones(len(users.held_out.row), bool)
-    return _Test(users, users.clicks, users.held_out, clicked, len(model.items))
-
-
-def _from_log(model: StoredModel, location: str, config: Config) -> _Test:
-    opened = open_side_log(location, config.input)
-    opened.announce(warn_if_unruled=True)
-    rows = sample_of_log(opened, config.evaluation.max_users)
-    if not pc.any(rows["click"]).as_py():
-        raise UplError(f"{shown(location)} has no clicks under the run's input settings.")
-    user, item = (whole(rows[name]).dictionary_encode() for name in ("user", "item"))
-    users = find_users(model, user.dictionary.to_pylist())
-    index = positions(model.items["id"], item.dictionary.to_pylist())
-    _warn("user", user.dictionary, users.known, model.users(0))
-    _warn("item", item.dictionary, index >= 0, model.items)
-    unknown = int(np.count_nonzero(index < 0))
-    index[index < 0] = len(model.items) + np.arange(unknown)
-    cells = Cells(to_numpy(user.indices), index[to_numpy(item.indices)])
-    return _Test(users, users.seen, cells, to_numpy(rows["click"]), len(model.items) + unknown)
-
-
-def _warn(kind: str, ids: pa.Array, known: Array, ours: pa.Table) -> None:
-    theirs = ids.filter(~known)[:3].to_pylist()
-    warn_if_unmatched(kind, int(known.sum()), len(ids), theirs, ours["id"][:3].to_pylist())
+def _by_popularity(
+    model: StoredModel, test: Judged, settings: EvaluationSettings
+) -> dict[str, float]:
+    """The figures of giving everyone the most clicked items that they have not seen."""
+    counts, k, users = to_numpy(model.items["count"]), settings.k[-1], len(test.users.ids)
+    order = np.argsort(-counts, kind="stable")
+    needed = np.minimum(k + np.bincount(test.seen.row, minlength=users), len(order))
+    row = np.repeat(np.arange(users), needed)
+    cells = Cells(row, order[np.arange(len(row)) - np.searchsorted(row, row)])
+    row, item = (column[~np.isin(cells.keys(), test.seen.keys())] for column in cells)
+    rank = np.arange(1, len(row) + 1) - np.searchsorted(row, row)
+    lists = Lists(*(column[rank <= k] for column in (row, item, rank, -rank)))
+    place = np.pad(np.argsort(order), (0, test.n_items - len(order)), constant_values=len(order))
+    scores = None if test.clicked.all() else -place[test.candidates.item]
+    found = _by_subset(model, test, lists, scores, settings).get("all", {})
+    return found | exposure(np.bincount(lists.item, minlength=len(counts)), counts)
 
 
 def _by_subset(
-    model: StoredModel, test: _Test, relevant: Cells, lists: Lists, settings: EvaluationSettings
+    model: StoredModel,
+    test: Judged,
+    lists: Lists,
+    scores: Array | None,
+    settings: EvaluationSettings,
 ) -> dict[str, dict[str, float]]:
-    spare = (0, test.n_items - len(model.items))
+    relevant, spare = test.relevant, (0, test.n_items - len(model.items))
     theta = np.pad(to_numpy(model.items["theta"]), spare)
     weight = 1 / np.maximum(theta, theta[theta > 0].min())
     rare = np.pad(to_numpy(model.items["count"]), spare) < settings.rare_item_clicks
@@ -122,8 +100,6 @@ def _by_subset(
         "cold_users": (cold, everything),
         "rare_items": (everyone, rare),
     }
-    # Without candidates that are not relevant, every order would be perfect.
-    scores = None if test.clicked.all() else _candidate_scores(model, test)
     is_hit = np.isin(Cells(lists.row, lists.item).keys(), relevant.keys())
     found = {}
     for name, (users, items) in subsets.items():
@@ -140,15 +116,16 @@ def _by_subset(
         )
         if scores is not None:
             kept = users[test.candidates.row] & items[test.candidates.item]
-            paper = paper_metrics(test.candidates.row[kept], scores[kept], test.clicked[kept])
-            values |= {f"paper_{key}": value for key, value in paper.items()}
+            rows = test.candidates.row[kept], scores[kept], test.clicked[kept]
+            values["shown_ndcg@5"] = shown_ndcg(*rows)
+            values |= {f"paper_{key}": value for key, value in paper_metrics(*rows).items()}
         found[name] = {"users": int(judged.sum())} | {k: float(v.mean()) for k, v in values.items()}
     return found
 
 
-def _candidate_scores(model: StoredModel, test: _Test) -> Array:
+def _candidate_scores(model: StoredModel, test: Judged) -> Array:
     """An unknown item comes last."""
-    vectors, (rows, items) = to_numpy(model.items["vector"]), test.candidates
+    vectors, (rows, items) = model.item_vectors, test.candidates
     scores, known = np.full(len(rows), -np.inf), np.flatnonzero(items < len(vectors))
     for block in np.array_split(known, len(known) // 8192 + 1):
         scores[block] = exact_scores(

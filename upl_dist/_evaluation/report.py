@@ -13,7 +13,15 @@ from upl_dist._evaluation import plots
 from upl_dist._evaluation.cautions import cautions, made_from
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._evaluation.exposure import popularity_groups, shares
-from upl_dist._evaluation.tables import Rows, metric_rows, spoken
+from upl_dist._evaluation.tables import (
+    IPS,
+    Rows,
+    calibration_text,
+    headline_rows,
+    metric_rows,
+    spoken,
+    verdict,
+)
 from upl_dist._locations import shown
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.folder import Folder
@@ -59,7 +67,12 @@ def write_page(folder: Folder, **content: Any) -> str:
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
         template
     )
-    folder.write(REPORT_FILE, page.render(**content).encode(errors="replace"))
+    folder.write(
+        REPORT_FILE,
+        page.render({"headline": [], "findings": [], "ips": IPS} | content).encode(
+            errors="replace"
+        ),
+    )
     return f"{folder}/{REPORT_FILE}"
 
 
@@ -83,8 +96,14 @@ def write_run_report(run: Run, result: Mapping[str, Any]) -> str:
         *([e["item"], f"{e['lists']:,}", f"{e['clicks']:,}"] for e in result["most_recommended"]),
     ]
     tables |= {"The run": _run_rows(model), "Settings": setting_rows(model.config)}
+    compared = result["metrics"] and "popularity" in result  # Earlier releases stored none.
+    findings = [verdict(result)] if compared else []
+    if model.calibration:
+        findings.append(calibration_text(model.calibration.summary))
     return write_page(
         run,
+        headline=headline_rows(result) if compared else [],
+        findings=findings,
         title=f"{method} model in {str(run).rpartition('/')[2]}",
         lead=f"Measured on {result['test']}." if result["test"] else BIASED,
         cautions=facts["cautions"],

@@ -7,6 +7,11 @@ from upl_dist._evaluation.exposure import GROUPS
 
 Rows = list[list[str]]
 
+IPS = (
+    "An ips_ figure counts each hit 1/θ times but divides by the plain number of clicks, so it can "
+    "exceed 1. A snips_ one is scaled back by the user's mean 1/θ."
+)
+
 
 def aligned(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -18,11 +23,9 @@ def spoken(name: str) -> str:
     return name.replace("_", " ")
 
 
-def metric_rows(metrics: Mapping[str, Mapping[str, float]], brief: bool = False) -> Rows:
+def metric_rows(metrics: Mapping[str, Mapping[str, float]]) -> Rows:
     """A column for each subset of users or items."""
     names = [name for name in metrics["all"] if name != "users"]
-    if brief:
-        names = [name for name in names if "map@" not in name and not name.startswith("ips_")]
     return [
         ["metric", *map(spoken, metrics)],
         ["users", *(f"{subset['users']:,}" for subset in metrics.values())],
@@ -30,19 +33,71 @@ def metric_rows(metrics: Mapping[str, Mapping[str, float]], brief: bool = False)
     ]
 
 
+def headline_rows(result: Mapping[str, Any]) -> Rows:
+    """The few figures to decide by, the most telling first, beside ranking by popularity."""
+    k, theirs = result["exposure"]["k"], result["popularity"]
+    ours = result["metrics"]["all"] | result["exposure"]
+    meanings = {
+        f"recall@{k}": f"share of clicks in the top {k}",
+        f"ndcg@{k}": "how near the top they are",
+        "coverage": "share of items in any list",
+    }
+    if "shown_ndcg@5" in ours:
+        meanings = {"shown_ndcg@5": "order of each user's own test rows", **meanings}
+    elif not result["test"]:
+        meanings = {f"snips_recall@{k}": "recall, with exposure corrected", **meanings}
+    return [
+        ["", "model", "popularity", "ratio"],
+        *(
+            [
+                f"{name} ({meaning})",
+                f"{ours[name]:.4f}",
+                f"{theirs[name]:.4f}",
+                f"{ours[name] / theirs[name]:.2f}" if theirs[name] else "",
+            ]
+            for name, meaning in meanings.items()
+        ),
+    ]
+
+
+def verdict(result: Mapping[str, Any]) -> str:
+    label, ours, theirs, _ = headline_rows(result)[1]
+    word = "beats" if float(ours) > float(theirs) else "does not beat"
+    text = f"By {label.split()[0]}, the model {word} recommending the most popular items."
+    if fitted := result["rows_fitted_on"]:
+        text += f" {fitted:,} rows that calibrated it are left out."
+    return text
+
+
+def calibration_text(summary: Mapping[str, Any]) -> str:
+    low, high = summary["interval"]
+    outcome = (
+        "The model is calibrated"
+        if summary["applied"]
+        else f"{'Too few clicks to trust' if low > 0 else 'No clear gain'}, so the plain model is kept"
+    )
+    return (
+        f"On held-out users of {summary['rows']:,} random rows, calibration changes the AUC of "
+        f"{summary['auc']:.3f} by {summary['gain']:+.3f} (95% interval {low:+.3f} to {high:+.3f}). "
+        f"{outcome}."
+    )
+
+
 def evaluation_text(result: Mapping[str, Any], brief: bool = False) -> str:
-    spread = result["exposure"]
+    spread, blocks = result["exposure"], []
+    if result["metrics"]:
+        source = result["test"] or "held-out clicks, which are as biased as the log"
+        blocks.append(f"On {source}\n{aligned(headline_rows(result))}\n{verdict(result)}")
+    if result["calibration"]:
+        blocks.append(calibration_text(result["calibration"]))
+    if result["metrics"] and not brief:
+        blocks.append(f"{aligned(metric_rows(result['metrics']))}\n{IPS}")
     groups = ", ".join(f"{spoken(group)} {spread[group]:.1%}" for group in GROUPS)
-    lines = [
+    blocks.append(
         f"Top {spread['k']}: coverage {spread['coverage']:.1%}, "
         f"Gini {spread['gini']:.3f}; {groups}."
-    ]
-    if result["metrics"]:
-        source = (
-            result["test"] or "held-out clicks, which are as biased as the log: judge by snips_"
-        )
-        lines[:0] = [f"On {source}", aligned(metric_rows(result["metrics"], brief))]
-    return "\n".join(lines)
+    )
+    return "\n\n".join(blocks)
 
 
 def shift_text(result: Mapping[str, Any]) -> str:

@@ -15,7 +15,7 @@ from upl_dist._evaluation.report import BIASED, facts_of, figures, setting_rows,
 from upl_dist._evaluation.tables import Rows, aligned, spoken
 from upl_dist._experiments.ledger import remembered
 from upl_dist._experiments.statistics import interval, paired_p
-from upl_dist._logs import open_side_log
+from upl_dist._logs import fingerprint_of, open_side_log
 from upl_dist._pipeline import Pipeline
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
@@ -43,6 +43,8 @@ def run_comparison(
     runs: dict[str, list[Any]] = {method: [] for method in methods}
     with Pipeline(workers) as pipeline:
         inputs = [pipeline.fingerprints(source, config), test_print]
+        if config.calibration.sample:
+            inputs.append(fingerprint_of(config.calibration.sample))
         folder = claim(out, "comparison")
         run = pipeline.lock(Run.create(folder.child("work"), config))
 

@@ -125,26 +125,29 @@ class Protocol:
         """On Coat the tables' θ is 1, where UPL's weight is 1 whatever γ."""
         return (self.name, self.dataset, method) == ("tables", "yahoo", "upl")
 
+    def draws_cells(self, method: str) -> bool:
+        return self.name == "tables" and METHODS[method].click is not None
+
     def config(self, method: str, run: int) -> Config:
         settings: dict[str, Any] = {"method": method, "seed": self.draw_of(run), "train.threads": 1}
         if self.name == "defaults":
             return changed(Config(), settings)
         pointwise, sizes = METHODS[method].click is not None, _SIZES[self.dataset]
         dim, l2 = sizes.get(method) or sizes["pointwise" if pointwise else "pairwise"]
-        # A pointwise row is two cells, so 128 rows make a batch and λ doubles to keep its weight.
+        # A row of the shards is two cells, so 128 make a batch and λ doubles to keep its weight.
+        cells = 2 if pointwise and not self.draws_cells(method) else 1
         settings |= {
             "split.validation": 0.1 if self.name == "text" else 0,
             "split.buckets": 1,
             # Pointwise batches draw from all cells, which on Coat takes more than 10 a click.
-            "pairs.negatives": 200 if pointwise and self.dataset == "coat" else 10,
-            "pairs.balance": pointwise and self.name == "tables",
+            "pairs.negatives": 200 if cells == 2 and self.dataset == "coat" else 10,
             "train.loss": "logistic",
             "train.shared_negatives": 0,
             "train.optimizer": "adam",
             "train.learning_rate": 0.001,
-            "train.batch": 128 if pointwise else 256,
+            "train.batch": 256 // cells,
             "train.dim": dim,
-            "train.l2": 2 * l2 if pointwise else l2,
+            "train.l2": cells * l2,
             "train.steps": 1000,
             "train.seed": run,
             "train.threads": None,

@@ -14,6 +14,7 @@ import xxhash
 from upl_dist._config import Config
 from upl_dist._config.stored import identifying
 from upl_dist._evaluation.tables import aligned, spoken
+from upl_dist._experiments.cell_batches import fit_on_cells
 from upl_dist._experiments.joint_gamma import carrier, fit_jointly
 from upl_dist._experiments.ledger import remembered
 from upl_dist._experiments.protocols import Protocol, Ratings, read_ratings
@@ -82,6 +83,10 @@ def _one_run(
         run = pipeline.prepare(folder.child("clicks.csv"), folder.child("work"), carrier(config))
         pipeline.pairs(run, carrier(config))
         fit_jointly(run, carrier(config))
+    elif protocol.draws_cells(config.method):
+        run = pipeline.prepare(folder.child("clicks.csv"), folder.child("work"), config)
+        pipeline.pairs(run, config)
+        fit_on_cells(run, config)
     else:
         run = pipeline.all_stages(folder.child("clicks.csv"), folder.child("work"), config)
     return _measure(StoredModel(run), config.train.dim, protocol, train, test, number)

@@ -76,6 +76,7 @@ def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, wor
         best = max(tried, key=lambda entry: entry["score"])
         chosen = changed(config, best["settings"])
         pipeline.fit("train", run, chosen)
+        pipeline.calibrate_as_set(run, chosen)
         folder.write_json("trials.json", {"trials": tried})
         text = yaml.safe_dump(chosen.model_dump(exclude_defaults=True), allow_unicode=True)
         folder.write("best.yaml", text.encode())

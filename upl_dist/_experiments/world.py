@@ -52,7 +52,7 @@ class World:
         users = pa.concat_tables(model.users(bucket) for bucket in range(len(model.buckets)))
         rows, columns = (self.numbers(table["id"].to_pylist()) for table in (users, model.items))
         scores = np.full(self.gamma.shape, -np.inf)
-        left, right = to_numpy(users["vector"]), to_numpy(model.items["vector"])
+        left, right = model.user_vectors(to_numpy(users["vector"])), model.item_vectors
         scores[np.ix_(rows, columns)] = score_all(left, right, model.layers)
         return scores
 

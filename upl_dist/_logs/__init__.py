@@ -2,7 +2,14 @@
 
 from upl_dist._logs.files import fingerprint_of
 from upl_dist._logs.log import Log, open_log
-from upl_dist._logs.side import open_side_log, read_item_list, read_propensities, warn_if_unmatched
+from upl_dist._logs.side import (
+    open_shown_log,
+    open_side_log,
+    open_test_log,
+    read_item_list,
+    read_propensities,
+    warn_if_unmatched,
+)
 from upl_dist._logs.tally import Tally
 
 __all__ = [
@@ -10,7 +17,9 @@ __all__ = [
     "Tally",
     "fingerprint_of",
     "open_log",
+    "open_shown_log",
     "open_side_log",
+    "open_test_log",
     "read_item_list",
     "read_propensities",
     "warn_if_unmatched",

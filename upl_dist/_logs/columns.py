@@ -41,6 +41,7 @@ _NAMES = {
         {"timestamp", "ts", "datetime", "eventtime", "unixreviewtime", "invoicedate", "createdat"},
         {"time", "date", "dt", "day", "eventdate", "orderdate", "timestampms", "reviewtime"},
     ),
+    "click": ({"click", "clicked", "isclick"}, {"label", "target", "y"}),
     "theta": ({"theta", "θ"}, {"propensity"}),
 }
 

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
+from upl_dist._locations import shown
 from upl_dist._logs import columns
 from upl_dist._logs.files import Cut, find_files
 from upl_dist._logs.log import Log, first_part, open_log, places_in
@@ -57,6 +58,34 @@ def _with_rule(location: str, settings: InputSettings, unruled: Log) -> Log:
     if ruled:
         log.info("%s has no column for the run's click rule, so every row is a click.", location)
     return unruled
+
+
+def open_test_log(location: str, training: InputSettings) -> Log:
+    """A log that may have non-clicks. Its own 0/1 column goes before the training log's rule."""
+    opened = open_side_log(location, training.without_rule())
+    names, rows = opened.first.names, opened.first.sample()
+    others = [n for n in range(len(names)) if n not in opened.rule.places.values()]
+    flags = columns.candidates("click", names) if any(names) else others[:1]
+    chosen = isinstance(training.value, str) and columns.named(training.value, names)
+    for place in [] if chosen else flags:
+        values = as_numbers(rows[place], ".", location)[0]
+        found = set(values[~np.isnan(values)].tolist())
+        if found and found <= {0, 1} and (any(names) or 0 in found or training.min_value is None):
+            rule = {"value": place + 1, "min_value": 1}
+            return open_log(location, opened.rule.settings.model_copy(update=rule))
+    return open_side_log(location, training)
+
+
+def open_shown_log(location: str, training: InputSettings) -> Log:
+    """A log that must have non-clicks."""
+    opened = open_test_log(location, training)
+    if not opened.rule.places.keys() & {"value", "event"}:
+        raise UplError(
+            f"{shown(location)} does not say which rows were clicked. Give it a column named click "
+            f"of 0 and 1, or set input.min_value for ratings. "
+            + columns.listing(opened.first.names)
+        )
+    return opened
 
 
 def read_propensities(location: str) -> pa.Table:

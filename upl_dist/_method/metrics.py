@@ -49,3 +49,54 @@ def catalogue_metrics(
             found[f"{prefix}recall@{k}"] = gain[:, :k].sum(axis=1) / relevant
             found[f"{prefix}map@{k}"] = (gain * precision)[:, :k].sum(axis=1) / best
     return found
+
+
+def shown_ndcg(user: Array, score: Array, relevant: Array, k: int = 5) -> Array:
+    """Standard NDCG over each user's own candidates, for the users who have a relevant one."""
+    order = np.lexsort((relevant, -score, user))
+    _, starts, row = np.unique(user[order], return_index=True, return_inverse=True)
+    rank, y = np.arange(len(row)) - starts[row], relevant[order]
+    found = np.bincount(row, y * (rank < k) / np.log2(rank + 2))
+    total = np.bincount(row, y).astype(int)
+    best = np.cumsum(1 / np.log2(np.arange(k) + 2))
+    return np.asarray(found[total > 0] / best[np.minimum(total[total > 0], k) - 1])
+
+
+def concordance_gain(
+    user: Array, pool: Array, click: Array, before: Array, after: Array
+) -> tuple[float, float, float]:
+    """AUC under `before`, its gain under `after`, and that gain's standard error over users.
+
+    AUC is the chance that a click outscores a non-click of the same user. Users who have rows of
+    one kind only, as when each is shown one item, are compared with the others of their `pool`.
+    """
+    rate = np.bincount(user, click) / np.bincount(user).clip(1)
+    group = np.where(((rate > 0) & (rate < 1))[user], user, len(rate) + pool)
+    clicks, rows = np.bincount(group, click), np.bincount(group)
+    rivals = np.where(click, (rows - clicks)[group], clicks[group])
+
+    def in_order(score: Array) -> Array:
+        """For each row, the share of its group's rows of the other kind that it is right about."""
+        below = _ranks(group, score) - _ranks(2 * group + click, score)
+        return np.asarray(np.where(click, below, rivals - below) / rivals.clip(1))
+
+    first, counted = in_order(before), click & (rivals > 0)
+    change = np.where(rivals > 0, in_order(after) - first, 0)
+    if not counted.any():
+        return 0.5, 0.0, 0.0
+    gain, by_group = change[counted].mean(), np.bincount(group, change * click) / clicks.clip(1)
+    weight = (clicks / (rows - clicks).clip(1))[group] * ~click
+    pull = (change - gain) * counted + (change - by_group[group]) * weight
+    error = np.linalg.norm(np.bincount(user, pull)) / counted.sum()
+    return float(first[counted].mean()), float(gain), float(error)
+
+
+def _ranks(group: Array, score: Array) -> Array:
+    """How many other rows of its group score less than each row, with ties counting half."""
+    distinct, level = np.unique(score, return_inverse=True)
+    first = group.astype(np.int64) * len(distinct)
+    keys = np.sort(first + level)
+    middle = (
+        np.searchsorted(keys, first + level) + np.searchsorted(keys, first + level, "right")
+    ) / 2
+    return np.asarray(middle - 0.5 - np.searchsorted(keys, first))

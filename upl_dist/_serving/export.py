@@ -8,7 +8,8 @@ from pathlib import Path
 import pyarrow as pa
 
 from upl_dist._errors import UplError
-from upl_dist._store.arrays import parquet_bytes, whole
+from upl_dist._method import Array
+from upl_dist._store.arrays import parquet_bytes, to_numpy, to_table, whole
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import claim
@@ -26,9 +27,11 @@ def export(model: StoredModel, out: str, saved_model: bool = False, faiss: bool 
     folder = claim(out, "export")
     for part in _PARTS:
         folder.remove(part)
-    folder.write("item_vectors/part-00000.parquet", _vectors(model.items))
+    folder.write("item_vectors/part-00000.parquet", _file(model.items, model.item_vectors))
     for bucket in range(len(model.buckets)):
-        folder.write(f"user_vectors/part-{bucket:05}.parquet", _vectors(model.users(bucket)))
+        users = model.users(bucket)
+        vectors = model.user_vectors(to_numpy(users["vector"]))
+        folder.write(f"user_vectors/part-{bucket:05}.parquet", _file(users, vectors))
     with tempfile.TemporaryDirectory() as scratch:
         if saved_model:
             from upl_dist._serving.saved_model import save
@@ -43,10 +46,9 @@ def export(model: StoredModel, out: str, saved_model: bool = False, faiss: bool 
     log.info("Exported to %s.", folder)
 
 
-def _vectors(table: pa.Table) -> pa.Buffer:
-    return parquet_bytes(
-        {"id": table["id"], "vector": whole(table["vector"]).cast(pa.list_(pa.float32()))}
-    )
+def _file(table: pa.Table, vectors: Array) -> pa.Buffer:
+    lists = whole(to_table({"vector": vectors})["vector"]).cast(pa.list_(pa.float32()))
+    return parquet_bytes({"id": table["id"], "vector": lists})
 
 
 def _upload(local: Path, folder: Folder) -> None:

@@ -72,7 +72,8 @@ def bucket_users(model: StoredModel, bucket: int) -> Users:
     table = model.users(bucket)
     rows = np.arange(len(table))
     lists = (cells_of(table[name], rows) for name in ("clicks", "held_out"))
-    return Users(table["id"].to_pylist(), to_numpy(table["vector"]), rows >= 0, *lists)
+    vectors = model.user_vectors(to_numpy(table["vector"]))
+    return Users(table["id"].to_pylist(), vectors, rows >= 0, *lists)
 
 
 def find_users(model: StoredModel, ids: Sequence[str]) -> Users:
@@ -90,4 +91,5 @@ def find_users(model: StoredModel, ids: Sequence[str]) -> Users:
         for name, parts in lists.items():
             cells = cells_of(table[name], rows)
             parts.append(Cells(ours[cells.row], cells.item))
-    return Users(ids, vectors, known, union(*lists["clicks"]), union(*lists["held_out"]))
+    clicks, held_out = (union(*parts) for parts in lists.values())
+    return Users(ids, model.user_vectors(vectors), known, clicks, held_out)

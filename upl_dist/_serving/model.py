@@ -21,7 +21,6 @@ from upl_dist._serving.recommender import (
     notice_unknown,
 )
 from upl_dist._serving.top_k import Cells, Search, exact_scores
-from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 from upl_dist._toolchain import usable_cores
@@ -91,7 +90,7 @@ class Model:
                 f"Cannot pair {sizes[0]} users with {sizes[1]} items. Give as many, or one."
             )
         notice_unknown(found)
-        vectors = to_numpy(self._stored.items["vector"])[places]
+        vectors = self._stored.item_vectors[places]
         scores = exact_scores(found.vectors, vectors, self._stored.layers)
         return float(scores[0]) if _is_one(users) and _is_one(items) else scores
 

@@ -11,7 +11,7 @@ from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.lookup import Users, bucket_users, find_users, positions, union
 from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search
-from upl_dist._store.arrays import from_numpy, strings, to_numpy
+from upl_dist._store.arrays import from_numpy, strings
 from upl_dist._store.model import StoredModel
 
 log = logging.getLogger(__name__)
@@ -56,7 +56,7 @@ def as_table(
 class Recommender:
     def __init__(self, model: StoredModel, allowed: Array | None = None, threads: int = 1) -> None:
         self._model, self._threads = model, threads
-        self._search = Search(to_numpy(model.items["vector"]), model.layers, allowed)
+        self._search = Search(model.item_vectors, model.layers, allowed)
 
     def lists(self, users: Users, k: int, keep_seen: bool = False) -> Lists:
         check_k(k)
@@ -99,7 +99,7 @@ class Recommender:
         seen = users.seen
         for row in np.unique(new.row):
             if (vector := fold_in(seen.of_rows(row, row + 1).item)) is not None:
-                users.vectors[row], users.known[row] = vector, True
+                users.vectors[row], users.known[row] = self._model.user_vectors(vector), True
         return users
 
 

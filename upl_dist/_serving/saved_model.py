@@ -13,19 +13,20 @@ def save(model: StoredModel, path: Path) -> None:
     quieten_tensorflow()
     import tensorflow as tf
 
-    items, unknown = model.vectors_for("A SavedModel"), model.buckets.first_user[-1]
+    items, unknown = model.item_vectors, model.buckets.first_user[-1]
     # Variables and a mutable table go in the checkpoint. Constants would meet the 2 GB limit.
     module = tf.Module()
     module.rows = tf.lookup.experimental.MutableHashTable(tf.string, tf.int64, unknown)
     module.users = tf.Variable(tf.zeros([unknown + 1, items.shape[1]]))
     module.items = tf.Variable(items)
     module.item_ids = tf.Variable(model.items["id"].to_pylist())
-    module.users[unknown].assign(model.summary["mean_user"])
+    module.users[unknown].assign(model.user_vectors(np.array(model.summary["mean_user"], "f")))
     for bucket in range(len(model.buckets)):
         users = model.users(bucket)
         rows = np.arange(len(users)) + model.buckets.first_user[bucket]
         module.rows.insert(users["id"].to_pylist(), rows)
-        module.users.scatter_update(tf.IndexedSlices(tf.constant(to_numpy(users["vector"])), rows))
+        vectors = model.user_vectors(to_numpy(users["vector"]))
+        module.users.scatter_update(tf.IndexedSlices(tf.constant(vectors), rows))
 
     def recommend(user: tf.Tensor, k: tf.Tensor) -> dict[str, tf.Tensor]:
         vectors = tf.cast(tf.gather(module.users, module.rows.lookup(user)), tf.float64)

@@ -24,14 +24,14 @@ def recommend_all(
     keep_seen: bool,
     allowed: Array | None,
 ) -> None:
-    run, manifest = model.run, model.manifest
+    run, manifests = model.run, (model.manifest, model.calibration)
     out.remove("_SUCCESS")
     for name in out.listing():
         if name.startswith("part-"):
             out.remove(name)
 
     def write(buckets: Iterable[int]) -> Iterator[int]:
-        recommender = Recommender(StoredModel(run, manifest=manifest), allowed)
+        recommender = Recommender(StoredModel(run, "train", *manifests), allowed)
         with threadpool_limits(1):
             for bucket in buckets:
                 [table] = recommender.for_buckets([bucket], k, keep_seen)

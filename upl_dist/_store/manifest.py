@@ -13,7 +13,7 @@ from upl_dist._store.folder import digest
 
 FORMAT = 1
 
-Stage = Literal["prepare", "relevance", "pairs", "train"]
+Stage = Literal["prepare", "relevance", "pairs", "train", "calibrate"]
 
 _SETTINGS = {
     "prepare": ("seed", "input.", "split.", "propensity."),

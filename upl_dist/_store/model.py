@@ -2,11 +2,16 @@
 
 A model holds its own ids and clicks and sits in a numbered folder, so it stays whole and usable
 while the run's other stages are redone, until a newer model's manifest replaces its own.
+
+A calibration lies beside the model and leaves its files alone. It scales the item vectors and
+gives them one more coordinate, opposite which every user has a 1.
 """
 
+import logging
 from functools import cached_property, lru_cache
 from typing import Literal
 
+import numpy as np
 import pyarrow as pa
 
 from upl_dist._config import Config
@@ -18,28 +23,78 @@ from upl_dist._store.buckets import Buckets
 from upl_dist._store.manifest import Manifest
 from upl_dist._store.run import Run
 
+log = logging.getLogger(__name__)
+
 ModelStage = Literal["relevance", "train"]
 
 FOLDERS: dict[ModelStage, str] = {"relevance": "relevance", "train": "model"}
 ITEMS = "items.arrow"
 LAYERS = "layers.arrow"
+SAMPLE = "sample.arrow"
 
 
 def users_file(bucket: int) -> str:
     return f"users-{bucket:05}.arrow"
 
 
+def calibration_of(run: Run, model: Manifest) -> Manifest | None:
+    """The run's calibration, if it was fitted to this model."""
+    found = run.manifest("calibrate")
+    return found if found and found.upstream["train"] == model.digest else None
+
+
+def stale_calibration(run: Run) -> str | None:
+    """A warning, if the run has been retrained since it was calibrated."""
+    if not run.manifest("calibrate") or calibration_of(run, run.completed("train")):
+        return None
+    return (
+        f"The calibration of {run} is stale and is not used, as the model has been retrained. "
+        "Run `upl calibrate` again, or with --undo."
+    )
+
+
 class StoredModel:
     def __init__(
-        self, run: Run, stage: ModelStage = "train", manifest: Manifest | None = None
+        self,
+        run: Run,
+        stage: ModelStage = "train",
+        manifest: Manifest | None = None,
+        calibration: Manifest | None = None,
     ) -> None:
-        """With a `manifest`, open that very model even if a newer one has been published."""
+        """With a `manifest`, open that very model and `calibration`, whatever has come since."""
         self.run = run
         self.manifest = manifest or run.completed(stage)
         self.summary = self.manifest.summary
         self.buckets = Buckets(**self.summary["buckets"])
+        self.calibration = calibration
+        if stage == "train" and not manifest:
+            self.calibration = calibration_of(run, self.manifest)
+            if not self.calibration and (warning := stale_calibration(run)):
+                log.warning(warning)
+        self._calibrated = None
+        if self.calibration and self.calibration.summary["applied"]:
+            self._calibrated = self._read(ITEMS, self.calibration)  # Before it can be undone.
         # A mapping costs no memory of its own, and a download does.
         self._table = lru_cache(maxsize=1024 if run.is_local else 4)(self._read)
+
+    @property
+    def digest(self) -> str:
+        return self.manifest.digest + (self.calibration.digest if self.calibration else "")
+
+    @property
+    def item_vectors(self) -> Array:
+        """Those that scores come from. The tables below hold the vectors as trained."""
+        return to_numpy((self.items if self._calibrated is None else self._calibrated)["vector"])
+
+    def user_vectors(self, trained: Array) -> Array:
+        """What users with these trained vectors are scored by."""
+        if self._calibrated is None:
+            return trained
+        return np.concatenate([trained, np.ones_like(trained[..., :1])], axis=-1)
+
+    def sample(self) -> pa.Table | None:
+        """The user id and item index of each row that the calibration was fitted on."""
+        return self._read(SAMPLE, self.calibration) if self.calibration else None
 
     @cached_property
     def items(self) -> pa.Table:
@@ -57,7 +112,7 @@ class StoredModel:
         return restored(self.summary["config"])
 
     def vectors_for(self, purpose: str) -> Array:
-        """The item vectors, for a purpose that needs the score to be their dot product."""
+        """The trained item vectors, for a purpose that needs the score to be their dot product."""
         if self.layers is not None:
             raise UplError(
                 f"{purpose} needs plain vectors, and {self.run} has an MLP ranker. "
@@ -69,6 +124,7 @@ class StoredModel:
         """id, vector and accumulator. A ranker adds the lists clicks and held_out."""
         return (self._table if keep else self._read)(users_file(bucket))
 
-    def _read(self, name: str) -> pa.Table:
-        name = f"{self.summary['folder']}/{name}"
-        return arrow_table(self.run.read_output(self.manifest, name, mapped=True))
+    def _read(self, name: str, manifest: Manifest | None = None) -> pa.Table:
+        manifest = manifest or self.manifest
+        name = f"{manifest.summary['folder']}/{name}"
+        return arrow_table(self.run.read_output(manifest, name, mapped=True))

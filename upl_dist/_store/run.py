@@ -162,6 +162,19 @@ class Run(Folder):
         for name in (f"manifests/{stage}.json", *folders):
             self.remove(name)
 
+    def next_folder(self, parent: str) -> str:
+        """A new numbered folder, so that readers of the last one are not disturbed."""
+        numbers = [int(name) for name in self.listing(parent) if name.isdigit()]
+        return f"{parent}/{max(numbers, default=0) + 1:06}"
+
+    def prune(self, parent: str, keep: set[str]) -> None:
+        for name in {f"{parent}/{name}" for name in self.listing(parent)} - keep:
+            self.remove(name)
+
+    def forget_evaluation(self) -> None:
+        self.remove("metrics.json")
+        self.remove("report.html")
+
     def publish(
         self, plan: Plan, files: Mapping[str, Any], summary: dict[str, Any], started: float
     ) -> Manifest:

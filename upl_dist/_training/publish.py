@@ -12,7 +12,7 @@ from upl_dist._config import Config
 from upl_dist._method import Array
 from upl_dist._store.arrays import arrow_bytes
 from upl_dist._store.folder import Damaged
-from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, users_file
+from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, stale_calibration, users_file
 from upl_dist._store.prepared import as_lists
 from upl_dist._training.gamma_shift import shift_gamma
 from upl_dist._training.tables import INITIAL_ACCUMULATOR, Table
@@ -28,8 +28,7 @@ def publish(trainer: Trainer, config: Config, started: float) -> None:
     parent = FOLDERS[task.stage]
     with team.together() as said:
         if team.leads:
-            numbers = [int(name) for name in run.listing(parent) if name.isdigit()]
-            said["folder"] = f"{parent}/{max(numbers, default=0) + 1:06}"
+            said["folder"] = run.next_folder(parent)
     folder = said["folder"][0]
 
     mean_user = _mean_user(trainer)
@@ -50,11 +49,11 @@ def publish(trainer: Trainer, config: Config, started: float) -> None:
         files = {name: stamp for part in said["files"] for name, stamp in part.items()}
         seconds = run.publish(trainer.plan, files, summary, started).seconds
         trainer.checkpoints.discard()
-        for name in {f"{parent}/{name}" for name in run.listing(parent)} - keep:
-            run.remove(name)
+        run.prune(parent, keep)
         if task.stage == "train":
-            run.remove("metrics.json")
-            run.remove("report.html")
+            run.forget_evaluation()
+            if warning := stale_calibration(run):
+                log.warning(warning)
         best, last = trainer.state.best_epoch, len(trainer.state.history)
         log.info("%s: kept epoch %d of %d, after %.1f s.", task.stage, best, last, seconds)
 

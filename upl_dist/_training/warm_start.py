@@ -29,7 +29,7 @@ def carry_over(task: Task, prepared: Prepared, tables: Tables) -> None:
     if task.stage == "relevance" and run.manifest("relevance") is None:
         log.warning("%s has no relevance model, so this one starts cold.", run)
         return
-    earlier = StoredModel(run, task.stage)
+    earlier = StoredModel(run, task.stage, run.completed(task.stage))
     _check_shape(task, earlier)
     names = ["id", "vector"]
     # The sums of one loss say nothing about the size of another's gradients.

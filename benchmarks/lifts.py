@@ -1,0 +1,37 @@
+"""Settings that might lift UPL on randomly shown items without a sample of them."""
+
+from typing import Any
+
+import numpy as np
+
+from benchmarks.bench import Bench, show
+from benchmarks.judging import Judge, vectors_of
+from benchmarks.unbiased import NAMES, Unbiased
+from upl_dist._config import Config, changed
+
+_TRIED: list[dict[str, Any]] = [
+    {},
+    {"method": "bpr"},
+    {"train.loss": "logistic"},
+    {"train.loss": "softmax"},
+    {"train.loss": "softmax", "train.temperature": 0.3},
+    {"relevance.dim": 8},
+    {"relevance.loss": "squared"},
+    {"propensity.exponent": 0.25},
+    {"propensity.exponent": 0.75},
+]
+
+
+def measure(bench: Bench) -> None:
+    rows = [[", ".join(f"`{k}={v}`" for k, v in own.items()) or "the defaults"] for own in _TRIED]
+    for name in NAMES:
+        data, found = Unbiased.read(bench, name), []
+        for changes in _TRIED:
+            config = changed(Config(), {"train.threads": 1, **changes})
+            run = bench.pipeline.all_stages(data.log, bench.work / "lifts", config)
+            vectors = vectors_of(run)
+            found.append((Judge(run).debiased(vectors), data.quality(data.scores(run, vectors))))
+        best = np.argmax([validation for validation, _ in found])
+        for number, (row, (validation, test)) in enumerate(zip(rows, found, strict=True)):
+            row.append(f"{validation:.3f} / {test:.3f}" + " (chosen)" * bool(number == best))
+    show(["validation / test", *NAMES], rows)

@@ -1,0 +1,1 @@
+"""Fits a trained model to a sample of randomly shown items. It needs NumPy alone."""

@@ -1,0 +1,103 @@
+"""The calibrate stage: fits, keeps the result if held-out rows show a gain, and can be undone."""
+
+import contextlib
+import logging
+import time
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from upl_dist._calibration.sample import matched, read_sample
+from upl_dist._config import Config
+from upl_dist._config.loading import flatten
+from upl_dist._locations import shown
+from upl_dist._logs import Log
+from upl_dist._method import Array
+from upl_dist._method.calibration import Features, Fit, choose, fit
+from upl_dist._store.arrays import arrow_bytes, to_numpy
+from upl_dist._store.folder import Damaged
+from upl_dist._store.manifest import Plan
+from upl_dist._store.model import ITEMS, SAMPLE, StoredModel
+from upl_dist._store.run import Run
+
+log = logging.getLogger(__name__)
+
+_FOLDER = "calibration"
+_BLOCK = 65_536
+_ENOUGH_CLICKS = 50  # With fewer, the interval is too narrow and the fit too wild.
+
+
+def plan_calibration(run: Run, config: Config, sample: Log) -> Plan:
+    rule = dict(
+        flatten(sample.rule.settings.model_dump(mode="json", exclude_defaults=True), "input.")
+    )
+    return Plan(
+        stage="calibrate",
+        settings={"seed": config.seed, "calibration.sample": config.calibration.sample, **rule},
+        upstream={"train": run.completed("train").digest},
+        sources=sample.fingerprint,
+    )
+
+
+def calibrate(run: Run, sample: Log, plan: Plan) -> None:
+    started = time.monotonic()
+    model = StoredModel(run, manifest=run.completed("train"))
+    vectors = model.vectors_for("Calibration")
+    sample.announce()
+    rows, user_ids, cautions = matched(read_sample(sample), model, sample.first.file)
+    for caution in cautions:
+        log.warning(caution)
+    contents = {SAMPLE: {"user": user_ids.take(rows.user), "item": rows.item}}
+
+    items, numbers = np.unique(rows.item, return_inverse=True)
+    rows, features = rows._replace(item=numbers), Features(to_numpy(model.items["count"]), vectors)
+    with threadpool_limits(1):  # The products are too small to share.
+        choice = choose(rows, features.of(items), np.random.default_rng(plan.settings["seed"]))
+        low, high = (choice.gain + z * choice.error for z in (-1.96, 1.96))
+        if applied := bool(low > 0 and rows.click.sum() >= _ENOUGH_CLICKS):
+            best = fit(rows, features.of(items), choice.strength)
+            contents[ITEMS] = {"vector": _calibrated(vectors, features, items, best)}
+
+    folder = run.next_folder(_FOLDER)
+    files = {
+        f"{folder}/{name}": run.write(f"{folder}/{name}", arrow_bytes(columns))
+        for name, columns in contents.items()
+    }
+    summary = {
+        "folder": folder,
+        "sample": shown(str(sample.first.file)),
+        "rows": len(rows.click),
+        "clicks": int(rows.click.sum()),
+        "auc": choice.before,
+        "gain": choice.gain,
+        "interval": [low, high],
+        "strength": choice.strength,
+        "applied": applied,
+        "cautions": cautions,
+    }
+    keep = {folder}
+    with contextlib.suppress(Damaged):
+        if previous := run.manifest("calibrate"):  # A batch job may still be reading it.
+            keep.add(previous.summary["folder"])
+    run.publish(plan, files, summary, started)
+    run.prune(_FOLDER, keep)
+    run.forget_evaluation()
+
+
+def undo(run: Run) -> bool:
+    """Whether there was a calibration."""
+    found = run.exists("manifests/calibrate.json")
+    run.withdraw("calibrate", _FOLDER)
+    if found:
+        run.forget_evaluation()
+    return found
+
+
+def _calibrated(vectors: Array, features: Features, sampled: Array, best: Fit) -> Array:
+    result = np.empty((len(vectors), vectors.shape[1] + 1), np.float32)
+    for start in range(0, len(vectors), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        result[block, :-1] = best.slope * vectors[block]
+        result[block, -1] = features.of(block) @ best.weights
+    result[sampled, -1] += best.own
+    return result

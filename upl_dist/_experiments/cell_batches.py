@@ -1,0 +1,66 @@
+"""Pointwise batches as the authors' program draws them: half clicks, half any unclicked cells.
+
+Our shards pair a click with a cell of the same user, weighted to the same expectation. But Adam
+scales each user's step by that user's own gradients, which cancels much of the weight: users with
+many clicks then get more than their share of the cells, and Rel-MF beats its published figure.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from upl_dist._config import Config
+from upl_dist._config.resolved import weighting_of
+from upl_dist._method.sampling import Pairs
+from upl_dist._method.weights import Triples
+from upl_dist._store.prepared import Prepared
+from upl_dist._store.run import Run
+
+
+def draw_cells(prepared: Prepared, config: Config) -> Pairs:
+    """All batches of a run with one bucket. Even rows are clicks, of weight 0; odd ones, cells."""
+    assert config.train.steps
+    clicks, rng = prepared.clicks(0), np.random.default_rng(config.seed)
+    half, items = config.train.steps * config.train.batch // 2, prepared.n_items
+    unclicked = np.ones((clicks.users, items), bool)
+    unclicked[clicks.row, clicks.item] = False
+    user, j = np.divmod(rng.choice(np.flatnonzero(unclicked), half), items)
+    weighting = weighting_of(config, prepared.theta, prepared.counts, clicks.users, None)
+    assert weighting.noclick is not None
+    one = np.ones(half)
+    cells = Triples(one, one, one, one == 0, weighting.noclick[j], cells=one, w=weighting.w)
+    click = rng.integers(len(clicks.row), size=half)
+    u, item = (
+        np.column_stack(pair).ravel().astype(np.int32)
+        for pair in ((clicks.row[click], user), (clicks.item[click], j))
+    )
+    weight = np.column_stack([0 * one, weighting.method.weight(cells)]).ravel()
+    return Pairs(u, item, item, weight.astype(np.float32))
+
+
+def fit_on_cells(run: Run, config: Config) -> None:
+    from upl_dist._training.sources import Piece
+    from upl_dist._training.task import Task, ranker_task
+    from upl_dist._training.worker import Team, fit
+
+    @dataclasses.dataclass
+    class Drawn:
+        pairs: Pairs
+
+        def pieces(self, epoch: int) -> list[Piece]:
+            return [Piece(0, len(self.pairs.u), lambda: self.pairs)]
+
+    def make_task(prepared: Prepared, config: Config) -> Task:
+        source = Drawn(draw_cells(prepared, config))
+        return dataclasses.replace(ranker_task(prepared, config), source=source, custom_loss=_loss)
+
+    fit(Team(config.train.threads), run, config, run.plan("train", config, "cells"), make_task)
+
+
+def _loss(task: Any, vectors: list[Any], weight: Any, terms: list[Any]) -> Any:
+    import tensorflow as tf
+
+    score = tf.reduce_sum(vectors[0] * vectors[1], 1)
+    if_clicked = terms[0] * tf.cast(weight == 0, tf.float32)[:, None]
+    return task.objective.row_loss(tf.math, score, score, weight, if_clicked, terms[1])
