@@ -33,6 +33,7 @@ def test_the_python_examples_of_the_serving_page_run(upl, trained, tmp_path, mon
     names = {}
     for block in blocks("docs/serving.md", "python"):
         exec(block, names)
+    assert len(names["lists"]) == 5 * 200 and not {"3", "7"} & set(names["lists"]["item"])
     assert names["ids"][names["rows"][0, 0]] == names["found"]["item"][0, 0].numpy().decode()
 
 

@@ -2,32 +2,45 @@
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, changed, read_changes
 from upl_dist._config.loading import flatten
+from upl_dist._console import notebook_log
+from upl_dist._errors import UplError, described
 from upl_dist._evaluation.report import evaluate_and_report
 from upl_dist._pipeline import Pipeline
 from upl_dist._serving.model import Model, load
 
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
-
 
 def run(
-    log: "str | os.PathLike[str] | DataFrame",
+    log: Any,
     out: str | os.PathLike[str],
-    config: Config | Mapping[str, Any] | None = None,
+    config: Config | Mapping[str, Any] | str | os.PathLike[str] | None = None,
     *,
     workers: int = 1,
 ) -> Model:
-    """Train a model from a log or a Spark DataFrame, as `upl run` does, and return it.
+    """Train a model as `upl run` does, and return it.
 
-    `config` may be a mapping, nested or with dotted keys: `{"train.dim": 32}`. An active Spark
-    session is used and left running. Progress goes to the logger `upl_dist`.
+    `log` is a path or a list of them, a pandas or Spark DataFrame, an Arrow table, or a SciPy
+    sparse matrix of users by items. `config` may be the path of a YAML file, or a mapping, nested
+    or with dotted keys: `{"train.dim": 32}`. An active Spark session is used and left running.
+    Progress goes to the logger `upl_dist`, and shows by itself in a notebook.
     """
-    if not isinstance(config, Config):
-        config = changed(Config(), dict(flatten(config or {})))
-    with Pipeline(workers) as pipeline:
-        evaluate_and_report(pipeline.all_stages(log, out, config))
+    with notebook_log():
+        settings = _as_config(config)
+        with Pipeline(workers) as pipeline:
+            evaluate_and_report(pipeline.all_stages(log, out, settings))
     return load(out)
+
+
+def _as_config(given: object) -> Config:
+    if isinstance(given, Config):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return changed(Config(), read_changes(os.fspath(given)))
+    if given is not None and not isinstance(given, Mapping):
+        raise UplError(
+            f"config must be a Config, a mapping or a YAML file's path, not {described(given)}."
+        )
+    return changed(Config(), dict(flatten(given or {})))

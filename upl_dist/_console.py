@@ -5,18 +5,52 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+        tqdm = sys.modules.get("tqdm")
+        with tqdm.tqdm.external_write_mode(sys.stderr) if tqdm else contextlib.nullcontext():
+            print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
 def show_log(level: int = logging.INFO) -> None:
     logger = logging.getLogger("upl_dist")
     logger.handlers, logger.propagate = [_Lines()], False
     logger.setLevel(level if is_leader() else logging.ERROR)
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return bool(ipython and hasattr(ipython.get_ipython(), "kernel"))
+
+
+@contextlib.contextmanager
+def notebook_log() -> Iterator[None]:
+    """Show progress in a notebook, unless its author has set our logger up."""
+    logger = logging.getLogger("upl_dist")
+    if not _in_notebook() or logger.handlers or logger.level:
+        yield
+        return
+    show_log()
+    try:
+        yield
+    finally:
+        logger.handlers, logger.propagate = [], True
+        logger.setLevel(logging.NOTSET)
+
+
+def shows_bars() -> bool:
+    watched = sys.stderr.isatty() or _in_notebook()
+    return watched and logging.getLogger("upl_dist").isEnabledFor(logging.INFO)
+
+
+def bar(label: str, total: int, unit: str, **style: Any) -> Any:
+    from tqdm import tqdm
+
+    return tqdm(desc=label, total=total, unit=unit, leave=False, disable=not shows_bars(), **style)
 
 
 def _launcher_says(fact: str) -> int:

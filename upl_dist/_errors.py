@@ -1,5 +1,7 @@
 """The errors a user can act on, and the exit code of each."""
 
+import reprlib
+
 
 class UplError(Exception):
     """A mistake in the input, the settings or the run folder. The message names the mend."""
@@ -29,6 +31,14 @@ class Interrupted(UplError):
     """Training saved a checkpoint and stopped because it was asked to."""
 
     exit_code = 143
+
+
+def described(value: object) -> str:
+    """A value of the wrong type, for a message."""
+    text = reprlib.repr(value)
+    return (
+        type(value).__name__ if "\n" in text or text[0] == "<" else f"{type(value).__name__} {text}"
+    )
 
 
 def error_for(exit_code: int, message: str) -> UplError:

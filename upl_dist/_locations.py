@@ -7,13 +7,15 @@ from functools import lru_cache
 import pyarrow as pa
 from pyarrow import fs
 
-from upl_dist._errors import UplError
+from upl_dist._errors import UplError, described
 
 _HADOOP_SCHEMES = {"s3a": "s3", "s3n": "s3", "gcs": "gs"}
 
 
 def absolute(location: str | os.PathLike[str]) -> str:
     """A path or URI that means the same in every process, spelled as PyArrow expects."""
+    if not isinstance(location, str | os.PathLike):
+        raise UplError(f"A path or URI must be text or a Path, not {described(location)}.")
     text = os.fspath(location)
     if text.startswith("file:/"):
         return os.path.abspath(re.sub(r"^file:(//localhost)?/+", "/", text))

@@ -7,13 +7,14 @@ import contextlib
 import logging
 import os
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from upl_dist._config import Config
 from upl_dist._console import is_leader, is_worker, quietly
-from upl_dist._errors import UplError
+from upl_dist._errors import UplError, described
 from upl_dist._locations import absolute
 from upl_dist._logs import Log, fingerprint_of, open_log, read_propensities
+from upl_dist._logs.frames import Frame, is_sparse, is_table
 from upl_dist._method.weights import METHODS
 from upl_dist._store.lock import locked
 from upl_dist._store.manifest import Plan
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 Location = str | os.PathLike[str]
+Source = Any
+"""Whatever `upl_dist.run` takes as a log."""
 
 
 class Pipeline(contextlib.ExitStack):
@@ -35,8 +38,8 @@ class Pipeline(contextlib.ExitStack):
 
     def __init__(self, workers: int = 1, force: bool = False) -> None:
         super().__init__()
-        if workers < 1:
-            raise UplError(f"The number of workers must be 1 or more, not {workers}.")
+        if not hasattr(workers, "__index__") or workers < 1:
+            raise UplError(f"The number of workers must be an integer from 1, not {workers!r}.")
         if workers > 1:
             require_horovod()
         self._workers, self._force = workers, force
@@ -54,7 +57,7 @@ class Pipeline(contextlib.ExitStack):
             self._locked.add(run)
         return run
 
-    def all_stages(self, source: "Location | DataFrame", out: Location, config: Config) -> Run:
+    def all_stages(self, source: Source, out: Location, config: Config) -> Run:
         # Better to find these missing now than after training.
         _warm_source("train", config, absolute(out))
         if config.calibration.sample:
@@ -96,12 +99,13 @@ class Pipeline(contextlib.ExitStack):
             undo(self.lock(run))
             log.info("calibrate: undone, as calibration.sample is no longer set.")
 
-    def fingerprints(self, source: "Location | DataFrame", config: Config) -> list[Any]:
+    def fingerprints(self, source: Source, config: Config) -> list[Any]:
         """Check the inputs of `prepare`, and say what they now are."""
         return _fingerprints(self._open(source, config), config)
 
-    def prepare(self, source: "Location | DataFrame", out: Location, config: Config) -> Run:
+    def prepare(self, source: Source, out: Location, config: Config) -> Run:
         from upl_dist._spark.prepare import prepare
+        from upl_dist._spark.progress import watching
 
         config = Run.settings_at(out, config)
         opened = self._open(source, config)
@@ -109,19 +113,25 @@ class Pipeline(contextlib.ExitStack):
         run = self.lock(Run.create(out, config))
         plan = run.plan("prepare", config, sources)
         if self._is_due(run, plan):
-            if isinstance(opened, Log):
+            if isinstance(opened, Log | Frame):
                 opened.announce(warn_if_unruled=True)
-            prepare(self.spark, opened, run, config, plan)
+            with contextlib.ExitStack() as stack:
+                if isinstance(opened, Frame):
+                    opened = stack.enter_context(opened.copied_to(run))
+                stack.enter_context(watching(self.spark, "prepare"))
+                prepare(self.spark, opened, run, config, plan)
         run.store(config)
         return run
 
     def pairs(self, run: Run, config: Config) -> None:
         from upl_dist._spark.pairs import affordable_negatives, plan_pairs, write_pairs
+        from upl_dist._spark.progress import watching
 
         plan = plan_pairs(self.lock(run), config)
         if self._is_due(run, plan):
             affordable_negatives(Prepared(run), config)
-            write_pairs(self.spark, run, config, plan)
+            with watching(self.spark, "pairs"):
+                write_pairs(self.spark, run, config, plan)
         run.store(config)
 
     def fit(self, stage: ModelStage, run: Run, config: Config) -> None:
@@ -167,24 +177,33 @@ class Pipeline(contextlib.ExitStack):
     def _is_due(self, run: Run, plan: Plan) -> bool:
         return self._force or not run.is_done(plan)
 
-    def _open(self, source: "Location | DataFrame", config: Config) -> "Log | DataFrame":
-        if not isinstance(source, str | os.PathLike):
-            return source
-        if config.input.format != "table":
-            return open_log(os.fspath(source), config.input, needs_time=config.split.by == "time")
+    def _open(self, source: Source, config: Config) -> "Log | Frame | DataFrame":
+        needs_time = config.split.by == "time"
+        if is_table(source) or is_sparse(source):
+            return Frame(source, config.input, needs_time)
+        if hasattr(type(source), "sparkSession"):
+            return cast("DataFrame", source)
+        paths = source if isinstance(source, list | tuple) else [source]
+        if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+            raise UplError(
+                "A log must be a path, a list of paths, a pandas or Spark DataFrame, an Arrow "
+                f"table or a SciPy sparse matrix of users by items, not {described(source)}."
+            )
+        if config.input.format != "table" or paths is source:
+            return open_log(list(map(os.fspath, paths)), config.input, needs_time=needs_time)
         if not self.spark.catalog.tableExists(os.fspath(source)):
             raise UplError(f"Spark has no table {source}. Check the name, or unset input.format.")
         return self.spark.table(os.fspath(source))
 
 
-def _fingerprints(opened: "Log | DataFrame", config: Config) -> list[Any]:
+def _fingerprints(opened: "Log | Frame | DataFrame", config: Config) -> list[Any]:
     from upl_dist._spark.prepare import content_fingerprint
 
     if config.propensity.file:
         read_propensities(config.propensity.file)  # A bad θ should not wait for Spark.
     side_files = (config.propensity.file, config.propensity.impressions)
     return [
-        opened.fingerprint if isinstance(opened, Log) else content_fingerprint(opened),
+        opened.fingerprint if isinstance(opened, Log | Frame) else content_fingerprint(opened),
         *(fingerprint_of(file) for file in side_files if file),
     ]
 

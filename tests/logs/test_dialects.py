@@ -84,7 +84,7 @@ def test_a_stray_quote_costs_only_its_own_row(tmp_path):
         ("0 0 3 0 1\n0 5 0 0 0\n0 0 0 0 2\n", "input.format=matrix"),
         ("user,item\na,b\nc,d,e\n", r"log.csv: 'c,d,e' has 3 fields"),
         ('{"user": 1, "item": 2}\n{"user": 1, "it\n', "is not a JSON object"),
-        ('{\n "user": 1,\n "item": 2\n}\n', "one whole object on each line"),
+        ('{\n "user": 1,\n "item": 2\n', "not valid JSON"),
         ("# export\n" + JSONL, "'# export' is not a JSON object"),
         (b"PK\x03\x04" + bytes(30), "spreadsheet"),
         (gzip.compress(CSV.encode() * 99)[:-20], "cut off"),

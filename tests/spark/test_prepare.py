@@ -1,3 +1,4 @@
+import sys
 from collections import Counter
 
 import pytest
@@ -121,3 +122,43 @@ def test_too_many_users_for_an_index_are_refused(prepare, monkeypatch):
     monkeypatch.setattr(stage, "MAX_INDEX", 2)
     with pytest.raises(UplError, match="has 3 users"):
         prepare("user,item\na,x\nb,x\nc,x\n")
+
+
+@pytest.mark.parametrize(
+    ("days", "share", "held_out", "said"),
+    [(10, 0.05, 10, "all held out"), (1, 0.05, 0, "holds out none"), (10, 0.9, 90, "90% of")],
+)
+def test_a_lopsided_split_by_time_says_so(prepare, caplog, days, share, held_out, said):
+    text = "user,item,date\n" + "".join(f"u,{n},2024-05-{n % days + 11}\n" for n in range(100))
+    run = prepare(text, {"split.by": "time", "split.validation": share})
+    assert run.completed("prepare").summary["validation_clicks"] == held_out and said in caplog.text
+
+
+def test_swapped_columns_and_twin_spellings_are_warned_of(prepare, caplog):
+    rows = "".join(f"2,x{n}\n" for n in range(30)) + "2.0,Am\u00e9lie\n2,Ame\u0301lie\n"
+    assert len(column(prepare(rows), "users", "index")) == 2
+    for text in (
+        "input.user=2 and input.item=1",
+        "'2.0' and '2'",
+        r"'Ame\u0301lie' and 'Am\xe9lie'",
+    ):
+        assert text in caplog.text
+    caplog.clear()
+    prepare("user,item\n" + "".join(f"02,é{n}\n" for n in range(30)))
+    assert not [record for record in caplog.records if record.levelname == "WARNING"]
+
+
+@pytest.mark.parametrize("fault", ["run Python", "lack ", "cannot run"])
+def test_executors_with_the_wrong_python_give_one_line(
+    spark, prepare, monkeypatch, tmp_path, fault
+):
+    bare = tmp_path / "python"
+    if fault == "run Python":
+        monkeypatch.setattr(spark.sparkContext, "pythonVer", "3.5")
+    else:
+        monkeypatch.setattr(spark.sparkContext, "pythonExec", str(bare))
+    if fault == "lack ":
+        bare.write_text(f'#!/bin/sh\nexec {sys.executable} -S "$@"\n')
+        bare.chmod(0o755)
+    with pytest.raises(UplError, match=f"^Spark's executors {fault}.*PYSPARK_PYTHON.*$"):
+        prepare("user,item\na,x\n")

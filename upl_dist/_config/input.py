@@ -23,7 +23,7 @@ Format = Literal["auto", "csv", "jsonl", "parquet", "orc", "adjacency", "matrix"
 
 class InputSettings(Section):
     format: Format = "auto"
-    """`auto` tells the first four apart. `csv` is any separated text; `table` is a Spark table."""
+    """`auto` finds all but the last three. `csv` is separated text; `table`, a Spark table."""
     user: Column = None
     """The user column: its name, or its position from 1. Found by name when unset."""
     item: Column = None
@@ -37,7 +37,7 @@ class InputSettings(Section):
     event: Column = None
     """The column that `events` looks at. Found by name or by its content when unset."""
     since: str | None = None
-    """Leave out rows before this ISO date and time, or epoch time. UTC unless it has an offset."""
+    """Leave out rows before this year, ISO time or epoch time. UTC unless it has an offset."""
     until: str | None = None
     """Leave out rows at or after this time."""
     time: Column = None
@@ -50,6 +50,8 @@ class InputSettings(Section):
     """Drop items that fewer distinct users clicked."""
     separator: str | None = Field(default=None, min_length=1)
     """The text between fields, or `tab` or `space`. Detected when unset."""
+    list_separator: str | None = Field(default=None, min_length=1)
+    """What parts a list of items within a cell, or `none`. Detected for lists in brackets."""
     header: bool | None = None
     """Whether the first row names the columns. Detected when unset."""
     encoding: str | None = None
@@ -61,7 +63,7 @@ class InputSettings(Section):
     max_bad_rows: float = Field(default=0.01, ge=0, le=1)
     """Stop if more than this share of the rows cannot be parsed."""
 
-    @field_validator("separator")
+    @field_validator("separator", "list_separator")
     @classmethod
     def _spelled_out(cls, separator: str | None) -> str | None:
         return separator and _SEPARATORS.get(separator, separator)
@@ -71,7 +73,7 @@ class InputSettings(Section):
     def _known_encoding(cls, name: str | None) -> str | None:
         try:
             "a".encode(name or "utf-8")
-        except LookupError:
+        except (LookupError, ValueError):
             raise ValueError("no such encoding; try utf-8, cp1252 or shift_jis") from None
         return name and codecs.lookup(name).name
 

@@ -11,6 +11,7 @@ ADDED: dict[str, Any] = {
     "train.shared_negatives": 0,
     "train.temperature": 0.14,
     "calibration.sample": None,
+    "input.list_separator": None,
 }
 """Each setting that the first release lacks, with the value that does what was done without it."""
 

@@ -71,10 +71,9 @@ def verdict(result: Mapping[str, Any]) -> str:
 
 def calibration_text(summary: Mapping[str, Any]) -> str:
     low, high = summary["interval"]
+    why = "Too few clicks to trust" if low > 0 else "No clear gain"
     outcome = (
-        "The model is calibrated"
-        if summary["applied"]
-        else f"{'Too few clicks to trust' if low > 0 else 'No clear gain'}, so the plain model is kept"
+        "The model is calibrated" if summary["applied"] else f"{why}, so the plain model is kept"
     )
     return (
         f"On held-out users of {summary['rows']:,} random rows, calibration changes the AUC of "

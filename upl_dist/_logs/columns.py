@@ -18,20 +18,24 @@ def _ids(nouns: str) -> set[str]:
     return {noun + ending for noun in nouns.split() for ending in ("id", "idx", "no", "key")}
 
 
-# For each role: names that settle it, then names that do when there is none of those.
+# For each role: names that settle it, then names that do when there is none of those, and so on.
 _NAMES = {
     "user": (
         {*_ids(_USERS), "user", "uid"},
         {*_USERS.split(), "users", "u", "username", "sessionid", "deviceid", "profileid"},
+        {"session", "anonymousid", "distinctid", "userpseudoid", "userids"},
     ),
     "item": (
         {*_ids(_ITEMS), "item", "iid", "stockcode", "asin", "sku", "isbn", "productcode"},
         {*_ITEMS.split(), "items", "i", "title", "parentasin", "artistid", "artist"}
         | {noun + ending for noun in _ITEMS.split() for ending in ("name", "title")},
+        {noun + ending for noun in _ITEMS.split() for ending in ("s", "ids", "list", "idlist")}
+        | {"aid", "skus"},
     ),
     "value": (
         {"rating", "bookrating", "stars", "overall", "label", "click", "clicked", "isclick"},
         {"value", "score", "count", "clicks", "plays", "playcount", "quantity", "weight", "target"},
+        {"eventvalue", "ratings"},
     ),
     "event": (
         {"event", "eventtype", "eventname", "action", "actiontype", "behavior", "behaviortype"},
@@ -40,6 +44,7 @@ _NAMES = {
     "time": (
         {"timestamp", "ts", "datetime", "eventtime", "unixreviewtime", "invoicedate", "createdat"},
         {"time", "date", "dt", "day", "eventdate", "orderdate", "timestampms", "reviewtime"},
+        {"timestamps", "times", "dates"},
     ),
     "click": ({"click", "clicked", "isclick"}, {"label", "target", "y"}),
     "theta": ({"theta", "θ"}, {"propensity"}),
@@ -54,10 +59,28 @@ def normal(name: str) -> str:
 
 def candidates(role: str, names: Sequence[str]) -> list[int]:
     """The positions of the best-named columns for a role."""
-    for usual in _NAMES[role]:
-        if found := [place for place, name in enumerate(names) if normal(name) in usual]:
-            return found
+    paths = [name.split(".")[-8:] for name in names]
+    # A nested name, such as properties.product_id, counts by its end when no whole name does.
+    for spellings in (
+        [{normal(name)} for name in names],
+        [{normal("".join(path[n:])) for n in range(1, len(path))} for path in paths],
+    ):
+        for usual in _NAMES[role]:
+            if found := [place for place, own in enumerate(spellings) if own & usual]:
+                return found
     return []
+
+
+def is_index(name: str) -> bool:
+    return normal(name) in ("", "unnamed0", "index")
+
+
+def are_placeholders(names: Sequence[str]) -> bool:
+    """Whether these only number the columns, as pandas, R, Spark and spreadsheets do."""
+    names = names[1:] if names and is_index(names[0]) else names
+    found = [re.fullmatch(r"(?:[vxcf]|col|column|field|var)?(\d{1,5})", normal(n)) for n in names]
+    numbers = [int(match[1]) if match else -1 for match in found]
+    return len(names) > 1 and numbers in ([*range(len(names))], [*range(1, len(names) + 1)])
 
 
 def named(wanted: str, names: Sequence[str]) -> list[int]:

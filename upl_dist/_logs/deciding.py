@@ -10,9 +10,11 @@ import pyarrow.compute as pc
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs import columns
+from upl_dist._logs.guessing import guess_ids
+from upl_dist._logs.lists import bracket_separator, elements, refuse_bare_lists, split_lists
 from upl_dist._logs.rule import Rule, is_listed
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._logs.times import EPOCH, detect_format
+from upl_dist._logs.times import EPOCH, as_times, detect_format, time_window
 from upl_dist._logs.values import as_numbers
 
 log = logging.getLogger(__name__)
@@ -37,21 +39,51 @@ class Sample:
             for role in filter(needed.get, needed)
         }
         places = {role: place for role, place in found.items() if place is not None}
+        unnamed, guess = [role for role in ("user", "item") if role not in places], None
+        numbered = columns.are_placeholders(self._names)
+        if unnamed and (numbered or not any(self._names[:2])):
+            first = int(numbered and columns.is_index(self._names[0]))
+            free = [n for n in range(first, len(self._names)) if n not in places.values()]
+            chosen, guess = guess_ids(unnamed, free, self._rows, self._source)
+            places |= dict(zip(unnamed, chosen, strict=True))
         for role in [role for role in found if role not in places]:
             places[role] = self._by_content(role, settings, set(places.values()))
         if places["user"] == places["item"]:
             raise UplError(f"input.user and input.item are the same column of {self._source}.")
+        lists, window = self._lists(places, settings), (-np.inf, np.inf)
         spelling = settings.time_format or EPOCH
-        if "time" in places and not settings.time_format:
-            spelling = detect_format(self._rows[places["time"]], self._source)
-        rule = Rule(settings, places, spelling)
+        if "time" in places:
+            times = self._rows[places["time"]]
+            if "time" in lists:
+                times = split_lists(times, lists["time"], self._source)
+            spelling = settings.time_format or detect_format(elements(times), self._source)
+            window = time_window(settings, as_times(elements(times), spelling, self._source)[0])
+        rule = Rule(settings, places, spelling, window, lists, guess)
         self._apply(rule)  # What is wrong with these rows need not wait for Spark.
         return rule
 
+    def _lists(self, places: dict[str, int], settings: InputSettings) -> dict[str, str]:
+        given = settings.list_separator
+        if given == "none":
+            return {}
+        found = {role: bracket_separator(self._rows[place]) for role, place in places.items()}
+        found["item"] = given or found["item"]
+        if not found["item"]:
+            refuse_bare_lists(self._rows[places["item"]], self._rows[places["user"]], self._source)
+        return {role: separator for role, separator in found.items() if separator}
+
     def announce(self, rule: Rule, kind: str) -> None:
-        roles = [f"{role} = {self._label(place)}" for role, place in rule.places.items()]
+        roles = [
+            f"{role} = {self._label(place)}{' (lists)' * (role in rule.lists)}"
+            for role, place in rule.places.items()
+        ]
         roles += [f"times as {rule.time_format}"] * ("time" in rule.places)
         log.info("Reading %s: %s; %s.", self._source, kind, ", ".join(roles))
+        if rule.guess is not None:
+            log.info(
+                "  That is a guess from the values%s. If wrong, set input.user and input.item.",
+                rule.guess and f": {rule.guess}",
+            )
         table = self._apply(rule)
         for row in table[:3].to_pylist():
             verdict = "" if row["click"] else " (no click)"
@@ -86,7 +118,7 @@ class Sample:
 
     def _by_content(self, role: str, settings: InputSettings, taken: set[int]) -> int:
         free = [place for place in range(len(self._names)) if place not in taken]
-        headed = any(self._names[:2])
+        headed = any(self._names[:2]) and not columns.are_placeholders(self._names)
         if role == "event":
             events = settings.events or []
             found = self._where(free, lambda column: is_listed(column, events, "").any())
@@ -95,7 +127,7 @@ class Sample:
         elif headed:
             found = free if len(self._names) == 2 and len(free) == 1 and role != "value" else []
         else:
-            found = free[:1]
+            found = [place for place in free if place > min(taken)][:1] or free[:1]
         if len(found) != 1:
             also = " or, if the first row is data, input.header=false" * (headed and not taken)
             raise UplError(
@@ -108,7 +140,7 @@ class Sample:
         found = []
         for place in places:
             try:
-                found += [place] * bool(test(self._rows[place]))
+                found += [place] * bool(test(elements(self._rows[place])))
             except UplError:
                 continue  # Not even of the right type.
         return found

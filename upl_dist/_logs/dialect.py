@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
@@ -26,16 +27,24 @@ class Dialect:
     known_names: int
     """How many of its names we were looking for."""
 
-    @property
+    @cached_property
     def width(self) -> int:
         if self.header is not None:
-            return len(self.rows[self.header])
+            return len(self.names)
         counts = Counter(map(len, self.rows))
         return max(counts, key=lambda width: (counts[width], width), default=0)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
-        return [""] * self.width if self.header is None else self.rows[self.header]
+        if self.header is None:
+            return [""] * self.width
+        names, data = self.rows[self.header], self.rows[self.header + 1 :]
+        # R's write.table starts each row with its name, and gives that column none.
+        longer = all(len(row) == len(names) + 1 and row[-1] for row in data)
+        numbered = all(row[0].isdecimal() for row in data) and len({r[0] for r in data}) == len(
+            data
+        )
+        return ["", *names] if len(data) > 2 and longer and numbered else names
 
     @property
     def skip(self) -> int:
@@ -58,6 +67,8 @@ class Dialect:
 def sniff(head: str, settings: InputSettings, source: object, usual: str | None = None) -> Dialect:
     """`usual` is the separator of the log's other parts."""
     tried = [settings.separator] if settings.separator else [s for s in _SEPARATORS if s in head]
+    if not settings.separator and (declared := re.match(r'\s*"?sep=([,;|\t])', head, re.I)):
+        tried = [declared[1]]
     dialects = [_dialect(head, separator, settings) for separator in tried or [","]]
     if settings.format in ("adjacency", "matrix"):
         return max(dialects, key=lambda d: sum(len(row) > 1 for row in d.rows))
@@ -108,14 +119,25 @@ def _dialect(head: str, separator: str, settings: InputSettings) -> Dialect:
             return Dialect(separator, rows, place, known)
         if not _is_title(row, bare.width) and place + 1 < len(rows) and _has_number(row[:2]):
             break
-    if settings.header or _differs_from_data(rows[bare.skip], rows[bare.skip + 1 :]):
+    top, below = rows[bare.skip], rows[bare.skip + 1 :]
+    if (before := bare.skip - 1) >= 0 and _numbers_columns(rows[before], below):
+        return Dialect(separator, rows, before, 0)  # R's, which is a field short.
+    if settings.header or _numbers_columns(top, below) or _differs_from_data(top, below):
         return Dialect(separator, rows, bare.skip, 0)
     return bare
 
 
+def _numbers_columns(row: list[str], below: list[list[str]]) -> bool:
+    """A first row of 0,1 could as well be a click, unless the rows below are not such numbers."""
+    if not columns.are_placeholders(row):
+        return False
+    plain = [all(map(str.isdecimal, other[:2])) for other in below]
+    return not all(map(str.isdecimal, row)) or (len(plain) > 1 and not any(plain))
+
+
 def _known_names(row: list[str], rows: list[list[str]], settings: InputSettings) -> int:
     found = 0
-    for role, given in (("user", settings.user), ("item", settings.item)):
+    for role, given in (("user", settings.user), ("item", settings.item), ("theta", None)):
         places = columns.named(given, row) if isinstance(given, str) else []
         for place in (places or columns.candidates(role, row))[:1]:
             # A word that recurs down its column is data, however much it looks like a name.
@@ -124,6 +146,8 @@ def _known_names(row: list[str], rows: list[list[str]], settings: InputSettings)
 
 
 def _is_title(row: list[str], width: int) -> bool:
+    if re.fullmatch(r"sep=.?", row[0], re.I):
+        return True
     if len(row) != width:
         has_ids = all(re.fullmatch(r"\S*\d\S*", cell) for cell in row[:2])
         return not has_ids and (len(row) < width or not _has_number(row))

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import NamedTuple
@@ -71,8 +71,12 @@ def reading(file: File) -> Iterator[None]:
         raise UplError(f"Cannot read {file}: {reason}. Is it cut off, or out of reach?") from None
 
 
-def find_files(location: str) -> list[File]:
+def find_files(location: str | Sequence[str]) -> list[File]:
     """Every data file, in order of path. Markers such as _SUCCESS and hidden files are not data."""
+    if not isinstance(location, str):
+        return sorted(
+            {file.path: file for one in location for file in find_files(one)}.values(), key=str
+        )
     root, pattern = _split_glob(absolute(location))
     filesystem, base = locate(root)
     info = filesystem.get_file_info(base)

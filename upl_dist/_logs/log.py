@@ -99,8 +99,8 @@ def first_part(files: list[File], settings: InputSettings, location: str) -> tup
     return opened
 
 
-def open_log(location: str, settings: InputSettings, *, needs_time: bool = False) -> Log:
-    files = find_files(location)
+def open_log(paths: str | list[str], settings: InputSettings, *, needs_time: bool = False) -> Log:
+    files, location = find_files(paths), paths if isinstance(paths, str) else ", ".join(paths[:3])
     first, sample = first_part(files, settings, location)
     log = Log(files, first, sample.decide(settings, needs_time))
     if sum(file.size for file in files) < _CHECKED_AT_ONCE:

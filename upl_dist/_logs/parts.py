@@ -12,8 +12,16 @@ from upl_dist._encoding import marked_encoding
 from upl_dist._errors import UplError
 from upl_dist._logs.dialect import sniff
 from upl_dist._logs.files import Cut, File, reading
-from upl_dist._logs.separated import Adjacency, Matrix, Separated, refuse_other_shapes
-from upl_dist._logs.structured import JsonLines, Orc, Parquet
+from upl_dist._logs.json_records import START, JsonDocument, JsonLines, is_document
+from upl_dist._logs.separated import (
+    Adjacency,
+    Matrix,
+    MatrixMarket,
+    Separated,
+    refuse_blocks,
+    refuse_other_shapes,
+)
+from upl_dist._logs.structured import Orc, Parquet
 from upl_dist._logs.tally import Tally
 from upl_dist._logs.text import Text
 
@@ -90,6 +98,8 @@ def open_part(file: File, settings: InputSettings, first: Part | None = None) ->
 
 
 def _open_text(text: Text, settings: InputSettings, first: Part | None) -> _Reader | None:
+    if settings.format in ("auto", "jsonl") and is_document(text.start(_HEAD)[0]):
+        return JsonDocument(text)
     with contextlib.closing(text.blocks(Cut(), Tally())) as blocks:  # type: ignore[type-var]
         head = next((block for block in blocks if block.strip()), "")
         head += next(blocks, "") if len(head) < _HEAD else ""
@@ -97,10 +107,14 @@ def _open_text(text: Text, settings: InputSettings, first: Part | None) -> _Read
         head = head[: end.end()]
     if not head:
         return None
-    objects = [re.match(r'[\s\[]*{\s*"', line) for line in head.split("\n", 5)[:5]]
-    is_json = re.match(r'[\s\[]*{\s*"', head) or sum(map(bool, objects)) > 1
+    is_json = START.match(head) or sum(bool(START.match(x)) for x in head.split("\n", 5)[:5]) > 1
     if settings.format == "jsonl" or (settings.format == "auto" and is_json):
         return JsonLines(text, head)
+    if settings.format == "auto" and not settings.separator:
+        if head.lstrip()[:14].lower() == "%%matrixmarket":
+            spaced = InputSettings(separator=" ", header=False)
+            return MatrixMarket(text, sniff(head, spaced, text.file), settings)
+        refuse_blocks(head, text.file)
     dialect = sniff(head, settings, text.file, first.separator if first else None)
     if not dialect.rows:
         return None

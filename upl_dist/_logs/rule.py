@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
+from upl_dist._logs.lists import exploded, split_lists
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._logs.times import as_times, moment
+from upl_dist._logs.times import as_times
 from upl_dist._logs.values import as_ids, as_numbers, as_text
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
@@ -21,10 +22,18 @@ class Rule:
     places: dict[str, int]
     """The position of each column that is needed, by role."""
     time_format: str
+    window: tuple[float, float]
+    """From `since` to `until`, in milliseconds."""
+    lists: dict[str, str]
+    """The separator of each role whose cells are lists written as text."""
+    guess: str | None
+    """If the values and not the names chose the user or item: what was passed over, if any."""
 
     def apply(self, columns: Mapping[str, pa.Array], source: object, tally: Tally) -> pa.Table:
         """user, item, time and click of each usable row. Non-clicks count as dropped."""
         settings = self.settings
+        lists = {role: split_lists(columns[role], by, source) for role, by in self.lists.items()}
+        columns = exploded({**columns, **lists}, source, tally)
         user, item = as_ids(columns["user"], source), as_ids(columns["item"], source)
         left = np.ones(len(user), bool)
 
@@ -45,10 +54,7 @@ class Rule:
             time, unreadable = as_times(columns["time"], self.time_format, source)
             drop_unreadable("time", unreadable, f"spelled as {self.time_format}")
             drop("no_time", np.isnan(time))
-            if settings.since:
-                drop("outside_time_window", time < moment(settings.since, "input.since"))
-            if settings.until:
-                drop("outside_time_window", time >= moment(settings.until, "input.until"))
+            drop("outside_time_window", (time < self.window[0]) | (time >= self.window[1]))
         if "value" in columns:
             value, unreadable = as_numbers(columns["value"], settings.decimal, source)
             drop_unreadable("value", unreadable, "a number")

@@ -1,6 +1,7 @@
-"""The formats of separated text: tables, adjacency lists and rating matrices."""
+"""The formats of separated text: tables, adjacency lists, rating matrices and Matrix Market."""
 
 import dataclasses
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
+from upl_dist._logs import columns
 from upl_dist._logs.dialect import Dialect
 from upl_dist._logs.files import Cut
 from upl_dist._logs.records import Splitter
@@ -149,11 +151,46 @@ class Matrix(Separated):
             yield [(*ids, cells.take(rated))[place] for place in wanted]
 
 
+class MatrixMarket(Separated):
+    """A banner, comments and the sizes, then a row, a column and perhaps a value on each line."""
+
+    def __init__(self, text: Text, dialect: Dialect, settings: InputSettings) -> None:
+        banner = [word.lower() for word in dialect.rows[0]]
+        sizes = next((n for n, row in enumerate(dialect.rows) if row[0][:1] != "%"), None)
+        if banner[2:3] + banner[4:] != ["coordinate", "general"] or sizes is None:
+            raise UplError(
+                f"{text.file} is a Matrix Market file, but not of general coordinates. Save the "
+                "matrix as a sparse one, with symmetry general."
+            )
+        super().__init__(text, dialect, settings)
+        self._skip = sizes + 1
+        self.names = ["user", "item", "value"][: 2 if banner[3] == "pattern" else 3]
+
+    def __str__(self) -> str:
+        return "Matrix Market coordinates, with users as rows"
+
+
+def refuse_blocks(head: str, source: object) -> None:
+    """Lines such as `11:`, each above rows that belong to it, as in the Netflix Prize's files."""
+    lines = [line.strip(' \t,;"') for line in head.splitlines()[:2000] if line.strip()]
+    labels = [line for line in lines if re.fullmatch(r"[^\s,;|:]+:", line)]
+    if (len(labels) > 1 and labels[0] in lines[:3]) or re.fullmatch(r"\d+:", "".join(lines[:1])):
+        raise UplError(
+            f"{source} has blocks of rows, each under a line such as {quote(labels[0])}. Rewrite "
+            "it with that item or user on every row of its block."
+        )
+
+
 def refuse_other_shapes(dialect: Dialect, source: object) -> None:
     """The first two fields of an adjacency list or a matrix would pass for a log."""
-    if dialect.header is not None:
+    rows = dialect.rows[dialect.skip :]
+    if dialect.header is not None and not columns.are_placeholders(dialect.names):
         return
-    rows = dialect.rows
+    bracketed = sum(row[0][:1] in ("[", "(") and row[-1].endswith(("]", ")")) for row in rows)
+    if dialect.width > 1 and (bracketed > 0.9 * len(rows) or dialect.rows[0][0].startswith("[[")):
+        raise UplError(
+            f"{source} holds lists or tuples without names. Save it as CSV, or as JSON records."
+        )
     lengths = {len(row) for row in rows}
     zeros = sum(cell.strip("0.") == "" for row in rows for cell in row[:2])
     small = all(len(cell) <= 3 and cell[:1].isdigit() for row in rows for cell in row)

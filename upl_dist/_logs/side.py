@@ -1,22 +1,17 @@
-"""The files beside a training log: test logs, histories, propensities and lists of items."""
+"""The logs beside a training log: tests, histories, impressions and random samples."""
 
 import logging
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._locations import shown
 from upl_dist._logs import columns
-from upl_dist._logs.files import Cut, find_files
-from upl_dist._logs.log import Log, first_part, open_log, places_in
-from upl_dist._logs.parts import open_part
-from upl_dist._logs.tally import Tally, quote
-from upl_dist._logs.values import as_ids, as_numbers
+from upl_dist._logs.log import Log, open_log
+from upl_dist._logs.tally import quote
+from upl_dist._logs.values import as_numbers
 
 log = logging.getLogger(__name__)
 
@@ -86,71 +81,6 @@ def open_shown_log(location: str, training: InputSettings) -> Log:
             + columns.listing(opened.first.names)
         )
     return opened
-
-
-def read_propensities(location: str) -> pa.Table:
-    """The columns item and theta, with each item once."""
-    items, thetas = [], []
-    for source, (item, text) in _read_columns(location, ["item", "theta"]):
-        ids, theta = as_ids(item, source), as_numbers(text, ",", source)[0]
-        wrong = np.flatnonzero(~((theta > 0) & (theta <= 1)) | ids.is_null().to_numpy(False))
-        if len(wrong):
-            row = int(wrong[0])
-            raise UplError(
-                f"{source} gives item {quote(item[row].as_py())} the theta "
-                f"{quote(text[row].as_py())}. Every row needs an item and a theta in (0, 1]."
-            )
-        items.append(ids)
-        thetas.append(theta)
-    if not items:
-        raise UplError(f"{location} has no rows.")
-    table = pa.table({"item": pa.concat_arrays(items), "theta": np.concatenate(thetas)})
-    ranges = table.group_by("item", use_threads=False).aggregate(
-        [("theta", "min"), ("theta", "max")]
-    )
-    twice = ranges["item"].filter(pc.not_equal(ranges["theta_min"], ranges["theta_max"]))
-    if len(twice):
-        raise UplError(f"{location} gives item {quote(twice[0].as_py())} two thetas. Keep one.")
-    return pa.table({"item": ranges["item"], "theta": ranges["theta_min"]})
-
-
-def read_item_list(location: str) -> list[str]:
-    """The ids in a file with one on each line, or in a table's item column."""
-    batches = (as_ids(ids, source) for source, (ids,) in _read_columns(location, ["item"]))
-    return [text for ids in batches for text in ids.drop_null().to_pylist()]
-
-
-def _read_columns(location: str, roles: list[str]) -> Iterator[tuple[object, list[pa.Array]]]:
-    settings, files, tally = InputSettings(format="auto"), find_files(location), Tally(0)
-    if roles == ["item"]:
-        # In a bare list, spaces and commas are part of the ids.
-        whole_lines = InputSettings(separator="\x1f", header=False)
-        first, _ = first_part(files, whole_lines, location)
-        top = "".join(first.sample()[0][:1].to_pylist()) if first.separator else ""
-        cells = re.split(r"[,;|\t]", top)
-        headed = bool(columns.candidates("item", cells) or columns.named("id", cells))
-        if first.separator and (len(cells) == 1 or not headed):
-            settings = InputSettings(separator="\x1f", header=headed)
-    first, _ = first_part(files, settings, location)
-    places = {role: _place(role, n, first.names, first.file) for n, role in enumerate(roles)}
-    for file in files:
-        if part := open_part(file, settings, first):
-            wanted = list(places_in(part, first, places).values())
-            yield from ((file, found) for found in part.read(wanted, Cut(), tally))
-    if tally.example:
-        raise UplError(f"Cannot parse {tally.example}.")
-    tally.check()
-
-
-def _place(role: str, position: int, names: Sequence[str], source: object) -> int:
-    found = columns.candidates(role, names) or (
-        columns.named("id", names) if role == "item" else []
-    )
-    if not any(names) or len(names) == 1:
-        found = [position][: len(names) > position]
-    if len(found) != 1:
-        raise UplError(f"{source} needs one column named {role}. {columns.listing(names)}")
-    return found[0]
 
 
 def warn_if_unmatched(

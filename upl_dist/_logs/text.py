@@ -48,6 +48,14 @@ class Text:
         if last := (rest + decode(b"", True)).rstrip("\x1a\0"):
             yield _unmarked(last) + "\n"
 
+    def start(self, size: int) -> tuple[str, bool]:
+        """The text of the first `size` bytes, however long its lines, and whether that is all."""
+        data = bytearray()
+        with self.file.stream() as stream:
+            while len(data) <= size and (chunk := stream.read(min(_BLOCK, size + 1))):
+                data += chunk
+        return _unmarked(decoder(self.encoding).decode(bytes(data[:size]))), len(data) <= size
+
     def ends_with(self, cut: Cut) -> bool:
         return cut.number + 1 == cut.of or not self._can_be_cut()
 

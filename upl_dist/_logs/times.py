@@ -1,5 +1,6 @@
 """Reads times as milliseconds since 1970, in the one spelling that a log's first rows show."""
 
+import contextlib
 import re
 import warnings
 
@@ -7,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs.tally import quote
 from upl_dist._logs.values import as_numbers, as_text
@@ -35,7 +37,7 @@ def detect_format(sample: pa.Array, source: object) -> str:
         )
     read = {
         spelling: as_times(texts, spelling, source)[0]
-        for spelling in (EPOCH, ISO, *_guesses(examples[:3]))
+        for spelling in (EPOCH, ISO, *_guesses(examples[:3] + examples[-1:]))
     }
     counts = {spelling: np.count_nonzero(~np.isnan(times)) for spelling, times in read.items()}
     best, *rivals = (spelling for spelling in read if counts[spelling] == max(counts.values()))
@@ -55,8 +57,19 @@ def detect_format(sample: pa.Array, source: object) -> str:
 def _guesses(examples: list[str]) -> list[str]:
     from pandas.tseries.api import guess_datetime_format
 
-    with warnings.catch_warnings(action="ignore"):
-        guessed = {guess_datetime_format(example) for example in examples} - {None}
+    guessed = set()
+    for example in examples:
+        # pandas reads AM and PM only at some hours, and takes them for fixed text at others.
+        half = re.search(r"\s?[AP]M\b", example, re.I)
+        rest = example[: half.start()] + example[half.end() :] if half else example
+        with (
+            warnings.catch_warnings(action="ignore"),
+            contextlib.suppress(ValueError, ArithmeticError),
+        ):
+            spelling = guess_datetime_format(rest[:100])
+            if spelling and half:
+                spelling = re.sub(r"%H((:%M)?(:%S)?(\.%f)?)", rf"%I\1{half[0][:-2]}%p", spelling)
+            guessed |= {spelling} - {None}
     swapped = {re.sub(r"^%([dm])(\W)%([dm])", r"%\3\2%\1", spelling) for spelling in guessed}
     # May is both a whole and a shortened name, so one spelling must not pass for two.
     return sorted(
@@ -92,8 +105,19 @@ def as_times(column: pa.Array, spelling: str, source: object) -> tuple[Array, Ar
     return times, np.isnan(times) & to_numpy(text.is_valid())
 
 
-def moment(text: str, key: str) -> float:
-    """The time that a setting names."""
+def time_window(settings: InputSettings, first_times: Array) -> tuple[float, float]:
+    # Times before 1973 are a counter of some kind, and a number then means one of its values.
+    counter = not (first_times > 1e11).any()
+    since, until = settings.since, settings.until
+    return (
+        _moment(since, "input.since", counter) if since else -np.inf,
+        _moment(until, "input.until", counter) if until else np.inf,
+    )
+
+
+def _moment(text: str, key: str, counter: bool) -> float:
+    if not counter and (month := re.fullmatch(r"((?:19|20)\d\d)(0[1-9]|1[0-2])?", text)):
+        text = f"{month[1]}-{month[2] or '01'}-01"
     spelling = EPOCH if text.isdecimal() and not re.fullmatch(_COMPACT, text) else ISO
     time = float(as_times(pa.array([text]), spelling, key)[0][0])
     if np.isnan(time):

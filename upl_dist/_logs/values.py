@@ -1,5 +1,7 @@
 """Converts a column as it was stored into ids or numbers."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,6 +12,13 @@ from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
 
 MAX_ID_BYTES = 1024
+
+
+def as_strings(values: Sequence[str | None]) -> pa.Array:
+    try:
+        return pa.array(values, pa.string())
+    except UnicodeError:  # JSON can spell half of a surrogate pair, and UTF-8 cannot.
+        return pa.array([v and v.encode(errors="backslashreplace").decode() for v in values])
 
 
 def as_text(column: pa.Array, source: object) -> pa.Array:

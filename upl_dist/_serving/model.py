@@ -1,17 +1,18 @@
 """A trained model, for use from Python."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
-from numbers import Integral
 from typing import Any, overload
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from upl_dist._console import notebook_log
 from upl_dist._errors import UplError
 from upl_dist._method import Array
+from upl_dist._serving.arguments import as_history, as_ids, is_one
 from upl_dist._serving.lookup import find_users, known_items
 from upl_dist._serving.recommender import (
     Recommender,
@@ -35,10 +36,21 @@ class Model:
     def __init__(self, stored: StoredModel) -> None:
         self._stored = stored
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy holds the model's location, and opens the same files."""
+        return Model, (self._stored,)
+
     def __repr__(self) -> str:
         stored = self._stored
-        shape = f"{sum(stored.buckets.users):,} users, {len(stored.items):,} items"
-        return f"<{stored.config.method} model of {shape} at {stored.run}>"
+        score = stored.summary["history"][stored.summary["best_epoch"] - 1]["validation"]
+        facts = [
+            f"{sum(stored.buckets.users):,} users",
+            f"{len(stored.items):,} items",
+            f"{stored.config.train.dim} factors",
+            "no validation" if score is None else f"validation score {score:.4f}",
+        ]
+        facts += ["calibrated"] * bool(stored.calibration and stored.calibration.summary["applied"])
+        return f"<{stored.config.method} model of {', '.join(facts)}, at {stored.run}>"
 
     def recommend(
         self,
@@ -48,26 +60,28 @@ class Model:
         keep_seen: bool = False,
         allow: Ids | None = None,
         deny: Ids | None = None,
-        history: Mapping[Any, Ids] | None = None,
+        history: Any = None,
     ) -> pa.Table:
         """Each user's best k items, as the columns user, item, rank and score.
 
         Items that the user has clicked are left out unless `keep_seen`, so a list may be short.
-        `history` maps users to clicks that the model has not seen, and fits their vectors anew.
+        `history` gives clicks that the model has not seen, and fits their users' vectors anew. It
+        is a mapping or Series from users to items, or a table of user and item rows.
         An unknown user without a history gets the average user's list, and a warning is logged.
         """
-        lists = (None if ids is None else _texts(ids) for ids in (allow, deny))
+        lists = (None if ids is None else self._ids(ids, "item") for ids in (allow, deny))
         allowed = allowed_items(self._stored, *lists)
         recommender = self._unfiltered
         if allowed is not None:
             recommender = Recommender(self._stored, allowed, usable_cores())
-        clicks = {_text(user): _texts(items) for user, items in (history or {}).items()}
-        return recommender.for_users(_texts(users), k, keep_seen, clicks)
+        clicks = as_history(history, self._stored.config.input)
+        with notebook_log():
+            return recommender.for_users(self._ids(users, "user"), k, keep_seen, clicks)
 
     def similar_items(self, items: Ids, k: int = 10) -> pa.Table:
         """Each item's k nearest others by cosine, as the columns item, similar, rank and score."""
         check_k(k)
-        ids = _texts(items)
+        ids = self._ids(items, "item")
         found = known_items(self._stored, ids)
         directions, search = self._directions
         themselves = Cells(np.arange(len(found)), found)
@@ -81,8 +95,8 @@ class Model:
     def score(self, users: Ids, items: Ids) -> float | NDArray[np.float32]:
         """The score of each user with the item in the same place. One id goes with all."""
         found, places = (
-            find_users(self._stored, _texts(users)),
-            known_items(self._stored, _texts(items)),
+            find_users(self._stored, self._ids(users, "user")),
+            known_items(self._stored, self._ids(items, "item")),
         )
         sizes = len(found.ids), len(places)
         if sizes[0] != sizes[1] and 1 not in sizes:
@@ -92,7 +106,10 @@ class Model:
         notice_unknown(found)
         vectors = self._stored.item_vectors[places]
         scores = exact_scores(found.vectors, vectors, self._stored.layers)
-        return float(scores[0]) if _is_one(users) and _is_one(items) else scores
+        return float(scores[0]) if is_one(users) and is_one(items) else scores
+
+    def _ids(self, ids: Ids, role: str) -> list[str]:
+        return as_ids(ids, role, self._stored.config.input)
 
     @cached_property
     def _unfiltered(self) -> Recommender:
@@ -108,18 +125,3 @@ class Model:
 def load(run: str | os.PathLike[str]) -> Model:
     """The model of a run folder, given as a path or a URI. Local vectors are memory-mapped."""
     return Model(StoredModel(Run.open(run)))
-
-
-def _is_one(ids: object) -> bool:
-    return isinstance(ids, str | bytes) or not isinstance(ids, Iterable)
-
-
-def _texts(ids: Any) -> list[str]:
-    return [_text(ids)] if _is_one(ids) else [_text(one) for one in ids]
-
-
-def _text(one: object) -> str:
-    value = one.as_py() if isinstance(one, pa.Scalar) else one
-    if not isinstance(value, str | Integral):
-        raise UplError(f"An id must be text or an integer, not {value!r}.")
-    return str(value).strip()

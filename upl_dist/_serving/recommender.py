@@ -20,8 +20,8 @@ History = Mapping[str, Sequence[str]]
 
 
 def check_k(k: int) -> None:
-    if k < 1:
-        raise UplError(f"k must be 1 or more, not {k}.")
+    if not hasattr(k, "__index__") or k < 1:
+        raise UplError(f"k must be an integer of 1 or more, not {k!r}.")
 
 
 def allowed_items(

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from upl_dist._console import bar as progress_bar
+from upl_dist._console import shows_bars
 from upl_dist._method import Array
 from upl_dist._method.rankers import score_all, score_pairs
 
@@ -76,7 +78,10 @@ class Search:
             blocks = [block(start) for start in starts]
         else:
             with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
-                blocks = list(pool.map(block, starts))
+                found = pool.map(block, starts)
+                if shows_bars():
+                    found = progress_bar("ranking", len(starts), " blocks", iterable=found, delay=2)
+                blocks = list(found)
         lists = Lists(*map(np.concatenate, zip(*blocks, strict=True)))
         return lists if self._allowed is None else lists._replace(item=self._allowed[lists.item])
 

@@ -1,10 +1,14 @@
 """From the rows of a log to distinct, filtered and split clicks, as DataFrame steps."""
 
+import logging
+
 import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from upl_dist._config.input import InputSettings
+
+log = logging.getLogger(__name__)
 
 _HASH_RANGE = 2**40
 _TIME_BINS = 4096
@@ -37,15 +41,15 @@ def held_out_at_random(share: float, seed: int) -> Column:
 
 
 def held_out_by_time(clicks: DataFrame, share: float) -> Column:
-    """The latest clicks, at most `share` of all; equal times fall on the same side.
+    """The latest clicks, at most `share` of all unless the very last time has more than that.
 
     The cut-off is narrowed down by histograms, since Spark's own quantiles are either
     approximate or gather the column.
     """
     low, high, total = clicks.agg(F.min("time"), F.max("time"), F.count("*")).collect()[0]
-    if not total:
+    if not total or not share:
         return F.lit(False)
-    wanted = total - int(total * share)
+    wanted, later, tied = total - int(total * share), 0, total
     while low < high:
         width = (high - low) // _TIME_BINS + 1
         within = clicks.where(F.col("time").between(low, high))
@@ -53,6 +57,26 @@ def held_out_by_time(clicks: DataFrame, share: float) -> Column:
         running = np.cumsum([count for _, count in bins])
         place = int(np.searchsorted(running, wanted))
         wanted -= int(running[place]) - bins[place][1]
+        later, tied = later + int(running[-1] - running[place]), bins[place][1]
         low += bins[place][0] * width
         high = min(high, low + width - 1)
+    if not later and tied <= total / 2:
+        log.warning(
+            "The latest time alone has %.1f%% of the clicks, more than split.validation. They are "
+            "all held out.",
+            100 * tied / total,
+        )
+        return F.col("time") >= low
+    if later < total * share / 5:
+        log.warning(
+            "The split by time holds out %s of %s clicks, because %s share one time and cannot be "
+            "parted. Use a finer time column, or split.by=random.",
+            *(f"{later:,}" if later else "none", f"{total:,}", f"{tied:,}"),
+        )
+    elif later > total / 2:
+        log.warning(
+            "The split by time holds out %.0f%% of the clicks, which leaves few to train on. "
+            "split.validation is the share to hold out.",
+            100 * later / total,
+        )
     return F.col("time") > low

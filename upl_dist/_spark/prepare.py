@@ -18,13 +18,15 @@ from pyspark.sql import functions as F
 from upl_dist._config import Config
 from upl_dist._errors import UplError
 from upl_dist._logs import Log
+from upl_dist._logs.spellings import respelled
 from upl_dist._spark import clicks as steps
+from upl_dist._spark.doubts import warn_of_doubts
 from upl_dist._spark.propensities import propensities
 from upl_dist._spark.reading import read_clicks
 from upl_dist._store.arrays import parquet_bytes
 from upl_dist._store.buckets import SLOTS, Buckets, first_slots
 from upl_dist._store.manifest import Plan
-from upl_dist._store.prepared import ITEMS_FILE, bucket_file
+from upl_dist._store.prepared import ITEMS_FILE, Prepared, bucket_file
 from upl_dist._store.run import Run
 
 log = logging.getLogger(__name__)
@@ -68,7 +70,7 @@ def prepare(
         table = {"id": items["id"], "index": index, "count": items["count"], "theta": theta}
         files = {ITEMS_FILE: run.write(ITEMS_FILE, parquet_bytes(table))}
         indices = spark.createDataFrame(pa.table({"item": items["id"], "i": index}))
-        files |= _write_buckets(clicks.join(indices, "item"), buckets, run)
+        written, odd_users = _write_buckets(clicks.join(indices, "item"), buckets, run)
     finally:
         merged.unpersist()
     summary = {
@@ -79,9 +81,10 @@ def prepare(
         "validation_clicks": kept - sum(buckets.clicks),
         "buckets": dataclasses.asdict(buckets),
     }
-    seconds = run.publish(plan, files, summary, started).seconds
+    seconds = run.publish(plan, files | written, summary, started).seconds
     shape = f"{summary['users']:,} users, {len(items):,} items, {kept:,} clicks"
     log.info("prepare: %s in %.1f s.", shape, seconds)
+    warn_of_doubts(Prepared(run), source.rule if isinstance(source, Log) else None, odd_users)
 
 
 def _split(clicks: DataFrame, config: Config) -> DataFrame:
@@ -133,7 +136,8 @@ def _plan_buckets(clicks: DataFrame, wanted: int | None) -> Buckets:
     return Buckets(slots, users, training_clicks)
 
 
-def _write_buckets(clicks: DataFrame, buckets: Buckets, run: Run) -> dict[str, Any]:
+def _write_buckets(clicks: DataFrame, buckets: Buckets, run: Run) -> list[dict[str, Any]]:
+    """The stamps of the files, and a few user ids that have a plainer spelling."""
     spark = clicks.sparkSession
     slots = np.arange(SLOTS, dtype=np.int32)
     owner = np.searchsorted(buckets.slots, slots, side="right") - 1
@@ -146,7 +150,10 @@ def _write_buckets(clicks: DataFrame, buckets: Buckets, run: Run) -> dict[str, A
         .groupBy("bucket")
         .applyInArrow(_bucket_writer(run, buckets), "files string")
     )
-    return {name: stamp for row in written.collect() for name, stamp in json.loads(row[0]).items()}
+    answers = [json.loads(row[0]) for row in written.collect()]
+    return [
+        {k: v for part in parts for k, v in part.items()} for parts in zip(*answers, strict=True)
+    ]
 
 
 def _bucket_writer(run: Run, buckets: Buckets) -> Any:
@@ -168,6 +175,7 @@ def _bucket_writer(run: Run, buckets: Buckets) -> Any:
         }
         names = {folder: bucket_file(folder, bucket) for folder in tables}
         files = {names[f]: run.write(names[f], parquet_bytes(table)) for f, table in tables.items()}
-        return pa.table({"files": [json.dumps(files)]})
+        odd = dict(list(respelled(ids).items())[:8])
+        return pa.table({"files": [json.dumps([files, odd])]})
 
     return write

@@ -24,14 +24,13 @@ def recommend_all(
     keep_seen: bool,
     allowed: Array | None,
 ) -> None:
-    run, manifests = model.run, (model.manifest, model.calibration)
     out.remove("_SUCCESS")
     for name in out.listing():
         if name.startswith("part-"):
             out.remove(name)
 
     def write(buckets: Iterable[int]) -> Iterator[int]:
-        recommender = Recommender(StoredModel(run, "train", *manifests), allowed)
+        recommender = Recommender(model, allowed)
         with threadpool_limits(1):
             for bucket in buckets:
                 [table] = recommender.for_buckets([bucket], k, keep_seen)

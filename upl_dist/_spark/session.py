@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import sys
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -55,6 +56,12 @@ def short_errors() -> Iterator[None]:
             text = "its driver has gone"
         if ours := re.search(r"^upl_dist\.[\w.]+: (.+)", text, re.MULTILINE):
             raise UplError(ours[1]) from None
+        if fault := _wrong_python(text):
+            raise UplError(
+                f"Spark's executors {fault}. Set PYSPARK_PYTHON or spark.pyspark.python to a "
+                f"Python {sys.version_info.major}.{sys.version_info.minor} that has upl_dist "
+                "installed on every host, or ship one with --archives."
+            ) from None
         if "OutOfMemoryError" in text:
             raise JobFailed(
                 "Spark ran out of memory. Set SPARK_DRIVER_MEMORY=4g or more on one machine, "
@@ -63,6 +70,18 @@ def short_errors() -> Iterator[None]:
         causes = re.findall(r"^[\w.: ]*(?:Error|Exception): .+", text, re.MULTILINE)
         cause = causes[-1] if causes else text.strip().partition("\n")[0]
         raise JobFailed(f"Spark failed: {cause[:400]} (UPL_DEBUG=1 shows the trace).") from None
+
+
+def _wrong_python(text: str) -> str | None:
+    for pattern, fault in (
+        (r"Python in worker has different version:? \(?(\d+(?:\.|, )\d+)", "run Python {}"),
+        (r"No module named '?([\w.]+)", "lack the module {}"),
+        (r"\[PACKAGE_NOT_INSTALLED\] (\w+)", "lack {}"),
+        (r'Cannot run program "([^"]*)"', "cannot run {}"),
+    ):
+        if found := re.search(pattern, text):
+            return fault.format(found[1].replace(", ", "."))
+    return None
 
 
 def over_buckets(

@@ -9,7 +9,7 @@ gives them one more coordinate, opposite which every user has a 1.
 
 import logging
 from functools import cached_property, lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -76,6 +76,9 @@ class StoredModel:
             self._calibrated = self._read(ITEMS, self.calibration)  # Before it can be undone.
         # A mapping costs no memory of its own, and a download does.
         self._table = lru_cache(maxsize=1024 if run.is_local else 4)(self._read)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoredModel, (self.run, self.manifest.stage, self.manifest, self.calibration)
 
     @property
     def digest(self) -> str:

@@ -1,15 +1,14 @@
 """What the leading worker shows: a bar on a terminal, plain lines elsewhere, and TensorBoard."""
 
 import logging
-import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
-from tqdm import tqdm
 
+from upl_dist._console import bar
 from upl_dist._store.run import Run
 
 log = logging.getLogger(__name__)
@@ -21,9 +20,7 @@ class Progress:
     def __init__(self, label: str, total: int, done: int) -> None:
         self._label, self._total, self._done, self._first = label, total, done, done
         self._started = self._last_line = time.monotonic()
-        shown = log.isEnabledFor(logging.INFO) and sys.stderr.isatty()
-        style: dict[str, Any] = {"unit": " pairs", "unit_scale": True, "leave": False}
-        self._bar = tqdm(desc=label, total=total, initial=done, disable=not shown, **style)
+        self._bar = bar(label, total, " pairs", initial=done, unit_scale=True)
 
     def advance(self, pairs: int) -> None:
         self._done += pairs

@@ -1,0 +1,114 @@
+"""The files that list items: propensities, and allow and deny lists."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from upl_dist._config.input import InputSettings
+from upl_dist._encoding import marked_encoding
+from upl_dist._errors import UplError
+from upl_dist._logs import columns
+from upl_dist._logs.files import Cut, File, find_files
+from upl_dist._logs.json_records import MAX_DOCUMENT
+from upl_dist._logs.lists import exploded
+from upl_dist._logs.literals import parse
+from upl_dist._logs.log import first_part, places_in
+from upl_dist._logs.parts import open_part
+from upl_dist._logs.tally import Tally, quote
+from upl_dist._logs.text import Text
+from upl_dist._logs.values import as_ids, as_numbers
+
+
+def read_propensities(location: str) -> pa.Table:
+    """The columns item and theta, with each item once."""
+    items, thetas = [], []
+    for source, (item, text) in _read_columns(location, ["item", "theta"], InputSettings()):
+        ids, theta = as_ids(item, source), as_numbers(text, ",", source)[0]
+        wrong = np.flatnonzero(~((theta > 0) & (theta <= 1)) | ids.is_null().to_numpy(False))
+        if len(wrong):
+            row = int(wrong[0])
+            raise UplError(
+                f"{source} gives item {quote(item[row].as_py())} the theta "
+                f"{quote(text[row].as_py())}. Every row needs an item and a theta in (0, 1]."
+            )
+        items.append(ids)
+        thetas.append(theta)
+    if not items:
+        raise UplError(f"{location} has no rows.")
+    table = pa.table({"item": pa.concat_arrays(items), "theta": np.concatenate(thetas)})
+    ranges = table.group_by("item", use_threads=False).aggregate(
+        [("theta", "min"), ("theta", "max")]
+    )
+    twice = ranges["item"].filter(pc.not_equal(ranges["theta_min"], ranges["theta_max"]))
+    if len(twice):
+        raise UplError(f"{location} gives item {quote(twice[0].as_py())} two thetas. Keep one.")
+    return pa.table({"item": ranges["item"], "theta": ranges["theta_min"]})
+
+
+def read_item_list(location: str) -> list[str]:
+    """The ids in a file with one on each line, or in a table's item column."""
+    # In a bare list, spaces and commas are part of the ids.
+    settings, skip = InputSettings(separator="\x1f", header=False), set[str]()
+    first, _ = first_part(find_files(location), settings, location)
+    top = first.sample()[0][:5].to_pylist() if first.separator else []
+    if top and top[0].startswith("[") and (array := _array_of_ids(first.file)):
+        return array
+    for number, line in enumerate(top):
+        cells = [cell.strip(' "') for cell in re.split(r"[,;|\t]", line)]
+        named = columns.candidates("item", cells) or columns.named("id", cells)
+        if named and (number == 0 or all(map(_is_title, top[:number]))):
+            skip = set(top[: number + 1])
+            settings = settings if len(cells) == 1 else InputSettings()
+            break
+    found = _read_columns(location, ["item"], settings)
+    batches = (as_ids(ids, source).drop_null().to_pylist() for source, (ids,) in found)
+    return [text for ids in batches for text in ids if text not in skip]
+
+
+def _array_of_ids(file: File) -> list[str] | None:
+    with file.stream() as stream, contextlib.suppress(ValueError):
+        text, complete = Text(file, marked_encoding(stream.read(512))).start(MAX_DOCUMENT)
+        [ids] = parse(text)
+        if complete and all(isinstance(one, str) for one in ids):
+            return [one.strip() for one in ids]
+    return None
+
+
+def _is_title(line: str) -> bool:
+    return line.lower().startswith(("sep=", "#")) or " " in line or not line.strip(",;\t")
+
+
+def _read_columns(
+    location: str, roles: list[str], settings: InputSettings
+) -> Iterator[tuple[object, list[pa.Array]]]:
+    files, tally = find_files(location), Tally(0)
+    first, _ = first_part(files, settings, location)
+    places = {role: _place(role, n, first.names, first.file) for n, role in enumerate(roles)}
+    for file in files:
+        if part := open_part(file, settings, first):
+            wanted = list(places_in(part, first, places).values())
+            for found in part.read(wanted, Cut(), tally):
+                yield (
+                    file,
+                    list(exploded(dict(zip(roles, found, strict=True)), file, tally).values()),
+                )
+    if tally.example:
+        raise UplError(f"Cannot parse {tally.example}.")
+    tally.check()
+
+
+def _place(role: str, position: int, names: Sequence[str], source: object) -> int:
+    found = columns.candidates(role, names) or (
+        columns.named("id", names) if role == "item" else []
+    )
+    if numbered := columns.are_placeholders(names):
+        position += columns.is_index(names[0])
+    if numbered or not any(names) or len(names) == 1:
+        found = [position][: len(names) > position]
+    if len(found) != 1:
+        raise UplError(f"{source} needs one column named {role}. {columns.listing(names)}")
+    return found[0]

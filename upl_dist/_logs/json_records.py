@@ -1,0 +1,168 @@
+"""JSON records, one on each line or all in one document. Nested names are joined with dots."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+
+from upl_dist._errors import UplError
+from upl_dist._logs.files import Cut
+from upl_dist._logs.literals import parse
+from upl_dist._logs.tally import Tally, quote
+from upl_dist._logs.text import Text
+from upl_dist._logs.values import as_strings
+
+MAX_DOCUMENT = 64 * 2**20
+MAX_DEPTH = 32
+_MAX_NAMES = 2000
+_SAMPLED, _BATCH = 2000, 32_768
+START = re.compile(r"""[\s\[]*+{\s*+u?["']""")
+
+_Row = dict[str, str | None]
+
+
+class JsonLines:
+    def __init__(self, text: Text, head: str) -> None:
+        self._text = text
+        self.names = self._names(filter(None, map(_record, _lines(head)[:_SAMPLED])))
+
+    def __str__(self) -> str:
+        return "JSON Lines"
+
+    def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
+        keys = [self.names[place] for place in wanted]
+        paths = {key[: dot.start()] for key in keys for dot in re.finditer(r"\.|\Z", key)}
+        for records in self._batches(cut, tally):
+            rows = []
+            for record in records:
+                try:
+                    rows += _rows(record, "", paths, 0)
+                except ValueError as error:
+                    tally.read += 1
+                    tally.unparseable(1, self._text.file, f"a record {error}")
+            tally.read += len(rows)
+            if rows:
+                yield [as_strings([row.get(key) for row in rows]) for key in keys]
+
+    def _batches(self, cut: Cut, tally: Tally) -> Iterator[list[Any]]:
+        for block in self._text.blocks(cut, tally):
+            records = []
+            for line in _lines(block):
+                if (record := _record(line)) is None:
+                    tally.read += 1
+                    tally.unparseable(1, self._text.file, f"{quote(line)} is not a JSON object")
+                else:
+                    records.append(record)
+            yield records
+
+    def _names(self, records: Iterable[Any]) -> list[str]:
+        names: dict[str, None] = {}
+        for name in (name for record in records for name in _leaves(record, "", 0)):
+            names[name] = None
+            if len(names) == _MAX_NAMES:
+                break
+        if not names:
+            raise UplError(
+                f"{self._text.file} has no JSON record with a value within {MAX_DEPTH} levels. "
+                "Give one whole object on each line, or one array of objects."
+            )
+        return list(names)
+
+
+class JsonDocument(JsonLines):
+    """An array of records, or records spread over lines. One task parses it whole."""
+
+    def __init__(self, text: Text) -> None:
+        self._text = text
+        self.names = self._names(islice(self._records(), _SAMPLED))
+
+    def __str__(self) -> str:
+        return "a JSON document"
+
+    def _batches(self, cut: Cut, tally: Tally) -> Iterator[list[Any]]:
+        if not cut.number:
+            records = self._records()
+            yield from iter(lambda: list(islice(records, _BATCH)), [])
+
+    def _records(self) -> Iterator[Any]:
+        content, complete = self._text.start(MAX_DOCUMENT)
+        if not complete:
+            raise UplError(
+                f"{self._text.file} is one JSON document of over {MAX_DOCUMENT // 2**20} MiB. "
+                "Save it as JSON Lines, with one object on each line."
+            )
+        try:
+            values = parse(content)
+        except ValueError as error:
+            raise UplError(f"{self._text.file} is not valid JSON: {error}.") from None
+        return (
+            each for value in values for each in (value if isinstance(value, list) else [value])
+        )
+
+
+def is_document(start: str) -> bool:
+    """Whether a text begins with JSON whose first record is not a line of its own."""
+    if not START.match(start):
+        return False
+    first = next(line for line in re.split(r"[\r\n]", start) if "{" in line).strip()
+    if _record(first.strip("[],")) is not None:
+        return False
+    return start.lstrip().startswith("[") or first.endswith(("{", "[", ","))
+
+
+def _lines(block: str) -> list[str]:
+    """The objects of a block, also when they are the elements of an array, one to a line."""
+    lines = (line.strip().strip("[],") for line in block.replace("\r", "\n").split("\n"))
+    return list(filter(None, lines))
+
+
+def _record(line: str) -> dict[str, Any] | None:
+    try:
+        [record] = parse(line)
+    except ValueError:
+        return None
+    return record if isinstance(record, dict) else None
+
+
+def _leaves(value: Any, path: str, depth: int) -> Iterator[str]:
+    if depth > MAX_DEPTH or len(path) > 1024:
+        return
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _leaves(inner, f"{path}.{key}" if path else key, depth + 1)
+    elif isinstance(value, list):
+        for inner in value[:_SAMPLED]:
+            yield from _leaves(inner, path, depth + 1)
+    elif path:
+        yield path
+
+
+def _rows(value: Any, path: str, wanted: set[str], depth: int) -> list[_Row]:
+    """A list gives a row for each element. Lists side by side pair up, and the rest repeats."""
+    if depth > MAX_DEPTH:
+        raise ValueError(f"is nested over {MAX_DEPTH} levels deep")
+    if isinstance(value, list):
+        return [row for inner in value for row in _rows(inner, path, wanted, depth + 1)] or [{}]
+    if not isinstance(value, dict):
+        return [{path: _text(value)}]
+    common: _Row = {}
+    lists = []
+    for key, inner in value.items():
+        if (name := f"{path}.{key}" if path else key) not in wanted:
+            continue
+        if not isinstance(inner, dict | list):
+            common[name] = _text(inner)
+        elif len(found := _rows(inner, name, wanted, depth + 1)) > 1 or isinstance(inner, list):
+            lists.append(found)
+        else:
+            common |= found[0]
+    if len(set(map(len, lists))) > 1:
+        raise ValueError("has lists of different lengths")
+    rows = zip(*lists, strict=True) if lists else [()]
+    return [common | {k: v for part in parts for k, v in part.items()} for parts in rows]
+
+
+def _text(value: str | bool | None) -> str | None:
+    return str(value).lower() if isinstance(value, bool) else value

@@ -1,0 +1,82 @@
+"""Turns whatever a program passes as ids or histories into text."""
+
+import sys
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from upl_dist._config.input import InputSettings
+from upl_dist._errors import UplError, described
+
+
+def is_one(ids: object) -> bool:
+    alone = isinstance(ids, np.ndarray) and not ids.ndim
+    many = isinstance(ids, Iterable) or _has_columns(ids)
+    return alone or isinstance(ids, str | bytes) or not many
+
+
+def as_ids(ids: Any, role: str, settings: InputSettings) -> list[str]:
+    """`role` is user or item, which picks the column of a table."""
+    if is_one(ids):
+        return [_as_id(ids)]
+    if _has_columns(ids):
+        ids = _column(ids, role, getattr(settings, role))
+    return [_as_id(one) for one in ids]
+
+
+def as_history(history: Any, settings: InputSettings) -> dict[str, list[str]]:
+    clicks = defaultdict[str, list[str]](list)
+    series: Any = getattr(sys.modules.get("pandas"), "Series", ())
+    if isinstance(history, (Mapping, series)):
+        for user, items in history.items():
+            clicks[_as_id(user)] += as_ids(items, "item", settings)
+    elif _has_columns(history):
+        from upl_dist._logs.frames import Columns
+
+        for row in Columns(history).clicks(settings).to_pylist():
+            clicks[row["user"]].append(row["item"])
+    elif history is not None and not (isinstance(history, list | tuple) and not history):
+        raise UplError(
+            "history must be a mapping or a Series from users to their items, or a DataFrame or "
+            f"Arrow table with a row for each click, not {described(history)}."
+        )
+    return dict(clicks)
+
+
+def _has_columns(value: object) -> bool:
+    frame: Any = getattr(sys.modules.get("pandas"), "DataFrame", ())
+    return isinstance(value, (pa.Table, pa.RecordBatch, frame))
+
+
+def _column(table: Any, role: str, usual: int | str | None) -> list[Any]:
+    from upl_dist._logs import columns
+    from upl_dist._logs.frames import Columns
+
+    given = Columns(table)
+    found = columns.named(usual, given.names) if isinstance(usual, str) else []
+    found = found or columns.candidates(role, given.names) or columns.named("id", given.names)
+    if len(found) != 1 and len(given.names) != 1:
+        raise UplError(
+            f"Cannot tell which column of {given.label} is the {role}. Pass that column alone. "
+            + columns.listing(given.names)
+        )
+    return list(given.get(found[0] if found else 0).to_pylist())
+
+
+def _as_id(one: Any) -> str:
+    value = one.as_py() if isinstance(one, pa.Scalar) else one
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value[()]
+    # pandas turns integers into floats wherever one is missing, or a row mixes the two.
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        value = int(value)
+    if not isinstance(value, str | Integral):
+        raise UplError(
+            "Ids must be text or integers, alone or in a list, array, Series, DataFrame or Arrow "
+            f"column. One is {described(value)}."
+        )
+    return str(value).strip()
