@@ -40,6 +40,7 @@ SHAPES = {
     "R's write.csv": lines('"{r}",{u},{i}', '"","V1","V2"\n'),
     "R's write.table": lines('"{r}" {u} {i}', '"user" "item"\n'),
     "R's write.table without names": lines('"{r}" {u} {i}', '"V1" "V2"\n'),
+    "pandas' header, padded": lines("{n},{u},{i},", ",0,1,\n"),
     "Spark's header": lines("{u},{i}", "_c0,_c1\n"),
     "time and place between": lines("{u}\t2020-01-0{r}T10:00:00Z\t1.{r}5\t-3.{r}\t{i}"),
     "time first": lines("1/{r}/2020 9:00,{u},{i}"),
@@ -97,6 +98,7 @@ def test_a_guess_is_printed_with_its_reason(tmp_path, caplog):
         (by_user(lambda u, own: f"{u},{joined(' ', own)}"), "input.list_separator to space"),
         ("user,items\n1,[1 2 ... 8 9]\n", "shortened"),
         ("21:\n7,4\n8,5\n35:\n7,1\n", "blocks of rows"),
+        ("// export\n" + SHAPES["pretty array"], "above its JSON"),
         (json.dumps(PAIRS), "without names"),
         (lines("({u}, {i})"), "without names"),
         ("%%MatrixMarket matrix array real general\n2 1\n1\n0\n", "not of general coordinates"),
@@ -204,6 +206,7 @@ def test_propensities_are_as_tolerant_as_logs(tmp_path, text):
     [
         "Items to block\n\nitem\n7\n8\n",
         "sep=;\nsku;why\n7;old\n8;sold\n",
+        "Blocked,\nsku,why\n7,old\n8,sold\n",
         '{"items": [7, 8]}',
         "[7, 8]",
         '[\n "7",\n "8"\n]',

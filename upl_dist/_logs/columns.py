@@ -78,6 +78,7 @@ def is_index(name: str) -> bool:
 def are_placeholders(names: Sequence[str]) -> bool:
     """Whether these only number the columns, as pandas, R, Spark and spreadsheets do."""
     names = names[1:] if names and is_index(names[0]) else names
+    names = names[: max((n + 1 for n, name in enumerate(names) if name), default=0)]
     found = [re.fullmatch(r"(?:[vxcf]|col|column|field|var)?(\d{1,5})", normal(n)) for n in names]
     numbers = [int(match[1]) if match else -1 for match in found]
     return len(names) > 1 and numbers in ([*range(len(names))], [*range(1, len(names) + 1)])

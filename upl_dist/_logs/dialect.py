@@ -114,7 +114,11 @@ def _dialect(head: str, separator: str, settings: InputSettings) -> Dialect:
         if (
             known
             and above_data
-            and (known > 1 or all(_is_title(r, len(row)) for r in rows[:place]))
+            and (
+                known > 1
+                or isinstance(settings.item, str)
+                or all(_is_title(r, len(row)) for r in rows[:place])
+            )
         ):
             return Dialect(separator, rows, place, known)
         if not _is_title(row, bare.width) and place + 1 < len(rows) and _has_number(row[:2]):

@@ -19,8 +19,7 @@ _DATE = re.compile(
 _STAMP = re.compile(
     r"(9\d{8}|1\d{9})(\d{3}){0,3}(\.\d+)?|(199|20[0-3])\d(0[1-9]|1[0-2])[0-3]\d(\d{6})?"
 )
-_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?(e-\d+)?", re.I)
-_FRACTION = re.compile(r"[.,]\d*[1-9]")
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?(e[-+]\d\d?)?", re.I)
 
 
 def _kind(column: pa.Array, first: bool) -> str:
@@ -39,9 +38,9 @@ def _kind(column: pa.Array, first: bool) -> str:
         return "perhaps a time"
     if not mostly(_NUMBER):
         return "an id"
-    if sum(bool(_FRACTION.search(cell)) for cell in cells) > len(cells) / 5:
-        return "a measurement"
     numbers = [float(c.replace(",", ".")) for c in cells if len(c) < 60 and _NUMBER.fullmatch(c)]
+    if sum(not number.is_integer() for number in numbers) > len(numbers) / 5:
+        return "a measurement"
     steps = {after - before for before, after in pairwise(numbers)}
     if first and len(numbers) > 3 and steps == {1} and numbers[0] in (0, 1):
         return "a row number"

@@ -54,15 +54,17 @@ def read_item_list(location: str) -> list[str]:
     # In a bare list, spaces and commas are part of the ids.
     settings, skip = InputSettings(separator="\x1f", header=False), set[str]()
     first, _ = first_part(find_files(location), settings, location)
-    top = first.sample()[0][:5].to_pylist() if first.separator else []
+    top = first.sample()[0][:20].to_pylist() if first.separator else []
     if top and top[0].startswith("[") and (array := _array_of_ids(first.file)):
         return array
-    for number, line in enumerate(top):
-        cells = [cell.strip(' "') for cell in re.split(r"[,;|\t]", line)]
+    rows = [[cell.strip(' "') for cell in re.split(r"[,;|\t]", line)] for line in top]
+    for number, cells in enumerate(rows[:10]):
         named = columns.candidates("item", cells) or columns.named("id", cells)
-        if named and (number == 0 or all(map(_is_title, top[:number]))):
+        is_table = len(cells) > 1 and all(len(row) >= len(cells) for row in rows[number + 1 :])
+        if named and (is_table or all(map(_is_title, top[:number]))):
             skip = set(top[: number + 1])
-            settings = settings if len(cells) == 1 else InputSettings()
+            if len(cells) > 1:
+                settings = InputSettings(item=cells[named[0]])
             break
     found = _read_columns(location, ["item"], settings)
     batches = (as_ids(ids, source).drop_null().to_pylist() for source, (ids,) in found)
@@ -107,7 +109,7 @@ def _place(role: str, position: int, names: Sequence[str], source: object) -> in
     )
     if numbered := columns.are_placeholders(names):
         position += columns.is_index(names[0])
-    if numbered or not any(names) or len(names) == 1:
+    if numbered or not any(names) or (len(names) == 1 and not columns.candidates("theta", names)):
         found = [position][: len(names) > position]
     if len(found) != 1:
         raise UplError(f"{source} needs one column named {role}. {columns.listing(names)}")

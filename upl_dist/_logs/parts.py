@@ -111,6 +111,8 @@ def _open_text(text: Text, settings: InputSettings, first: Part | None) -> _Read
     if settings.format == "jsonl" or (settings.format == "auto" and is_json):
         return JsonLines(text, head)
     if settings.format == "auto" and not settings.separator:
+        if re.search(r'^\s*+{\s*+"[^"]*+"\s*+:', head[:1000], re.M):
+            raise UplError(f"{text.file} has other text above its JSON. Remove that.")
         if head.lstrip()[:14].lower() == "%%matrixmarket":
             spaced = InputSettings(separator=" ", header=False)
             return MatrixMarket(text, sniff(head, spaced, text.file), settings)

@@ -65,7 +65,9 @@ def open_test_log(location: str, training: InputSettings) -> Log:
     for place in [] if chosen else flags:
         values = as_numbers(rows[place], ".", location)[0]
         found = set(values[~np.isnan(values)].tolist())
-        if found and found <= {0, 1} and (any(names) or 0 in found or training.min_value is None):
+        unruled = training.min_value is None
+        binary = found and found <= {0, 1} and (any(names) or 0 in found or unruled)
+        if binary or (unruled and any(names) and found >= {0, 1}):
             rule = {"value": place + 1, "min_value": 1}
             return open_log(location, opened.rule.settings.model_copy(update=rule))
     return open_side_log(location, training)
