@@ -45,7 +45,7 @@ class Judge:
     def debiased(self, vectors: Vectors) -> float:
         """The share of held-out clicks in the top 20, each weighted by the default 1/θ."""
         weight = np.maximum(to_numpy(self._items["count"])[self._held_out.item], 1) ** -0.5
-        hit = np.isin(self._held_out.keys(), _top(vectors, self._users.clicks).keys())
+        hit = self._held_out.among(_top(vectors, self._users.clicks))
         return float(weight @ hit / weight.sum())
 
     def test(self, vectors: Vectors, *tests: Mapping[str, Iterable[str]]) -> list[float]:
@@ -61,7 +61,7 @@ class Judge:
         wanted = self._cells(test)
         wanted = Cells(*(column[wanted.item >= 0] for column in wanted))
         weight = 1 / np.maximum(to_numpy(self._items["count"])[wanted.item], 5)
-        hits = weight[np.isin(wanted.keys(), _top(vectors, self._users.seen).keys())]
+        hits = weight[wanted.among(_top(vectors, self._users.seen))]
         return hits.sum() / weight.sum(), round(hits.sum() ** 2 / (hits @ hits))
 
     def _cells(self, test: Mapping[str, Iterable[str]]) -> Cells:
@@ -76,6 +76,6 @@ def _top(vectors: Vectors, seen: Cells) -> Cells:
 
 
 def _recall(wanted: Cells, top: Cells) -> float:
-    hit = np.isin(wanted.keys(), top.keys()) & (wanted.item >= 0)
+    hit = wanted.among(top) & (wanted.item >= 0)
     hits, clicks = np.bincount(wanted.row, hit), np.bincount(wanted.row)
     return float(np.mean(hits[clicks > 0] / clicks[clicks > 0]))

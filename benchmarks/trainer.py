@@ -31,7 +31,7 @@ def measure(bench: Bench) -> None:
             ]
         speeds = {key: [turn[key] for turn in turns[1:]] for key in contenders}  # One warms up.
         rows = [
-            [key, f"{np.median(own) / 1e6:.3f}", median_ratio(own, speeds[PEER])]
+            [key, f"{np.median(own) / 1e6:.3f}", f"{np.median(np.divide(own, speeds[PEER])):.3g}×"]
             for key, own in speeds.items()
         ]
         gain = median_ratio(speeds["TensorFlow ops, shared"], speeds["TensorFlow ops, stored"])

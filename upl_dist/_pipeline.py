@@ -6,7 +6,9 @@ Spark and TensorFlow are imported only when a stage needs them.
 import contextlib
 import logging
 import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, cast
 
 from upl_dist._config import Config
@@ -44,12 +46,17 @@ class Pipeline(contextlib.ExitStack):
             require_horovod()
         self._workers, self._force = workers, force
         self._locked: set[Run] = set()
+        self.soon_needed: list[str] = []
+        """Modules to import while Spark starts."""
 
     @cached_property
     def spark(self) -> "SparkSession":
         from upl_dist._spark.session import spark_session
 
-        return self.enter_context(spark_session())
+        # Starting a JVM leaves this process idle, and these take about as long to import.
+        with ThreadPoolExecutor(1) as background:
+            background.map(import_module, self.soon_needed)
+            return self.enter_context(spark_session())
 
     def lock(self, run: Run) -> Run:
         if run not in self._locked:
@@ -65,6 +72,8 @@ class Pipeline(contextlib.ExitStack):
 
             with quietly():
                 read_sample(open_sample(config.calibration.sample, config.input))
+        if self._workers == 1:
+            self.soon_needed.append("upl_dist._training.worker")
         run = self.prepare(source, out, config)
         self.after_prepare(run, run.config())
         return run

@@ -1,5 +1,6 @@
 """The `upl` command. A command imports what it needs when it runs, so that help is instant."""
 
+import atexit
 import gc
 import os
 import sys
@@ -34,6 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run `upl` with these arguments, or the program's own, and exit."""
     show_log()
     gc.set_threshold(100_000)  # Collecting is otherwise a quarter of importing TensorFlow.
+    atexit.register(gc.freeze)  # And a last collection, most of exiting.
     try:
         code = _upl.main(arguments, "upl", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

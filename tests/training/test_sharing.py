@@ -1,4 +1,4 @@
-"""Whole runs on a catalogue that is large enough to share negatives by default."""
+"""Whole runs on catalogues that are large enough to share negatives."""
 
 import shutil
 from types import SimpleNamespace
@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 from benchmarks.logs import generated_log
-from tests.support import make_run, retrain, rewrite_shards, table, vectors
+from tests.support import make_run, retrain, rewrite_shards, sets, table, vectors
 from upl_dist import Config, UplError, load
 from upl_dist._config import changed, resolved
 from upl_dist._evaluation.cautions import cautions
 from upl_dist._evaluation.evaluate import evaluate
+from upl_dist._experiments.world import World
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
@@ -26,7 +27,8 @@ DEFAULTS = {
 @pytest.fixture(scope="module")
 def topics(spark, tmp_path_factory):
     folder = tmp_path_factory.mktemp("topics")
-    return make_run(generated_log(folder, 6000, 2400, 36_000), folder / "run", DEFAULTS)
+    log = generated_log(folder, 6000, 2400, 36_000)
+    return make_run(log, folder / "run", DEFAULTS | {"train.loss": "softmax"})
 
 
 @pytest.fixture
@@ -101,7 +103,7 @@ def test_two_workers_learn_as_well_as_one(large, topics):
 
 
 def test_a_trainer_that_cannot_share_draws_the_negatives_that_the_shards_lack(large, upl):
-    done = upl("train", large, "--set", "train.shared_negatives=0", "--set", "train.epochs=1")
+    done = upl("train", large, *sets({"train.loss": "logistic", "train.epochs": 1}))
     assert done.code == 0 and "draws 18 more" in done.err
     assert StoredModel(large).summary["history"][0]["pairs"] > 9 * len(table(large, "pairs"))
 
@@ -110,7 +112,8 @@ def test_a_trainer_that_cannot_share_draws_the_negatives_that_the_shards_lack(la
 def test_a_warm_start_from_either_loss_begins_ahead(large, topics, tmp_path, loss):
     earlier = Run.open(shutil.copytree(topics.uri, tmp_path / "earlier"))
     retrain(earlier, {"train.loss": loss, "train.learning_rate": 0.1})
-    cold, warm = StoredModel(topics), retrain(large, {"train.warm_start": earlier.uri})
+    cold = StoredModel(topics)
+    warm = retrain(large, {"train.warm_start": earlier.uri})
     assert warm.summary["history"][0]["validation"] > cold.summary["history"][0]["validation"]
     assert recall(large) > 0.97 * recall(topics)
 
@@ -144,3 +147,24 @@ def test_every_export_gives_the_models_own_list(topics, upl, tmp_path):
     scores, _ = index.search(np.array([user["vector"]], np.float32), 3)
     assert [item.decode() for item in served["item"][0].numpy()] == wanted["item"]
     assert scores[0] == pytest.approx(wanted["score"], rel=1e-5)
+
+
+def test_held_out_clicks_keep_the_logistic_loss_where_the_softmax_overfits(spark, tmp_path, caplog):
+    caplog.set_level("INFO")
+    world = World.generate(seed=7, users=1500, items=2100, offset=-4)
+    run = make_run(
+        world.write_log(tmp_path / "log.csv"), tmp_path / "run", DEFAULTS | {"method": "bpr"}
+    )
+    chosen = StoredModel(run)
+    assert chosen.summary["objective"]["loss"] == "pairwise" and "in a trial" in caplog.text
+    assert len(table(run, "pairs")) <= 2 * len(table(run, "clicks"))
+    quality = world.quality(world.scores(chosen))
+    assert quality > world.quality(world.scores(retrain(run, {"train.loss": "softmax"}))) + 0.03
+
+
+@pytest.mark.slow
+def test_two_workers_agree_on_the_softmax_for_real_tastes(spark, upl, real_data, tmp_path):
+    log = real_data / "logs/movielens-small.csv"
+    done = upl("run", log, "--out", tmp_path / "run", "--workers", 2, "--set", "method=bpr")
+    summary = StoredModel(Run.open(tmp_path / "run")).summary
+    assert done.err.count("in a trial") == 1 and summary["objective"]["loss"] == "softmax"

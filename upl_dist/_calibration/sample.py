@@ -83,7 +83,7 @@ def _scored(model: StoredModel, ids: list[str], cells: Cells) -> tuple[Array, Ar
         users = find_users(model, ids[start : start + _USERS_AT_ONCE])
         own = cells.of_rows(start, start + _USERS_AT_ONCE)
         known.append(users.known)
-        seen.append(np.isin(own.keys(), users.clicks.keys()))
+        seen.append(own.among(users.clicks))
         for block in np.array_split(np.arange(len(own.row)), len(own.row) // 8192 + 1):
             items = vectors[own.item[block]] - centre
             scores.append(exact_scores(users.vectors[own.row[block]], items, None))

@@ -32,14 +32,16 @@ def demo(out: str) -> None:
 def run_all(log: str, out: str, workers: int, changes: Changes, force: bool) -> None:
     """Run every stage on this machine, from a LOG to a model."""
     from upl_dist._evaluation.cautions import cautions
-    from upl_dist._evaluation.report import evaluate_and_report
     from upl_dist._evaluation.tables import evaluation_text
     from upl_dist._pipeline import Pipeline
     from upl_dist._store.model import StoredModel
 
     config = options.from_defaults(changes)
     with Pipeline(workers, force) as pipeline:
+        pipeline.soon_needed.append("upl_dist._evaluation.report")
         run = pipeline.all_stages(log, out, config)
+        from upl_dist._evaluation.report import evaluate_and_report
+
         result, page = evaluate_and_report(run)
         for caution in cautions(StoredModel(run)):
             logger.warning(caution)

@@ -12,6 +12,8 @@ from upl_dist._method.weights import METHODS
 _LARGE_CATALOGUE = 2000
 # Vectors of a fixed length cannot stay small where little is known, so they overfit sparser logs.
 _CLICKS_AN_ITEM = 5
+# Up to this size some logs have too little to learn for the softmax, and trying both is cheap.
+_TRIED_ITEMS, _TRIED_CLICKS = 20_000, 2_000_000
 
 
 class Shape(Protocol):
@@ -29,6 +31,11 @@ def _shares_by_default(config: Config, log: Shape) -> bool:
 def uses_softmax(config: Config, log: Shape) -> bool:
     dense = log.n_clicks >= _CLICKS_AN_ITEM * log.n_items
     return config.train.loss == "softmax" or (dense and _shares_by_default(config, log))
+
+
+def tries_both_losses(config: Config, log: Shape) -> bool:
+    small = log.n_items < _TRIED_ITEMS and log.n_clicks < _TRIED_CLICKS
+    return small and config.train.loss is None and uses_softmax(config, log)
 
 
 def shared_negatives(config: Config, log: Shape) -> int:

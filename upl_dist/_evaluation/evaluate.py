@@ -72,7 +72,7 @@ def _by_popularity(
     needed = np.minimum(k + np.bincount(test.seen.row, minlength=users), len(order))
     row = np.repeat(np.arange(users), needed)
     cells = Cells(row, order[np.arange(len(row)) - np.searchsorted(row, row)])
-    row, item = (column[~np.isin(cells.keys(), test.seen.keys())] for column in cells)
+    row, item = (column[~cells.among(test.seen)] for column in cells)
     rank = np.arange(1, len(row) + 1) - np.searchsorted(row, row)
     lists = Lists(*(column[rank <= k] for column in (row, item, rank, -rank)))
     place = np.pad(np.argsort(order), (0, test.n_items - len(order)), constant_values=len(order))
@@ -100,7 +100,7 @@ def _by_subset(
         "cold_users": (cold, everything),
         "rare_items": (everyone, rare),
     }
-    is_hit = np.isin(Cells(lists.row, lists.item).keys(), relevant.keys())
+    is_hit = Cells(lists.row, lists.item).among(relevant)
     found = {}
     for name, (users, items) in subsets.items():
         kept = users[relevant.row] & items[relevant.item]

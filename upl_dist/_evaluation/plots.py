@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator, PercentFormatter
 
 from upl_dist._evaluation.exposure import GROUPS
 from upl_dist._evaluation.tables import spoken
@@ -16,7 +16,8 @@ from upl_dist._method import Array
 
 
 def _axes(x: str, y: str) -> Axes:
-    axes = Figure(figsize=(4.6, 3), layout="constrained").subplots()
+    # Fixed margins, as fitting them draws the figure twice more.
+    axes = Figure(figsize=(4.6, 3)).add_axes((0.18, 0.16, 0.79, 0.8))
     axes.set(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)
     return axes
@@ -52,6 +53,7 @@ def histograms(named: Mapping[str, Mapping[str, Sequence[float]]], x: str, y: st
             bins["counts"], bins["edges"], fill=True, alpha=0.9 / len(named) ** 0.5, label=name
         )
     axes.set_yscale("log")
+    axes.yaxis.set(major_formatter=EngFormatter(sep=""), minor_locator=NullLocator())
     if len(named) > 1:
         axes.legend(frameon=False)
     return _uri(axes)

@@ -35,7 +35,7 @@ class Judged:
     @cached_property
     def relevant(self) -> Cells:
         """An item that is left out of the lists as seen cannot count as missed."""
-        fresh = self.clicked & ~np.isin(self.candidates.keys(), self.seen.keys())
+        fresh = self.clicked & ~self.candidates.among(self.seen)
         return union(Cells(*(column[fresh] for column in self.candidates)))
 
 
@@ -45,7 +45,7 @@ def rows_to_judge(model: StoredModel, config: Config, test_log: str | None) -> J
         return test
     row = to_numpy(pc.index_in(sample["user"], strings(test.users.ids)).fill_null(-1))
     fitted = Cells(row[row >= 0], to_numpy(sample["item"])[row >= 0])
-    kept = ~np.isin(test.candidates.keys(), fitted.keys())
+    kept = ~test.candidates.among(fitted)
     if test_log and not test.clicked[kept].any():
         raise UplError(
             f"The model was calibrated on every click of {shown(test_log)}. Give another log."

@@ -35,7 +35,7 @@ def shift(before: StoredModel, after: StoredModel, k: int) -> dict[str, Any]:
     return {
         "users": len(common),
         "k": k,
-        "overlap": float(np.isin(new_cells.keys(), old_cells.keys()).sum() / max(1, len(new.row))),
+        "overlap": float(new_cells.among(old_cells).sum() / max(1, len(new.row))),
         "groups": {
             group: {
                 "items": int(np.count_nonzero(groups[:-1] == number)),

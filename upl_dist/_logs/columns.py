@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from upl_dist._errors import UplError
 from upl_dist._logs.tally import quote
 
+_MOST_NAMES = 10_000
 _USERS = "user customer visitor reviewer member client account shopper reader listener viewer"
 _ITEMS = (
     "item product movie article book song track video game business news content post anime "
@@ -59,6 +60,7 @@ def normal(name: str) -> str:
 
 def candidates(role: str, names: Sequence[str]) -> list[int]:
     """The positions of the best-named columns for a role."""
+    names = names[:_MOST_NAMES]
     paths = [name.split(".")[-8:] for name in names]
     # A nested name, such as properties.product_id, counts by its end when no whole name does.
     for spellings in (

@@ -34,6 +34,11 @@ class Cells(NamedTuple):
     def keys(self) -> Array:
         return self.row.astype(np.int64) << 32 | self.item
 
+    def among(self, others: "Cells") -> Array:
+        """Which of these cells are among the others. `np.isin` is ten times slower."""
+        theirs, own = np.append(np.sort(others.keys()), 2**62), self.keys()
+        return np.asarray(theirs[np.searchsorted(theirs, own)] == own)
+
 
 NO_CELLS = Cells(np.zeros(0, np.int64), np.zeros(0, np.int64))
 
@@ -140,7 +145,7 @@ def _contenders(scores: Array, k: int, bar: Array, margin: Array) -> tuple[Array
 
 
 def _first(k: int, cells: Cells, scores: Array, last: Cells) -> Lists:
-    order = np.lexsort((cells.item, np.isin(cells.keys(), last.keys()), -scores, cells.row))
+    order = np.lexsort((cells.item, cells.among(last), -scores, cells.row))
     rows = cells.row[order]
     rank = (np.arange(1, len(rows) + 1) - np.searchsorted(rows, rows)).astype(np.int32)
     order = order[rank <= k]

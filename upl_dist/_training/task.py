@@ -75,7 +75,8 @@ def relevance_task(prepared: Prepared, config: Config) -> Task:
     )
 
 
-def ranker_task(prepared: Prepared, config: Config) -> Task:
+def ranker_task(prepared: Prepared, config: Config, logistic: bool = False) -> Task:
+    """`logistic` overrules a default of softmax."""
     settings, method = config.train, METHODS[config.method]
     shards = Shards(prepared, config.seed)
     terms = item_terms(method, prepared.theta)
@@ -91,12 +92,7 @@ def ranker_task(prepared: Prepared, config: Config) -> Task:
         floor=-settings.beta if method.clipped else Objective.floor,
     )
     cooling = 0.0
-    if resolved.uses_softmax(config, prepared):
-        if settings.l2:
-            log.warning(
-                "train.l2 has no effect on the softmax loss, whose vectors have a fixed length. "
-                "Raise train.temperature to fit less closely, or set train.loss=logistic."
-            )
+    if resolved.uses_softmax(config, prepared) and not logistic:
         rate, objective = 0.05, Objective("softmax", 0, scale, length=settings.temperature**-0.5)
         passes = shards.manifest.summary["negatives"]
         # Steps must have become small by the last epoch, however few are allowed.

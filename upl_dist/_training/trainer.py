@@ -34,7 +34,11 @@ _COOLED = math.log(9)  # Steps a ninth of their first size change next to nothin
 class Trainer:
     """One worker's part in fitting a task. Every worker must make the same calls."""
 
-    def __init__(self, task: Task, prepared: Prepared, plan: Plan, team: Team) -> None:
+    def __init__(
+        self, task: Task, prepared: Prepared, plan: Plan, team: Team, trial: bool = False
+    ) -> None:
+        """A `trial` leaves no checkpoint and reports no epoch."""
+        self._trial = trial
         self.task, self.prepared, self.plan, self.team = task, prepared, plan, team
         self.stop_requested = threading.Event()
         self._threads = ThreadPoolExecutor(team.threads)
@@ -46,7 +50,7 @@ class Trainer:
             self.step = choose_step(task, self.tables, team.has_gpu)
             self.validator = Validator(prepared, self.tables, plan.settings["seed"])
         self.checkpoints = Checkpoints(prepared.run, plan, team, self.tables)
-        resumed = self.checkpoints.resume()
+        resumed = None if trial else self.checkpoints.resume()
         self.state = resumed or State()
         with team.together():
             if resumed:
@@ -186,11 +190,12 @@ class Trainer:
             state.best_epoch, state.best_checkpoint = record["epoch"], self.checkpoints.next_number
         state.history.append(record)
         with self.team.together():
-            if self.team.leads:
+            if self.team.leads and not self._trial:
                 report_epoch(self.prepared.run, self.task.stage, self.plan.identity[:8], record)
 
     def _checkpoint(self, stop: bool) -> None:
-        self.checkpoints.save(self.state)
+        if not self._trial:
+            self.checkpoints.save(self.state)
         self._last_save = time.monotonic()
         if stop:
             raise Interrupted("Stopped on request, after a checkpoint. The same command resumes.")

@@ -12,6 +12,7 @@ from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.launch import on_sigterm
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.pilot import prefers_logistic
 from upl_dist._training.publish import publish
 from upl_dist._training.task import Task, ranker_task, relevance_task
 from upl_dist._training.trainer import Trainer
@@ -30,8 +31,16 @@ def fit(
     started = time.monotonic()
     with team.together():
         prepared = Prepared(run)
-        make_task = make_task or (relevance_task if plan.stage == "relevance" else ranker_task)
-        task = make_task(prepared, config)
+    make_task = make_task or (relevance_task if plan.stage == "relevance" else None)
+    with threadpool_limits(1):
+        logistic = not make_task and prefers_logistic(prepared, config, plan, team)
+    with team.together():
+        task = make_task(prepared, config) if make_task else ranker_task(prepared, config, logistic)
+    if task.objective.length and config.train.l2:
+        log.warning(
+            "train.l2 has no effect on the softmax loss, whose vectors have a fixed length. "
+            "Raise train.temperature to fit less closely, or set train.loss=logistic."
+        )
     trainer = Trainer(task, prepared, plan, team)
     log.info(
         "%s: %s step; workers: %d, threads each: %d.",
