@@ -9,15 +9,16 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from upl_dist._config import Config
 from upl_dist._console import is_leader, is_worker, quietly
-from upl_dist._errors import UplError, described
+from upl_dist._errors import UplError
 from upl_dist._locations import absolute
-from upl_dist._logs import Log, fingerprint_of, open_log, read_propensities
-from upl_dist._logs.frames import Frame, is_sparse, is_table
+from upl_dist._logs import Log
+from upl_dist._logs.frames import Frame
 from upl_dist._method.weights import METHODS
+from upl_dist._spark.sources import Source, fingerprints_of, open_source
 from upl_dist._store.lock import locked
 from upl_dist._store.manifest import Plan
 from upl_dist._store.model import ModelStage
@@ -26,13 +27,11 @@ from upl_dist._store.run import Run
 from upl_dist._training.cluster.launch import launch, require_horovod
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql import SparkSession
 
 log = logging.getLogger(__name__)
 
 Location = str | os.PathLike[str]
-Source = Any
-"""Whatever `upl_dist.run` takes as a log."""
 
 
 class Pipeline(contextlib.ExitStack):
@@ -110,15 +109,15 @@ class Pipeline(contextlib.ExitStack):
 
     def fingerprints(self, source: Source, config: Config) -> list[Any]:
         """Check the inputs of `prepare`, and say what they now are."""
-        return _fingerprints(self._open(source, config), config)
+        return fingerprints_of(open_source(source, config, lambda: self.spark), config)
 
     def prepare(self, source: Source, out: Location, config: Config) -> Run:
         from upl_dist._spark.prepare import prepare
         from upl_dist._spark.progress import watching
 
         config = Run.settings_at(out, config)
-        opened = self._open(source, config)
-        sources = _fingerprints(opened, config)
+        opened = open_source(source, config, lambda: self.spark)
+        sources = fingerprints_of(opened, config)
         run = self.lock(Run.create(out, config))
         plan = run.plan("prepare", config, sources)
         if self._is_due(run, plan):
@@ -185,36 +184,6 @@ class Pipeline(contextlib.ExitStack):
 
     def _is_due(self, run: Run, plan: Plan) -> bool:
         return self._force or not run.is_done(plan)
-
-    def _open(self, source: Source, config: Config) -> "Log | Frame | DataFrame":
-        needs_time = config.split.by == "time"
-        if is_table(source) or is_sparse(source):
-            return Frame(source, config.input, needs_time)
-        if hasattr(type(source), "sparkSession"):
-            return cast("DataFrame", source)
-        paths = source if isinstance(source, list | tuple) else [source]
-        if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
-            raise UplError(
-                "A log must be a path, a list of paths, a pandas or Spark DataFrame, an Arrow "
-                f"table or a SciPy sparse matrix of users by items, not {described(source)}."
-            )
-        if config.input.format != "table" or paths is source:
-            return open_log(list(map(os.fspath, paths)), config.input, needs_time=needs_time)
-        if not self.spark.catalog.tableExists(os.fspath(source)):
-            raise UplError(f"Spark has no table {source}. Check the name, or unset input.format.")
-        return self.spark.table(os.fspath(source))
-
-
-def _fingerprints(opened: "Log | Frame | DataFrame", config: Config) -> list[Any]:
-    from upl_dist._spark.prepare import content_fingerprint
-
-    if config.propensity.file:
-        read_propensities(config.propensity.file)  # A bad θ should not wait for Spark.
-    side_files = (config.propensity.file, config.propensity.impressions)
-    return [
-        opened.fingerprint if isinstance(opened, Log | Frame) else content_fingerprint(opened),
-        *(fingerprint_of(file) for file in side_files if file),
-    ]
 
 
 def _warm_source(stage: ModelStage, config: Config, own: str) -> Any:

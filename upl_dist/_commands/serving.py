@@ -46,14 +46,13 @@ def recommend(
     from upl_dist._serving.recommender import Recommender, allowed_items
     from upl_dist._serving.writing import write_tables
     from upl_dist._store.model import StoredModel
-    from upl_dist._store.run import Run
     from upl_dist._toolchain import usable_cores
 
     if more_users and not users:
         raise click.UsageError(f"Put --user before {more_users[0]!r}.")
     if spark and (users or history or not out):
         raise click.UsageError("The Spark job needs --out, and takes no --user or --history.")
-    model = StoredModel(Run.open(run))
+    model = StoredModel.to_serve(run)
     settings = changed(model.config, changes).input
     allowed = allowed_items(model, _item_list(allow), _item_list(deny))
     if spark and out:
@@ -107,9 +106,8 @@ def export_model(run: str, out: str, saved_model: bool, faiss: bool) -> None:
     """Write the vectors as Parquet; their dot product is the score."""
     from upl_dist._serving.export import export
     from upl_dist._store.model import StoredModel
-    from upl_dist._store.run import Run
 
-    export(StoredModel(Run.open(run)), out, saved_model, faiss)
+    export(StoredModel.to_serve(run), out, saved_model, faiss)
 
 
 @click.command("shift")
@@ -122,9 +120,8 @@ def show_shift(before: str, after: str, k: int, as_json: bool) -> None:
     from upl_dist._evaluation.shift import shift
     from upl_dist._evaluation.tables import shift_text
     from upl_dist._store.model import StoredModel
-    from upl_dist._store.run import Run
 
-    result = shift(StoredModel(Run.open(before)), StoredModel(Run.open(after)), k)
+    result = shift(StoredModel.to_serve(before), StoredModel.to_serve(after), k)
     click.echo(json.dumps(result, indent=1) if as_json else shift_text(result))
 
 

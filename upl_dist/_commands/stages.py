@@ -141,9 +141,12 @@ def evaluate_run(run: str, test: str | None, as_json: bool, changes: Changes) ->
     """Measure a model, and store metrics.json in its RUN."""
     from upl_dist._evaluation.evaluate import evaluate
     from upl_dist._evaluation.tables import evaluation_text
+    from upl_dist._store.model import stale_calibration
 
     folder, config = options.from_run(run, changes)
     result = evaluate(folder, config, test)
+    if warning := stale_calibration(folder):
+        logger.warning(warning)
     if not result["metrics"]:
         if test:
             raise UplError(f"Every click of {test} is in the training log. Give a separate one.")

@@ -23,7 +23,6 @@ from upl_dist._serving.recommender import (
 )
 from upl_dist._serving.top_k import Cells, Search, exact_scores
 from upl_dist._store.model import StoredModel
-from upl_dist._store.run import Run
 from upl_dist._toolchain import usable_cores
 
 Id = str | int
@@ -124,4 +123,4 @@ class Model:
 
 def load(run: str | os.PathLike[str]) -> Model:
     """The model of a run folder, given as a path or a URI. Local vectors are memory-mapped."""
-    return Model(StoredModel(Run.open(run)))
+    return Model(StoredModel.to_serve(run))

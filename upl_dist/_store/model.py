@@ -8,6 +8,7 @@ gives them one more coordinate, opposite which every user has a 1.
 """
 
 import logging
+import os
 from functools import cached_property, lru_cache
 from typing import Any, Literal
 
@@ -48,8 +49,8 @@ def stale_calibration(run: Run) -> str | None:
     if not run.manifest("calibrate") or calibration_of(run, run.completed("train")):
         return None
     return (
-        f"The calibration of {run} is stale and is not used, as the model has been retrained. "
-        "Run `upl calibrate` again, or with --undo."
+        f"The calibration of {run} is stale, as the model has been retrained. It is not used "
+        "until `upl calibrate` or calibration.sample redoes it; --undo removes it."
     )
 
 
@@ -69,13 +70,18 @@ class StoredModel:
         self.calibration = calibration
         if stage == "train" and not manifest:
             self.calibration = calibration_of(run, self.manifest)
-            if not self.calibration and (warning := stale_calibration(run)):
-                log.warning(warning)
         self._calibrated = None
         if self.calibration and self.calibration.summary["applied"]:
             self._calibrated = self._read(ITEMS, self.calibration)  # Before it can be undone.
         # A mapping costs no memory of its own, and a download does.
         self._table = lru_cache(maxsize=1024 if run.is_local else 4)(self._read)
+
+    @classmethod
+    def to_serve(cls, location: str | os.PathLike[str]) -> "StoredModel":
+        run = Run.open(location)
+        if warning := stale_calibration(run):
+            log.warning(warning)
+        return cls(run)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StoredModel, (self.run, self.manifest.stage, self.manifest, self.calibration)

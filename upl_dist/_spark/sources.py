@@ -1,0 +1,48 @@
+"""Opens whatever was given as a log. Only a Spark table needs Spark for that."""
+
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, cast
+
+from upl_dist._config import Config
+from upl_dist._errors import UplError, described
+from upl_dist._logs import Log, fingerprint_of, open_log, read_propensities
+from upl_dist._logs.frames import Frame, is_sparse, is_table
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+Source = Any
+
+
+def open_source(
+    source: Source, config: Config, spark: Callable[[], "SparkSession"]
+) -> "Log | Frame | DataFrame":
+    needs_time = config.split.by == "time"
+    if is_table(source) or is_sparse(source):
+        return Frame(source, config.input, needs_time)
+    if hasattr(type(source), "sparkSession"):
+        return cast("DataFrame", source)
+    paths = source if isinstance(source, list | tuple) else [source]
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise UplError(
+            "A log must be a path, a list of paths, a pandas or Spark DataFrame, an Arrow "
+            f"table or a SciPy sparse matrix of users by items, not {described(source)}."
+        )
+    if config.input.format != "table" or paths is source:
+        return open_log(list(map(os.fspath, paths)), config.input, needs_time=needs_time)
+    if not spark().catalog.tableExists(os.fspath(source)):
+        raise UplError(f"Spark has no table {source}. Check the name, or unset input.format.")
+    return spark().table(os.fspath(source))
+
+
+def fingerprints_of(opened: "Log | Frame | DataFrame", config: Config) -> list[Any]:
+    from upl_dist._spark.prepare import content_fingerprint
+
+    if config.propensity.file:
+        read_propensities(config.propensity.file)  # A bad θ should not wait for Spark.
+    side_files = (config.propensity.file, config.propensity.impressions)
+    return [
+        opened.fingerprint if isinstance(opened, Log | Frame) else content_fingerprint(opened),
+        *(fingerprint_of(file) for file in side_files if file),
+    ]
