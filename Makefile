@@ -1,11 +1,12 @@
 # Each target sets up what it needs, so any of them works in a fresh clone.
 PYTHON ?= python3
 VENV ?= .venv
-TF215 := .venv-tf215
+TRIALS ?= .venv
 
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: demo setup test test-slow test-tf215 lint bench
+.PHONY: demo setup test test-slow lint bench
+.PHONY: test-versions test-oldest test-tf215 test-py312 test-py313
 
 demo: setup
 	$(VENV)/bin/upl demo
@@ -15,13 +16,27 @@ setup: $(VENV)/.ready
 test: setup
 	$(VENV)/bin/pytest -m "not slow"
 
-test-slow: $(VENV)/.dev
+test-slow: $(VENV)/.dev $(VENV)/azurite
 	$(VENV)/bin/pytest -m slow
+
+# The whole suite in environments of their own, which need python3.11, python3.12 and python3.13.
+test-versions: test-oldest test-tf215 test-py312 test-py313
+
+TRIAL = $(MAKE) VENV=$(TRIALS)-$(@:test-%=%) test
+OLDEST = $(shell sed -nE '/extras_require/q; s/.*"([a-z0-9-]+)>=([0-9.]+).*/\1==\2/p' setup.py)
+
+test-oldest:
+	$(TRIAL) PYTHON=python3.11 PINS="$(OLDEST)"
 
 # The TensorFlow that Horovod's GPU build needs. It has no release for Python 3.12 or later.
 test-tf215:
-	$(MAKE) VENV=$(TF215) PINS="tensorflow==2.15.1 'pyarrow<26'" setup
-	$(TF215)/bin/pytest -m "not slow" tests/training tests/serving/test_export.py
+	$(TRIAL) PYTHON=python3.11 PINS="tensorflow==2.15.1 'pyarrow<26' 'pyspark==3.5.*'"
+
+test-py312:
+	$(TRIAL) PYTHON=python3.12 PINS="'pyspark==4.0.*'"
+
+test-py313:
+	$(TRIAL) PYTHON=python3.13
 
 lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check .
@@ -45,3 +60,7 @@ $(VENV)/.ready: setup.py
 $(VENV)/.dev: $(VENV)/.ready
 	$(VENV)/bin/pip install --quiet --editable '.[dev]'
 	@touch $@
+
+# Azure's emulator. Its tests are skipped on a machine without npm.
+$(VENV)/azurite: | $(VENV)/.ready
+	if command -v npm > /dev/null; then npm install --silent --prefix $@ azurite@3.35.0; fi

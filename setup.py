@@ -2,6 +2,8 @@ from pathlib import Path
 
 from setuptools import find_packages, setup
 
+FAISS = "faiss-cpu>=1.7.4,<2"
+
 setup(
     name="upl_dist",
     version="0.1.0",
@@ -11,33 +13,35 @@ setup(
     packages=find_packages(include=["upl_dist", "upl_dist.*"]),
     package_data={"": ["*.cc", "*.h", "*.csv", "*.html", "*.properties", "py.typed"]},
     python_requires=">=3.11,<3.14",
+    # Each lower bound passes the tests; `make test-versions` tries them all together.
     install_requires=[
-        "click>=8.5,<9",
-        "jinja2>=3.1.6,<4",
-        "matplotlib>=3.11,<4",
-        "numpy>=1.26,<3",
-        "optuna>=5.1,<6",
-        "pandas>=2.3,<3",  # PySpark needs it, and warns about 3.
-        "psutil>=7.2,<8",
-        "pyarrow>=25,<27",
-        "pydantic>=2.14,<3",
-        "pyspark>=4.3,<5",
+        "click>=8.2.0,<9",
+        "jinja2>=3.0.0,<4",
+        "matplotlib>=3.6.0,<4",
+        "numpy>=1.23.5,<3",
+        "optuna>=3.1.0,<6",
+        "pandas>=1.5.0,<3",  # PySpark needs it, and warns about 3.
+        "psutil>=5.9.4,<8",
+        "pyarrow>=14.0.1,<27",
+        "pydantic>=2.7.0,<3",
+        "pyspark>=3.5.0,<5",  # Wide, so that pip leaves a cluster's own in place.
         "pyyaml>=6.0,<7",
-        "scipy>=1.17,<2",
-        "tensorflow>=2.15.1,<2.23",
-        "threadpoolctl>=3.8,<4",
-        "tqdm>=4.70,<5",
-        "xxhash>=4.1,<5",
+        "scipy>=1.9.3,<2",
+        "tensorflow>=2.14.0,<2.23",
+        "threadpoolctl>=3.0.0,<4",
+        "tqdm>=4.60.0,<5",
+        "xxhash>=3.1.0,<5",
         # Horovod is built by `upl install-horovod`, which needs these; so does its launcher.
-        "cloudpickle>=3.1,<4",
-        "packaging>=26",
-        "setuptools>=84",
+        "cloudpickle>=2.0.0,<4",
+        "packaging>=21.0",
+        "setuptools>=65.5.0",
     ],
     extras_require={
-        "faiss": ["faiss-cpu>=1.16,<2"],
-        "bench": ["faiss-cpu>=1.16,<2", "implicit>=0.7.3,<0.8"],
-        "test": ["faiss-cpu>=1.16,<2", "hypothesis>=6.177,<7", "pytest>=9.2,<10"],
+        "faiss": [FAISS],
+        "bench": [FAISS, "implicit>=0.7.3,<0.8"],
+        "test": [FAISS, "hypothesis>=6.177,<7", "pytest>=9.2,<10"],
         "dev": [
+            "gcp-storage-emulator>=2026.7.19,<2027",
             "import-linter>=2.18,<3",
             "moto[server]>=5.2,<6",
             "mypy>=2.5,<2.6",

@@ -20,11 +20,11 @@ def wait_for(condition, seconds=120):
 
 
 class Job(contextlib.AbstractContextManager):
-    def __init__(self, *command, env=None):
+    def __init__(self, *command, env=None, cwd=None):
         self._mark, self._output = uuid.uuid4().hex, tempfile.TemporaryFile("w+")  # noqa: SIM115
         env = ENV | {"UPL_TEST_JOB": self._mark} | (env or {})
         streams = {"stdin": subprocess.DEVNULL, "stdout": self._output, "stderr": self._output}
-        self.process = subprocess.Popen(list(map(str, command)), env=env, **streams)
+        self.process = subprocess.Popen(list(map(str, command)), env=env, cwd=cwd, **streams)
 
     def __exit__(self, *_):
         for process in self.processes():

@@ -16,6 +16,8 @@ from upl_dist._store.arrays import parquet_bytes, to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # For Spark's tasks too.
+
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
 ENV = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}

@@ -7,13 +7,16 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+from upl_dist._errors import without_secrets
+from upl_dist._launcher import is_leader
+
 
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         tqdm = sys.modules.get("tqdm")
         with tqdm.tqdm.external_write_mode(sys.stderr) if tqdm else contextlib.nullcontext():
-            print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+            print(prefix + without_secrets(record.getMessage()), file=sys.stderr, flush=True)
 
 
 def show_log(level: int = logging.INFO) -> None:
@@ -51,21 +54,6 @@ def bar(label: str, total: int, unit: str, **style: Any) -> Any:
     from tqdm import tqdm
 
     return tqdm(desc=label, total=total, unit=unit, leave=False, disable=not shows_bars(), **style)
-
-
-def _launcher_says(fact: str) -> int:
-    """Read the environment of horovodrun or MPI, which is there before Horovod is imported."""
-    values = (os.environ.get(f"{by}_{fact}") for by in ("HOROVOD", "OMPI_COMM_WORLD", "PMI"))
-    return int(next(filter(None, values), 0))
-
-
-def is_worker() -> bool:
-    """Whether a launcher started this process as one of several."""
-    return _launcher_says("SIZE") > 1
-
-
-def is_leader() -> bool:
-    return _launcher_says("RANK") == 0
 
 
 @contextlib.contextmanager

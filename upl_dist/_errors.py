@@ -1,12 +1,51 @@
 """The errors a user can act on, and the exit code of each."""
 
+import errno
+import re
 import reprlib
+
+# A key may hold a slash. Before the @ of an Azure URI is a container or an account, and no secret.
+_SECRETS = (
+    (r"\b(abfss?|wasbs?)(://[^/:@\s]*):(?!\d+/)[^@\s]*@", r"\1\2@"),
+    (r"\b(s3[an]?://)[^/:@\s]*:[^@\s]*@", r"\1"),
+    (r"(?<!abfs)(?<!abfss)(?<!wasb)(?<!wasbs)://(?!anonymous@)[^/@\s]*@", "://"),
+    (
+        r"""([?&](?:sig|[\w.-]*(?:secret|password|token|signature|credential|key))=)[^&\s'"]+""",
+        r"\1…",
+    ),
+)
+# Arrow raises one class for a store's failure and for a decoder's. Only a store's has these marks.
+_FROM_A_STORE = re.compile(
+    r"AWS Error|Azure Error|google::cloud::|HDFS |\[errno \d+\]|curl|"
+    r"connection (?:reset|refused|closed|for)|connect to|timed? ?out",
+    re.IGNORECASE,
+)
+_LASTING = re.compile(
+    r"ACCESS_DENIED|NO_SUCH_|INVALID_ACCESS_KEY|PERMISSION_DENIED|UNAUTHENTICATED|NOT_FOUND|"
+    r"Authoriz\w+(?:Failure|Mismatch)|AuthenticationFailed|Bucket '.*' not found|Unable to load lib"
+)
+_LASTING_CODES = (
+    *(errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR),
+    *(errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG, errno.ESPIPE),
+)
+_RETRY = "Mend that and run the same command again."
+
+
+def without_secrets(text: str) -> str:
+    for pattern, rest in _SECRETS:
+        text = re.sub(pattern, rest, text, flags=re.IGNORECASE)
+    return text
 
 
 class UplError(Exception):
     """A mistake in the input, the settings or the run folder. The message names the mend."""
 
     exit_code = 2
+    _agreed = False
+    """Whether every worker of a job raises this error, so that one can speak for all."""
+
+    def __str__(self) -> str:
+        return without_secrets(super().__str__())
 
 
 class JobFailed(UplError):
@@ -48,12 +87,32 @@ def error_for(exit_code: int, message: str) -> UplError:
     return kinds.get(exit_code, JobFailed)(message)
 
 
+def _first_line(error: BaseException) -> str:
+    return str(error).partition("\n")[0].strip().rstrip(".")
+
+
+def _may_pass(error: BaseException) -> bool:
+    """Whether the fault is the machine's or the network's, and not the file's or its name's."""
+    if not isinstance(error, OSError):
+        return isinstance(error, MemoryError)
+    if error.errno in _LASTING_CODES or _LASTING.search(str(error)):
+        return False
+    named = isinstance(error, TimeoutError | ConnectionError)
+    return bool(named or error.errno or _FROM_A_STORE.search(str(error)))
+
+
+def unreadable(what: str, error: BaseException, question: str = "") -> UplError:
+    """Why something could not be opened or read, with the exit code that the cause calls for."""
+    text = f"Cannot read {what}: {_first_line(error) or type(error).__name__}."
+    return JobFailed(f"{text} {_RETRY}") if _may_pass(error) else UplError(f"{text}{question}")
+
+
 def explain(error: BaseException) -> UplError | None:
     """The short form of an error whose trace would not help, or None for a fault of ours."""
     if isinstance(error, UplError):
         return error
     if isinstance(error, OSError):
-        return JobFailed(f"Storage failed: {error}. Mend that and run the same command again.")
+        return JobFailed(f"Storage failed: {_first_line(error)}. {_RETRY}")
     if isinstance(error, MemoryError):
         return JobFailed("Out of memory. Lower train.dim, or spread the job over more machines.")
     return None

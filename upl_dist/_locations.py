@@ -3,13 +3,16 @@
 import os
 import re
 from functools import lru_cache
+from urllib.parse import quote, unquote
 
 import pyarrow as pa
 from pyarrow import fs
 
-from upl_dist._errors import UplError, described
+from upl_dist._errors import UplError, described, unreadable, without_secrets
 
-_HADOOP_SCHEMES = {"s3a": "s3", "s3n": "s3", "gcs": "gs"}
+_HADOOP_SCHEMES = {"s3a": "s3", "s3n": "s3", "gcs": "gs", "wasb": "abfs", "wasbs": "abfss"}
+# Before this host Arrow passes over a container, and takes the first folder for it.
+_BLOB_HOST = re.compile(r"^(://[^/:@]+@[^/.]+)\.blob(?=\.core\.windows\.net)")
 
 
 def absolute(location: str | os.PathLike[str]) -> str:
@@ -21,16 +24,21 @@ def absolute(location: str | os.PathLike[str]) -> str:
         return os.path.abspath(re.sub(r"^file:(//localhost)?/+", "/", text))
     if match := re.match(r"([a-zA-Z][a-zA-Z0-9+.-]+)(://.*)", text, re.DOTALL):
         scheme = match[1].lower()
-        return _HADOOP_SCHEMES.get(scheme, scheme) + match[2]
+        return _HADOOP_SCHEMES.get(scheme, scheme) + _BLOB_HOST.sub(r"\1.dfs", match[2])
     return os.path.abspath(os.path.expanduser(text))
 
 
 @lru_cache(maxsize=64)
 def _connect(uri: str) -> tuple[fs.FileSystem, str]:
+    path, query = split_query(uri)
+    # Hadoop's URIs leave spaces and the like as they are, and Arrow's parser refuses them.
+    path = quote(path, safe="/:@%!$&'()*+,;=")
     try:
-        filesystem, path = fs.FileSystem.from_uri(uri)
+        if path.startswith("hdfs:///"):  # Arrow would look for a namenode without a name.
+            return fs.HadoopFileSystem("default", 0), unquote(path[len("hdfs://") :]).rstrip("/")
+        filesystem, path = fs.FileSystem.from_uri(path + query)
     except (pa.ArrowException, OSError, ValueError) as error:
-        raise UplError(f"Cannot open {shown(uri)}: {shown(str(error))}") from None
+        raise unreadable(shown(uri), error) from None
     return filesystem, path.rstrip("/")
 
 
@@ -40,9 +48,33 @@ def locate(location: str | os.PathLike[str]) -> tuple[fs.FileSystem, str]:
     return (fs.LocalFileSystem(), uri) if uri.startswith("/") else _connect(uri)
 
 
+def info_of(filesystem: fs.FileSystem, path: str) -> fs.FileInfo:
+    info, missing = filesystem.get_file_info(path), fs.FileType.NotFound
+    # On HDFS, Arrow answers "not found" whatever went wrong.
+    if filesystem.type_name == "hdfs" and info.type == missing:
+        if filesystem.get_file_info("/").type == missing:
+            raise ConnectionError("HDFS does not answer")
+        return filesystem.get_file_info(path)
+    return info
+
+
+def entries(filesystem: fs.FileSystem, folder: str) -> list[fs.FileInfo]:
+    """What is directly in a folder, if there is one."""
+    # On Google's store, Arrow lists a sub-folder only if an empty object marks it.
+    deep = filesystem.type_name == "gcs"
+    found = filesystem.get_file_info(fs.FileSelector(folder, allow_not_found=True, recursive=deep))
+    if not deep:
+        return list(found)
+    direct = {}
+    for info in found:
+        name, below, _ = info.path[len(folder) + 1 :].partition("/")
+        direct[name] = fs.FileInfo(f"{folder}/{name}", fs.FileType.Directory) if below else info
+    return [info for name, info in direct.items() if name]
+
+
 def shown(uri: str) -> str:
     """A URI without the credentials it may hold, fit for messages and manifests."""
-    return re.sub(r"://[^/@\s]*@", "://", uri)
+    return without_secrets(uri)
 
 
 def split_query(uri: str) -> tuple[str, str]:

@@ -12,8 +12,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from upl_dist._config import Config
-from upl_dist._console import is_leader, is_worker, quietly
+from upl_dist._console import quietly
 from upl_dist._errors import UplError
+from upl_dist._launcher import is_leader, is_worker, place
 from upl_dist._locations import absolute
 from upl_dist._logs import Log
 from upl_dist._logs.frames import Frame
@@ -115,6 +116,7 @@ class Pipeline(contextlib.ExitStack):
         from upl_dist._spark.prepare import prepare
         from upl_dist._spark.progress import watching
 
+        self._begin_spark_stage("prepare")
         config = Run.settings_at(out, config)
         opened = open_source(source, config, lambda: self.spark)
         sources = fingerprints_of(opened, config)
@@ -135,6 +137,7 @@ class Pipeline(contextlib.ExitStack):
         from upl_dist._spark.pairs import affordable_negatives, plan_pairs, write_pairs
         from upl_dist._spark.progress import watching
 
+        self._begin_spark_stage("pairs")
         plan = plan_pairs(self.lock(run), config)
         if self._is_due(run, plan):
             affordable_negatives(Prepared(run), config)
@@ -163,7 +166,9 @@ class Pipeline(contextlib.ExitStack):
         from upl_dist._training.worker import Team, fit
 
         if self._workers > 1:
-            raise UplError("horovodrun has set the number of workers. Leave out --workers.")
+            raise UplError(
+                f"{place().launcher} has set the number of workers. Leave out --workers."
+            )
         team = Team(config.train.threads)
         with team.together() as said:
             if team.leads and (plan := self._plan_fit(stage, run, config)):
@@ -181,6 +186,20 @@ class Pipeline(contextlib.ExitStack):
             return plan
         run.store(config)
         return None
+
+    def _begin_spark_stage(self, stage: str) -> None:
+        if is_worker():
+            launcher, _, size = place()
+            raise UplError(
+                f"{launcher} started {size} processes, and {stage} needs one. Launch only the "
+                "training stages so. If each process has a run of its own, set HOROVOD_SIZE=1."
+            )
+        self.start_spark_if_yarn_waits()
+
+    def start_spark_if_yarn_waits(self) -> None:
+        """YARN fails a driver that ends without a SparkContext, even one with nothing to do."""
+        if "SPARK_YARN_STAGING_DIR" in os.environ and "PYSPARK_GATEWAY_PORT" in os.environ:
+            _ = self.spark
 
     def _is_due(self, run: Run, plan: Plan) -> bool:
         return self._force or not run.is_done(plan)

@@ -4,16 +4,20 @@ import atexit
 import gc
 import os
 import sys
+import time
 from collections.abc import Sequence
 from typing import NoReturn
 
 import click
 
 from upl_dist._commands import experiments, serving, setup, stages
-from upl_dist._console import is_leader, show_log
+from upl_dist._console import show_log
 from upl_dist._errors import explain
+from upl_dist._launcher import is_leader, is_worker, place
 
 __all__ = ["main"]
+
+_SECONDS_TO_SPEAK = 5
 
 
 class _InOrder(click.Group):
@@ -49,12 +53,17 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     except Exception as error:
         known = explain(error)
         if known is None or os.environ.get("UPL_DEBUG"):
+            if is_worker():
+                error.add_note(f"That was on worker {place().rank}.")
             raise
-        code = _fail(str(known), known.exit_code)
+        code = _fail(str(known), known.exit_code, known._agreed)
     sys.exit(code or 0)
 
 
-def _fail(message: str, code: int) -> int:
-    if is_leader():
-        print(f"error: {message}", file=sys.stderr)
+def _fail(message: str, code: int, agreed: bool = False) -> int:
+    if agreed and not is_leader():
+        time.sleep(_SECONDS_TO_SPEAK)  # A launcher kills every worker as soon as one exits.
+        return code
+    speaker = f"worker {place().rank}: " if is_worker() and not agreed else ""
+    sys.stderr.write(f"error: {speaker}{message}\n")  # One write, as workers may share a pipe.
     return code

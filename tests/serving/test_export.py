@@ -14,8 +14,13 @@ SERVE = """
 import json, sys
 sys.modules["upl_dist"] = None
 import tensorflow as tf
-serve = tf.saved_model.load(sys.argv[1]).signatures["serving_default"]
-found = serve(user=tf.constant(json.load(sys.stdin)), k=tf.constant(7))
+model, users = tf.saved_model.load(sys.argv[1]), tf.constant(json.load(sys.stdin))
+found = model.signatures["serving_default"](user=users, k=tf.constant(7))
+batched = model.signatures["batched"]
+specs = tf.nest.flatten([batched.structured_input_signature, batched.structured_outputs])
+assert all(spec.shape[0] is None for spec in specs)
+for name, rows in batched(user=users[3:]).items():
+    assert rows.shape[1] == 9 and tf.reduce_all(rows[:, :7] == found[name][3:])
 items = [[item.decode() for item in row] for row in found["item"].numpy()]
 print(json.dumps([items, found["score"].numpy().tolist()]))
 """
@@ -48,15 +53,37 @@ def test_the_job_the_command_and_the_api_agree_with_brute_force(upl, trained, lo
 
 
 def test_the_saved_model_agrees_without_our_package(upl, odd, tmp_path):
-    assert upl("export", odd, "--out", tmp_path, "--saved-model").code == 0
+    assert upl("export", odd, "--out", tmp_path, "--saved-model", "--k", 9).code == 0
     users, wanted = brute_force(tmp_path, 7)
     done = shell(
         sys.executable, "-c", SERVE, tmp_path / "saved_model", input=json.dumps([*users, "nobody"])
     )
+    assert done.code == 0, done.err
     items, scores = json.loads(done.out)
     assert np.ravel(items[:-1]).tolist() == [row[1] for row in wanted]
     assert np.ravel(scores[:-1]) == pytest.approx([row[3] for row in wanted])
     assert items[-1] == load(odd.uri).recommend("nobody", 7)["item"].to_pylist()
+
+
+def test_a_request_neither_casts_nor_gathers_from_the_item_table(upl, trained, tmp_path):
+    import tensorflow as tf
+
+    assert upl("export", trained, "--out", tmp_path, "--saved-model").code == 0
+    model = tf.saved_model.load(str(tmp_path / "saved_model"))
+    ops = model.recommend.concrete_functions[0].graph.get_operations()
+    [table] = [op.outputs[0] for op in ops if op.type == "ReadVariableOp"]
+    assert table.shape == model.items.shape
+    while [op.type for op in table.consumers()] == ["Identity"]:
+        table = table.consumers()[0].outputs[0]
+    assert {op.type for op in table.consumers()} == {"MatMul", "GatherV2"}
+
+
+def test_a_saved_model_past_its_limit_is_refused_before_any_work(
+    upl, trained, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("upl_dist._serving.saved_model._MOST_NUMBERS", 1000)
+    done = upl("export", trained, "--out", tmp_path / "out", "--saved-model")
+    assert done.code == 2 and "up to 1,000 numbers" in done.err and not (tmp_path / "out").exists()
 
 
 def test_the_faiss_index_has_the_recall_it_states(upl, trained, tmp_path):

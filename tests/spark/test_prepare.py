@@ -75,6 +75,13 @@ def test_minimum_clicks_hold_for_users_and_items_together(prepare):
     assert run.completed("prepare").summary["rows"]["dropped"] == {"too_few_clicks": 3}
 
 
+def test_a_long_chain_of_drops_is_followed_to_its_end(prepare):
+    chain = "".join(f"u{n},i{n}\nu{n},i{n + 1}\n" for n in range(5))
+    text = f"user,item\na,i0\na,y\nb,i0\nb,y\n{chain}"
+    run = prepare(text, {"input.min_user_clicks": 2, "input.min_item_clicks": 2})
+    assert column(run, "items", "index").keys() == {"i0", "y"} and not run.exists(".scratch")
+
+
 def test_a_split_by_time_holds_out_the_latest(prepare):
     text = "user,item,timestamp\n" + "".join(
         f"u{n % 7},{n:03},{1_700_000_000 + n * n}\n" for n in range(100)

@@ -5,7 +5,6 @@ from pathlib import Path
 import pytest
 
 from tests.support import ROOT, retrain, shell
-from upl_dist._locations import absolute
 from upl_dist._store import lock
 
 SHARD = "pairs/bucket-00001-00002.parquet"
@@ -71,8 +70,3 @@ def test_no_file_of_a_run_is_loaded_with_pickle(run, upl, monkeypatch, tmp_path)
         shell("grep", "-rlE", r"import .*pickle|np\.load", "--include=*.py", ROOT / "upl_dist").out
         == ""
     )
-
-
-def test_spark_and_arrow_spellings_of_a_uri_meet():
-    assert absolute("s3a://bucket/run") == "s3://bucket/run"
-    assert absolute("file:/data/run") == absolute("file:///data/run") == "/data/run"

@@ -24,8 +24,8 @@ def out(metavar: str, what: str) -> Callable[..., Any]:
     return click.option("--out", metavar=metavar, required=True, help=what)
 
 
-def k(default: int) -> Callable[..., Any]:
-    return click.option("--k", "-k", type=click.IntRange(1), default=default, help="List length.")
+def k(default: int, what: str = "List length.") -> Callable[..., Any]:
+    return click.option("--k", "-k", type=click.IntRange(1), default=default, help=what)
 
 
 def settings(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -102,12 +102,13 @@ def similar(run: str, items: tuple[str, ...], k: int, raw_ids: bool) -> None:
 @options.out("DIR", "The folder to write.")
 @click.option("--saved-model", is_flag=True, help="Add a TensorFlow SavedModel.")
 @click.option("--faiss", is_flag=True, help="Add a Faiss index of the items.")
-def export_model(run: str, out: str, saved_model: bool, faiss: bool) -> None:
+@options.k(100, "The list length of the SavedModel's `batched` signature.")
+def export_model(run: str, out: str, saved_model: bool, faiss: bool, k: int) -> None:
     """Write the vectors as Parquet; their dot product is the score."""
     from upl_dist._serving.export import export
     from upl_dist._store.model import StoredModel
 
-    export(StoredModel.to_serve(run), out, saved_model, faiss)
+    export(StoredModel.to_serve(run), out, saved_model, faiss, k)
 
 
 @click.command("shift")

@@ -120,6 +120,7 @@ def calibrate(run: str, sample: str | None, undo: bool, changes: Changes, force:
     if location != folder.config().calibration.sample:
         config = changed(config, {"calibration.sample": None})  # Not the run's own setting.
     with Pipeline(force=force) as pipeline:
+        pipeline.start_spark_if_yarn_waits()
         if undo:
             found = stage.undo(pipeline.lock(folder))
             click.echo(

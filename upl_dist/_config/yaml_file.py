@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from upl_dist._encoding import decoder, marked_encoding
-from upl_dist._errors import UplError
+from upl_dist._errors import UplError, unreadable
 from upl_dist._locations import locate, shown
 
 log = logging.getLogger(__name__)
@@ -73,8 +73,7 @@ def read_yaml(file: str) -> Mapping[str, Any]:
         mend = " Use spaces, not tabs." if "'\\t'" in str(error.problem) else ""
         raise UplError(f"{shown(file)}, line {line}: {error.problem}.{mend}") from None
     except (OSError, ValueError, OverflowError, yaml.YAMLError) as error:
-        reason = str(error).partition("\n")[0]
-        raise UplError(f"Cannot read the config {shown(file)}: {reason}") from None
+        raise unreadable(f"the config {shown(file)}", error) from None
     if tree and not isinstance(tree, dict):
         raise UplError(f"{shown(file)} must hold `key: value` lines, with a space after the colon.")
     return tree or {}

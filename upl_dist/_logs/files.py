@@ -11,8 +11,8 @@ from urllib.parse import unquote
 import pyarrow as pa
 from pyarrow import fs
 
-from upl_dist._errors import UplError
-from upl_dist._locations import absolute, locate, shown, split_query
+from upl_dist._errors import UplError, unreadable
+from upl_dist._locations import absolute, entries, info_of, locate, shown, split_query
 from upl_dist._store.folder import digest
 
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
@@ -67,8 +67,7 @@ def reading(file: File) -> Iterator[None]:
             f"{file} is not in the expected encoding ({error}). Set input.encoding."
         ) from None
     except (OSError, pa.ArrowException) as error:
-        reason = str(error).partition("\n")[0].rstrip(".")
-        raise UplError(f"Cannot read {file}: {reason}. Is it cut off, or out of reach?") from None
+        raise unreadable(str(file), error, " Is it cut off, or out of reach?") from None
 
 
 def find_files(location: str | Sequence[str]) -> list[File]:
@@ -79,7 +78,7 @@ def find_files(location: str | Sequence[str]) -> list[File]:
         )
     root, pattern = _split_glob(absolute(location))
     filesystem, base = locate(root)
-    info = filesystem.get_file_info(base)
+    info = info_of(filesystem, base)
     if info.type == fs.FileType.File and not pattern:
         return [File(root, base, info.size, info.mtime_ns, {})]
     if info.type != fs.FileType.Directory:
@@ -121,7 +120,7 @@ def _walk(filesystem: fs.FileSystem, folder: str, pattern: list[str]) -> Iterato
         )
     any_depth = pattern[:1] == ["**"]
     rest = pattern[1:] if any_depth else pattern
-    for info in filesystem.get_file_info(fs.FileSelector(folder)):
+    for info in entries(filesystem, folder):
         if _NOT_DATA.match(info.base_name):
             continue
         matches = not rest or fnmatchcase(info.base_name, rest[0])

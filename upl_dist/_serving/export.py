@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from upl_dist._errors import UplError
 from upl_dist._method import Array
+from upl_dist._serving.saved_model import check_size, save
 from upl_dist._store.arrays import parquet_bytes, to_numpy, to_table, whole
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
@@ -19,10 +20,12 @@ log = logging.getLogger(__name__)
 _PARTS = ("_SUCCESS", "user_vectors", "item_vectors", "saved_model", "faiss")
 
 
-def export(model: StoredModel, out: str, saved_model: bool = False, faiss: bool = False) -> None:
+def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int) -> None:
     model.vectors_for("Export")
     if faiss and not find_spec("faiss"):
         raise UplError("A Faiss index needs Faiss. Run: pip install faiss-cpu")
+    if saved_model:
+        check_size(model)
     model.run.check_files(model.manifest)
     folder = claim(out, "export")
     for part in _PARTS:
@@ -34,9 +37,7 @@ def export(model: StoredModel, out: str, saved_model: bool = False, faiss: bool 
         folder.write(f"user_vectors/part-{bucket:05}.parquet", _file(users, vectors))
     with tempfile.TemporaryDirectory() as scratch:
         if saved_model:
-            from upl_dist._serving.saved_model import save
-
-            save(model, Path(scratch, "saved_model"))
+            save(model, Path(scratch, "saved_model"), k)
         if faiss:
             from upl_dist._serving.faiss_index import save_index
 

@@ -5,20 +5,34 @@ from pathlib import Path
 import numpy as np
 
 from upl_dist._console import quieten_tensorflow
+from upl_dist._errors import UplError
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
+_MOST_NUMBERS = 2**31
+_SPARE = 32
 
-def save(model: StoredModel, path: Path) -> None:
+
+def check_size(model: StoredModel) -> None:
+    users, (items, width) = sum(model.buckets.users), model.item_vectors.shape
+    if (users + items) * width > _MOST_NUMBERS:
+        raise UplError(
+            f"A SavedModel holds every vector in one process, up to {_MOST_NUMBERS:,} numbers, and "
+            f"{users:,} users and {items:,} items of {width} are more. Export without "
+            "--saved-model, and serve user_vectors from a key-value store."
+        )
+
+
+def save(model: StoredModel, path: Path, fixed_k: int) -> None:
     quieten_tensorflow()
     import tensorflow as tf
 
-    items, unknown = model.item_vectors, model.buckets.first_user[-1]
+    n_items, unknown = len(model.item_vectors), model.buckets.first_user[-1]
     # Variables and a mutable table go in the checkpoint. Constants would meet the 2 GB limit.
     module = tf.Module()
     module.rows = tf.lookup.experimental.MutableHashTable(tf.string, tf.int64, unknown)
-    module.users = tf.Variable(tf.zeros([unknown + 1, items.shape[1]]))
-    module.items = tf.Variable(items)
+    module.users = tf.Variable(tf.zeros([unknown + 1, model.item_vectors.shape[1]]))
+    module.items = tf.Variable(model.item_vectors)
     module.item_ids = tf.Variable(model.items["id"].to_pylist())
     module.users[unknown].assign(model.user_vectors(np.array(model.summary["mean_user"], "f")))
     for bucket in range(len(model.buckets)):
@@ -29,12 +43,23 @@ def save(model: StoredModel, path: Path) -> None:
         module.users.scatter_update(tf.IndexedSlices(tf.constant(vectors), rows))
 
     def recommend(user: tf.Tensor, k: tf.Tensor) -> dict[str, tf.Tensor]:
-        vectors = tf.cast(tf.gather(module.users, module.rows.lookup(user)), tf.float64)
-        # Rounded float64 scores, as everywhere else; top_k gives a tie to the lower index.
-        scores = tf.matmul(vectors, tf.cast(module.items, tf.float64), transpose_b=True)
-        best = tf.math.top_k(tf.cast(scores, tf.float32), tf.minimum(k, len(items)))
-        return {"item": tf.gather(module.item_ids, best.indices), "score": best.values}
+        # Gathering from the variable itself would make every later read of it a copy.
+        items, k = module.items.read_value(), tf.minimum(k, n_items)
+        vectors = tf.gather(module.users, module.rows.lookup(user))
+        rough = tf.matmul(vectors, items, transpose_b=True)
+        field = tf.sort(tf.math.top_k(rough, tf.minimum(2 * k + _SPARE, n_items)).indices)
+        # Rounded float64 scores decide, as everywhere else, and a tie goes to the lower index.
+        left, right = (tf.cast(side, tf.float64) for side in (vectors, tf.gather(items, field)))
+        best = tf.math.top_k(tf.cast(tf.einsum("ud,und->un", left, right), tf.float32), k)
+        found = tf.gather(field, best.indices, batch_dims=1)
+        return {"item": tf.gather(module.item_ids, found), "score": best.values}
 
-    signature = [tf.TensorSpec([None], tf.string, "user"), tf.TensorSpec([], tf.int32, "k")]
-    module.recommend = tf.function(recommend, input_signature=signature, autograph=False)
-    tf.saved_model.save(module, str(path), signatures=module.recommend)
+    user = tf.TensorSpec([None], tf.string, "user")
+    inputs = [user, tf.TensorSpec([], tf.int32, "k")]
+    module.recommend = tf.function(recommend, input_signature=inputs, autograph=False)
+    # TensorFlow Serving joins requests along the first dimension of every input.
+    module.batched = tf.function(
+        lambda user: recommend(user, fixed_k), input_signature=[user], autograph=False
+    )
+    signatures = {"serving_default": module.recommend, "batched": module.batched}
+    tf.saved_model.save(module, str(path), signatures=signatures)

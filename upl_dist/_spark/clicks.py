@@ -7,11 +7,14 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from upl_dist._config.input import InputSettings
+from upl_dist._spark.scratch import store, stored
+from upl_dist._store.folder import Folder
 
 log = logging.getLogger(__name__)
 
 _HASH_RANGE = 2**40
 _TIME_BINS = 4096
+_BROADCAST_IDS = 500_000
 
 
 def merge_repeats(rows: DataFrame) -> DataFrame:
@@ -19,18 +22,30 @@ def merge_repeats(rows: DataFrame) -> DataFrame:
     return rows.groupBy("user", "item").agg(F.min("time").alias("time"))
 
 
-def drop_sparse(clicks: DataFrame, settings: InputSettings) -> DataFrame:
-    """Drop rare users and items until both minimums hold, as each drop can undo the other."""
+def drop_sparse(clicks: DataFrame, settings: InputSettings, scratch: Folder) -> DataFrame:
+    """Drop rare users and items until both minimums hold, as each drop can undo the other.
+
+    The dropped ids go to files. A plan built on the last pass's would double with each pass, and
+    a local checkpoint would be lost with its executor.
+    """
     minimums = {"user": settings.min_user_clicks, "item": settings.min_item_clicks}
-    if max(minimums.values()) == 1:
-        return clicks
-    before, after = None, clicks.count()
-    while before != after:
-        for key, least in minimums.items():
-            rare = clicks.groupBy(key).count().where(F.col("count") < least)
-            clicks = clicks.join(rare, key, "left_anti")
-        clicks = clicks.localCheckpoint()  # Otherwise the plan quadruples with each pass.
-        before, after = after, clicks.count()
+    dropped: dict[str, dict[str, int]] = {key: {} for key in minimums if minimums[key] > 1}
+    left, unchecked = clicks, list(dropped)
+    while unchecked:
+        key = unchecked.pop(0)
+        rare = left.groupBy(key).count().where(F.col("count") < minimums[key])
+        if files := store(rare.select(key), scratch):
+            dropped[key] |= files
+            left, unchecked = _without(clicks, dropped, scratch), [k for k in dropped if k != key]
+    return left
+
+
+def _without(clicks: DataFrame, dropped: dict[str, dict[str, int]], scratch: Folder) -> DataFrame:
+    for key, files in dropped.items():
+        if files:
+            ids = stored(clicks.sparkSession, scratch, list(files), f"{key} string")
+            few = sum(files.values()) <= _BROADCAST_IDS
+            clicks = clicks.join(F.broadcast(ids) if few else ids, key, "left_anti")
     return clicks
 
 

@@ -19,6 +19,7 @@ from upl_dist._config.resolved import few_negatives, stored_negatives, weighting
 from upl_dist._errors import UplError
 from upl_dist._method.sampling import Sampler, shard_passes
 from upl_dist._method.weights import METHODS
+from upl_dist._spark.scratch import require_visible
 from upl_dist._spark.session import over_buckets
 from upl_dist._spark.weight_stats import WeightStats
 from upl_dist._store.arrays import parquet_bytes, to_numpy
@@ -62,6 +63,7 @@ def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> No
     started = time.monotonic()
     prepared = Prepared(run)
     negatives = affordable_negatives(prepared, config)
+    require_visible(spark, run)
     log.info(
         "pairs: drawing %d negatives for each of %s clicks.", negatives, f"{prepared.n_clicks:,}"
     )

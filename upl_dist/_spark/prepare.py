@@ -3,6 +3,7 @@
 The driver sees one row for each item and each hash slot, and nothing by user or click.
 """
 
+import contextlib
 import dataclasses
 import json
 import logging
@@ -20,9 +21,11 @@ from upl_dist._errors import UplError
 from upl_dist._logs import Log
 from upl_dist._logs.spellings import respelled
 from upl_dist._spark import clicks as steps
+from upl_dist._spark.arrow import collected, distributed, groups
 from upl_dist._spark.doubts import warn_of_doubts
 from upl_dist._spark.propensities import propensities
 from upl_dist._spark.reading import read_clicks
+from upl_dist._spark.scratch import require_visible, scratch_in
 from upl_dist._store.arrays import parquet_bytes
 from upl_dist._store.buckets import SLOTS, Buckets, first_slots
 from upl_dist._store.manifest import Plan
@@ -44,14 +47,16 @@ def prepare(
     spark: SparkSession, source: Log | DataFrame, run: Run, config: Config, plan: Plan
 ) -> None:
     started = time.monotonic()
+    require_visible(spark, run)
     by_time = config.split.by == "time"
     rows, read_tally = read_clicks(spark, source, config.input, needs_time=by_time)
     merged = steps.merge_repeats(rows).persist()
-    try:
+    with scratch_in(run) as scratch, contextlib.ExitStack() as stack:
+        stack.callback(merged.unpersist)
         distinct = merged.count()
         tally = read_tally()
         tally.check()
-        clicks = _split(steps.drop_sparse(merged, config.input), config)
+        clicks = _split(steps.drop_sparse(merged, config.input, scratch), config)
         items = _count_items(clicks)
         kept = int(items["clicks"].to_numpy().sum())
         account = {
@@ -69,10 +74,8 @@ def prepare(
         index = np.arange(len(items), dtype=np.int32)
         table = {"id": items["id"], "index": index, "count": items["count"], "theta": theta}
         files = {ITEMS_FILE: run.write(ITEMS_FILE, parquet_bytes(table))}
-        indices = spark.createDataFrame(pa.table({"item": items["id"], "i": index}))
+        indices = distributed(spark, pa.table({"item": items["id"], "i": index}))
         written, odd_users = _write_buckets(clicks.join(indices, "item"), buckets, run)
-    finally:
-        merged.unpersist()
     summary = {
         "rows": account,
         "users": sum(buckets.users),
@@ -103,7 +106,15 @@ def _count_items(clicks: DataFrame) -> pa.Table:
     # A small log cannot have too many items, and a large one must say so before it is fetched.
     if clicks.count() > MAX_INDEX:
         _check_count("items", counts.count())
-    return counts.toArrow().sort_by("id")
+    items = collected(counts)
+    if (
+        size := sum(pc.sum(pc.binary_length(c)).as_py() or 0 for c in items["id"].chunks)
+    ) > MAX_INDEX:
+        raise UplError(
+            f"The items' ids take {size:,} bytes together, and a model holds {MAX_INDEX:,}. "
+            "Use shorter ids, or raise input.min_item_clicks."
+        )
+    return items.sort_by("id")
 
 
 def _check_count(kind: str, count: int) -> None:
@@ -127,7 +138,7 @@ def _report(account: dict[str, Any], training_clicks: int) -> None:
 
 def _plan_buckets(clicks: DataFrame, wanted: int | None) -> Buckets:
     training = F.count_if(~F.col("validation"))
-    counts = clicks.groupBy("slot").agg(F.count("*"), F.count_distinct("user"), training).toArrow()
+    counts = collected(clicks.groupBy("slot").agg(F.count("*"), F.count_distinct("user"), training))
     by_slot = np.zeros((3, SLOTS), np.int64)
     by_slot[:, counts["slot"].to_numpy()] = [column.to_numpy() for column in counts.columns[1:]]
     _check_count("users", int(by_slot[1].sum()))
@@ -147,8 +158,8 @@ def _write_buckets(clicks: DataFrame, buckets: Buckets, run: Run) -> list[dict[s
     written = (
         clicks.select(owners[F.col("slot")].alias("bucket"), "user", "i", "validation")
         .repartition(tasks, "bucket")
-        .groupBy("bucket")
-        .applyInArrow(_bucket_writer(run, buckets), "files string")
+        .sortWithinPartitions("bucket")
+        .mapInArrow(_bucket_writer(run, buckets), "files string")
     )
     answers = [json.loads(row[0]) for row in written.collect()]
     return [
@@ -157,7 +168,7 @@ def _write_buckets(clicks: DataFrame, buckets: Buckets, run: Run) -> list[dict[s
 
 
 def _bucket_writer(run: Run, buckets: Buckets) -> Any:
-    def write(clicks: pa.Table) -> pa.Table:
+    def write(clicks: pa.Table) -> pa.RecordBatch:
         bucket = clicks["bucket"][0].as_py()
         ids = pc.unique(clicks["user"]).sort()
         if len(ids) != buckets.users[bucket]:
@@ -176,6 +187,6 @@ def _bucket_writer(run: Run, buckets: Buckets) -> Any:
         names = {folder: bucket_file(folder, bucket) for folder in tables}
         files = {names[f]: run.write(names[f], parquet_bytes(table)) for f, table in tables.items()}
         odd = dict(list(respelled(ids).items())[:8])
-        return pa.table({"files": [json.dumps([files, odd])]})
+        return pa.RecordBatch.from_pydict({"files": [json.dumps([files, odd])]})
 
-    return write
+    return lambda batches: map(write, groups(batches))

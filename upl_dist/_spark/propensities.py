@@ -10,6 +10,7 @@ from upl_dist._errors import UplError
 from upl_dist._logs import open_side_log, read_propensities, warn_if_unmatched
 from upl_dist._method import Array
 from upl_dist._method.propensities import popularity_propensity
+from upl_dist._spark.arrow import collected
 from upl_dist._spark.reading import read_clicks
 
 
@@ -44,7 +45,7 @@ def _from_impressions(spark: SparkSession, file: str, items: pa.Table, config: C
     rows, tally = read_clicks(spark, impressions, config.input)
     shown = rows.select("user", "item").distinct().persist()
     try:
-        reach = shown.groupBy("item").count().toArrow()
+        reach = collected(shown.groupBy("item").count())
         tally().check()
         audience = shown.select("user").distinct().count()
     finally:

@@ -11,9 +11,9 @@ from upl_dist._config.input import InputSettings
 from upl_dist._logs import Log, Tally
 from upl_dist._logs.deciding import Sample
 from upl_dist._logs.log import PIECE_BYTES
+from upl_dist._spark.arrow import Batches, collected
 
-_Batches = Iterator[pa.RecordBatch]
-_Parse = Callable[[_Batches, Tally], Iterator[pa.Table]]
+_Parse = Callable[[Batches, Tally], Iterator[pa.Table]]
 _FRAME = "the DataFrame"
 
 
@@ -38,7 +38,7 @@ def read_clicks(
         frame, parse = _from_frame(source, settings, needs_time)
     tallies = spark.sparkContext.accumulator({}, _ByTask())
 
-    def clicks(batches: _Batches) -> _Batches:
+    def clicks(batches: Batches) -> Batches:
         tally, task = Tally(), TaskContext.get()
         for table in parse(batches, tally):
             yield from table.filter(table["click"]).drop_columns("click").to_batches()
@@ -58,7 +58,7 @@ def _from_files(spark: SparkSession, log: Log) -> tuple[DataFrame, _Parse]:
     by_size = math.ceil(sum(file.size for file in log.files) / PIECE_BYTES)
     tasks = min(len(pieces), max(by_size, spark.sparkContext.defaultParallelism))
 
-    def parse(numbers: _Batches, tally: Tally) -> Iterator[pa.Table]:
+    def parse(numbers: Batches, tally: Tally) -> Iterator[pa.Table]:
         for batch in numbers:
             for number in batch[0].to_pylist():
                 file, cut = pieces[number]
@@ -73,13 +73,13 @@ def _from_frame(
     names = frame.columns
     # Columns go by position from here, as a name may hold dots or appear twice.
     frame = frame.toDF(*(f"c{place}" for place in range(len(names))))
-    head = [column.combine_chunks() for column in frame.limit(2000).toArrow().columns]
+    head = [column.combine_chunks() for column in collected(frame.limit(2000)).columns]
     sample = Sample(_FRAME, names, head)
     rule = sample.decide(settings, needs_time)
     sample.announce(rule, "a Spark table")
     sample.warn_if_unruled(rule)
 
-    def parse(batches: _Batches, tally: Tally) -> Iterator[pa.Table]:
+    def parse(batches: Batches, tally: Tally) -> Iterator[pa.Table]:
         for batch in batches:
             tally.read += len(batch)
             yield rule.apply({role: batch[role] for role in rule.places}, _FRAME, tally)

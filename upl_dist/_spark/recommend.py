@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from upl_dist._method import Array
 from upl_dist._serving.recommender import Recommender
+from upl_dist._spark.scratch import require_visible
 from upl_dist._spark.session import over_buckets
 from upl_dist._store.arrays import parquet_bytes
 from upl_dist._store.folder import Folder
@@ -24,6 +25,8 @@ def recommend_all(
     keep_seen: bool,
     allowed: Array | None,
 ) -> None:
+    require_visible(spark, model.run, "run.json")
+    require_visible(spark, out)
     out.remove("_SUCCESS")
     for name in out.listing():
         if name.startswith("part-"):

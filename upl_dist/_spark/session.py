@@ -1,19 +1,23 @@
 """Borrows or starts a Spark session, and turns its failures into short errors."""
 
+import atexit
 import contextlib
 import os
 import re
+import shutil
 import sys
 import tempfile
+import threading
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
 from py4j.protocol import Py4JError
-from pyspark import RDD
+from pyspark import RDD, SparkContext
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
+from pyspark.sql.utils import is_remote
 
 from upl_dist._errors import JobFailed, UplError
 from upl_dist._spark.starting import is_local, start
@@ -21,25 +25,58 @@ from upl_dist._spark.starting import is_local, start
 T = TypeVar("T")
 
 _PACKAGE = Path(__file__).parents[1]
+_ARCHIVE = "upl_dist.zip"
+
+_starting = threading.Lock()
+_users: dict[SparkSession, int] = {}
+"""The session that we started, and how many threads are at work in it."""
 
 
 @contextlib.contextmanager
 def spark_session() -> Iterator[SparkSession]:
-    """The caller's active session if there is one, else a new one that ends with the block.
+    """This process's session if any thread has made one, else a new one that ends with its use.
 
     The master, memory and Python are whatever spark-submit, spark-defaults.conf or the
     environment say.
     """
-    borrowed = SparkSession.getActiveSession()
-    with tempfile.TemporaryDirectory() as scratch, short_errors():
-        session = borrowed or start()
+    with short_errors():
+        with _starting:
+            if not (session := _existing()):
+                session = start()
+                _users[session] = 0
+            if session in _users:
+                _users[session] += 1
         try:
-            _ship_package(session, Path(scratch))
+            _ship_package(session)
             yield session
         finally:
-            if borrowed is None:
-                with contextlib.suppress(Py4JError, OSError):
-                    session.stop()
+            with _starting:
+                _leave(session)
+
+
+def _existing() -> SparkSession | None:
+    if is_remote():
+        raise UplError(
+            "This is a Spark Connect session, which has no SparkContext. Run the jobs with "
+            "spark-submit, or in a classic session."
+        )
+    # The active session is a thread's own, and the context is the process's.
+    if SparkContext._active_spark_context is None:
+        return None
+    return (
+        next(iter(_users), None)
+        or SparkSession.getActiveSession()
+        or SparkSession.builder.getOrCreate()
+    )
+
+
+def _leave(session: SparkSession) -> None:
+    if session in _users:
+        _users[session] -= 1
+        if not _users[session]:
+            del _users[session]
+            with contextlib.suppress(Py4JError, OSError):
+                session.stop()
 
 
 @contextlib.contextmanager
@@ -54,8 +91,8 @@ def short_errors() -> Iterator[None]:
             text = str(error)
         except (Py4JError, OSError):
             text = "its driver has gone"
-        if ours := re.search(r"^upl_dist\.[\w.]+: (.+)", text, re.MULTILINE):
-            raise UplError(ours[1]) from None
+        if ours := re.search(r"^upl_dist\.[\w.]+\.(\w+): (.+)", text, re.MULTILINE):
+            raise (JobFailed if ours[1] == JobFailed.__name__ else UplError)(ours[2]) from None
         if fault := _wrong_python(text):
             raise UplError(
                 f"Spark's executors {fault}. Set PYSPARK_PYTHON or spark.pyspark.python to a "
@@ -93,13 +130,16 @@ def over_buckets(
     return context.parallelize(range(count), min(count, tasks)).mapPartitions(task)
 
 
-def _ship_package(session: SparkSession, scratch: Path) -> None:
+def _ship_package(session: SparkSession) -> None:
     """Send this very code to the executors, which then need only its dependencies."""
     context = session.sparkContext
-    archive = scratch / "upl_dist.zip"
-    if is_local(session) or any(name.endswith(archive.name) for name in context.listFiles):
-        return
-    with zipfile.ZipFile(archive, "w") as zipped:
-        for source in _PACKAGE.rglob("*.py"):
-            zipped.write(source, source.relative_to(_PACKAGE.parent))
-    context.addPyFile(str(archive))
+    with _starting:
+        if is_local(session) or any(name.endswith(_ARCHIVE) for name in context.listFiles):
+            return
+        # An executor that starts later fetches it too, or fails every task of the session.
+        scratch = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        with zipfile.ZipFile(Path(scratch, _ARCHIVE), "w") as zipped:
+            for source in _PACKAGE.rglob("*.py"):
+                zipped.write(source, source.relative_to(_PACKAGE.parent))
+        context.addPyFile(str(Path(scratch, _ARCHIVE)))

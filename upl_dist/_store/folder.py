@@ -13,10 +13,12 @@ import xxhash
 from pyarrow import fs
 
 from upl_dist._errors import UplError
-from upl_dist._locations import absolute, locate, shown, split_query
+from upl_dist._locations import absolute, entries, info_of, locate, shown, split_query
 
 # The `size` and `hash` that a file must have when it is read back.
 Stamp = Mapping[str, Any]
+
+_OBJECT_STORES = ("s3", "gcs", "abfs")
 
 
 class Damaged(UplError):
@@ -55,17 +57,15 @@ class Folder:
         return filesystem, f"{root}/{name}" if name else root
 
     def kind(self, name: str = "") -> fs.FileType:
-        filesystem, path = self.resolve(name)
-        return filesystem.get_file_info(path).type
+        return info_of(*self.resolve(name)).type
 
     def exists(self, name: str = "") -> bool:
         return bool(self.kind(name) != fs.FileType.NotFound)
 
     def listing(self, name: str = "") -> dict[str, int]:
         """The size of each entry directly in a sub-folder, leaving out hidden ones."""
-        filesystem, path = self.resolve(name)
-        entries = filesystem.get_file_info(fs.FileSelector(path, allow_not_found=True))
-        return {e.base_name: e.size or 0 for e in entries if not e.base_name.startswith(".")}
+        found = entries(*self.resolve(name))
+        return {e.base_name: e.size or 0 for e in found if not e.base_name.startswith(".")}
 
     def read(self, name: str, stamp: Stamp | None = None, mapped: bool = False) -> pa.Buffer:
         """A file's bytes, checked against `stamp`. `mapped` memory-maps a local file."""
@@ -88,7 +88,7 @@ class Folder:
         filesystem, path = self.resolve(name)
         parent, _, base = path.rpartition("/")
         draft = f"{parent}/.{base}.{uuid.uuid4().hex}"
-        if not self._is_object_store:
+        if filesystem.type_name not in _OBJECT_STORES:
             filesystem.create_dir(parent or "/")
         try:
             with filesystem.open_output_stream(draft, compression=None) as stream:
@@ -96,16 +96,20 @@ class Folder:
             if durable and self.is_local:
                 with open(draft, "rb") as written:
                     os.fsync(written)
-            filesystem.move(draft, path)
+            if filesystem.type_name == "abfs":  # Without a hierarchical namespace it has no move.
+                filesystem.copy_file(draft, path)
+                filesystem.delete_file(draft)
+            else:
+                filesystem.move(draft, path)
         except BaseException:
             with contextlib.suppress(OSError):
                 filesystem.delete_file(draft)
             raise
 
     def write(self, name: str, data: bytes | pa.Buffer, durable: bool = True) -> Stamp:
-        if self._is_object_store:
-            # An object appears only when its upload completes, and moving one is a copy.
-            filesystem, path = self.resolve(name)
+        filesystem, path = self.resolve(name)
+        # There an object appears only when its upload completes. On Azure, opening one empties it.
+        if filesystem.type_name in ("s3", "gcs"):
             target = filesystem.open_output_stream(path, compression=None)
         else:
             target = self.writing(name, durable)
@@ -126,11 +130,12 @@ class Folder:
         """Delete a file or a sub-folder, if it is there."""
         filesystem, path = self.resolve(name)
         kind = self.kind(name)
-        if kind == fs.FileType.Directory:
+        if kind == fs.FileType.Directory and filesystem.type_name == "gcs":
+            # Deleting the folder itself fails unless an empty object marks it.
+            filesystem.delete_dir_contents(path, missing_dir_ok=True)
+            if self.exists(name):
+                filesystem.delete_dir(path)
+        elif kind == fs.FileType.Directory:
             filesystem.delete_dir(path)
         elif kind == fs.FileType.File:
             filesystem.delete_file(path)
-
-    @property
-    def _is_object_store(self) -> bool:
-        return self.uri.startswith(("s3://", "gs://", "abfs://", "abfss://"))

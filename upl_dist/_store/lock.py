@@ -107,7 +107,9 @@ def _machine() -> str:
 
 
 def _read_lease(folder: Folder) -> dict[str, Any]:
-    try:
-        return dict(folder.read_json(_NAME))
-    except Damaged:
-        return {}
+    # On HDFS, a lease is gone for a moment at each renewal.
+    for pause in (0, HEARTBEAT_SECONDS / 6):
+        time.sleep(pause)
+        with contextlib.suppress(Damaged):
+            return dict(folder.read_json(_NAME))
+    return {}

@@ -77,7 +77,10 @@ class Run(Folder):
             raise Damaged(f"{self}/{_MARKER} holds settings that this release lacks.") from None
 
     def store(self, config: Config) -> None:
-        self._write_marker(config, self.read_json(_MARKER).get("defaults"))
+        marker = self.read_json(_MARKER)
+        # HDFS replaces a file in two steps, and a run without this one is lost.
+        if marker["settings"] != config.model_dump(mode="json"):
+            self._write_marker(config, marker.get("defaults"))
 
     def _write_marker(self, config: Config, defaults: Mapping[str, Any] | None) -> None:
         settings = {"settings": config.model_dump(mode="json"), "defaults": defaults}

@@ -12,7 +12,7 @@ import tempfile
 from importlib import metadata
 from pathlib import Path
 
-from upl_dist._errors import UplError
+from upl_dist._errors import JobFailed, UplError
 from upl_dist._toolchain import cache_dir, usable_cores
 
 log = logging.getLogger(__name__)
@@ -127,4 +127,4 @@ def _pip(folder: Path, *arguments: str, env: dict[str, str] | None = None) -> No
             check=False,
         )
     if done.returncode:
-        raise UplError(f"`pip {arguments[0]}` failed for Horovod. Its output is in {record}.")
+        raise JobFailed(f"`pip {arguments[0]}` failed for Horovod. Its output is in {record}.")

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -74,3 +76,4 @@ def test_an_error_on_one_worker_ends_them_all(run):
     )
     done = horovodrun(run, {})
     assert done.code != 0 and done.err.count("index out of range") == 1
+    assert re.search(r"error: worker \d: .*bucket-00001", done.err)

@@ -10,6 +10,7 @@ from pathlib import Path
 from upl_dist._config import Config
 from upl_dist._console import show_log
 from upl_dist._errors import explain
+from upl_dist._store.folder import Folder
 from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run
 
@@ -22,7 +23,7 @@ def _exit_with_launcher() -> None:
 def main(scratch: Path) -> int:
     threading.Thread(target=_exit_with_launcher, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The launcher answers Ctrl-C.
-    from upl_dist._training.cluster.team import Team
+    from upl_dist._training.cluster.team import PeerLost, Team
     from upl_dist._training.worker import fit
 
     job = json.loads((scratch / "job.json").read_text())
@@ -34,9 +35,12 @@ def main(scratch: Path) -> int:
     except Exception as error:
         known = explain(error)
         if known is None:
+            error.add_note(f"That was on worker {team.rank}.")
             raise
-        if team.leads:
-            (scratch / "error.json").write_text(json.dumps([known.exit_code, str(known)]))
+        text = str(known) if known._agreed or team.size == 1 else f"worker {team.rank}: {known}"
+        # Of several workers' errors, one that lost contact with the others says the least.
+        name = f"error-{int(isinstance(known, PeerLost))}-{team.rank:05}.json"
+        Folder(str(scratch)).write_json(name, {"exit_code": known.exit_code, "message": text})
         return known.exit_code
     return 0
 

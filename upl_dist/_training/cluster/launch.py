@@ -61,8 +61,8 @@ def launch(workers: int, run: Run, config: Config, plan: Plan) -> None:
         # A worker watches its stdin, and exits when this process dies and the pipe closes.
         processes = [subprocess.Popen(command, env=e, stdin=subprocess.PIPE) for e in environments]
         codes = _wait(processes)
-        if (error := Path(scratch, "error.json")).exists():
-            raise error_for(*json.loads(error.read_text()))
+        if errors := sorted(Path(scratch).glob("error-*.json")):
+            raise error_for(**json.loads(errors[0].read_text()))
     if -signal.SIGTERM in codes:
         raise Interrupted("Stopped on request. The same command resumes.")
     if any(codes):
@@ -104,7 +104,6 @@ def _rendezvous(workers: int) -> Iterator[list[dict[str, str]]]:
     threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     common = {
-        "HOROVOD_GLOO_TIMEOUT_SECONDS": "120",  # Many workers on few cores are slow to start.
         **os.environ,
         **create_run_env_vars("127.0.0.1", [loopback], str(server.server_address[1])),
     }

@@ -4,17 +4,22 @@ import contextlib
 import json
 import os
 import traceback
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from upl_dist._console import is_worker
-from upl_dist._errors import JobFailed, error_for, explain
+from upl_dist._errors import JobFailed, UplError, error_for, explain
+from upl_dist._launcher import is_worker, place
 from upl_dist._method import Array
 from upl_dist._toolchain import usable_cores
 from upl_dist._training.cluster.launch import require_horovod
+
+
+class PeerLost(JobFailed):
+    """Another worker has died or left."""
 
 
 class Team:
@@ -22,18 +27,7 @@ class Team:
         self.rank, self.size, local_size, local_rank = 0, 1, 1, 0
         self._hvd: Any = None
         if is_worker():
-            require_horovod()
-            # Fresh pages for each table-sized tensor would be most of an exchange's cost. This
-            # allocator keeps what it has had, and by default would stop at 64 GB.
-            os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
-            os.environ.setdefault("TF_CPU_BFC_MEM_LIMIT_IN_MB", str(2**24))
-            import horovod.tensorflow as hvd
-
-            if not tf.config.list_physical_devices("GPU"):
-                # At its default of 1 ms, Horovod's polling takes a sixth of a training core.
-                os.environ.setdefault("HOROVOD_CYCLE_TIME", "20")
-            hvd.init()
-            self._hvd = hvd
+            hvd = self._hvd = _join()
             self.rank, self.size = hvd.rank(), hvd.size()
             local_size, local_rank = hvd.local_size(), hvd.local_rank()
         gpus = tf.config.list_physical_devices("GPU")
@@ -55,30 +49,31 @@ class Team:
     def sum(self, tensor: tf.Tensor) -> tf.Tensor:
         if self.size == 1:
             return tensor
-        with _peers_alive():
-            return self._hvd.allreduce(tensor, op=self._hvd.Sum)
+        with _beside(tensor):
+            # Horovod enters this device itself, and its default of "" means the first CPU.
+            return self._hvd.allreduce(tensor, op=self._hvd.Sum, device_dense=tensor.device)
 
     def concatenate(self, tensor: tf.Tensor) -> tf.Tensor:
         if self.size == 1:
             return tensor
-        with _peers_alive():
+        with _beside(tensor):
             return self._hvd.allgather(tensor)
 
     def total(self, numbers: Any) -> Array:
         """The sum over workers of a few numbers, on the host."""
-        with tf.device("CPU"):
+        with tf.device("CPU:0"):
             return np.asarray(self.sum(tf.constant(numbers, tf.float64)))
 
     def collect(self, value: Any) -> list[Any]:
         """Every worker's small JSON value, in order of rank."""
         line = np.frombuffer(json.dumps(value).encode() + b"\n", np.uint8)
-        with tf.device("CPU"):
+        with tf.device("CPU:0"):
             lines = np.asarray(self.concatenate(tf.constant(line))).tobytes()
         return [json.loads(line) for line in lines.splitlines()]
 
     @contextlib.contextmanager
     def together(self) -> Iterator[dict[str, Any]]:
-        """Run a block on every worker. If it fails on one, all raise that error.
+        """Run a block on every worker. If it fails on any, all raise one error that says where.
 
         The block must not communicate. Instead it may put JSON values in the dict; afterwards
         each key holds the values of the workers that set it, in order of rank.
@@ -93,22 +88,63 @@ class Team:
             known = explain(error)
             if known is None:
                 traceback.print_exc()
-                known = JobFailed(f"Worker {self.rank} failed: {error!r}")
+                known = JobFailed(repr(error))
             failure = [known.exit_code, str(known)]
-        answers = self.collect([failure, {} if failure else said])
+        failures, answers = zip(*self.collect([failure, {} if failure else said]), strict=True)
+        if any(failures):
+            raise _agreed_error(failures)
         said.clear()
-        for failure, values in answers:
-            if failure:
-                raise error_for(*failure)
+        for values in answers:
             for key, value in values.items():
                 said.setdefault(key, []).append(value)
 
 
+def _join() -> Any:
+    require_horovod()
+    # Fresh pages for each table-sized tensor would be most of an exchange's cost. This allocator
+    # keeps what it has had, and by default would stop at 64 GB.
+    os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
+    os.environ.setdefault("TF_CPU_BFC_MEM_LIMIT_IN_MB", str(2**24))
+    # Gloo would give up on a late or frozen worker after 30 seconds. A dead one's sockets close,
+    # and that is noticed at once whatever this says.
+    os.environ.setdefault("HOROVOD_GLOO_TIMEOUT_SECONDS", "1800")
+    import horovod.tensorflow as hvd
+
+    if not tf.config.list_physical_devices("GPU"):
+        # At its default of 1 ms, Horovod's polling takes a sixth of a training core.
+        os.environ.setdefault("HOROVOD_CYCLE_TIME", "20")
+    hvd.init()
+    launcher, _, size = place()
+    if hvd.size() != size:
+        raise UplError(
+            f"{launcher} started {size} processes, but Horovod joined {hvd.size()} of them, so "
+            f"they would train apart. Start the job once, with `horovodrun -np {size} -H "
+            "HOST:SLOTS,...`, or on one machine with --workers. If each process has a run of its "
+            "own, set HOROVOD_SIZE=1."
+        )
+    return hvd
+
+
+def _agreed_error(failures: tuple[Any, ...]) -> UplError:
+    ranks = defaultdict(list)
+    for rank, failure in enumerate(failures):
+        if failure:
+            ranks[tuple(failure)].append(str(rank))
+    lines = [
+        f"worker{'s' * (len(own) > 1)} {', '.join(own)}: {text}" for (_, text), own in ranks.items()
+    ]
+    error = error_for(next(iter(ranks))[0], "\n".join(lines))
+    error._agreed = True
+    return error
+
+
 @contextlib.contextmanager
-def _peers_alive() -> Iterator[None]:
+def _beside(tensor: tf.Tensor) -> Iterator[None]:
+    """Runs a collective on the tensor's own device, which decides between NCCL and Gloo."""
     try:
-        yield
+        with tf.device(tensor.device):
+            yield
     except (tf.errors.UnknownError, tf.errors.FailedPreconditionError) as error:
-        raise JobFailed(
+        raise PeerLost(
             "Lost contact with another worker. Run the same command again to resume."
         ) from error

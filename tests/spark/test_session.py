@@ -1,0 +1,55 @@
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.support import shell
+from upl_dist._pipeline import Pipeline
+from upl_dist._spark.session import spark_session
+
+FROM_THREADS = """
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pyspark import SparkContext
+from pyspark.sql import SparkSession
+import upl_dist
+from upl_dist._spark.session import spark_session
+
+with ThreadPoolExecutor(1) as other:
+    first, second = spark_session(), spark_session()
+    ours = first.__enter__()
+    assert other.submit(second.__enter__).result() is ours
+    first.__exit__(None, None, None)
+    assert ours.range(3).count() == 3
+    other.submit(second.__exit__, None, None, None).result()
+assert SparkContext._active_spark_context is None
+
+spark = SparkSession.builder.appName("mine").config("spark.sql.shuffle.partitions", 3).getOrCreate()
+with ThreadPoolExecutor(1) as other:
+    other.submit(upl_dist.run, *sys.argv[1:], {"method": "bpr", "train.epochs": 1}).result()
+assert spark.range(3).count() == 3 and spark.conf.get("spark.app.name") == "mine"
+"""
+
+
+@pytest.mark.slow
+def test_only_a_session_of_ours_is_stopped_and_only_by_its_last_user(log, tmp_path):
+    done = shell(sys.executable, "-c", FROM_THREADS, log, tmp_path / "run")
+    assert done.code == 0, done.err
+
+
+def test_another_thread_borrows_the_session(spark):
+    def borrow():
+        with spark_session() as session:
+            return session
+
+    with ThreadPoolExecutor(1) as other:
+        assert other.submit(borrow).result() is spark
+    assert spark.range(3).count() == 3
+
+
+def test_a_driver_on_yarn_starts_spark_though_it_has_nothing_to_do(run, monkeypatch):
+    for name in ("SPARK_YARN_STAGING_DIR", "PYSPARK_GATEWAY_PORT"):
+        with Pipeline() as pipeline:
+            monkeypatch.setenv(name, "1")
+            pipeline.pairs(run, run.config())
+            assert ("spark" in vars(pipeline)) == (name == "PYSPARK_GATEWAY_PORT")

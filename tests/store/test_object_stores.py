@@ -1,0 +1,77 @@
+import pytest
+
+from tests.processes import Job
+from tests.store.emulators import azure, emulated, gcs, s3
+from tests.support import QUICK, sets, shell
+from upl_dist._logs import Log
+from upl_dist._logs.files import find_files
+from upl_dist._spark import prepare
+from upl_dist._store.folder import Folder
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(params=[s3, gcs, azure])
+def store(request, log):
+    with emulated(request.param) as (at, server):
+        Folder.at(at("logs")).write("day=1/clicks.csv", log.read_bytes())
+        yield at, server
+
+
+def test_files_are_replaced_whole_and_folders_need_no_marks(store):
+    at, _ = store
+    folder = Folder.at(at("a folder"))
+    assert folder.listing() == {} and not folder.exists()
+    folder.write("a/b/c", b"first")
+    with pytest.raises(KeyError), folder.writing("a/b/c") as stream:
+        stream.write(b"second")
+        stream.flush()
+        assert folder.read("a/b/c") == b"first"
+        raise KeyError
+    assert folder.read("a/b/c") == b"first"
+    folder.write("a/b/c", b"third")
+    folder.write("empty", b"")
+    assert folder.read("a/b/c") == b"third" and folder.read("empty") == b""
+    assert folder.listing() == {"a": 0, "empty": 0} and folder.listing("a") == {"b": 0}
+    folder.remove("a")
+    assert folder.listing() == {"empty": 0}
+    assert [file.partitions for file in find_files(at("logs"))] == [{"day": "1"}]
+
+
+def test_a_run_lives_there(spark, upl, store, trained, tmp_path):
+    at, _ = store
+    done = upl("run", at("logs/*/*.csv"), "--out", at("run"), *sets(QUICK))
+    assert done.code == 0, done.err
+    assert upl("recommend", at("run")).out == upl("recommend", trained).out != ""
+    for _ in range(2):
+        assert upl("export", at("run"), "--out", at("export"), "--faiss").code == 0
+        assert upl("train", at("run"), "--force").code == 0
+    assert list(Folder.at(at("run")).listing("model")) == ["000002", "000003"]
+
+    train = ["train", at("run"), "--workers", 2, "--set", "train.patience=0"]
+    with Job("upl", *train, "--set", "train.epochs=9999") as job:
+        job.until(lambda: "epoch 2," in job.output)
+        assert upl(*train).code == 4
+        job.process.kill()
+        assert job.ends() != 0
+    done = shell("upl", *train, "--set", "train.epochs=2")
+    assert done.code == 0 and "workers: 2" in done.err
+
+
+@pytest.mark.parametrize(("owner", "step"), [(Log, "announce"), (prepare, "read_clicks")])
+def test_a_store_that_drops_out_asks_for_a_retry(
+    spark, upl, store, tmp_path, monkeypatch, owner, step
+):
+    """The first step reads the log in the driver, and the second in Spark's tasks."""
+    (at, server), original = store, getattr(owner, step)
+
+    def without_the_store(*arguments, **options):
+        server.process.kill()
+        server.ends()
+        return original(*arguments, **options)
+
+    assert upl("prepare", at("no/such.csv"), "--out", tmp_path / "run").code == 2
+    monkeypatch.setattr(owner, step, without_the_store)
+    done = upl("prepare", at("logs"), "--out", tmp_path / "run")
+    assert done.code == 1 and "Cannot read" in done.err, done.err
+    assert "secret" not in done.err and done.err.count("sig=") == done.err.count("sig=…")
