@@ -33,7 +33,7 @@ setup(
         "xxhash>=3.1.0,<5",
         # Horovod is built by `upl install-horovod`, which needs these; so does its launcher.
         "cloudpickle>=2.0.0,<4",
-        "packaging>=21.0",
+        "packaging>=24",
         "setuptools>=65.5.0",
     ],
     extras_require={

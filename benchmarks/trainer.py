@@ -49,7 +49,8 @@ def _speed(run: Run, rows: int, changes: dict[str, Any]) -> Callable[[], float]:
 
     def speed() -> float:
         with ThreadPoolExecutor(2 if trainer.step.name == "fused" else 1) as threads:
-            return pairs / seconds(lambda: list(threads.map(trainer.train_chunk, chunks)))
+            shares = (map(trainer.work_of, [chunk]) for chunk in chunks)
+            return pairs / seconds(lambda: list(threads.map(trainer.train, shares)))
 
     return speed
 

@@ -100,3 +100,18 @@ def test_the_faiss_index_has_the_recall_it_states(upl, trained, tmp_path):
     assert json.loads((tmp_path / "faiss/recall.json").read_text())["recall"] == pytest.approx(
         recall, abs=0.02
     )
+
+
+def test_blocks_change_no_exported_vector(upl, trained, tmp_path, monkeypatch):
+    assert upl("export", trained, "--out", tmp_path / "whole").code == 0
+    monkeypatch.setattr("upl_dist._store.large._BYTES", 4 * 16 * 50)
+    assert upl("export", trained, "--out", tmp_path / "blocks").code == 0
+    assert pq.read_metadata(tmp_path / "blocks/item_vectors/part-00000.parquet").num_row_groups == 3
+    for name in ("item_vectors", "user_vectors"):
+        assert table(tmp_path / "blocks", name) == table(tmp_path / "whole", name)
+
+
+def test_a_history_past_its_limit_is_refused(upl, trained, log, monkeypatch):
+    monkeypatch.setattr("upl_dist._serving.history._MOST_ROWS", 1000)
+    done = upl("recommend", trained, "--history", log)
+    assert done.code == 2 and "over 1,000 rows" in done.err

@@ -38,3 +38,15 @@ def test_search_equals_a_full_sort(seed, users, items, k, coarse, mlp, filtered)
     ]
     assert list(zip(found.row, found.item, found.rank, strict=True)) == wanted
     np.testing.assert_array_equal(found.score, scores[found.row, found.item])
+
+
+def test_a_table_too_large_to_copy_gives_the_same_lists(monkeypatch):
+    rng = np.random.default_rng(0)
+    users, items = (rng.normal(size=(n, 8)).astype(np.float32) for n in (200, 1000))
+    allowed = np.flatnonzero(rng.random(1000) < 0.7)
+    wanted = Search(top_k.directions(items), allowed=allowed).top(users, 5)
+    monkeypatch.setattr(top_k, "_ITEMS", 128)
+    monkeypatch.setattr(top_k, "_COPIED", 100)
+    search = Search(items, allowed=allowed, cosine=True)
+    np.testing.assert_array_equal(search.top(users, 5), wanted)
+    assert search._block.cache_info().currsize == 0

@@ -29,7 +29,9 @@ def stopped(run, monkeypatch, request):
     return vectors(run), sorted(Path(run.uri, "checkpoints/train").glob("0*"))
 
 
-@pytest.mark.parametrize("stopped", [{}, {"train.loss": "softmax"}], indirect=True, ids=str)
+@pytest.mark.parametrize(
+    "stopped", [{}, {"train.loss": "softmax"}, {"train.items": "sharded"}], indirect=True, ids=str
+)
 def test_a_stopped_run_resumes_to_the_same_model(run, stopped, caplog):
     wanted, checkpoints = stopped
     caplog.set_level("INFO")

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import time
+from collections.abc import Iterator
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -16,6 +17,7 @@ from upl_dist._method import Array
 from upl_dist._method.calibration import Features, Fit, choose, fit
 from upl_dist._store.arrays import arrow_bytes, to_numpy
 from upl_dist._store.folder import Damaged
+from upl_dist._store.large import Matrix, spans, write_arrow
 from upl_dist._store.manifest import Plan
 from upl_dist._store.model import ITEMS, SAMPLE, StoredModel
 from upl_dist._store.run import Run
@@ -23,7 +25,6 @@ from upl_dist._store.run import Run
 log = logging.getLogger(__name__)
 
 _FOLDER = "calibration"
-_BLOCK = 65_536
 _ENOUGH_CLICKS = 50  # With fewer, the interval is too narrow and the fit too wild.
 
 
@@ -47,7 +48,8 @@ def calibrate(run: Run, sample: Log, plan: Plan) -> None:
     rows, user_ids, cautions = matched(read_sample(sample), model, sample.first.file)
     for caution in cautions:
         log.warning(caution)
-    contents = {SAMPLE: {"user": user_ids.take(rows.user), "item": rows.item}}
+    cells = {"user": user_ids.take(rows.user), "item": rows.item}
+    folder, files = run.next_folder(_FOLDER), {}
 
     items, numbers = np.unique(rows.item, return_inverse=True)
     rows, features = rows._replace(item=numbers), Features(to_numpy(model.items["count"]), vectors)
@@ -56,13 +58,13 @@ def calibrate(run: Run, sample: Log, plan: Plan) -> None:
         low, high = (choice.gain + z * choice.error for z in (-1.96, 1.96))
         if applied := bool(low > 0 and rows.click.sum() >= _ENOUGH_CLICKS):
             best = fit(rows, features.of(items), choice.strength)
-            contents[ITEMS] = {"vector": _calibrated(vectors, features, items, best)}
-
-    folder = run.next_folder(_FOLDER)
-    files = {
-        f"{folder}/{name}": run.write(f"{folder}/{name}", arrow_bytes(columns))
-        for name, columns in contents.items()
-    }
+            columns = {
+                "vector": Matrix(vectors.shape[1] + 1, _calibrated(vectors, features, items, best))
+            }
+            files[f"{folder}/{ITEMS}"] = write_arrow(
+                run, f"{folder}/{ITEMS}", len(vectors), columns
+            )
+    files[f"{folder}/{SAMPLE}"] = run.write(f"{folder}/{SAMPLE}", arrow_bytes(cells))
     summary = {
         "folder": folder,
         "sample": shown(str(sample.first.file)),
@@ -93,11 +95,10 @@ def undo(run: Run) -> bool:
     return found
 
 
-def _calibrated(vectors: Array, features: Features, sampled: Array, best: Fit) -> Array:
-    result = np.empty((len(vectors), vectors.shape[1] + 1), np.float32)
-    for start in range(0, len(vectors), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        result[block, :-1] = best.slope * vectors[block]
-        result[block, -1] = features.of(block) @ best.weights
-    result[sampled, -1] += best.own
-    return result
+def _calibrated(vectors: Array, features: Features, sampled: Array, best: Fit) -> Iterator[Array]:
+    for span in spans(*vectors.shape):
+        block = slice(span.start, span.stop)
+        offsets = features.of(block) @ best.weights
+        here = slice(*np.searchsorted(sampled, [span.start, span.stop]))
+        offsets[sampled[here] - span.start] += best.own[here]
+        yield np.column_stack([best.slope * vectors[block], offsets])

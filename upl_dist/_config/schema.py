@@ -104,6 +104,8 @@ class TrainSettings(Section):
     """An earlier run whose vectors are carried over by id, for the relevance model too."""
     step: Literal["auto", "fused", "ops"] = "auto"
     """The fused C++ op or TensorFlow ops. `auto` takes the fused op wherever it applies."""
+    items: Literal["auto", "replicated", "sharded"] = "auto"
+    """Whether each worker holds every item or a share. `auto` shards a table of 512 MB or more."""
     batch: int = Field(default=1024, ge=1)
     """Stored pairs in a step of TensorFlow ops; with shared negatives, at most 1.5 for each."""
     threads: int | None = Field(default=None, ge=1, le=1024)
@@ -164,6 +166,15 @@ class Config(Section):
     def _can_calibrate_if_asked(self) -> "Config":
         if self.calibration.sample and self.train.ranker != "mf":
             raise ValueError("calibration.sample needs dot-product scores, and so train.ranker=mf")
+        return self
+
+    @model_validator(mode="after")
+    def _can_shard_if_asked(self) -> "Config":
+        if self.train.items == "sharded" and self.train.optimizer == "adam":
+            raise ValueError(
+                "train.items=sharded does not work with train.optimizer=adam, which updates every "
+                "item at each step. It needs Adagrad"
+            )
         return self
 
     @model_validator(mode="after")

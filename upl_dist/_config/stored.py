@@ -10,6 +10,7 @@ ADDED: dict[str, Any] = {
     "train.loss": "logistic",
     "train.shared_negatives": 0,
     "train.temperature": 0.14,
+    "train.items": "replicated",
     "calibration.sample": None,
     "input.list_separator": None,
 }

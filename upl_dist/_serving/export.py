@@ -6,12 +6,14 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.saved_model import check_size, save
-from upl_dist._store.arrays import parquet_bytes, to_numpy, to_table, whole
+from upl_dist._store.arrays import to_numpy, to_table
 from upl_dist._store.folder import Folder
+from upl_dist._store.large import spans
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import claim
 
@@ -30,11 +32,11 @@ def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int)
     folder = claim(out, "export")
     for part in _PARTS:
         folder.remove(part)
-    folder.write("item_vectors/part-00000.parquet", _file(model.items, model.item_vectors))
+    _write(folder, "item_vectors/part-00000.parquet", model.items["id"], model.item_vectors)
     for bucket in range(len(model.buckets)):
         users = model.users(bucket)
         vectors = model.user_vectors(to_numpy(users["vector"]))
-        folder.write(f"user_vectors/part-{bucket:05}.parquet", _file(users, vectors))
+        _write(folder, f"user_vectors/part-{bucket:05}.parquet", users["id"], vectors)
     with tempfile.TemporaryDirectory() as scratch:
         if saved_model:
             save(model, Path(scratch, "saved_model"), k)
@@ -47,12 +49,17 @@ def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int)
     log.info("Exported to %s.", folder)
 
 
-def _file(table: pa.Table, vectors: Array) -> pa.Buffer:
-    lists = whole(to_table({"vector": vectors})["vector"]).cast(pa.list_(pa.float32()))
-    return parquet_bytes({"id": table["id"], "vector": lists})
+def _write(folder: Folder, name: str, ids: pa.ChunkedArray, vectors: Array) -> None:
+    """A row group for each block. Learnt numbers are all different, and do not compress."""
+    schema = pa.schema({"id": ids.type, "vector": pa.list_(pa.float32())})
+    plain = {"use_dictionary": False, "write_statistics": ["id"]}
+    with folder.creating(name) as stream, pq.ParquetWriter(stream, schema, **plain) as writer:
+        for span in spans(*vectors.shape):
+            block = slice(span.start, span.stop)
+            writer.write_table(to_table({"id": ids[block], "vector": vectors[block]}).cast(schema))
 
 
 def _upload(local: Path, folder: Folder) -> None:
     for file in filter(Path.is_file, local.rglob("*")):
-        with folder.writing(str(file.relative_to(local))) as stream, file.open("rb") as source:
+        with folder.creating(str(file.relative_to(local))) as stream, file.open("rb") as source:
             stream.upload(source, buffer_size=2**22)

@@ -6,12 +6,19 @@ from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs import open_side_log
 
+_MOST_ROWS = 10_000_000
+
 
 def read_history(location: str, settings: InputSettings) -> dict[str, list[str]]:
     log = open_side_log(location, settings)
     log.announce()
-    history, tally = defaultdict[str, list[str]](list), log.new_tally()
+    history, tally, rows = defaultdict[str, list[str]](list), log.new_tally(), 0
     for table in log.batches(tally):
+        if (rows := rows + len(table)) > _MOST_ROWS:
+            raise UplError(
+                f"{location} has over {_MOST_ROWS:,} rows, and a history is held in one process. "
+                "Split it by user, or retrain with train.warm_start."
+            )
         for row in table.to_pylist():
             history[row["user"]] += [row["item"]] * row["click"]
     tally.check()

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from upl_dist._console import notebook_log
 from upl_dist._errors import UplError
-from upl_dist._method import Array
 from upl_dist._serving.arguments import as_history, as_ids, is_one
 from upl_dist._serving.lookup import find_users, known_items
 from upl_dist._serving.recommender import (
@@ -21,7 +20,7 @@ from upl_dist._serving.recommender import (
     check_k,
     notice_unknown,
 )
-from upl_dist._serving.top_k import Cells, Search, exact_scores
+from upl_dist._serving.top_k import Cells, Search, directions, exact_scores
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import usable_cores
 
@@ -82,9 +81,9 @@ class Model:
         check_k(k)
         ids = self._ids(items, "item")
         found = known_items(self._stored, ids)
-        directions, search = self._directions
+        asked = directions(self._stored.vectors_for("Finding similar items")[found])
         themselves = Cells(np.arange(len(found)), found)
-        lists = search.top(directions[found], k, themselves, threads=usable_cores())
+        lists = self._by_cosine.top(asked, k, themselves, threads=usable_cores())
         return as_table(self._stored, ("item", "similar"), ids, lists)
 
     @overload
@@ -115,10 +114,8 @@ class Model:
         return Recommender(self._stored, threads=usable_cores())
 
     @cached_property
-    def _directions(self) -> tuple[Array, Search]:
-        vectors = self._stored.vectors_for("Finding similar items")
-        directions = vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-30)
-        return directions, Search(directions)
+    def _by_cosine(self) -> Search:
+        return Search(self._stored.vectors_for("Finding similar items"), cosine=True)
 
 
 def load(run: str | os.PathLike[str]) -> Model:

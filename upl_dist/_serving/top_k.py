@@ -5,6 +5,7 @@ float64 scores, then on the item's index, gives every caller the same lists.
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _USERS = 128
 _ITEMS = 65_536
 _GROUP = 32
 _RESCORED = 8192
+_COPIED = 2**27
 
 
 class Cells(NamedTuple):
@@ -56,14 +58,33 @@ def exact_scores(users: Array, items: Array, layers: Array | None) -> Array:
     return score_pairs(users.astype(float), items.astype(float), layers).astype(np.float32)
 
 
+def directions(vectors: Array) -> Array:
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-30))
+
+
 class Search:
     def __init__(
-        self, items: Array, layers: Array | None = None, allowed: Array | None = None
+        self,
+        items: Array,
+        layers: Array | None = None,
+        allowed: Array | None = None,
+        cosine: bool = False,
     ) -> None:
-        """`allowed` lists the items that may be recommended, in ascending order."""
-        self._items = items if allowed is None else items[allowed]
-        self._layers, self._allowed = layers, allowed
-        self._longest = np.sqrt(np.einsum("nd,nd->n", self._items, self._items).max(initial=0))
+        """`allowed` lists the items that may be recommended, in ascending order.
+
+        `items` may be a mapping larger than memory, and only a small table is ever copied whole.
+        """
+        self._items, self._layers, self._allowed, self._cosine = items, layers, allowed, cosine
+        self._starts = range(0, len(items if allowed is None else allowed), _ITEMS)
+        copied = len(self._starts) if self._starts.stop * items.shape[1] <= _COPIED else 0
+        self._block = lru_cache(copied)(self._read_block)
+        blocks = map(self._block, self._starts)
+        self._longest = np.sqrt(max((np.einsum("nd,nd->n", b, b).max() for b in blocks), default=0))
+
+    def _read_block(self, start: int) -> Array:
+        rows = slice(start, start + _ITEMS)
+        block = self._items[rows if self._allowed is None else self._allowed[rows]]
+        return directions(block) if self._cosine else block
 
     def top(
         self, users: Array, k: int, seen: Cells = NO_CELLS, last: Cells = NO_CELLS, threads: int = 1
@@ -101,8 +122,8 @@ class Search:
         margin = error if self._layers is None else 100 * error + 1e-4
         bar = np.full(len(users), np.finfo(np.float32).min)
         best = Lists(NO_CELLS.row, NO_CELLS.item, np.zeros(0, np.int32), np.zeros(0, np.float32))
-        for start in range(0, len(self._items), _ITEMS):
-            items = self._items[start : start + _ITEMS]
+        for start in self._starts:
+            items = self._block(start)
             scores = score_all(users, items, self._layers)
             here = (start <= seen.item) & (seen.item < start + len(items))
             scores[seen.row[here], seen.item[here] - start] = -np.inf

@@ -24,7 +24,8 @@ def warn_of_doubts(prepared: Prepared, rule: Rule | None, odd_users: Mapping[str
             *(f"{prepared.n_users:,}", f"{prepared.n_items:,}"),
             *(rule.places["item"] + 1, rule.places["user"] + 1),
         )
-    _warn_if_twins("item", respelled(prepared.items["id"]), prepared.items["id"])
+    items = prepared.item_ids()
+    _warn_if_twins("item", respelled(items), items)
     for bucket in sorted({prepared.buckets.of(u) for u in odd_users.values()})[:_BUCKETS_READ]:
         if _warn_if_twins("user", odd_users, prepared.user_ids(bucket)):
             break

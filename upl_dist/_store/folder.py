@@ -67,20 +67,27 @@ class Folder:
         found = entries(*self.resolve(name))
         return {e.base_name: e.size or 0 for e in found if not e.base_name.startswith(".")}
 
-    def read(self, name: str, stamp: Stamp | None = None, mapped: bool = False) -> pa.Buffer:
-        """A file's bytes, checked against `stamp`. `mapped` memory-maps a local file."""
+    def opened(self, name: str, mapped: bool = False) -> pa.NativeFile:
+        """`mapped` memory-maps a local file."""
         filesystem, path = self.resolve(name)
-        opener = pa.memory_map if mapped and self.is_local else filesystem.open_input_file
         try:
-            with opener(path) as file:
-                data = file.read_buffer()
+            return (pa.memory_map if mapped and self.is_local else filesystem.open_input_file)(path)
         except FileNotFoundError:
             raise Damaged(f"{self}/{name} is missing.") from None
-        if stamp and data.size != stamp["size"]:
-            raise Damaged(f"{self}/{name} has {data.size:,} bytes instead of {stamp['size']:,}.")
-        if stamp and xxhash.xxh3_64_hexdigest(data) != stamp["hash"]:
-            raise Damaged(f"{self}/{name} is corrupted or comes from another run.")
+
+    def read(self, name: str, stamp: Stamp | None = None, mapped: bool = False) -> pa.Buffer:
+        """A file's bytes, checked against `stamp`."""
+        with self.opened(name, mapped) as file:
+            data = file.read_buffer()
+        if stamp:
+            self.check(name, stamp, data.size, xxhash.xxh3_64_hexdigest(data))
         return data
+
+    def check(self, name: str, stamp: Stamp, size: int, hashed: str) -> None:
+        if size != stamp["size"]:
+            raise Damaged(f"{self}/{name} has {size:,} bytes instead of {stamp['size']:,}.")
+        if hashed != stamp["hash"]:
+            raise Damaged(f"{self}/{name} is corrupted or comes from another run.")
 
     @contextlib.contextmanager
     def writing(self, name: str, durable: bool = True) -> Iterator[pa.NativeFile]:
@@ -106,14 +113,17 @@ class Folder:
                 filesystem.delete_file(draft)
             raise
 
-    def write(self, name: str, data: bytes | pa.Buffer, durable: bool = True) -> Stamp:
+    def creating(self, name: str, durable: bool = True) -> contextlib.AbstractContextManager[Any]:
+        """As `writing`, but an error within the block may leave a part of the file."""
         filesystem, path = self.resolve(name)
-        # There an object appears only when its upload completes. On Azure, opening one empties it.
+        # There an object appears only when its upload ends, and moving one is a copy of at most
+        # 5 GB. On Azure, opening one empties it.
         if filesystem.type_name in ("s3", "gcs"):
-            target = filesystem.open_output_stream(path, compression=None)
-        else:
-            target = self.writing(name, durable)
-        with target as stream:
+            return filesystem.open_output_stream(path, compression=None)
+        return self.writing(name, durable)
+
+    def write(self, name: str, data: bytes | pa.Buffer, durable: bool = True) -> Stamp:
+        with self.creating(name, durable) as stream:
             stream.write(data)
         return {"size": len(data), "hash": xxhash.xxh3_64_hexdigest(data)}
 

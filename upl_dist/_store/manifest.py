@@ -22,7 +22,7 @@ _SETTINGS = {
     "train": ("seed", "method", "train."),
 }
 # These say how to run a stage, not what it should make.
-_OPERATIONAL = ("train.threads", "train.checkpoint_seconds")
+_OPERATIONAL = ("train.threads", "train.checkpoint_seconds", "train.items")
 
 
 def settings_of(stage: Stage, config: Config) -> dict[str, Any]:

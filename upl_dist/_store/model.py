@@ -9,6 +9,7 @@ gives them one more coordinate, opposite which every user has a 1.
 
 import logging
 import os
+from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from typing import Any, Literal
 
@@ -19,8 +20,9 @@ from upl_dist._config import Config
 from upl_dist._config.stored import restored
 from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._store.arrays import arrow_table, to_numpy
+from upl_dist._store.arrays import to_numpy
 from upl_dist._store.buckets import Buckets
+from upl_dist._store.large import mapped_table, table_blocks
 from upl_dist._store.manifest import Manifest
 from upl_dist._store.run import Run
 
@@ -110,6 +112,12 @@ class StoredModel:
         """id, vector and accumulator. A ranker adds count, theta and, for UPL, relevance."""
         return self._read(ITEMS)
 
+    def item_blocks(self) -> Iterator[tuple[range, pa.Table]]:
+        """The rows of `items`, for one pass that leaves none of them in memory."""
+        name = f"{self.summary['folder']}/{ITEMS}"
+        with self.run.mending(self.manifest.stage):
+            yield from table_blocks(self.run, name, self.manifest.files[name])
+
     @cached_property
     def layers(self) -> Array | None:
         """The MLP's weights, or None for a dot product."""
@@ -136,4 +144,5 @@ class StoredModel:
     def _read(self, name: str, manifest: Manifest | None = None) -> pa.Table:
         manifest = manifest or self.manifest
         name = f"{manifest.summary['folder']}/{name}"
-        return arrow_table(self.run.read_output(manifest, name, mapped=True))
+        with self.run.mending(manifest.stage):
+            return mapped_table(self.run, name, manifest.files[name])

@@ -31,17 +31,16 @@ class Prepared:
         self.n_users: int = self.manifest.summary["users"]
         self.n_clicks = sum(self.buckets.clicks)
 
-    @cached_property
-    def items(self) -> pa.Table:
-        return self._read(ITEMS_FILE)
+    def item_ids(self) -> pa.Array:
+        return whole(self._read(ITEMS_FILE, ["id"])["id"])
 
     @cached_property
     def theta(self) -> Array:
-        return to_numpy(self.items["theta"])
+        return to_numpy(self._read(ITEMS_FILE, ["theta"])["theta"])
 
     @cached_property
     def counts(self) -> Array:
-        return to_numpy(self.items["count"])
+        return to_numpy(self._read(ITEMS_FILE, ["count"])["count"])
 
     def user_ids(self, bucket: int) -> pa.Array:
         return whole(self._read(bucket_file("users", bucket))["id"])
@@ -52,5 +51,5 @@ class Prepared:
         rows = to_numpy(table["u"])[chosen] - np.int32(self.buckets.first_user[bucket])
         return Clicks(rows, to_numpy(table["i"])[chosen], self.buckets.users[bucket])
 
-    def _read(self, name: str) -> pa.Table:
-        return parquet_table(self.run.read_output(self.manifest, name))
+    def _read(self, name: str, columns: list[str] | None = None) -> pa.Table:
+        return parquet_table(self.run.read_output(self.manifest, name), columns)

@@ -151,11 +151,16 @@ class Run(Folder):
                 continue
             raise Damaged(f"{self}/{name} {problem}. {self.mend(manifest.stage)}")
 
-    def read_output(self, manifest: Manifest, name: str, mapped: bool = False) -> pa.Buffer:
+    def read_output(self, manifest: Manifest, name: str) -> pa.Buffer:
+        with self.mending(manifest.stage):
+            return self.read(name, manifest.files[name])
+
+    @contextlib.contextmanager
+    def mending(self, stage: Stage) -> Iterator[None]:
         try:
-            return self.read(name, manifest.files[name], mapped)
+            yield
         except Damaged as error:
-            raise Damaged(f"{error} {self.mend(manifest.stage)}") from None
+            raise Damaged(f"{error} {self.mend(stage)}") from None
 
     def mend(self, stage: Stage) -> str:
         return f"Make it again with `upl {stage} --force`."

@@ -1,17 +1,22 @@
-"""Numbered checkpoints by user bucket, with an atomic pointer to the last complete ones."""
+"""Numbered checkpoints by user bucket and item owner, with a pointer to the last whole ones."""
 
 import logging
+import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from pydantic import BaseModel
 
 from upl_dist._errors import Diverged
+from upl_dist._method import Array
 from upl_dist._store.arrays import arrow_bytes, arrow_table, to_numpy
 from upl_dist._store.folder import Damaged, Stamp
+from upl_dist._store.large import Matrix, table_blocks, write_arrow
 from upl_dist._store.manifest import Plan
-from upl_dist._store.model import users_file
+from upl_dist._store.model import ITEMS, LAYERS, users_file
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.tables import Table, Tables
@@ -20,6 +25,7 @@ log = logging.getLogger(__name__)
 
 # Adagrad's steps are bounded, so a wild learning rate gives huge numbers long before NaN.
 _LARGEST_SANE = 1e4
+_ITEMS_FILE = re.compile(r"/items(?:-(\d+)-of-(\d+))?\.arrow$")
 
 
 class State(BaseModel):
@@ -33,11 +39,17 @@ class State(BaseModel):
     """Of the epoch under way, as are the next two. 0 between epochs."""
     done: list[int] = []
     sums: dict[str, float] = {}
+    item_owners: int = 0
+    """How many workers shared the items when the rounds were counted. 0 for replicas."""
 
 
 def diverged(stage: str) -> Diverged:
     section = "relevance" if stage == "relevance" else "train"
     return Diverged(f"Training diverged, and no model was saved. Lower {section}.learning_rate.")
+
+
+def _columns(stored: pa.Table) -> dict[str, Array]:
+    return {name: to_numpy(stored[name]) for name in stored.column_names}
 
 
 class Checkpoints:
@@ -73,9 +85,11 @@ class Checkpoints:
                 name = f"{self._folder}/{number:06}/state.json"
                 self._run.read(name, self._stamps[number])
                 record = self._run.read_json(name)
-                for name, table, rows in self._parts(number, shared=True):
-                    stored = arrow_table(self._run.read(name, record["files"][name]))
-                    table.write(rows, {c: to_numpy(stored[c]) for c in stored.column_names})
+                for name, table, rows in self._parts(number, layers=True):
+                    table.write(
+                        rows, _columns(arrow_table(self._run.read(name, record["files"][name])))
+                    )
+                self._load_items(record["files"])
             except Damaged as error:
                 said["damage"] = str(error)
         if "damage" in said:
@@ -87,13 +101,12 @@ class Checkpoints:
         self.next_number += 1
         with self._team.together() as said:
             said["files"] = {}
-            for name, table, rows in self._parts(number, shared=self._team.leads):
+            for name, table, rows in self._parts(number, layers=self._team.leads):
                 columns = table.read(rows)
-                vectors = columns["vector"]
-                extreme = np.abs([vectors.min(initial=0), vectors.max(initial=0)]).max()
-                if not extreme < _LARGEST_SANE:
-                    raise diverged(self._plan.stage)
+                self._sane(columns["vector"])
                 said["files"][name] = run.write(name, arrow_bytes(columns))
+            if self._tables.sharded or self._team.leads:
+                said["files"] |= self._save_items(number)
         files = {name: stamp for part in said["files"] for name, stamp in part.items()}
         self._complete = [number, *self._complete[:1]]
         self._best_of[number] = state.best_checkpoint
@@ -108,12 +121,36 @@ class Checkpoints:
     def discard(self) -> None:
         self._run.remove(self._folder)
 
-    def _parts(self, number: int, shared: bool) -> Iterator[tuple[str, Table, range]]:
+    def _parts(self, number: int, layers: bool) -> Iterator[tuple[str, Table, range]]:
         folder = f"{self._folder}/{number:06}"
         for bucket, rows in self._tables.spans.items():
             yield f"{folder}/{users_file(bucket)}", self._tables.users, rows
-        for name, table in self._tables.shared.items() if shared else ():
-            yield f"{folder}/{name}.arrow", table, range(table.rows)
+        if layers and (table := self._tables.layers):
+            yield f"{folder}/{LAYERS}", table, range(table.rows)
+
+    def _sane(self, vectors: Array) -> Array:
+        if not np.abs([vectors.min(initial=0), vectors.max(initial=0)]).max() < _LARGEST_SANE:
+            raise diverged(self._plan.stage)
+        return vectors
+
+    def _save_items(self, number: int) -> dict[str, Stamp]:
+        table, share = self._tables.owned, self._tables.share
+        file = ITEMS if share.step == 1 else f"items-{share.start:05}-of-{share.step:05}.arrow"
+        columns = {key: Matrix(v.shape[1], table.blocks(key)) for key, v in table.named.items()}
+        columns["vector"] = Matrix(table.width, map(self._sane, table.blocks("vector")))
+        name = f"{self._folder}/{number:06}/{file}"
+        return {name: write_arrow(self._run, name, table.rows, columns)}
+
+    def _load_items(self, files: dict[str, Stamp]) -> None:
+        """Take this worker's rows from whichever files hold any."""
+        share = self._tables.share
+        for name, stamp in files.items():
+            if found := _ITEMS_FILE.search(name):
+                first, step = int(found[1] or 0), int(found[2] or 1)
+                if (first - share.start) % math.gcd(step, share.step) == 0:
+                    for span, block in table_blocks(self._run, name, stamp):
+                        items = first + step * np.arange(span.start, span.stop)
+                        self._tables.write_items(items, _columns(block))
 
     def _point_and_prune(self) -> None:
         kept = {*self._complete, *(self._best_of[number] for number in self._complete)} - {0}

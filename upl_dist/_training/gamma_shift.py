@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from upl_dist._store.large import spans
 from upl_dist._training.trainer import Trainer
 
 # A model that is further off than this has another fault, which a shift would only hide.
@@ -15,14 +16,16 @@ def shift_gamma(trainer: Trainer) -> dict[str, Any]:
 
     Rel-MF's own losses are left as the paper has them.
     """
+    vectors = trainer.item_rows(trainer.validator.items)
     with trainer.team.together() as said:
-        said["sums"] = trainer.validator.expected_clicks(_SHIFTS)
+        said["sums"] = trainer.validator.expected_clicks(vectors, _SHIFTS)
     observed, *expected = np.sum(said["sums"], axis=0)
-    shift, items = 0.0, trainer.tables.items
+    shift, items = 0.0, trainer.tables.owned
     if observed and trainer.task.objective.loss == "likelihood":
         shift = float(np.interp(observed, expected, _SHIFTS))
-        vectors = items.vector.numpy()
-        vectors[:, -1] += shift
-        items.write(range(items.rows), {"vector": vectors})
+        for span in spans(items.rows, items.width):
+            vectors = items.read(span)["vector"]
+            vectors[:, -1] += shift
+            items.write(span, {"vector": vectors})
     ratio = float(np.interp(shift, _SHIFTS, expected) / observed) if observed else None
     return {"calibration": ratio, "shift": shift}

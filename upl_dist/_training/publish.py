@@ -4,14 +4,16 @@ import contextlib
 import dataclasses
 import logging
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from upl_dist._config import Config
 from upl_dist._method import Array
-from upl_dist._store.arrays import arrow_bytes
+from upl_dist._store.arrays import arrow_bytes, to_numpy
 from upl_dist._store.folder import Damaged
+from upl_dist._store.large import Matrix, spans, write_arrow
 from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, stale_calibration, users_file
 from upl_dist._store.prepared import as_lists
 from upl_dist._training.gamma_shift import shift_gamma
@@ -19,6 +21,8 @@ from upl_dist._training.tables import INITIAL_ACCUMULATOR, Table
 from upl_dist._training.trainer import Trainer
 
 log = logging.getLogger(__name__)
+
+_KEPT = ("vector", "accumulator")
 
 
 def publish(trainer: Trainer, config: Config, started: float) -> None:
@@ -34,8 +38,8 @@ def publish(trainer: Trainer, config: Config, started: float) -> None:
     mean_user = _mean_user(trainer)
     with team.together() as said:
         said["files"] = _write_users(trainer, folder, mean_user)
-        if team.leads:
-            said["files"] |= _write_shared(trainer, folder)
+    files = {name: stamp for part in said["files"] for name, stamp in part.items()}
+    files |= _write_items(trainer, folder)
 
     with team.together():
         if not team.leads:
@@ -46,7 +50,6 @@ def publish(trainer: Trainer, config: Config, started: float) -> None:
         with contextlib.suppress(Damaged):
             if previous := run.manifest(task.stage):
                 keep.add(previous.summary["folder"])
-        files = {name: stamp for part in said["files"] for name, stamp in part.items()}
         seconds = run.publish(trainer.plan, files, summary, started).seconds
         trainer.checkpoints.discard()
         run.prune(parent, keep)
@@ -59,7 +62,7 @@ def publish(trainer: Trainer, config: Config, started: float) -> None:
 
 
 def _stored(table: Table, rows: range) -> dict[str, Any]:
-    return {k: v for k, v in table.read(rows).items() if k in ("vector", "accumulator")}
+    return {k: v for k, v in table.read(rows).items() if k in _KEPT}
 
 
 def _mean_user(trainer: Trainer) -> Array:
@@ -87,17 +90,42 @@ def _write_users(trainer: Trainer, folder: str, mean_user: Array) -> dict[str, A
     return files
 
 
-def _write_shared(trainer: Trainer, folder: str) -> dict[str, Any]:
-    prepared, tables, run = trainer.prepared, trainer.tables, trainer.prepared.run
-    items = {"id": prepared.items["id"], **_stored(tables.items, range(prepared.n_items))}
+def _write_items(trainer: Trainer, folder: str) -> dict[str, Any]:
+    """Serving maps one matrix, so the rows pass through the leader, a block at a time."""
+    prepared, team, files = trainer.prepared, trainer.team, {}
+
+    def blocks(column: str, width: int) -> Iterator[Array]:
+        for span in spans(prepared.n_items, width):
+            wanted = np.arange(span.start, span.stop if team.leads else span.start)
+            yield trainer.item_rows(wanted, column)
+
+    widths = {k: v.shape[1] for k, v in trainer.tables.owned.named.items() if k in _KEPT}
+    trained = {name: Matrix(width, blocks(name, width)) for name, width in widths.items()}
+    with team.together():
+        try:
+            if team.leads:
+                files = _write_shared(trainer, folder, trained)
+        finally:  # Every worker makes every trade, even a leader that has failed to write.
+            for matrix in trained.values() if trainer.layout.sharded else ():
+                for _ in matrix.blocks:
+                    pass
+    return files
+
+
+def _write_shared(trainer: Trainer, folder: str, trained: dict[str, Matrix]) -> dict[str, Any]:
+    prepared, layers, run = trainer.prepared, trainer.tables.layers, trainer.prepared.run
+    items = {"id": prepared.item_ids(), **trained}
     if trainer.task.stage == "train":
         items |= {"count": prepared.counts, "theta": prepared.theta}
     if "relevance" in trainer.plan.upstream:
-        items["relevance"] = StoredModel(run, "relevance").items["vector"]
-    contents = {f"{folder}/{ITEMS}": items}
-    if tables.layers:
-        contents[f"{folder}/{LAYERS}"] = _stored(tables.layers, range(tables.layers.rows))
-    return {name: run.write(name, arrow_bytes(columns)) for name, columns in contents.items()}
+        gamma = StoredModel(run, "relevance")
+        blocks = (to_numpy(block["vector"]) for _, block in gamma.item_blocks())
+        items["relevance"] = Matrix(gamma.config.relevance.dim, blocks)
+    files = {f"{folder}/{ITEMS}": write_arrow(run, f"{folder}/{ITEMS}", prepared.n_items, items)}
+    if layers:
+        columns = _stored(layers, range(layers.rows))
+        files[f"{folder}/{LAYERS}"] = run.write(f"{folder}/{LAYERS}", arrow_bytes(columns))
+    return files
 
 
 def _summary(trainer: Trainer, config: Config, folder: str, mean_user: Array) -> dict[str, Any]:
@@ -112,6 +140,7 @@ def _summary(trainer: Trainer, config: Config, folder: str, mean_user: Array) ->
         "shared_negatives": task.shared_negatives,
         "step": trainer.step.name,
         "workers": trainer.team.size,
+        "items": "sharded" if trainer.layout.sharded else "replicated",
         "history": trainer.state.history,
         "best_epoch": trainer.state.best_epoch,
         "mean_user": mean_user.tolist(),

@@ -9,6 +9,7 @@ import numpy as np
 from upl_dist._config import Config
 from upl_dist._config.resolved import shared_negatives
 from upl_dist._method import Array
+from upl_dist._method.sampling import Pairs
 from upl_dist._method.shared import Proposal
 from upl_dist._method.weights import METHODS
 from upl_dist._store.arrays import to_numpy
@@ -26,6 +27,8 @@ class Shared(NamedTuple):
 
     negatives: Array
     """A row of items for each batch."""
+    rows: Array
+    """Where those items are in the table that is trained."""
     weights: Array
     first_user: int
     """The bucket's first row in the user table. The next three begin with that user."""
@@ -33,6 +36,10 @@ class Shared(NamedTuple):
     clicks: Array
     gamma_users: Array
     rate: float
+
+
+Work = tuple[Pairs, Shared | None]
+"""What a step is called with."""
 
 
 class Sharing:
@@ -44,18 +51,31 @@ class Sharing:
         with_gamma = METHODS[config.method].needs_gamma
         self._proposal = Proposal(prepared.counts)
         self._gamma = StoredModel(prepared.run, "relevance") if with_gamma else None
-        self.theta = prepared.theta.astype(np.float32)
-        self.gamma_items = np.zeros((prepared.n_items, 0), np.float32)
-        """The relevance model's vectors. Without γ they are empty, and θ is not used either."""
-        if self._gamma:
-            self.gamma_items = to_numpy(self._gamma.items["vector"])
         self._bucket = lru_cache(_BUCKETS_KEPT)(self._read_bucket)
 
-    def draw(self, chunk: Chunk, epoch: int, rate: float) -> Shared:
-        """The same chunk of the same epoch always gets the same negatives."""
+    def gamma_items(self, share: range) -> Array:
+        """Every Nth vector of the relevance model. Without γ they are empty, and θ is not used."""
+        if not self._gamma:
+            return np.zeros((len(share), 0), np.float32)
+        vectors, at = np.empty((len(share), self._gamma.config.relevance.dim), np.float32), 0
+        for span, block in self._gamma.item_blocks():
+            own = to_numpy(block["vector"])[(share.start - span.start) % share.step :: share.step]
+            vectors[at : at + len(own)], at = own, at + len(own)
+        return vectors
+
+    def draw(self, chunk: Chunk, epoch: int, rate: float, reuse: int = 1) -> Shared:
+        """The same chunk of the same epoch always gets the same negatives.
+
+        With `reuse`, they come from a pool that is dealt out that many times, and name fewer items.
+        """
         rng = np.random.default_rng([self._seed, _DRAWS, epoch, chunk.bucket, chunk.start])
-        drawn = self._proposal.draw(rng, (math.ceil(len(chunk.pairs.u) / self.batch), self.count))
-        return Shared(*drawn, chunk.first_user, *self._bucket(chunk.bucket), rate)
+        batches = math.ceil(len(chunk.pairs.u) / self.batch)
+        items, weights = self._proposal.draw(rng, (math.ceil(batches / reuse), self.count))
+        if reuse > 1:
+            deals = np.concatenate([rng.permutation(items.size) for _ in range(reuse)])
+            places = deals.reshape(-1, self.count)[:batches]
+            items, weights = items.take(places), weights.take(places)
+        return Shared(items, items, weights, chunk.first_user, *self._bucket(chunk.bucket), rate)
 
     def _read_bucket(self, bucket: int) -> tuple[Array, Array, Array]:
         clicks = self._prepared.clicks(bucket)

@@ -1,41 +1,44 @@
-"""The variables of one worker: its own users, and a replica of everything else."""
+"""The variables of one worker: its own users, and a replica or a share of the items."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 
 import numpy as np
 import tensorflow as tf
 
 from upl_dist._method import Array
-from upl_dist._method.rankers import initial_layers, scaled_to
+from upl_dist._method.rankers import scaled_to
+from upl_dist._store.large import spans
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.task import Task
 
-INITIAL_SPREAD = 0.01
 INITIAL_ACCUMULATOR = 0.01
-_BLOCK = 65_536
 
 
 class Table:
     """Vectors and their optimiser state, as matrices with the same rows."""
 
-    def __init__(self, rows: int, width: int, optimizer: str, length: float = 0) -> None:
+    def __init__(self, rows: int | None, width: int, optimizer: str, length: float = 0) -> None:
+        """Without `rows`, it takes as many as are assigned to it."""
         slots = {"accumulator": 1} if optimizer == "adagrad" else {"m": width, "v": width, "t": 1}
         self.named = {
-            name: tf.Variable(tf.zeros([rows, columns]), trainable=False)
+            name: tf.Variable(tf.zeros([rows or 0, columns]), False, shape=[rows, columns])
             for name, columns in {"vector": width, **slots}.items()
         }
         self.variables = list(self.named.values())
         self.vector = self.named["vector"]
-        self.rows, self.length = rows, length
+        self.rows, self.width, self.length = rows or 0, width, length
 
     def read(self, rows: range) -> dict[str, Array]:
         indices = tf.range(rows.start, rows.stop, dtype=tf.int64)
         return {name: tf.gather(variable, indices).numpy() for name, variable in self.named.items()}
 
-    def vectors(self, rows: Array) -> Array:
-        return np.asarray(tf.gather(self.vector, rows))
+    def fetch(self, rows: Array, column: str = "vector") -> Array:
+        return np.asarray(tf.gather(self.named[column], rows))
+
+    def blocks(self, column: str) -> Iterator[Array]:
+        for span in spans(self.rows, self.named[column].shape[1]):
+            yield self.fetch(np.arange(span.start, span.stop), column)
 
     def rescaled(self, vectors: tf.Tensor) -> tf.Tensor:
         """For a table whose vectors have a fixed length."""
@@ -46,60 +49,66 @@ class Table:
         """Set some rows of those columns that this table has."""
         indices = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
         for name in self.named.keys() & columns.keys():
-            for start in range(0, len(indices), _BLOCK):
-                block = slice(start, start + _BLOCK)
+            for span in spans(len(indices), self.width):
+                block = slice(span.start, span.stop)
                 values = tf.constant(columns[name][block], tf.float32)
                 self.named[name].scatter_update(tf.IndexedSlices(values, indices[block]))
 
-    def start(self, rows: range, vectors: Array) -> None:
+    def start(self, rows: range | Array, vectors: Array) -> None:
         accumulator = np.full((len(rows), 1), INITIAL_ACCUMULATOR)
         self.write(rows, {"vector": scaled_to(self.length, vectors), "accumulator": accumulator})
 
 
 class Tables:
-    def __init__(self, task: Task, prepared: Prepared, buckets: Sequence[int]) -> None:
+    def __init__(
+        self, task: Task, prepared: Prepared, buckets: Sequence[int], share: range | None = None
+    ) -> None:
+        """`share` is the items that this worker owns, if they are sharded."""
         settings, sizes = task.settings, [prepared.buckets.users[b] for b in buckets]
         starts = [0, *accumulate(sizes)]
         self.spans = {b: range(starts[n], starts[n + 1]) for n, b in enumerate(buckets)}
         """The rows of the user table that hold each of this worker's buckets."""
-        self.users = Table(starts[-1], settings.dim, settings.optimizer, task.objective.length)
-        self.items = Table(
-            prepared.n_items, settings.dim, settings.optimizer, task.objective.length
+        self.catalogue, self.sharded = prepared.n_items, share is not None
+        self.share = range(self.catalogue) if share is None else share
+        self.owned_gamma = tf.constant(
+            task.sharing.gamma_items(self.share) if task.sharing else np.zeros((0, 0), np.float32)
         )
+        """The relevance model's vectors of the owned items, if shared negatives need them."""
+        kind = settings.dim, settings.optimizer, task.objective.length
+        self.users, self.owned = Table(starts[-1], *kind), Table(len(self.share), *kind)
+        self.items = Table(None, *kind) if self.sharded else self.owned
+        """What a step trains: every item, or those that the round has borrowed."""
+        self._terms = task.item_terms
+        self.terms, self.gamma = (
+            tf.Variable(tf.zeros([0, width]), False, shape=[None, width])
+            for width in (task.item_terms.shape[1], self.owned_gamma.shape[1])
+        )
+        """What a step only reads, row by row with `items`. Gather from their `read_value`: a
+        gather from the variable itself would make every later read a copy."""
         self.layers: Table | None = None
-        self.shared = {"items": self.items}
+        self.replicated = {}
+        if not self.sharded:
+            self.describe(slice(None), self.owned_gamma)
+            self.replicated["items"] = self.items
         if settings.ranker == "mlp":
             self.layers = Table(2 * settings.dim + 2, settings.hidden, settings.optimizer)
-            self.shared["layers"] = self.layers
+            self.replicated["layers"] = self.layers
+
+    def describe(self, items: Array | slice, gamma: tf.Tensor) -> None:
+        """Say which items the rows of `items` now are."""
+        self.terms.assign(self._terms[items])
+        self.gamma.assign(gamma)
+
+    def own(self, items: Array) -> tuple[Array, Array]:
+        """Which of these items this worker owns, and their rows of `owned`."""
+        rows, owners = np.divmod(items, self.share.step)
+        mine = np.flatnonzero(owners == self.share.start)
+        return mine, rows[mine]
+
+    def write_items(self, items: Array, columns: Mapping[str, Array]) -> None:
+        """Set those of the items that this worker owns."""
+        mine, rows = self.own(items)
+        self.owned.write(rows, {name: values[mine] for name, values in columns.items()})
 
     def layer_weights(self) -> Array | None:
         return self.layers.vector.numpy() if self.layers else None
-
-    def initialise(self, task: Task, prepared: Prepared) -> None:
-        """Starting weights that depend on the seed, and not on who owns which bucket."""
-        settings, biases = task.settings, task.objective.biases
-
-        def draw(stream: Sequence[int], rows: int, of: int) -> Array:
-            rng, shape = np.random.default_rng([task.seed, *stream]), (rows, settings.dim)
-            if settings.optimizer == "adam":
-                glorot = math.sqrt(6 / (of + settings.dim))
-                return rng.uniform(-glorot, glorot, shape).astype(np.float32)
-            return rng.standard_normal(shape, np.float32) * np.float32(INITIAL_SPREAD)
-
-        for bucket, rows in self.spans.items():
-            users = draw((2**31, bucket), len(rows), prepared.n_users)
-            if biases:
-                users[:, -1] = 1
-            self.users.start(rows, users)
-        items = draw((2**31 + 1,), prepared.n_items, prepared.n_items)
-        if biases:
-            items[:, -2] = 1
-            # Start each item at its own click rate, far below the 1/2 that a zero score means.
-            exposed = np.maximum(prepared.theta, 1 / prepared.n_users) * prepared.n_users
-            rate = np.clip(np.maximum(prepared.counts, 0.01) / exposed, 1e-9, 0.9)
-            items[:, -1] = np.log(rate / (1 - rate))
-        self.items.start(range(prepared.n_items), items)
-        if self.layers:
-            rng = np.random.default_rng([task.seed, 2**31 + 2])
-            layers = initial_layers(rng, settings.dim, settings.hidden)
-            self.layers.start(range(len(layers)), layers)

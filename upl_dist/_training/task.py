@@ -33,6 +33,7 @@ class Task:
     """Of the starting weights."""
     objective: Objective
     item_terms: Array
+    """A row for each item. With shared negatives it is θ alone."""
     source: Source
     sharing: Sharing | None = None
     cooling: float = 0.0
@@ -78,8 +79,8 @@ def relevance_task(prepared: Prepared, config: Config) -> Task:
 def ranker_task(prepared: Prepared, config: Config, logistic: bool = False) -> Task:
     """`logistic` overrules a default of softmax."""
     settings, method = config.train, METHODS[config.method]
-    shards = Shards(prepared, config.seed)
-    terms = item_terms(method, prepared.theta)
+    shards, shared = Shards(prepared, config.seed), resolved.shared_negatives(config, prepared)
+    terms = prepared.theta.astype("f")[:, None] if shared else item_terms(method, prepared.theta)
     scale, rate, l2 = 1.0, 0.001, 1e-5
     if settings.optimizer == "adagrad":
         typical = shards.manifest.summary["weights"]["mean_absolute"] or 1.0
@@ -97,7 +98,6 @@ def ranker_task(prepared: Prepared, config: Config, logistic: bool = False) -> T
         passes = shards.manifest.summary["negatives"]
         # Steps must have become small by the last epoch, however few are allowed.
         cooling = max(_COOLING_PER_PASS * min(passes, 8), 2 / settings.epochs)
-    shared = resolved.shared_negatives(config, prepared)
     source = shards if shared else _topped_up(shards, config)
     if settings.steps:
         source = Resampled(source, settings.steps, settings.batch, config.seed)

@@ -4,6 +4,7 @@ import logging
 import math
 import threading
 import time
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -15,11 +16,15 @@ from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.checkpoints import Checkpoints, State, diverged
 from upl_dist._training.cluster.replicated import Exchange
+from upl_dist._training.cluster.sharded import Sharded
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.cold_start import initialise
 from upl_dist._training.feed import Chunk, Feed, assign_buckets, rows_by_bucket
 from upl_dist._training.progress import Progress, report_epoch
+from upl_dist._training.rounds import choose_layout, count_rounds
+from upl_dist._training.sharing import Work
 from upl_dist._training.sources import Piece
-from upl_dist._training.steps.choice import SharedStep, choose_step
+from upl_dist._training.steps.choice import choose_step
 from upl_dist._training.tables import Tables
 from upl_dist._training.task import Task
 from upl_dist._training.validation import Validator
@@ -43,10 +48,14 @@ class Trainer:
         self.stop_requested = threading.Event()
         self._threads = ThreadPoolExecutor(team.threads)
         self._read_ahead = team.has_gpu or not prepared.run.is_local
+        self.layout = choose_layout(task, prepared.n_items, team.size)
         with team.together():
             rows = rows_by_bucket(task.source.pieces(0), len(prepared.buckets))
             self._owners = assign_buckets(rows, team.size)
-            self.tables = Tables(task, prepared, np.flatnonzero(self._owners == team.rank).tolist())
+            buckets = np.flatnonzero(self._owners == team.rank).tolist()
+            share = range(team.rank, prepared.n_items, team.size) if self.layout.sharded else None
+            self.tables = Tables(task, prepared, buckets, share)
+            self._sharded = Sharded(self.tables, team) if self.layout.sharded else None
             self.step = choose_step(task, self.tables, team.has_gpu)
             self.validator = Validator(prepared, self.tables, plan.settings["seed"])
         self.checkpoints = Checkpoints(prepared.run, plan, team, self.tables)
@@ -56,10 +65,11 @@ class Trainer:
             if resumed:
                 log.info("%s: resuming in epoch %d.", task.stage, len(resumed.history) + 1)
             else:
-                self.tables.initialise(task, prepared)
+                initialise(task, prepared, self.tables)
                 carry_over(task, prepared, self.tables)
-            shared = self.tables.shared.values() if team.size > 1 else ()
-            self._exchanges = [Exchange(table, team) for table in shared]
+            replicas = self.tables.replicated.values() if team.size > 1 else ()
+            self._exchanges: list[Exchange | Sharded] = [Exchange(t, team) for t in replicas]
+            self._exchanges += [self._sharded] if self._sharded else []
         self._last_save = time.monotonic()
 
     @property
@@ -78,10 +88,7 @@ class Trainer:
         state, epoch = self.state, len(self.state.history)
         pieces = self.task.source.pieces(epoch)
         rows = rows_by_bucket(pieces, len(self._owners))
-        if not state.rounds_left:
-            state.rounds_left = self._rounds(int(np.bincount(self._owners, rows).max()))
-            state.done = [0] * len(rows)
-            state.sums = dict.fromkeys(("pairs", "loss", "seconds", "rounds", "bytes"), 0.0)
+        self._plan_epoch(rows)
         done = np.array(state.done)
         feeds = self._feeds(pieces, rows, done)
         progress = Progress(
@@ -105,21 +112,24 @@ class Trainer:
         if self.state.best_epoch != len(self.state.history):
             self.checkpoints.load(self.state.best_checkpoint)
 
-    def _rounds(self, most_rows: int) -> int:
-        """Rounds long enough that the exchange is a small part of one, and several an epoch."""
-        size, workers = self.task.settings.round_pairs, self.team.size
-        if size is None:
-            size = min(max(150 * self.prepared.n_items, 1_000_000), 64_000_000)
-            first, later = 48, max(8, 4 * workers)
-            if self.task.sharing:
-                size //= 8  # A row takes about that much longer.
-            if self.task.objective.length:  # Vectors of a fixed length cannot drift as far apart.
-                first, later = min(first, 6 * workers), 2 * workers
-            if workers > 1:
-                # Replicas that form their factors apart at the start form different ones.
-                least = min(later, 32) if self.state.history else first
-                size = min(size, math.ceil(most_rows / least))
-        return max(1, math.ceil(most_rows / max(1, size)))
+    def item_rows(self, items: Array, column: str = "vector") -> Array:
+        """Every worker must call this at once, with the items that it wants."""
+        return (self._sharded or self.tables.items).fetch(items, column)
+
+    def _plan_epoch(self, rows: Array) -> None:
+        """Count the rounds of a new epoch, or of the rest of one that began in another layout."""
+        state, owners = self.state, self.team.size if self.layout.sharded else 0
+        if not state.rounds_left:
+            state.done = [0] * len(rows)
+            state.sums = dict.fromkeys(("pairs", "loss", "seconds", "rounds", "bytes"), 0.0)
+        if not state.rounds_left or state.item_owners != owners:
+            most = int(np.bincount(self._owners, rows).max())
+            team = self.prepared.n_items, self.team.size, self.layout
+            rounds = count_rounds(self.task, *team, most, not state.history)
+            state.rounds_left = max(
+                1, math.ceil(rounds * (1 - sum(state.done) / max(1, rows.sum())))
+            )
+            state.item_owners = owners
 
     def _feeds(self, pieces: list[Piece], rows: Array, done: Array) -> list[Feed]:
         """One for each thread, which reads and trains on buckets of its own."""
@@ -136,25 +146,29 @@ class Trainer:
         )
         return [Feed(pieces, offsets, done, self._read_ahead) for offsets in shares]
 
-    def _train_share(self, feed: Feed) -> tuple[int, float]:
-        """Train on a feed's part of a round. Returns the pairs and their summed loss."""
-        rows = math.ceil(feed.rows_left / self.state.rounds_left)
-        return rows, sum(map(self.train_chunk, feed.take(rows)))
-
-    def train_chunk(self, chunk: Chunk) -> float:
-        if not isinstance(self.step, SharedStep):
-            return self.step(chunk.pairs)
-        assert self.task.sharing is not None
+    def work_of(self, chunk: Chunk) -> Work:
+        if not self.task.sharing:
+            return chunk.pairs, None
         epoch = len(self.state.history)
         rate = self.task.rate(epoch + chunk.when)
-        return self.step(chunk.pairs, self.task.sharing.draw(chunk, epoch, rate))
+        return chunk.pairs, self.task.sharing.draw(chunk, epoch, rate, self.layout.reuse)
+
+    def train(self, share: Iterable[Work]) -> float:
+        """Returns the summed loss."""
+        step: Any = self.step
+        return sum(step(pairs, shared) if shared else step(pairs) for pairs, shared in share)
 
     def _train_round(self, feeds: list[Feed], progress: Progress) -> tuple[bool, bool]:
         """Return whether the workers have agreed to stop, and whether to checkpoint."""
         state, started = self.state, time.monotonic()
+        rows = [math.ceil(feed.rows_left / state.rounds_left) for feed in feeds]
+        shares: Sequence[Iterable[Work]] = [
+            map(self.work_of, feed.take(own)) for feed, own in zip(feeds, rows, strict=True)
+        ]
+        if self._sharded:
+            shares = self._sharded.pull(shares, self._threads)
         with self.team.together() as said:
-            shares = self._threads.map(self._train_share, feeds)
-            pairs, loss = map(sum, zip(*shares, strict=True))
+            pairs, loss = sum(rows), sum(self._threads.map(self.train, shares))
             if not math.isfinite(loss):
                 raise diverged(self.task.stage)
             due = time.monotonic() - self._last_save >= self.task.settings.checkpoint_seconds
@@ -170,8 +184,9 @@ class Trainer:
 
     def _close_epoch(self) -> None:
         state, sums = self.state, self.state.sums
+        vectors = self.item_rows(self.validator.items)
         with self.team.together() as said:
-            said["sums"] = self.validator.sums(likelihood=self.task.stage == "relevance")
+            said["sums"] = self.validator.sums(vectors, likelihood=self.task.stage == "relevance")
         total, mass = np.sum(said["sums"], axis=0).tolist()
         if not math.isfinite(total):
             raise diverged(self.task.stage)

@@ -41,19 +41,21 @@ class Validator:
                 self._samples.append(
                     (rows[block] + span.start, items[block], seen[block].nonzero())
                 )
+        self.items = np.unique(np.concatenate([self._rivals, *(s[1] for s in self._samples)]))
+        """Those whose vectors the methods below are given."""
 
-    def sums(self, likelihood: bool) -> list[float]:
+    def sums(self, vectors: Array, likelihood: bool) -> list[float]:
         """This worker's part of the numerator and the denominator of the weighted mean.
 
         A ranker is scored by 1/log2(1 + rank), with the rank among unclicked items estimated from
         the sampled ones. The relevance model is scored by the log of its share of γ.
         """
         tables, total, mass = self._tables, 0.0, 0.0
-        rivals, layers = tables.items.vectors(self._rivals), tables.layer_weights()
+        rivals, layers = self._of(self._rivals, vectors), tables.layer_weights()
         stands_for = self._prepared.n_items / len(rivals)
         for rows, items, seen in self._samples:
-            users = tables.users.vectors(rows)
-            own = score_pairs(users, tables.items.vectors(items), layers)
+            users = tables.users.fetch(rows)
+            own = score_pairs(users, self._of(items, vectors), layers)
             others = score_all(users, rivals, layers)
             others[seen] = -np.inf
             place = np.searchsorted(self._rivals, items).clip(max=len(rivals) - 1)
@@ -69,22 +71,26 @@ class Validator:
             total, mass = total + float(weight @ gain), mass + float(weight.sum())
         return [total, mass]
 
-    def expected_clicks(self, shifts: Array) -> list[float]:
+    def expected_clicks(self, vectors: Array, shifts: Array) -> list[float]:
         """In a sample of cells: the training clicks, then what θ·γ expects under each shift."""
         prepared, tables = self._prepared, self._tables
-        rivals, theta = tables.items.vectors(self._rivals), prepared.theta[self._rivals]
+        rivals, theta = self._of(self._rivals, vectors), prepared.theta[self._rivals]
         stride = math.ceil(prepared.n_users / _USERS)
         levels, observed = np.linspace(-30, 30, 3001), 0
         exposure = np.zeros(len(levels))
         for bucket, span in tables.spans.items():
             rows = np.arange(0, len(span), stride)
-            scores = score_all(tables.users.vectors(rows + span.start), rivals, None)
+            scores = score_all(tables.users.fetch(rows + span.start), rivals, None)
             level = np.rint(50 * (scores.clip(-30, 30) + 30)).astype(int)
             exposure += np.bincount(level.ravel(), np.tile(theta, len(rows)), len(levels))
             observed += self._among_rivals(prepared.clicks(bucket))[rows].nnz
         return [observed, *(sigmoid(levels + shifts[:, None]) @ exposure).tolist()]
 
-    def _among_rivals(self, clicks: Clicks) -> sparse.csr_array:
-        marks: Array = np.ones(len(clicks.row), bool)
-        shape = (clicks.users, self._prepared.n_items)
-        return sparse.csr_array((marks, (clicks.row, clicks.item)), shape)[:, self._rivals]
+    def _of(self, items: Array, vectors: Array) -> Array:
+        return np.asarray(vectors[np.searchsorted(self.items, items)])
+
+    def _among_rivals(self, clicks: Clicks) -> sparse.csr_matrix:
+        place = np.searchsorted(self._rivals, clicks.item)
+        found = self._rivals.take(place, mode="clip") == clicks.item
+        cells = clicks.row[found], place[found]
+        return sparse.csr_matrix((found[found], cells), (clicks.users, len(self._rivals)))

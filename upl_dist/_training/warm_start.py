@@ -1,18 +1,20 @@
 """Carries vectors over from an earlier run, by id."""
 
 import logging
+from bisect import bisect_left, bisect_right
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from upl_dist._errors import UplError
+from upl_dist._method import Array
 from upl_dist._method.rankers import scaled_to
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training.tables import INITIAL_ACCUMULATOR, Table, Tables
+from upl_dist._training.tables import INITIAL_ACCUMULATOR, Tables
 from upl_dist._training.task import Task
 
 log = logging.getLogger(__name__)
@@ -31,16 +33,21 @@ def carry_over(task: Task, prepared: Prepared, tables: Tables) -> None:
         return
     earlier = StoredModel(run, task.stage, run.completed(task.stage))
     _check_shape(task, earlier)
-    names = ["id", "vector"]
     # The sums of one loss say nothing about the size of another's gradients.
     same_loss = bool(earlier.summary["objective"].get("length")) == bool(task.objective.length)
-    if same_loss and "accumulator" in earlier.items.column_names:
-        names.append("accumulator")
-    items = _copy(earlier.items.select(names), prepared.items["id"], tables.items, 0)
+    ids, items, length = prepared.item_ids(), 0, task.objective.length
+    for _, block in earlier.item_blocks():
+        # Both columns of ids are sorted.
+        start = bisect_left(ids, block["id"][0].as_py(), key=_text)
+        stop = bisect_right(ids, block["id"][-1].as_py(), key=_text)
+        rows, columns = _matched(block, ids[start:stop], length, same_loss)
+        tables.write_items(rows + start, columns)
+        items += len(rows)
     for bucket, span in tables.spans.items():
         ids = prepared.user_ids(bucket)
         for old in earlier.buckets.overlapping(prepared.buckets, bucket):
-            _copy(earlier.users(old).select(names), ids, tables.users, span.start)
+            rows, columns = _matched(earlier.users(old), ids, length, same_loss)
+            tables.users.write(rows + span.start, columns)
     if tables.layers and earlier.layers is not None:
         tables.layers.write(range(tables.layers.rows), {"vector": earlier.layers})
     log.info("%s: %d of %d items start from %s.", task.stage, items, prepared.n_items, run)
@@ -58,12 +65,18 @@ def _check_shape(task: Task, earlier: StoredModel) -> None:
             )
 
 
-def _copy(stored: pa.Table, ids: pa.Array, table: Table, offset: int) -> int:
+def _text(scalar: pa.Scalar) -> str:
+    return str(scalar.as_py())
+
+
+def _matched(
+    stored: pa.Table, ids: pa.Array, length: float, with_sums: bool
+) -> tuple[Array, dict[str, Array]]:
+    """Which of the ids the stored table has, and what they start from."""
     place = to_numpy(pc.index_in(ids, stored["id"]).fill_null(-1))
     rows = np.flatnonzero(place >= 0)
-    columns = {"vector": scaled_to(table.length, to_numpy(stored["vector"])[place[rows]])}
-    if "accumulator" in stored.column_names:
+    columns = {"vector": scaled_to(length, to_numpy(stored["vector"])[place[rows]])}
+    if with_sums and "accumulator" in stored.column_names:
         sums = to_numpy(stored["accumulator"])[place[rows]]
         columns["accumulator"] = np.maximum(sums * _ACCUMULATOR_KEPT, INITIAL_ACCUMULATOR)
-    table.write(rows + offset, columns)
-    return len(rows)
+    return rows, columns

@@ -43,11 +43,13 @@ def fit(
         )
     trainer = Trainer(task, prepared, plan, team)
     log.info(
-        "%s: %s step; workers: %d, threads each: %d.",
+        "%s: %s step; workers: %d, threads each: %d; items %s, %s.",
         plan.stage,
         trainer.step.name,
         team.size,
         team.threads,
+        "sharded" if trainer.layout.sharded else "replicated",
+        trainer.layout.reason,
     )
     # The BLAS threads of validation spin for a while afterwards, on the cores that training needs.
     with threadpool_limits(1), on_sigterm(trainer.stop_requested.set):

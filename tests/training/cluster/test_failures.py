@@ -1,3 +1,4 @@
+import functools
 import json
 import random
 import shutil
@@ -23,10 +24,11 @@ LONG = {
 }
 
 
-def training(launcher, run, workers=2):
+def training(launcher, run, workers=2, items="replicated"):
+    settings = sets(LONG | {"train.items": items})
     if launcher == "horovodrun":
-        return ["horovodrun", "-np", workers, "python", ROOT / "jobs/train.py", run, *sets(LONG)]
-    return ["upl", "train", run, "--workers", workers, *sets(LONG)]
+        return ["horovodrun", "-np", workers, "python", ROOT / "jobs/train.py", run, *settings]
+    return ["upl", "train", run, "--workers", workers, *settings]
 
 
 def saved(run):
@@ -41,16 +43,21 @@ def is_worker(process):
 
 @pytest.fixture(scope="module")
 def undisturbed(trained, tmp_path_factory):
-    run = Run.open(shutil.copytree(trained.uri, tmp_path_factory.mktemp("whole") / "run"))
-    return retrain(run, LONG, workers=2)
+    @functools.cache
+    def model(items):
+        run = Run.open(shutil.copytree(trained.uri, tmp_path_factory.mktemp("whole") / "run"))
+        return retrain(run, LONG | {"train.items": items}, workers=2)
+
+    return model
 
 
+@pytest.mark.parametrize("items", ["replicated", "sharded"])
 @pytest.mark.parametrize("launcher", ["upl", "horovodrun"])
-def test_killed_training_resumes_to_the_same_model(run, trained, undisturbed, launcher):
+def test_killed_training_resumes_to_the_same_model(run, trained, undisturbed, launcher, items):
     rng = random.Random(launcher)
     for victim, during_a_save in (("worker", True), ("launcher", False), ("worker", False)):
         target = saved(run) + rng.randint(3, 25)
-        with Job(*training(launcher, run)) as job:
+        with Job(*training(launcher, run, 2, items)) as job:
             job.until(lambda target=target: saved(run) >= target - 2)
             chosen = job.process if victim == "launcher" else rng.choice(job.processes(is_worker))
             job.until(lambda target=target: saved(run) >= target)
@@ -61,29 +68,39 @@ def test_killed_training_resumes_to_the_same_model(run, trained, undisturbed, la
             chosen.kill()
             assert job.ends() != 0
         np.testing.assert_array_equal(vectors(run), vectors(trained))
-    done = shell(*training(launcher, run))
+    done = shell(*training(launcher, run, 2, items))
     assert done.code == 0 and "resuming" in done.err
-    np.testing.assert_array_equal(vectors(run), vectors(undisturbed.run))
+    np.testing.assert_array_equal(vectors(run), vectors(undisturbed(items).run))
 
 
-@pytest.mark.parametrize(("first", "then"), [("upl", 1), ("horovodrun", 3)])
+@pytest.mark.parametrize(
+    ("first", "before", "then", "after"),
+    [
+        ("upl", "replicated", 1, "replicated"),
+        ("horovodrun", "replicated", 3, "replicated"),
+        ("upl", "sharded", 3, "sharded"),
+        ("horovodrun", "sharded", 1, "replicated"),
+        ("upl", "replicated", 2, "sharded"),
+    ],
+)
 def test_sigterm_checkpoints_and_another_number_of_workers_finishes(
-    run, world, undisturbed, first, then
+    run, world, undisturbed, first, before, then, after
 ):
     seldom = ["--set", "train.checkpoint_seconds=999"]
-    with Job(*training(first, run), *seldom) as job:
+    with Job(*training(first, run, 2, before), *seldom) as job:
         job.until(lambda: saved(run) >= 2)
         job.process.send_signal(signal.SIGTERM)
         code = job.ends()
         assert code == 143 if first == "upl" else code != 0
         assert "after a checkpoint" in job.output
-    done = shell(*training("upl", run, then))
+    done = shell(*training("upl", run, then, after))
     model = StoredModel(run)
     assert done.code == 0 and "resuming" in done.err and model.summary["workers"] == then
+    assert model.summary["items"] == after
     assert {r["pairs"] for r in model.summary["history"]} == {
         run.completed("pairs").summary["pairs"]
     }
-    ours, wanted = (world.quality(world.scores(m)) for m in (model, undisturbed))
+    ours, wanted = (world.quality(world.scores(m)) for m in (model, undisturbed("replicated")))
     assert ours == pytest.approx(wanted, rel=0.03)
 
 

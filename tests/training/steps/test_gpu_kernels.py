@@ -5,6 +5,7 @@ import pytest
 from upl_dist._config import changed
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.replicated import Exchange
+from upl_dist._training.cluster.sharded import Sharded
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.steps.ops import OpsStep
 from upl_dist._training.steps.ops_shared import OpsSharedStep
@@ -49,6 +50,8 @@ def test_every_op_of_the_step_and_the_exchange_has_a_gpu_kernel(trained, changes
         exchange._apply.get_concrete_function(rows, exchange._changes(rows)),
         tf.function(lambda: tf.unique(exchange.touched())).get_concrete_function(),
     ]
+    if task.settings.optimizer == "adagrad":
+        functions.append(Sharded(Tables(task, prepared, [0], range(0, 120, 2)), Team())._merge)
     graphs = [function.graph.as_graph_def() for function in functions]
     nodes = [node for graph in graphs for node in graph.node]
     nodes += [node for graph in graphs for body in graph.library.function for node in body.node_def]

@@ -31,9 +31,11 @@ for width, items in ((3, 9), (17, 5000), (64, 200_000)):
             try:
                 load_op().upl_train_shared(
                     *(table.handle for table in tables), u, i, j, tf.ones(rows),
-                    drawn, tf.ones(drawn.shape), 2, [0, 0, 1, 2, 3, 40], list(range(40)),
+                    drawn, drawn, tf.ones(drawn.shape), 2,
+                    [0, 0, 1, 2, 3, 40], list(range(40)),
                     tf.ones([5, narrow]), 0.1, tf.ones([items, narrow]), tf.ones(items) / 2,
-                    softmax=soft, batch=batch, l2=0.1 * (not soft), scale=1, length=2 * soft,
+                    softmax=soft, catalogue=items, batch=batch,
+                    l2=0.1 * (not soft), scale=1, length=2 * soft,
                 )
             except tf.errors.InvalidArgumentError:
                 refused += 1

@@ -51,7 +51,7 @@ class Case:
     def reference(self, users, items, pairs, shared):
         """The loss of one batch and its penalty, a row at a time, from the public weight."""
         objective, total, penalty = self.task.objective, 0, 0
-        drawn, gamma_items = shared.negatives[0], self.task.sharing.gamma_items
+        drawn, gamma_items = shared.negatives[0], self.tables.gamma.numpy()
         for u, i, j, stored in zip(*pairs, strict=True):
             own = self.clicks.item[self.clicks.row == u - self.first]
             weights, click = np.ones(len(drawn)), 1
@@ -130,7 +130,7 @@ def test_a_users_own_clicks_are_masked(trained, step, loss, count):
         -1, count
     ):
         before = case.vectors()[1]
-        train(row, shared._replace(negatives=drawn[None]))
+        train(row, shared._replace(negatives=drawn[None], rows=drawn[None]))
         moved = np.flatnonzero((case.vectors()[1] != before).any(axis=1))
         assert set(moved) == {i, j} | set(drawn) - set(own)
 
@@ -145,7 +145,7 @@ def test_shared_negatives_expect_the_logistic_gradient_of_stored_ones(trained, s
     (users, items), user = case.vectors(), case.clicks.per_user.argmax()
     own = case.clicks.item[case.clicks.row == user]
     i, j, u = own[0], np.setdiff1d(np.arange(120), own), user + case.first
-    gamma = sigmoid(case.task.sharing.gamma_items[j] @ case.chunk(1)[1].gamma_users[user])
+    gamma = sigmoid(case.tables.gamma.numpy()[j] @ case.chunk(1)[1].gamma_users[user])
     weight, gaps = upl_weight(case.theta[i], case.theta[j], gamma), items[j] - items[i]
     wanted = case.task.objective.scale * (weight * sigmoid(gaps @ users[u])) @ gaps
 

@@ -29,7 +29,7 @@ def build(run, objective, **settings):
     terms = rng.uniform(0.1, 1, task.item_terms.shape).astype(np.float32)
     task = dataclasses.replace(task, objective=objective, item_terms=terms)
     tables = Tables(task, prepared, range(4))
-    for table in (tables.users, *tables.shared.values()):
+    for table in (tables.users, *tables.replicated.values()):
         table.start(range(table.rows), rng.normal(0, 0.3, table.vector.shape))
     return task, tables
 

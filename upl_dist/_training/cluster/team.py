@@ -5,7 +5,8 @@ import json
 import os
 import traceback
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ class Team:
     def __init__(self, threads: int | None = None) -> None:
         self.rank, self.size, local_size, local_rank = 0, 1, 1, 0
         self._hvd: Any = None
+        self._alltoalls = cache(self._trace_alltoalls)
         if is_worker():
             hvd = self._hvd = _join()
             self.rank, self.size = hvd.rank(), hvd.size()
@@ -58,6 +60,33 @@ class Team:
             return tensor
         with _beside(tensor):
             return self._hvd.allgather(tensor)
+
+    def trade(self, parts: Sequence[tuple[tf.Tensor, Any]]) -> tuple[list[tf.Tensor], Array]:
+        """Send each worker its rows of each tensor, given how many go to each rank in turn.
+
+        Returns what the workers sent to this one, and how many rows of the first each sent.
+        """
+        tensors = [tensor for tensor, _ in parts]
+        if self.size == 1:
+            return tensors, np.asarray(parts[0][1])
+        with _beside(tensors[0]):
+            counts = [tf.constant(np.asarray(own, np.int32)) for _, own in parts]
+            kinds = tuple(tf.TensorSpec([None, *t.shape[1:]], t.dtype) for t in tensors)
+            found = self._alltoalls(kinds, tensors[0].device)(tensors, counts)
+        return [tensor for tensor, _ in found], np.asarray(found[0][1])
+
+    def _trace_alltoalls(self, kinds: tuple[tf.TensorSpec, ...], device: str) -> Any:
+        """In one graph they share a cycle of Horovod's, and so cost the wait of one."""
+
+        def trade(tensors: list[tf.Tensor], counts: list[tf.Tensor]) -> list[Any]:
+            with tf.device(device):
+                return [
+                    self._hvd.alltoall(tensor, own, name=f"trade_{number}")
+                    for number, (tensor, own) in enumerate(zip(tensors, counts, strict=True))
+                ]
+
+        counts = [tf.TensorSpec([self.size], tf.int32)] * len(kinds)
+        return tf.function(trade, autograph=False).get_concrete_function(list(kinds), counts)
 
     def total(self, numbers: Any) -> Array:
         """The sum over workers of a few numbers, on the host."""
@@ -112,7 +141,7 @@ def _join() -> Any:
 
     if not tf.config.list_physical_devices("GPU"):
         # At its default of 1 ms, Horovod's polling takes a sixth of a training core.
-        os.environ.setdefault("HOROVOD_CYCLE_TIME", "20")
+        os.environ.setdefault("HOROVOD_CYCLE_TIME", "5")
     hvd.init()
     launcher, _, size = place()
     if hvd.size() != size:

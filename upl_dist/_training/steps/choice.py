@@ -12,8 +12,7 @@ from upl_dist._training.task import Task
 
 log = logging.getLogger(__name__)
 
-SharedStep = FusedSharedStep | OpsSharedStep
-Step = FusedStep | OpsStep | SharedStep
+Step = FusedStep | OpsStep | FusedSharedStep | OpsSharedStep
 
 
 def choose_step(task: Task, tables: Tables, has_gpu: bool) -> Step:

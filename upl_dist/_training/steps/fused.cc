@@ -119,6 +119,7 @@ class UplTrainSharedOp : public tf::OpKernel {
  public:
   explicit UplTrainSharedOp(tf::OpKernelConstruction* c) : OpKernel(c) {
     OP_REQUIRES_OK(c, c->GetAttr("softmax", &settings_.softmax));
+    OP_REQUIRES_OK(c, c->GetAttr("catalogue", &settings_.catalogue));
     OP_REQUIRES_OK(c, c->GetAttr("batch", &settings_.batch));
     OP_REQUIRES_OK(c, c->GetAttr("l2", &settings_.l2));
     OP_REQUIRES_OK(c, c->GetAttr("scale", &settings_.scale));
@@ -130,27 +131,31 @@ class UplTrainSharedOp : public tf::OpKernel {
     upl::SharedProblem p = settings_;
     OpenPairs(c, tables, p);
     if (!c->status().ok()) return;
-    const tf::Tensor &negatives = c->input(8), &weights = c->input(9), &first = c->input(10);
-    const tf::Tensor &starts = c->input(11), &clicks = c->input(12), &gamma_users = c->input(13);
-    const tf::Tensor &rate = c->input(14), &gamma_items = c->input(15), &theta = c->input(16);
-    p.rows = c->input(4).NumElements(), p.catalogue = tables.rows(2);
+    const tf::Tensor &named = c->input(8), &negatives = c->input(9), &weights = c->input(10);
+    const tf::Tensor &first = c->input(11), &starts = c->input(12), &clicks = c->input(13);
+    const tf::Tensor &gamma_users = c->input(14), &rate = c->input(15);
+    const tf::Tensor &gamma_items = c->input(16), &theta = c->input(17);
+    p.rows = c->input(4).NumElements();
+    const int64_t items = tables.rows(2);
     const int64_t listed = starts.NumElements() - 1;
     OP_REQUIRES(c,
                 negatives.dims() == 2 && negatives.shape() == weights.shape() &&
+                    negatives.shape() == named.shape() &&
                     negatives.dim_size(0) * p.batch >= p.rows && negatives.dim_size(1) > 0 &&
                     first.NumElements() == 1 && rate.NumElements() == 1 &&
                     gamma_users.dims() == 2 && gamma_users.dim_size(0) == listed &&
-                    gamma_items.NumElements() == p.catalogue * gamma_users.dim_size(1) &&
-                    theta.NumElements() == p.catalogue,
+                    gamma_items.NumElements() == items * gamma_users.dim_size(1) &&
+                    theta.NumElements() == items,
                 Tables::Disagree());
     p.first_user = first.flat<int32_t>()(0), p.rate = rate.flat<float>()(0);
     p.click_starts = starts.flat<int32_t>().data(), p.clicks = clicks.flat<int32_t>().data();
     OP_REQUIRES(c,
-                InRange(negatives, p.catalogue) && InRange(c->input(4), listed, p.first_user) &&
+                InRange(negatives, items) && InRange(c->input(4), listed, p.first_user) &&
                     InRange(starts, clicks.NumElements() + 1) &&
                     std::is_sorted(p.click_starts, p.click_starts + listed + 1),
                 absl::InvalidArgumentError("an index is out of range"));
     p.negatives = negatives.flat<int32_t>().data(), p.shared = negatives.dim_size(1);
+    p.negative_items = named.flat<int32_t>().data();
     p.negative_weights = weights.flat<float>().data();
     p.gamma_users = gamma_users.flat<float>().data(), p.gamma_width = gamma_users.dim_size(1);
     p.gamma_items = gamma_items.flat<float>().data(), p.theta = theta.flat<float>().data();
@@ -194,6 +199,7 @@ REGISTER_OP("UplTrainShared")
     .Input("i: int32")
     .Input("j: int32")
     .Input("weight: float")
+    .Input("negative_items: int32")
     .Input("negatives: int32")
     .Input("negative_weights: float")
     .Input("first_user: int32")
@@ -204,6 +210,7 @@ REGISTER_OP("UplTrainShared")
     .Input("gamma_items: float")
     .Input("theta: float")
     .Attr("softmax: bool")
+    .Attr("catalogue: int >= 1")
     .Attr("batch: int >= 1")
     .Attr("l2: float")
     .Attr("scale: float")

@@ -1,7 +1,5 @@
 """The steps for CPUs, each one C++ op. Threads may call them at once."""
 
-import tensorflow as tf
-
 from upl_dist._method.sampling import Pairs
 from upl_dist._training.sharing import Shared
 from upl_dist._training.steps.compiling import load_op
@@ -17,7 +15,7 @@ class FusedStep:
         self._variables = [*tables.users.variables, *tables.items.variables]
         objective = task.objective
         self._fixed = {
-            "terms": tf.constant(task.item_terms),
+            "terms": tables.terms,
             "l2": objective.l2,
             "biases": objective.biases,
             "loss": objective.loss,
@@ -41,8 +39,9 @@ class FusedSharedStep:
         self._variables = [*tables.users.variables, *tables.items.variables]
         objective = task.objective
         self._fixed = {
-            "gamma_items": tf.constant(task.sharing.gamma_items),
-            "theta": tf.constant(task.sharing.theta),
+            "gamma_items": tables.gamma,
+            "theta": tables.terms,
+            "catalogue": tables.catalogue,
             "softmax": objective.loss == "softmax",
             "batch": task.sharing.batch,
             "l2": objective.l2,

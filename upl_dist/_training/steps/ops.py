@@ -37,7 +37,6 @@ class OpsStep:
 
     def __init__(self, task: Task, tables: Tables) -> None:
         self._task, self._tables = task, tables
-        self._terms = tf.constant(task.item_terms)
         self._coordinates = task.objective.coordinates(task.settings.dim)
         self._update = self._adam if task.settings.optimizer == "adam" else self._adagrad
         # TensorFlow keeps int32 tensors in host memory, even on a GPU.
@@ -64,7 +63,7 @@ class OpsStep:
         rows = [tf.gather(tables.users.vector, u), tf.gather(tables.items.vector, both)]
         if tables.layers:
             rows.append(tables.layers.vector.read_value())
-        terms = tf.split(tf.gather(self._terms, both), 2)
+        terms = tf.split(tf.gather(tables.terms.read_value(), both), 2)
         with tf.GradientTape() as tape:
             tape.watch(rows)
             vectors = [rows[0], *tf.split(rows[1], 2), *rows[2:]]

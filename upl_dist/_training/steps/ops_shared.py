@@ -17,18 +17,17 @@ class OpsSharedStep:
     def __init__(self, task: Task, tables: Tables) -> None:
         assert task.sharing is not None
         self._objective, self._tables, self._batch = task.objective, tables, task.sharing.batch
-        self._theta = tf.constant(task.sharing.theta)
-        self._gamma_items = tf.constant(task.sharing.gamma_items)
         # TensorFlow keeps int32 tensors in host memory, even on a GPU.
         indices, drawn = tf.TensorSpec([None], tf.int64), [None, task.sharing.count]
         pairs = Pairs(indices, indices, indices, tf.TensorSpec([None]))
         shared = Shared(
             negatives=tf.TensorSpec(drawn, tf.int64),
+            rows=tf.TensorSpec(drawn, tf.int64),
             weights=tf.TensorSpec(drawn),
             first_user=tf.TensorSpec([], tf.int64),
             click_starts=indices,
             clicks=indices,
-            gamma_users=tf.TensorSpec([None, self._gamma_items.shape[1]]),
+            gamma_users=tf.TensorSpec([None, tables.gamma.shape[1]]),
             rate=tf.TensorSpec([]),
         )
         self.graph = tf.function(self._train, autograph=False).get_concrete_function(pairs, shared)
@@ -46,7 +45,9 @@ class OpsSharedStep:
         def advance(number: tf.Tensor, total: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             batch = pairs.rows(slice(number * self._batch, (number + 1) * self._batch))
             own = shared._replace(
-                negatives=shared.negatives[number], weights=shared.weights[number]
+                negatives=shared.negatives[number],
+                rows=shared.rows[number],
+                weights=shared.weights[number],
             )
             return number + 1, total + self._step(batch, own)
 
@@ -57,20 +58,22 @@ class OpsSharedStep:
 
     def _step(self, batch: Pairs, shared: Shared) -> tf.Tensor:
         users, items, l2 = self._tables.users, self._tables.items, self._objective.l2
+        catalogue, gamma = self._tables.catalogue, self._tables.gamma.read_value()
         # A visit is a run of rows with the same user, who is scored against the negatives once.
         begins = tf.concat([[True], batch.u[1:] != batch.u[:-1]], 0)
         u, visit = tf.gather(batch.u, tf.where(begins)[:, 0]), _running(begins) - 1
         listed = u - shared.first_user
         clicked, clicks = _clicked(listed, shared)
         factors, click = shared.weights * (1 - clicked), tf.ones_like(batch.weight)
-        if self._gamma_items.shape[1]:
+        if gamma.shape[1]:
+            theta = tf.reshape(self._tables.terms.read_value(), [-1])
             left = tf.gather(shared.gamma_users, listed)
-            logits = tf.matmul(left, tf.gather(self._gamma_items, shared.negatives), False, True)
-            factors *= irrelevance(tf.math, tf.gather(self._theta, shared.negatives), logits)
-            click = 1 / tf.gather(self._theta, batch.i)
-        kept = tf.gather(tf.maximum(items.rows - clicks, 1) / items.rows, visit)
+            logits = tf.matmul(left, tf.gather(gamma, shared.rows), False, True)
+            factors *= irrelevance(tf.math, tf.gather(theta, shared.rows), logits)
+            click = 1 / tf.gather(theta, batch.i)
+        kept = tf.gather(tf.maximum(catalogue - clicks, 1) / catalogue, visit)
 
-        places = [batch.i, batch.j, shared.negatives]
+        places = [batch.i, batch.j, shared.rows]
         user, *rows = [tf.gather(users.vector, u), *(tf.gather(items.vector, at) for at in places)]
         with tf.GradientTape() as tape:
             tape.watch([user, *rows])
@@ -80,7 +83,7 @@ class OpsSharedStep:
             weights = click, batch.weight, factors
             loss = penalised = tf.reduce_sum(
                 shared_loss(
-                    *(tf.math, self._objective, scores, weights, kept, items.rows),
+                    *(tf.math, self._objective, scores, weights, kept, catalogue),
                     of_rows=lambda of_visits: tf.gather(of_visits, visit),
                 )
             )

@@ -14,7 +14,8 @@ namespace upl {
 
 struct SharedProblem {
   float *users, *user_sums, *items, *item_sums;
-  const int32_t *u, *i, *j, *negatives;
+  const int32_t *u, *i, *j, *negatives;  // Rows of the tables, which may hold only some items.
+  const int32_t* negative_items;         // The negatives as the lists of clicks name them.
   const float *weight, *negative_weights;
   const int32_t *click_starts, *clicks;  // Lists of items for the users from first_user on,
   const float* gamma_users;              // and their vectors in the relevance model.
@@ -55,6 +56,7 @@ class SharedTrainer {
       u_ = p_.u + first, i_ = p_.i + first, j_ = p_.j + first, weight_ = p_.weight + first;
       size_ = std::min<int64_t>(p_.batch, p_.rows - first);
       drawn_ = p_.negatives + first / p_.batch * p_.shared;
+      named_ = p_.negative_items + first / p_.batch * p_.shared;
       GatherNegatives(p_.negative_weights + first / p_.batch * p_.shared);
       FindVisits();
       for (int v = 0; v < visits_; v += kTileRows) DifferentiateVisits(v);
@@ -84,7 +86,7 @@ class SharedTrainer {
     for (int m = 0; m < p_.shared; ++m) {
       const int64_t item = drawn_[m];
       std::memcpy(negatives_[m], Item(item), 4 * width());
-      next_[m] = Head(item), Head(item) = m;
+      next_[m] = Head(named_[m]), Head(named_[m]) = m;
       draw_weights_[m] = weights[m];
       if (!narrow) continue;
       std::memcpy(gamma_negatives_[m], p_.gamma_items + item * narrow, 4 * narrow);
@@ -159,10 +161,10 @@ class SharedTrainer {
     const int32_t *begin = p_.clicks + p_.click_starts[row];
     const int32_t *end = p_.clicks + p_.click_starts[row + 1];
     if (end - begin > 16 * p_.shared) {
-      for (int m = 0; m < p_.shared; ++m) factors[m] *= !std::binary_search(begin, end, drawn_[m]);
+      for (int m = 0; m < p_.shared; ++m) factors[m] *= !std::binary_search(begin, end, named_[m]);
     } else {
       for (const int32_t* item = begin; item < end; ++item) {
-        for (int m = Head(*item); m >= 0; m = next_[m]) factors[m] *= drawn_[m] != *item;
+        for (int m = Head(*item); m >= 0; m = next_[m]) factors[m] *= named_[m] != *item;
       }
     }
     return end - begin;
@@ -257,7 +259,7 @@ class SharedTrainer {
                out.step, visits_);
       for (int m = first; m < last; ++m) {
         p_.item_sums[drawn_[m]] += Dot(out[m], out[m], width()) / width();
-        Head(drawn_[m]) = -1;
+        Head(named_[m]) = -1;
       }
     }
   }
@@ -309,7 +311,7 @@ class SharedTrainer {
   Indices heads_ = Indices(1, -1), next_ = Indices(p_.shared);  // A hash of the negatives.
   Indices starts_ = Indices(p_.batch + 1);                      // The first row of each visit.
 
-  const int32_t *u_, *i_, *j_, *drawn_;  // These five are the current batch's.
+  const int32_t *u_, *i_, *j_, *drawn_, *named_;  // These six are the current batch's.
   const float* weight_;
   int size_, visits_;
   double loss_ = 0;

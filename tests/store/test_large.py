@@ -1,0 +1,51 @@
+import numpy as np
+import psutil
+import pyarrow as pa
+import pytest
+
+from upl_dist._store.arrays import arrow_bytes, to_numpy
+from upl_dist._store.folder import Damaged, Folder
+from upl_dist._store.large import Matrix, mapped_table, table_blocks, write_arrow
+
+
+@pytest.mark.parametrize("rows", [0, 1, 1001])
+def test_a_file_written_by_blocks_is_the_file_written_at_once(tmp_path, rows):
+    rng, folder = np.random.default_rng(0), Folder.at(tmp_path)
+    wide, thin = (rng.random((rows, width), np.float32) for width in (7, 1))
+    whole = {
+        "id": pa.array(map(str, range(rows)), "string"),
+        "a": wide,
+        "n": np.arange(rows),
+        "b": thin,
+    }
+    blocks = {"a": Matrix(7, np.array_split(wide, 5)), "b": Matrix(1, [thin])}
+    assert write_arrow(folder, "blocks", rows, whole | blocks) == folder.write(
+        "whole", arrow_bytes(whole)
+    )
+    assert folder.read("blocks") == folder.read("whole")
+
+
+def test_too_few_blocks_leave_no_file(tmp_path):
+    with pytest.raises(AssertionError):
+        write_arrow(Folder.at(tmp_path), "short", 3, {"a": Matrix(2, [np.ones((2, 2))])})
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("local", [True, False])
+def test_a_large_file_is_checked_and_mapped_wherever_it_is(tmp_path, monkeypatch, local):
+    folder, vectors = Folder.at(tmp_path), np.random.default_rng(0).random((70_000, 64), np.float32)
+    stamp = write_arrow(folder, "big", len(vectors), {"vector": Matrix(64, [vectors])})
+    monkeypatch.setattr(Folder, "is_local", local)
+    found = to_numpy(mapped_table(folder, "big", stamp)["vector"])
+    np.testing.assert_array_equal(found, vectors)
+    [home] = [
+        region.path
+        for region in psutil.Process().memory_maps(grouped=False)
+        if found.ctypes.data in range(*(int(end, 16) for end in region.addr.split("-")))
+    ]
+    assert home.startswith("/") and (home == f"{tmp_path}/big") == local
+    spans, blocks = zip(*table_blocks(folder, "big", stamp), strict=True)
+    assert len(spans) == 5 and [row for span in spans for row in span] == list(range(len(vectors)))
+    np.testing.assert_array_equal(to_numpy(pa.concat_tables(blocks)["vector"]), vectors)
+    with pytest.raises(Damaged, match="corrupted"):
+        mapped_table(folder, "big", {**stamp, "hash": "0"})

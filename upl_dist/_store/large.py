@@ -1,0 +1,114 @@
+"""Arrow files that are larger than memory: written by blocks, and read through mappings.
+
+Such a file is still one record batch, so that a mapped matrix is one array.
+"""
+
+import contextlib
+import mmap
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import xxhash
+
+from upl_dist._method import Array
+from upl_dist._store.arrays import arrow_table, to_table
+from upl_dist._store.folder import Folder, Stamp
+
+_BYTES = 2**22
+_SMALL = 2**24
+
+
+def spans(rows: int, width: int) -> list[range]:
+    """A matrix's rows in blocks of 4 MB, or in 256 larger ones."""
+    step = max(1, _BYTES // 4 // max(1, width), rows // 256)
+    return [range(start, min(rows, start + step)) for start in range(0, rows, step)]
+
+
+class Matrix(NamedTuple):
+    """A column of float32 vectors that arrive in blocks of rows."""
+
+    width: int
+    blocks: Iterable[Array]
+
+
+class _Outline:
+    """Takes what Arrow's writer gives it. The writer hands a column over without reading it."""
+
+    closed = False
+
+    def __init__(self) -> None:
+        self.parts: list[Any] = []
+
+    def write(self, part: Any) -> None:
+        self.parts.append(part)
+
+
+def write_arrow(folder: Folder, name: str, rows: int, columns: Mapping[str, Any]) -> Stamp:
+    """Arrow lays the file out around stand-ins that take no memory, and the blocks replace them."""
+    shapes, matrices = dict(columns), dict[Any, Iterable[Array]]()
+    for key, column in columns.items():
+        if isinstance(column, Matrix):
+            size = 4 * rows * column.width
+            empty = pa.py_buffer(mmap.mmap(-1, size + 1, mmap.MAP_PRIVATE, mmap.PROT_READ))[:size]
+            values = pa.Array.from_buffers(pa.float32(), size // 4, [None, empty])
+            shapes[key] = pa.FixedSizeListArray.from_arrays(values, column.width)
+            matrices |= {empty.address: column.blocks} if rows else {}
+    table, outline = to_table(shapes).combine_chunks(), _Outline()
+    options = pa.ipc.IpcWriteOptions(allow_64bit=True)
+    with pa.ipc.new_file(pa.PythonFile(outline, "w"), table.schema, options=options) as writer:
+        writer.write_table(table)
+    wanted, size, hasher = sum(map(len, outline.parts)), 0, xxhash.xxh3_64()
+    with folder.creating(name) as stream:
+        for part in outline.parts:
+            blocks = matrices.pop(getattr(part, "address", None), None)
+            for data in [part] if blocks is None else map(_as_bytes, blocks):
+                stream.write(data)
+                hasher.update(data)
+                size += len(data)
+        assert size == wanted and not matrices, f"{name} does not have the shape of its blocks"
+    return {"size": size, "hash": hasher.hexdigest()}
+
+
+def _as_bytes(block: Array) -> pa.Buffer:
+    return pa.py_buffer(np.ascontiguousarray(block, np.float32))
+
+
+def mapped_table(folder: Folder, name: str, stamp: Stamp) -> pa.Table:
+    if stamp["size"] < _SMALL:
+        return arrow_table(folder.read(name, stamp, mapped=True))
+    with _on_disk(folder, name, stamp) as path:
+        return _mapped(path)
+
+
+def table_blocks(folder: Folder, name: str, stamp: Stamp) -> Iterator[tuple[range, pa.Table]]:
+    """Each block has a mapping of its own, so its pages leave the process with it."""
+    with _on_disk(folder, name, stamp) as path:
+        rows = len(_mapped(path))
+        for span in spans(rows, stamp["size"] // 4 // max(1, rows)):
+            yield span, _mapped(path).slice(span.start, len(span))
+
+
+def _mapped(path: str) -> pa.Table:
+    with pa.memory_map(path) as file:
+        return arrow_table(file.read_buffer())
+
+
+@contextlib.contextmanager
+def _on_disk(folder: Folder, name: str, stamp: Stamp) -> Iterator[str]:
+    """The path of the checked file, or of a copy that lasts as long as it is mapped."""
+    with contextlib.ExitStack() as stack:
+        copy = None if folder.is_local else stack.enter_context(tempfile.NamedTemporaryFile())
+        size, hasher = 0, xxhash.xxh3_64()
+        with folder.opened(name) as file:
+            while data := file.read(_BYTES if folder.is_local else 8 * _BYTES):
+                size += len(data)
+                hasher.update(data)
+                if copy:
+                    copy.write(data)
+        folder.check(name, stamp, size, hasher.hexdigest())
+        if copy:
+            copy.flush()
+        yield copy.name if copy else folder.resolve(name)[1]

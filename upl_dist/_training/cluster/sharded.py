@@ -1,0 +1,169 @@
+"""An item table of which each worker owns every Nth row, and borrows what its round names."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from upl_dist._method import Array
+from upl_dist._training.cluster.replicated import merge_share
+from upl_dist._training.cluster.team import Team
+from upl_dist._training.sharing import Work
+from upl_dist._training.tables import Tables
+
+_NAMED, _SHARED = 1, 2
+_MERGED_AT_ONCE = 2**17  # Numbers, which stay in the processor's cache from pass to pass.
+
+
+class _Loan(NamedTuple):
+    items: Array
+    """What this worker borrows, by owner."""
+    borrowed: Array
+    """How many from each owner."""
+    rows: Array
+    """Its own rows that the others borrow, by borrower."""
+    lent: Array
+    marked: Array
+    """Which of those rows were asked for with a mark."""
+
+
+class Sharded:
+    """Every worker must make the same calls."""
+
+    def __init__(self, tables: Tables, team: Team) -> None:
+        self._tables, self._team = tables, team
+        self._named = np.zeros(tables.catalogue, np.uint8)
+        self._row_of = np.zeros(tables.catalogue, np.int32)
+        self._loan: _Loan | None = None
+        self._sent = 0
+        indices = [tf.TensorSpec([None], tf.int64)] * 3
+        columns = [tf.TensorSpec([None, v.shape[1]]) for v in tables.owned.variables]
+        self._merge = tf.function(self._merge_rows, autograph=False).get_concrete_function(
+            *indices, *columns
+        )
+
+    def fetch(self, items: Array, column: str) -> Array:
+        """Those items' rows, to read. Each worker may ask for others, or for none."""
+        order = self._by_owner(items)
+        loan = self._ask(items[order], np.zeros(len(items), bool))
+        own = tf.gather(self._tables.owned.named[column], loan.rows)
+        [found], _ = self._team.trade([(own, loan.lent)])
+        return np.asarray(found)[np.argsort(order)]
+
+    def pull(
+        self, shares: Sequence[Iterable[Work]], threads: ThreadPoolExecutor
+    ) -> list[Iterator[Work]]:
+        """Read each thread's share of a round, and borrow the rows that it names.
+
+        The shares come back with rows of `tables.items` in place of items. One that could not be
+        read raises its error only then, when the others no longer wait for this worker.
+        """
+        read: list[Future[list[Work]]] = [threads.submit(list, share) for share in shares]
+        work = [part for share in read if not share.exception() for part in share.result()]
+        for pairs, _ in work:
+            self._named[pairs.i] = self._named[pairs.j] = _NAMED
+        for _, shared in work:
+            if shared:
+                self._named[shared.negatives] = _SHARED
+        items = np.flatnonzero(self._named)
+        items = items[self._by_owner(items)]
+        # Only shared negatives need their rows of the relevance model.
+        is_shared = self._named[items] == _SHARED
+        self._named[items], self._row_of[items] = 0, np.arange(len(items))
+        self._borrow(items, is_shared)
+        return [self._renumbered(share) for share in read]
+
+    def reconcile(self, pairs: int) -> int:
+        """Return the borrowed rows to their owners, and count the bytes sent in the round."""
+        loan, borrowed = self._loan, self._tables.items
+        assert loan is not None
+        returned = self._trade([(v.read_value(), loan.borrowed) for v in borrowed.variables])
+        for variable in borrowed.variables:
+            variable.assign(tf.zeros([0, variable.shape[1]]))
+        order = np.argsort(loan.rows, kind="stable")
+        begins = np.diff(loan.rows[order], prepend=-1) != 0
+        rows, place, starts = (
+            loan.rows[order[begins]],
+            np.cumsum(begins) - 1,
+            np.flatnonzero(begins),
+        )
+        step = max(256, _MERGED_AT_ONCE // borrowed.vector.shape[1])
+        if self._team.has_gpu:
+            step = max(step, len(rows))
+        edges = [*starts[::step].tolist(), len(order)]
+        for number, first in enumerate(range(0, len(rows), step)):
+            block = slice(*edges[number : number + 2])
+            indices = rows[first : first + step], order[block], place[block] - first
+            self._merge(*map(tf.constant, indices), *returned)
+        return self._sent
+
+    def _by_owner(self, items: Array) -> Array:
+        return np.argsort((items % self._team.size).astype(np.uint16), kind="stable")
+
+    def _count(self, owners: Array) -> Array:
+        return np.bincount(owners, minlength=self._team.size)
+
+    def _ask(self, items: Array, marked: Array) -> _Loan:
+        rows, owners = np.divmod(items.astype(np.int64), self._team.size)
+        borrowed = self._count(owners)
+        with tf.device("CPU:0"):
+            [asked], lent = self._team.trade([(tf.constant(2 * rows + marked), borrowed)])
+        asked = np.asarray(asked)
+        return _Loan(items, borrowed, asked >> 1, lent, asked & 1 == 1)
+
+    def _borrow(self, items: Array, is_shared: Array) -> None:
+        tables, size = self._tables, self._team.size
+        loan = self._loan = self._ask(items, is_shared)
+        self._sent = 8 * int(len(items) - loan.borrowed[self._team.rank])
+        parts = [(tf.gather(variable, loan.rows), loan.lent) for variable in tables.owned.variables]
+        if width := tables.owned_gamma.shape[1]:
+            borrowers = np.repeat(np.arange(size), loan.lent)[loan.marked]
+            rows = tf.gather(tables.owned_gamma, loan.rows[loan.marked])
+            parts.append((rows, self._count(borrowers)))
+        found = self._trade(parts)
+        del parts
+        gamma = tf.zeros([len(items), 0])
+        if width:
+            places = np.flatnonzero(is_shared)[:, None]
+            gamma = tf.scatter_nd(places, found.pop(), np.array([len(items), width]))
+        tables.describe(items, gamma)
+        for variable, rows in zip(tables.items.variables, found, strict=True):
+            variable.assign(rows)
+
+    def _trade(self, parts: list[tuple[tf.Tensor, Array]]) -> list[tf.Tensor]:
+        for rows, counts in parts:
+            self._sent += 4 * rows.shape[1] * int(counts.sum() - counts[self._team.rank])
+        return self._team.trade(parts)[0]
+
+    def _renumbered(self, share: Future[list[Work]]) -> Iterator[Work]:
+        row_of = self._row_of.take
+        for pairs, shared in share.result():
+            pairs = pairs._replace(i=row_of(pairs.i), j=row_of(pairs.j))
+            yield pairs, shared and shared._replace(rows=row_of(shared.negatives))
+
+    def _merge_rows(
+        self,
+        rows: tf.Tensor,
+        entries: tf.Tensor,
+        place: tf.Tensor,
+        vectors: tf.Tensor,
+        sums: tf.Tensor,
+    ) -> None:
+        """The returned `entries` are versions of `rows[place]`, which have stood still here."""
+        owned = self._tables.owned
+
+        def add_up(values: tf.Tensor) -> tf.Tensor:
+            return tf.math.unsorted_segment_sum(values, place, tf.size(rows))
+
+        before = tf.gather(owned.vector, rows)
+        changes = tf.gather(vectors, entries) - tf.gather(before, place)
+        total = add_up(changes)
+        squares = add_up(tf.reduce_sum(tf.square(changes), axis=1, keepdims=True))
+        merged = before + merge_share(total, squares) * total
+        merged = owned.rescaled(merged) if owned.length else merged
+        owned.vector.scatter_update(tf.IndexedSlices(merged, rows))
+        own = owned.named["accumulator"]
+        gained = tf.gather(sums, entries) - tf.gather(tf.gather(own, rows), place)
+        own.scatter_add(tf.IndexedSlices(add_up(gained), rows))
