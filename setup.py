@@ -20,9 +20,9 @@ setup(
         "matplotlib>=3.6.0,<4",
         "numpy>=1.23.5,<3",
         "optuna>=3.1.0,<6",
-        "pandas>=1.5.0,<3",  # PySpark needs it, and warns about 3.
+        "pandas>=2.2.0,<3",  # PySpark needs it, and warns about 3.
         "psutil>=5.9.4,<8",
-        "pyarrow>=14.0.1,<27",
+        "pyarrow>=17.0.0,<27",
         "pydantic>=2.7.0,<3",
         "pyspark>=3.5.0,<5",  # Wide, so that pip leaves a cluster's own in place.
         "pyyaml>=6.0,<7",

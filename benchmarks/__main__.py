@@ -9,6 +9,7 @@ from benchmarks.bench import Bench, hardware
 
 NAMES = (
     *("trainer", "pairs", "scaling", "workers", "whole_job", "growth", "serving", "commands"),
+    *("sharded_memory", "sharded_traffic", "huge_table", "saved_model", "soak"),
     *("shapes", "worlds", "relevance", "estimators", "new_users", "calibration", "lifts"),
 )
 
@@ -16,7 +17,7 @@ NAMES = (
 @click.command()
 @click.argument("names", nargs=-1, type=click.Choice(NAMES))
 @click.option("--data", type=Path, default="data", help="Holds the public data sets.")
-@click.option("--work", type=Path, default="runs/bench", help="Scratch space, about 10 GB.")
+@click.option("--work", type=Path, default="runs/bench", help="Scratch space, about 50 GB.")
 def main(names: tuple[str, ...], data: Path, work: Path) -> None:
     """Run the named benchmarks, or all. Leave the machine idle meanwhile."""
     work.mkdir(parents=True, exist_ok=True)

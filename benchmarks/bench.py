@@ -3,6 +3,7 @@
 import contextlib
 import os
 import platform
+import re
 import subprocess
 import sys
 import time
@@ -39,9 +40,11 @@ class Bench(contextlib.ExitStack):
 
     def with_pairs(self, name: str, log: Path | str, changes: Mapping[str, Any]) -> Run:
         config = changed(Config(), changes)
-        run = self.pipeline.prepare(log, self.work / name, config)
-        self.pipeline.fit("relevance", run, config)
-        self.pipeline.pairs(run, config)
+        _ = self.pipeline.spark  # It stays, while the lock on this run goes.
+        with Pipeline() as pipeline:
+            run = pipeline.prepare(log, self.work / name, config)
+            pipeline.fit("relevance", run, config)
+            pipeline.pairs(run, config)
         return run
 
     def yelp(self, method: str = "bpr") -> Run:
@@ -51,6 +54,13 @@ class Bench(contextlib.ExitStack):
     def large(self) -> Run:
         log = generated_log(self.work, users=1_000_000, items=200_000, clicks=5_000_000)
         return self.with_pairs("large", log, {"method": "bpr"})
+
+    def catalogue(self, items: int, clicks: int, method: str = "bpr") -> Run:
+        """The loss is set, as so few clicks an item would otherwise choose another."""
+        log = generated_log(self.work, users=200_000, items=items, clicks=clicks)
+        settings = {"method": method, "train.loss": "softmax", "train.epochs": 1}
+        settings |= {"relevance.epochs": 1, "relevance.negatives": 1}
+        return self.with_pairs(f"items-{items}-{clicks}-{method}", log, settings)
 
 
 def click_matrix(run: Run) -> sparse.csr_matrix:
@@ -80,14 +90,23 @@ def median_ratio(ours: Sequence[float], theirs: Sequence[float]) -> str:
 class Cost(NamedTuple):
     seconds: float
     megabytes: float
-    """The peak resident memory of the command's largest process."""
+    """The peak resident memory of the command's largest process, as the kernel counts it."""
     stderr: str
+
+
+def _peak_bytes(process: psutil.Process) -> int:
+    status = Path(f"/proc/{process.pid}/status").read_text()
+    return 1024 * int(found[1]) if (found := re.search(r"VmHWM:\s*(\d+)", status)) else 0
+
+
+def command_line(*arguments: object, settings: Mapping[str, Any] | None = None) -> list[str]:
+    sets = [f"--set={key}={value}" for key, value in (settings or {}).items()]
+    return [str(Path(sys.executable).with_name("upl")), *map(str, arguments), *sets]
 
 
 def upl(*arguments: object, settings: Mapping[str, Any] | None = None) -> Cost:
     """Run the command in a new process, as a user would."""
-    sets = [f"--set={key}={value}" for key, value in (settings or {}).items()]
-    command = [str(Path(sys.executable).with_name("upl")), *map(str, arguments), *sets]
+    command = command_line(*arguments, settings=settings)
     environment = {**os.environ, "SPARK_DRIVER_MEMORY": "2g"}
     started, peak = time.perf_counter(), 0
     with psutil.Popen(
@@ -95,11 +114,11 @@ def upl(*arguments: object, settings: Mapping[str, Any] | None = None) -> Cost:
     ) as job:
         while True:
             try:
-                stderr = job.communicate(timeout=0.25)[1].decode()
+                stderr = job.communicate(timeout=0.1)[1].decode()
                 break
             except subprocess.TimeoutExpired:
-                with contextlib.suppress(psutil.Error):
-                    peak = max(peak, *(p.memory_info().rss for p in [job, *job.children(True)]))
+                with contextlib.suppress(psutil.Error, OSError):
+                    peak = max(peak, *map(_peak_bytes, [job, *job.children(True)]))
     if job.returncode:
         raise click.ClickException(f"{command} failed:\n{stderr}")
     return Cost(time.perf_counter() - started, peak / 2**20, stderr)

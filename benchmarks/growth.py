@@ -5,10 +5,7 @@ from typing import Any
 
 from benchmarks.bench import Bench, show, upl
 from benchmarks.logs import generated_log
-from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training.feed import assign_buckets, rows_by_bucket
-from upl_dist._training.sources import Shards
 
 _FIXED = {"pairs.negatives": 5, "relevance.negatives": 2, "relevance.epochs": 1, "train.epochs": 1}
 _STAGES: list[Any] = ["prepare", "relevance", "pairs", "train"]
@@ -34,7 +31,6 @@ def measure(bench: Bench) -> None:
         for s in _STAGES
     ]
     show(["stage", "2 million clicks", "20 million", "2 million, skewed"], rows)
-    _ownership(bench)
 
 
 def _costs(bench: Bench, clicks: int, skewed: bool) -> dict[str, tuple[float, float]]:
@@ -44,17 +40,3 @@ def _costs(bench: Bench, clicks: int, skewed: bool) -> dict[str, tuple[float, fl
     peaks = {"prepare": upl("prepare", log, "--out", out, settings=_FIXED).megabytes}
     peaks |= {stage: upl(stage, out).megabytes for stage in _STAGES[1:]}
     return {stage: (Run.open(out).completed(stage).seconds, peaks[stage]) for stage in _STAGES}
-
-
-def _ownership(bench: Bench) -> None:
-    source = bench.large()
-    run = Run.open(shutil.copytree(source.uri, bench.work / "growth-large", dirs_exist_ok=True))
-    prepared, rows = Prepared(run), []
-    load = rows_by_bucket(Shards(prepared, 0).pieces(0), len(prepared.buckets))
-    for workers in (1, 2):
-        owners = assign_buckets(load, workers)
-        most = max((owners == worker) @ prepared.buckets.users for worker in range(workers))
-        cost = upl("train", run, "--force", "--workers", workers, settings={"train.epochs": 1})
-        rows.append([workers, f"{most / prepared.n_users:.0%}", f"{cost.megabytes:.0f}"])
-    shutil.rmtree(run.uri)
-    show(["workers on 1,000,000 × 200,000", "most users on one", "peak MB of one"], rows)

@@ -2,7 +2,7 @@
 method: upl
 
 input:
-  min_item_clicks: 5 # Every worker holds the item table, so leave out items that teach little.
+  min_item_clicks: 5 # Leave out items that teach little. A large table is sharded by itself.
 
 split:
   validation: 0.01 # Early stopping looks at 20,000 held-out clicks, however many there are.

@@ -18,7 +18,7 @@ model, users = tf.saved_model.load(sys.argv[1]), tf.constant(json.load(sys.stdin
 found = model.signatures["serving_default"](user=users, k=tf.constant(7))
 batched = model.signatures["batched"]
 specs = tf.nest.flatten([batched.structured_input_signature, batched.structured_outputs])
-assert all(spec.shape[0] is None for spec in specs)
+assert all(spec.shape.as_list()[0] is None for spec in specs)
 for name, rows in batched(user=users[3:]).items():
     assert rows.shape[1] == 9 and tf.reduce_all(rows[:, :7] == found[name][3:])
 items = [[item.decode() for item in row] for row in found["item"].numpy()]

@@ -23,9 +23,11 @@ def spoken(name: str) -> str:
     return name.replace("_", " ")
 
 
-def metric_rows(metrics: Mapping[str, Mapping[str, float]]) -> Rows:
+def metric_rows(metrics: Mapping[str, Mapping[str, float]], brief: bool = False) -> Rows:
     """A column for each subset of users or items."""
     names = [name for name in metrics["all"] if name != "users"]
+    if brief:
+        names = [name for name in names if "map@" not in name and not name.startswith("ips_")]
     return [
         ["metric", *map(spoken, metrics)],
         ["users", *(f"{subset['users']:,}" for subset in metrics.values())],
@@ -89,8 +91,8 @@ def evaluation_text(result: Mapping[str, Any], brief: bool = False) -> str:
         blocks.append(f"On {source}\n{aligned(headline_rows(result))}\n{verdict(result)}")
     if result["calibration"]:
         blocks.append(calibration_text(result["calibration"]))
-    if result["metrics"] and not brief:
-        blocks.append(f"{aligned(metric_rows(result['metrics']))}\n{IPS}")
+    if result["metrics"]:
+        blocks.append(aligned(metric_rows(result["metrics"], brief)) + f"\n{IPS}" * (not brief))
     groups = ", ".join(f"{spoken(group)} {spread[group]:.1%}" for group in GROUPS)
     blocks.append(
         f"Top {spread['k']}: coverage {spread['coverage']:.1%}, "

@@ -45,7 +45,7 @@ def save(model: StoredModel, path: Path, fixed_k: int) -> None:
     def recommend(user: tf.Tensor, k: tf.Tensor) -> dict[str, tf.Tensor]:
         # Gathering from the variable itself would make every later read of it a copy.
         items, k = module.items.read_value(), tf.minimum(k, n_items)
-        vectors = tf.gather(module.users, module.rows.lookup(user))
+        vectors = tf.gather(module.users, tf.reshape(module.rows.lookup(user), [-1]))
         rough = tf.matmul(vectors, items, transpose_b=True)
         field = tf.sort(tf.math.top_k(rough, tf.minimum(2 * k + _SPARE, n_items)).indices)
         # Rounded float64 scores decide, as everywhere else, and a tie goes to the lower index.

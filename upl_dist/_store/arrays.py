@@ -33,7 +33,7 @@ def to_numpy(column: pa.ChunkedArray | pa.Array) -> Array:
     if pa.types.is_boolean(values.type):
         return to_numpy(values.cast(pa.uint8())).view(bool)
     kind = "f" if pa.types.is_floating(values.type) else str(values.type)[0]
-    dtype = np.dtype(f"{kind}{values.type.byte_width}")
+    dtype = np.dtype(f"{kind}{values.type.bit_width // 8}")
     if not len(values):
         return np.empty(0, dtype)
     view = np.frombuffer(values.buffers()[1], dtype, len(values), values.offset * dtype.itemsize)
