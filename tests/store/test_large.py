@@ -3,7 +3,7 @@ import psutil
 import pyarrow as pa
 import pytest
 
-from upl_dist._store.arrays import arrow_bytes, to_numpy
+from upl_dist._store.arrays import arrow_bytes, joined_strings, to_numpy
 from upl_dist._store.folder import Damaged, Folder
 from upl_dist._store.large import Matrix, mapped_table, table_blocks, write_arrow
 
@@ -49,3 +49,8 @@ def test_a_large_file_is_checked_and_mapped_wherever_it_is(tmp_path, monkeypatch
     np.testing.assert_array_equal(to_numpy(pa.concat_tables(blocks)["vector"]), vectors)
     with pytest.raises(Damaged, match="corrupted"):
         mapped_table(folder, "big", {**stamp, "hash": "0"})
+
+
+def test_strings_are_joined_from_slices():
+    texts = pa.array(["a", "", "γ×", "long one", "z"])
+    assert joined_strings([texts[:2], texts[2:2], texts[2:]], 5) == texts

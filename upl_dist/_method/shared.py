@@ -22,9 +22,11 @@ class Proposal:
     """
 
     def __init__(self, counts: Array) -> None:
-        mass = np.sqrt(np.maximum(counts, 1))
-        self._below = np.cumsum(mass / mass.sum())[:-1]
-        self._weights = (mass.mean() / mass).astype(np.float32)
+        mass = np.maximum(counts, 1.0)
+        np.sqrt(mass, out=mass)  # In place, as a catalogue may have 100 million items.
+        self._weights = np.divide(mass.mean(), mass, out=np.empty(len(mass), np.float32))
+        mass /= mass.sum()
+        self._below = np.cumsum(mass, out=mass)[:-1]
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Items and their weights. Evenly spaced points keep each item's draws near their mean."""

@@ -1,6 +1,6 @@
 """NumPy arrays to and from Parquet and Arrow files, without copies where Arrow allows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,17 @@ def strings(texts: Sequence[str]) -> pa.Array:
     return pa.StringArray.from_buffers(
         len(texts), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))
     )
+
+
+def joined_strings(blocks: Iterable[pa.Array], rows: int) -> pa.Array:
+    """`pa.concat_arrays` would need every block at once, and so twice the memory."""
+    offsets, text, row = np.zeros(rows + 1, np.int32), bytearray(), 1
+    for block in blocks:
+        _, bounds, data = block.buffers()
+        own = np.frombuffer(bounds, np.int32, len(block) + 1, 4 * block.offset)
+        offsets[row : row + len(block)], row = own[1:] - own[0] + len(text), row + len(block)
+        text += memoryview(data)[own[0] : own[-1]]
+    return pa.StringArray.from_buffers(rows, pa.py_buffer(offsets), pa.py_buffer(text))
 
 
 def arrow_bytes(columns: Mapping[str, Any]) -> pa.Buffer:

@@ -1,6 +1,6 @@
-"""Arrow files that are larger than memory: written by blocks, and read through mappings.
+"""Files that may be larger than memory: written by blocks, and read by blocks or mapped.
 
-Such a file is still one record batch, so that a mapped matrix is one array.
+Such an Arrow file is still one record batch, so that a mapped matrix is one array.
 """
 
 import contextlib
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import xxhash
 
 from upl_dist._method import Array
@@ -23,7 +24,8 @@ _SMALL = 2**24
 
 def spans(rows: int, width: int) -> list[range]:
     """A matrix's rows in blocks of 4 MB, or in 256 larger ones."""
-    step = max(1, _BYTES // 4 // max(1, width), rows // 256)
+    # A narrow row takes less than the indices that go with it.
+    step = max(1, _BYTES // 4 // max(16, width), rows // 256)
     return [range(start, min(rows, start + step)) for start in range(0, rows, step)]
 
 
@@ -89,6 +91,13 @@ def table_blocks(folder: Folder, name: str, stamp: Stamp) -> Iterator[tuple[rang
         rows = len(_mapped(path))
         for span in spans(rows, stamp["size"] // 4 // max(1, rows)):
             yield span, _mapped(path).slice(span.start, len(span))
+
+
+def column_blocks(folder: Folder, name: str, stamp: Stamp, column: str) -> Iterator[pa.Array]:
+    """One column of a Parquet file. Arrow's pool would keep what a whole read takes."""
+    with _on_disk(folder, name, stamp) as path:
+        file = pq.ParquetFile(path, buffer_size=2**18, pre_buffer=False)
+        yield from (b[0] for b in file.iter_batches(2**16, columns=[column], use_threads=False))
 
 
 def _mapped(path: str) -> pa.Table:

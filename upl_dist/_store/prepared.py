@@ -1,5 +1,6 @@
 """Reads what `prepare` wrote: items, and each bucket's users and clicks."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -7,8 +8,9 @@ import pyarrow as pa
 
 from upl_dist._method import Array
 from upl_dist._method.sampling import Clicks
-from upl_dist._store.arrays import parquet_table, to_numpy, whole
+from upl_dist._store.arrays import joined_strings, parquet_table, to_numpy, whole
 from upl_dist._store.buckets import Buckets
+from upl_dist._store.large import column_blocks
 from upl_dist._store.run import Run
 
 ITEMS_FILE = "items/items.parquet"
@@ -32,15 +34,26 @@ class Prepared:
         self.n_clicks = sum(self.buckets.clicks)
 
     def item_ids(self) -> pa.Array:
-        return whole(self._read(ITEMS_FILE, ["id"])["id"])
+        return joined_strings(self._item_column("id"), self.n_items)
 
     @cached_property
     def theta(self) -> Array:
-        return to_numpy(self._read(ITEMS_FILE, ["theta"])["theta"])
+        return self._item_numbers("theta", np.float64)
 
     @cached_property
     def counts(self) -> Array:
-        return to_numpy(self._read(ITEMS_FILE, ["count"])["count"])
+        return self._item_numbers("count", np.int64)
+
+    def _item_numbers(self, column: str, kind: type) -> Array:
+        values: Array = np.empty(self.n_items, kind)
+        start = 0
+        for block in self._item_column(column):
+            values[start : start + len(block)], start = to_numpy(block), start + len(block)
+        return values
+
+    def _item_column(self, column: str) -> Iterator[pa.Array]:
+        with self.run.mending("prepare"):
+            yield from column_blocks(self.run, ITEMS_FILE, self.manifest.files[ITEMS_FILE], column)
 
     def user_ids(self, bucket: int) -> pa.Array:
         return whole(self._read(bucket_file("users", bucket))["id"])
@@ -51,5 +64,5 @@ class Prepared:
         rows = to_numpy(table["u"])[chosen] - np.int32(self.buckets.first_user[bucket])
         return Clicks(rows, to_numpy(table["i"])[chosen], self.buckets.users[bucket])
 
-    def _read(self, name: str, columns: list[str] | None = None) -> pa.Table:
-        return parquet_table(self.run.read_output(self.manifest, name), columns)
+    def _read(self, name: str) -> pa.Table:
+        return parquet_table(self.run.read_output(self.manifest, name))
