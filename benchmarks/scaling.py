@@ -13,22 +13,33 @@ _TEAMS = ((1, "replicated"), (2, "replicated"), (2, "sharded"))
 
 def measure(bench: Bench) -> None:
     skewed = generated_log(bench.work, 1_000_000, 200_000, 5_000_000, skewed=True)
-    runs = {
-        "Yelp2018": bench.yelp(),
-        "1,000,000 × 200,000": bench.large(),
-        "the same, with an item that all clicked": bench.with_pairs(
-            "hot", skewed, {"method": "bpr"}
-        ),
-    }
-    for name, run in runs.items():
-        turns = [[_seconds(run, *team) for team in _TEAMS] for _ in range(REPEATS)]
-        alone, *others = zip(*turns, strict=True)
-        row = [f"{np.median(alone):.1f} s", *(median_ratio(alone, own) for own in others)]
-        show([name, "one worker", "two, replicated", "two, sharded"], [["5 epochs' rounds", *row]])
+    hot = bench.with_pairs("hot", skewed, {"method": "bpr"})
+    rows = []
+    for name, run in {"Yelp2018": bench.yelp(), "1,000,000 × 200,000": bench.large()}.items():
+        teams = [(run, *team) for team in _TEAMS] + [(hot, 2, "sharded")] * bool(rows)
+        turns = [[_seconds(*team) for team in teams] for _ in range(REPEATS)]
+        alone, replicated, sharded, *with_hot = zip(*turns, strict=True)
+        gains = (median_ratio(alone, own) for own in (replicated, sharded))
+        rows.append(
+            [
+                name,
+                f"{np.median(alone):.2f}",
+                *gains,
+                *(median_ratio(own, sharded) for own in with_hot),
+            ]
+        )
+    header = [
+        "5 epochs' rounds",
+        "one worker: s a million pairs",
+        "two, replicated",
+        "two, sharded",
+    ]
+    show([*header, "its time a pair with an item that all clicked"], rows)
 
 
 def _seconds(run: Run, workers: int, items: str) -> float:
     settings = {"threads": 1, "epochs": 5, "patience": 0, "items": items}
     config = changed(run.config(), {f"train.{key}": value for key, value in settings.items()})
     launch(workers, run, config, run.plan("train", config, workers))
-    return float(sum(record["seconds"] for record in run.completed("train").summary["history"]))
+    history = run.completed("train").summary["history"]
+    return float(1e6 * sum(r["seconds"] for r in history) / sum(r["pairs"] for r in history))

@@ -24,8 +24,13 @@ _TARGETS: list[tuple[Stage, str]] = [
     *((stage, victim) for stage in _STAGES[1::2] for victim in ("driver", "worker")),
 ]
 _SETTINGS = {
-    "train.threads": 1, "train.checkpoint_seconds": 0.3, "train.round_pairs": 8000,
-    "train.epochs": 4, "train.loss": "softmax", "relevance.epochs": 4, "pairs.negatives": 4,
+    "train.threads": 1,
+    "train.checkpoint_seconds": 0.3,
+    "train.round_pairs": 8000,
+    "train.epochs": 4,
+    "train.loss": "softmax",
+    "relevance.epochs": 4,
+    "pairs.negatives": 4,
 }
 
 

@@ -32,6 +32,17 @@ def test_a_run_of_format_1_opens_whole(upl, tmp_path):
     assert retrain(run, {"train.warm_start": run.uri}).summary["best_epoch"] >= 1
 
 
+def test_a_run_with_the_later_files_of_format_1_opens_whole(upl, tmp_path):
+    """A calibrated softmax model, and a retraining by two item owners that stopped in an epoch."""
+    fixture = FORMAT_1.with_name("format-1-sharded")
+    run = Run.open(shutil.copytree(fixture / "run", tmp_path / "run"))
+    assert upl("recommend", run, "--k", 3).out == (fixture / "recommendations.csv").read_text()
+    assert "calibrated" in repr(upl_dist.load(run.uri)) and "up to date" in upl("train", run).err
+    assert len(list(tmp_path.glob("run/checkpoints/train/*/items-00001-of-00002.arrow"))) > 0
+    done = upl("train", run, "--set", "train.dim=6", "--set", "train.epochs=2")
+    assert done.code == 0 and "resuming in epoch 2" in done.err
+
+
 def test_a_run_of_format_1_keeps_its_defaults():
     released = json.loads((ROOT / "tests/released/format-1-defaults.json").read_text())
     kept = Run.settings_at(FORMAT_1 / "run", Config()).model_dump()

@@ -55,8 +55,9 @@ class Trainer:
             buckets = np.flatnonzero(self._owners == team.rank).tolist()
             share = range(team.rank, prepared.n_items, team.size) if self.layout.sharded else None
             self.tables = Tables(task, prepared, buckets, share)
-            self._sharded = Sharded(self.tables, team) if self.layout.sharded else None
             self.step = choose_step(task, self.tables, team.has_gpu)
+            fused = self.step.name == "fused"
+            self._sharded = Sharded(self.tables, team, fused) if self.layout.sharded else None
             self.validator = Validator(prepared, self.tables, plan.settings["seed"])
         self.checkpoints = Checkpoints(prepared.run, plan, team, self.tables)
         resumed = None if trial else self.checkpoints.resume()

@@ -39,6 +39,16 @@ for width, items in ((3, 9), (17, 5000), (64, 200_000)):
                 )
             except tf.errors.InvalidArgumentError:
                 refused += 1
+    for count, last in ((0, 0), (1, 0), (1001, items - 1), (9, items)):
+        rows = np.sort(rng.integers(items, size=count))
+        rows[-1:] = last
+        try:
+            load_op().upl_merge(
+                *(table.handle for table in tables[2:]), rows, rng.permutation(count),
+                tf.ones([count, width]), tf.ones(count), length=2,
+            )
+        except tf.errors.InvalidArgumentError:
+            refused += 1
 print(refused)
 """
 
@@ -64,6 +74,6 @@ def test_the_fused_op_is_clean_under_address_sanitizer(tmp_path):
         == 0
     )
     done = shell(sys.executable, "-c", PROGRAM, env=env | {"LD_PRELOAD": " ".join(runtimes)})
-    assert (done.code, done.out) == (0, "33\n"), done.err
+    assert (done.code, done.out) == (0, "36\n"), done.err
     [library] = tmp_path.glob("*.so")
     assert b"__asan_report" in library.read_bytes()

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from upl_dist._method import Array
+from upl_dist._store.large import spans
 from upl_dist._training.cluster.replicated import merge_share
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.sharing import Work
+from upl_dist._training.steps.compiling import load_op
 from upl_dist._training.tables import Tables
 
 _NAMED, _SHARED = 1, 2
-_MERGED_AT_ONCE = 2**17  # Numbers, which stay in the processor's cache from pass to pass.
 
 
 class _Loan(NamedTuple):
@@ -32,13 +34,13 @@ class _Loan(NamedTuple):
 class Sharded:
     """Every worker must make the same calls."""
 
-    def __init__(self, tables: Tables, team: Team) -> None:
-        self._tables, self._team = tables, team
+    def __init__(self, tables: Tables, team: Team, fused: bool = False) -> None:
+        self._tables, self._team, self._fused = tables, team, fused
         self._named = np.zeros(tables.catalogue, np.uint8)
         self._row_of = np.zeros(tables.catalogue, np.int32)
         self._loan: _Loan | None = None
         self._sent = 0
-        indices = [tf.TensorSpec([None], tf.int64)] * 3
+        indices = [tf.TensorSpec([None], tf.int64)] * 2
         columns = [tf.TensorSpec([None, v.shape[1]]) for v in tables.owned.variables]
         self._merge = tf.function(self._merge_rows, autograph=False).get_concrete_function(
             *indices, *columns
@@ -83,20 +85,17 @@ class Sharded:
         for variable in borrowed.variables:
             variable.assign(tf.zeros([0, variable.shape[1]]))
         order = np.argsort(loan.rows, kind="stable")
-        begins = np.diff(loan.rows[order], prepend=-1) != 0
-        rows, place, starts = (
-            loan.rows[order[begins]],
-            np.cumsum(begins) - 1,
-            np.flatnonzero(begins),
-        )
-        step = max(256, _MERGED_AT_ONCE // borrowed.vector.shape[1])
-        if self._team.has_gpu:
-            step = max(step, len(rows))
-        edges = [*starts[::step].tolist(), len(order)]
-        for number, first in enumerate(range(0, len(rows), step)):
-            block = slice(*edges[number : number + 2])
-            indices = rows[first : first + step], order[block], place[block] - first
-            self._merge(*map(tf.constant, indices), *returned)
+        rows, owned = loan.rows[order], self._tables.owned
+        if self._fused:
+            handles = (variable.handle for variable in owned.variables)
+            load_op().upl_merge(*handles, rows, order, *returned, length=owned.length)
+        else:
+            # In blocks, each of which ends with a row's last version, to keep temporaries small.
+            starts = [span.start for span in spans(len(rows), owned.width)]
+            for start, stop in pairwise([*np.searchsorted(rows, rows[starts]), len(rows)]):
+                self._merge(
+                    tf.constant(rows[start:stop]), tf.constant(order[start:stop]), *returned
+                )
         return self._sent
 
     def _by_owner(self, items: Array) -> Array:
@@ -144,15 +143,10 @@ class Sharded:
             yield pairs, shared and shared._replace(rows=row_of(shared.negatives))
 
     def _merge_rows(
-        self,
-        rows: tf.Tensor,
-        entries: tf.Tensor,
-        place: tf.Tensor,
-        vectors: tf.Tensor,
-        sums: tf.Tensor,
+        self, rows: tf.Tensor, entries: tf.Tensor, vectors: tf.Tensor, sums: tf.Tensor
     ) -> None:
-        """The returned `entries` are versions of `rows[place]`, which have stood still here."""
-        owned = self._tables.owned
+        """The returned `entries` are versions of `rows`, which have stood still here."""
+        owned, (rows, place) = self._tables.owned, tf.unique(rows, tf.int64)
 
         def add_up(values: tf.Tensor) -> tf.Tensor:
             return tf.math.unsorted_segment_sum(values, place, tf.size(rows))

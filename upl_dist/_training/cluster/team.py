@@ -141,7 +141,7 @@ def _join() -> Any:
 
     if not tf.config.list_physical_devices("GPU"):
         # At its default of 1 ms, Horovod's polling takes a sixth of a training core.
-        os.environ.setdefault("HOROVOD_CYCLE_TIME", "5")
+        os.environ.setdefault("HOROVOD_CYCLE_TIME", "10")
     hvd.init()
     launcher, _, size = place()
     if hvd.size() != size:

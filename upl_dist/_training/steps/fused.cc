@@ -3,6 +3,7 @@
 
 #include <string>
 
+#include "merge_kernel.h"
 #include "shared_kernel.h"
 #include "stored_kernel.h"
 #include "tensorflow/core/framework/common_shape_fns.h"
@@ -28,11 +29,11 @@ bool InRange(const tf::Tensor& indices, int64_t size, uint32_t first = 0) {
   return indices.NumElements() == 0 || largest < size;
 }
 
-// The first four inputs of every op: vectors and their accumulators, twice.
+// The first inputs of every op: vectors and their accumulators, once or twice.
 class Tables {
  public:
-  void Open(tf::OpKernelContext* c) {
-    for (int k = 0; k < 4; ++k) {
+  void Open(tf::OpKernelContext* c, int count = 4) {
+    for (int k = 0; k < count; ++k) {
       OP_REQUIRES_OK(c, tf::LookupResource(c, c->input(k).flat<tf::ResourceHandle>()(0),
                                            &variables_[k]));
       tf::mutex_lock lock(*variables_[k]->mu());
@@ -42,10 +43,10 @@ class Tables {
       // TensorFlow lets tensors share a buffer until one of them is written.
       if (!table->RefCountIsOne()) *table = tf::tensor::DeepCopy(*table);
     }
-    OP_REQUIRES(c,
-                width() == table(2).dim_size(1) && table(1).NumElements() == rows(0) &&
-                    table(3).NumElements() == rows(2),
-                Disagree());
+    for (int k = 0; k < count; k += 2) {
+      OP_REQUIRES(c, table(k).dim_size(1) == width() && table(k + 1).NumElements() == rows(k),
+                  Disagree());
+    }
   }
 
   float* operator[](int k) const { return table(k).flat<float>().data(); }
@@ -166,6 +167,36 @@ class UplTrainSharedOp : public tf::OpKernel {
   upl::SharedProblem settings_{};
 };
 
+class UplMergeOp : public tf::OpKernel {
+ public:
+  explicit UplMergeOp(tf::OpKernelConstruction* c) : OpKernel(c) {
+    OP_REQUIRES_OK(c, c->GetAttr("length", &length_));
+  }
+
+  void Compute(tf::OpKernelContext* c) override {
+    Tables tables;
+    tables.Open(c, 2);
+    if (!c->status().ok()) return;
+    const int64_t count = c->input(2).NumElements();
+    OP_REQUIRES(c,
+                c->input(3).NumElements() == count && c->input(5).NumElements() == count &&
+                    c->input(4).NumElements() == count * tables.width(),
+                Tables::Disagree());
+    const auto within = [&](int input, int64_t size) {
+      const int64_t* data = c->input(input).flat<int64_t>().data();
+      return std::all_of(data, data + count, [&](int64_t n) { return 0 <= n && n < size; });
+    };
+    OP_REQUIRES(c, within(2, tables.rows(0)) && within(3, count),
+                absl::InvalidArgumentError("an index is out of range"));
+    upl::Merge({tables[0], tables[1], c->input(2).flat<int64_t>().data(),
+                c->input(3).flat<int64_t>().data(), c->input(4).flat<float>().data(),
+                c->input(5).flat<float>().data(), count, int(tables.width()), length_});
+  }
+
+ private:
+  float length_;
+};
+
 }  // namespace
 
 REGISTER_OP("UplTrain")
@@ -220,3 +251,16 @@ REGISTER_OP("UplTrainShared")
     .SetShapeFn(tensorflow::shape_inference::ScalarShape);
 
 REGISTER_KERNEL_BUILDER(Name("UplTrainShared").Device(tensorflow::DEVICE_CPU), UplTrainSharedOp);
+
+REGISTER_OP("UplMerge")
+    .Input("items: resource")
+    .Input("item_sums: resource")
+    .Input("rows: int64")
+    .Input("entries: int64")
+    .Input("vectors: float")
+    .Input("sums: float")
+    .Attr("length: float")
+    .SetIsStateful()
+    .SetShapeFn(tensorflow::shape_inference::NoOutputs);
+
+REGISTER_KERNEL_BUILDER(Name("UplMerge").Device(tensorflow::DEVICE_CPU), UplMergeOp);
