@@ -11,7 +11,7 @@ from upl_dist import load
 pytestmark = pytest.mark.slow
 
 SETTINGS = {"method": "upl", "split.buckets": 48, "pairs.negatives": 40}
-SETTINGS |= {"input.min_user_clicks": 15, "input.min_item_clicks": 30}
+SETTINGS |= {"input.min_user_clicks": 5, "input.min_item_clicks": 15}
 
 
 def submit(script, *arguments, **options):

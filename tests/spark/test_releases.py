@@ -8,7 +8,7 @@ from tests.support import QUICK, ROOT, contents, make_run, sets, shell
 
 pytestmark = pytest.mark.slow
 
-SETTINGS = {"input.min_user_clicks": 15, "input.min_item_clicks": 30}
+SETTINGS = {"input.min_user_clicks": 5, "input.min_item_clicks": 15}
 FOLDERS = ("users", "items", "clicks", "pairs")
 
 

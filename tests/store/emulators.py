@@ -29,10 +29,18 @@ def gcs(port):
 
 
 def azure(port):
-    azurite = Path(sys.prefix, "azurite/node_modules/.bin/azurite-blob")
+    azurite = Path(sys.prefix, "azurite/node_modules/azurite")
     if not azurite.exists():
         pytest.skip("`make test-slow` installs Azurite, if there is npm")
-    command = [azurite, "--blobHost", "127.0.0.1", "--blobPort", port, "--inMemoryPersistence"]
+    command = ["node", "--require", Path(__file__).with_name("azurite_batches.js")]
+    command += [
+        azurite / "dist/src/blob/main.js",
+        "--blobHost",
+        "127.0.0.1",
+        "--blobPort",
+        port,
+        "--inMemoryPersistence",
+    ]
     command += ["--silent", "--skipApiVersionCheck", "--disableTelemetry", "--loose"]
     # An account's shared access signature, over these fields in this order.
     fields = {"sp": "rwdlac", "ss": "b", "srt": "sco", "st": "", "se": "2099-01-01T00:00:00Z"}
@@ -42,6 +50,7 @@ def azure(port):
     )
     token = urlencode({k: v for k, v in fields.items() if v} | {"sig": base64.b64encode(signed)})
     env = {"AZURITE_ACCOUNTS": f"account:{base64.b64encode(b'testing').decode()}"}
+    env["AZURITE_HOME"] = str(azurite)
     uri = f"abfs://account@127.0.0.1:{port}/box/{{}}?enable_tls=false&{token}"
     return command, env, uri, f"/account/box?restype=container&{token}"
 
