@@ -3,3 +3,11 @@ const blob = `${process.env.AZURITE_HOME}/dist/src/blob`;
 const operations = require(`${blob}/generated/artifacts/operation`).default;
 const rules = require(`${blob}/authentication/OperationAccountSASPermission`).default;
 rules.set(operations.Container_SubmitBatch, rules.get(operations.Blob_Delete));
+
+// Now and then Arrow misses the end of a reply, and retries only once the connection has closed.
+const { ServerResponse } = require("http");
+const { writeHead } = ServerResponse.prototype;
+ServerResponse.prototype.writeHead = function (...parts) {
+  this.shouldKeepAlive = false;
+  return writeHead.apply(this, parts);
+};
