@@ -28,7 +28,7 @@ def measure(bench: Bench) -> None:
     wanted = float(to_numpy(user["vector"])[0].astype(float) @ vectors[-1])
     agrees = np.isclose(model.score(user["id"][0].as_py(), item), wanted)
     took = seconds(lambda: model.recommend(user["id"][0].as_py(), 10))
-    rows = [
+    rows: list[list[object]] = [
         ["numbers in the table", f"{vectors.size:,}"],
         [f"train stage, items {stored.summary['items']}", f"{cost.seconds:.0f} s"],
         ["peak memory of a worker", f"{cost.megabytes:,.0f} MB"],

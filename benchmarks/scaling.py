@@ -14,7 +14,7 @@ _TEAMS = ((1, "replicated"), (2, "replicated"), (2, "sharded"))
 def measure(bench: Bench) -> None:
     skewed = generated_log(bench.work, 1_000_000, 200_000, 5_000_000, skewed=True)
     hot = bench.with_pairs("hot", skewed, {"method": "bpr"})
-    rows = []
+    rows: list[list[str]] = []
     for name, run in {"Yelp2018": bench.yelp(), "1,000,000 × 200,000": bench.large()}.items():
         teams = [(run, *team) for team in _TEAMS] + [(hot, 2, "sharded")] * bool(rows)
         turns = [[_seconds(*team) for team in teams] for _ in range(REPEATS)]
