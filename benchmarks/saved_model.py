@@ -23,7 +23,10 @@ def measure(bench: Bench) -> None:
     model, rows = tf.saved_model.load(str(out / "saved_model")), []
 
     def in_float64(user: Any) -> Any:
-        vectors = tf.cast(tf.gather(model.users, model.rows.lookup(user)), tf.float64)
+        found = tf.raw_ops.LookupTableFindV2(
+            table_handle=model.rows.resource_handle, keys=user, default_value=np.int64(0)
+        )
+        vectors = tf.cast(tf.gather(model.users, found), tf.float64)
         scores = tf.matmul(vectors, tf.cast(model.items, tf.float64), transpose_b=True)
         return tf.gather(model.item_ids, tf.math.top_k(tf.cast(scores, tf.float32), _K).indices)
 
