@@ -14,6 +14,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_readmes_cluster_lines_give_a_model(log, tmp_path):
     [lines] = [block for block in blocks("README.md", "sh") if "spark-submit" in block]
     shutil.copy(log, tmp_path / "clicks.csv")

@@ -67,6 +67,7 @@ def test_mpirun_is_refused_by_a_horovod_without_mpi(run):
     assert run.completed("train") == before
 
 
+@pytest.mark.slow
 def test_collectives_run_on_their_tensors_device():
     done = shell("horovodrun", "-np", 2, sys.executable, "-c", PLACEMENT)
     assert done.code == 0, done.err

@@ -55,6 +55,7 @@ def copy(run, name):
     return str(shutil.copytree(run.uri, Path(run.uri).with_name(name)))
 
 
+@pytest.mark.slow
 def test_three_owners_train_the_model_that_three_replicas_do(run):
     """Both merge by one rule, so only rounding differs."""
     jobs = []
@@ -99,6 +100,7 @@ def test_an_owner_that_cannot_read_its_pairs_stops_the_others(run):
     assert done.code == 2 and re.search(r"error: worker \d: .*out of range", done.err), done.err
 
 
+@pytest.mark.slow
 def test_a_leader_that_cannot_write_the_model_stops_the_others(run, trained):
     failing = (
         "import upl_dist._training.publish as p\n"

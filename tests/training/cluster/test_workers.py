@@ -17,7 +17,9 @@ def horovodrun(run, changes):
 
 
 @pytest.mark.parametrize(
-    "kept", [(None, 3, 0, 40), (None, 0, 0, 0)], ids=["uneven", "one has none"]
+    "kept",
+    [(None, 3, 0, 40), pytest.param((None, 0, 0, 0), marks=pytest.mark.slow)],
+    ids=["uneven", "one has none"],
 )
 def test_two_workers_use_every_pair_once_an_epoch(run, kept):
     rows = rewrite_shards(
@@ -31,6 +33,7 @@ def test_two_workers_use_every_pair_once_an_epoch(run, kept):
     )
 
 
+@pytest.mark.slow
 def test_a_worker_may_own_no_user_at_all(spark, log, tmp_path):
     run = make_run(log, tmp_path / "run", {"split.buckets": 1, "method": "bpr"})
     summary = retrain(run, {"train.epochs": 1}, workers=2).summary
@@ -55,7 +58,13 @@ def test_a_feed_gives_each_pair_once_even_across_a_restart():
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, {"train.ranker": "mlp", "train.batch": 64, "train.round_pairs": 100, "train.epochs": 1}],
+    [
+        {},
+        pytest.param(
+            {"train.ranker": "mlp", "train.batch": 64, "train.round_pairs": 100, "train.epochs": 1},
+            marks=pytest.mark.slow,
+        ),
+    ],
     ids=["long rounds", "touched rows only"],
 )
 def test_two_workers_learn_as_well_as_one(run, world, changes):
