@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import hmac
+import re
 import socket
 import sys
 import urllib.request
@@ -55,6 +56,20 @@ def azure(port):
     return command, env, uri, f"/account/box?restype=container&{token}"
 
 
+def _put(url, headers):
+    request = urllib.request.Request(url, method="PUT", headers=headers)
+    urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request).close()
+
+
+def lease(uri):
+    """Hold an Azure blob for 15 seconds, as Arrow does while it deletes one."""
+    host, path, token = re.fullmatch(
+        r"abfs://account@([^/]+)(.+)\?enable_tls=false(.+)", uri
+    ).groups()
+    headers = {"x-ms-lease-action": "acquire", "x-ms-lease-duration": "15"}
+    _put(f"http://{host}/account{path}?comp=lease{token}", headers)
+
+
 def _listens(port):
     with socket.socket() as client:
         return not client.connect_ex(("127.0.0.1", port))
@@ -69,6 +84,5 @@ def emulated(store):
     with Job(*command, env=env) as server:
         server.until(lambda: _listens(port))
         if create:
-            request = urllib.request.Request(f"http://127.0.0.1:{port}{create}", method="PUT")
-            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request).close()
+            _put(f"http://127.0.0.1:{port}{create}", {})
         yield uri.format, server

@@ -1,7 +1,9 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from tests.processes import Job
-from tests.store.emulators import azure, emulated, gcs, s3
+from tests.store.emulators import azure, emulated, gcs, lease, s3
 from tests.support import QUICK, sets, shell
 from upl_dist._logs import Log
 from upl_dist._logs.files import find_files
@@ -36,6 +38,18 @@ def test_files_are_replaced_whole_and_folders_need_no_marks(store):
     folder.remove("a")
     assert folder.listing() == {"empty": 0}
     assert [file.partitions for file in find_files(at("logs"))] == [{"day": "1"}]
+
+
+def test_a_job_killed_while_deleting_on_azure_does_not_fail_its_retry():
+    with emulated(azure) as (at, _), ThreadPoolExecutor(4) as threads:
+        folder = Folder.at(at("run"))
+        for name in ("one/a", "two/a", "two/b", "removed", "replaced"):
+            folder.write(name, b"old")
+            lease(folder.child(name))
+        replaced = threads.submit(folder.write, "replaced", b"new")
+        list(threads.map(folder.remove, ["one", "two", "removed"]))
+        replaced.result()
+        assert list(folder.listing()) == ["replaced"] and folder.read("replaced") == b"new"
 
 
 def test_a_run_lives_there(spark, upl, store, trained, tmp_path):

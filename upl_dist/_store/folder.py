@@ -3,8 +3,10 @@
 import contextlib
 import json
 import os
+import re
+import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +21,8 @@ from upl_dist._locations import absolute, entries, info_of, locate, shown, split
 Stamp = Mapping[str, Any]
 
 _OBJECT_STORES = ("s3", "gcs", "abfs")
+_LEASED = re.compile(r"Azure Error: \[Lease|^Failed to delete (a blob|blobs): ")
+_LEASE_SECONDS = 15
 
 
 class Damaged(UplError):
@@ -28,6 +32,18 @@ class Damaged(UplError):
 def digest(value: Any) -> str:
     """A short fingerprint of anything that JSON can hold."""
     return xxhash.xxh3_64_hexdigest(json.dumps(value, sort_keys=True).encode())
+
+
+def _outwaiting_leases(change: Callable[..., None], *paths: str) -> None:
+    """Arrow leases an Azure blob to delete it, and a job killed just then leaves the lease."""
+    for _ in range(_LEASE_SECONDS + 1):
+        try:
+            return change(*paths)
+        except OSError as error:
+            if not _LEASED.search(str(error)):
+                raise
+        time.sleep(1)
+    change(*paths)
 
 
 @dataclass(frozen=True)
@@ -104,7 +120,7 @@ class Folder:
                 with open(draft, "rb") as written:
                     os.fsync(written)
             if filesystem.type_name == "abfs":  # Without a hierarchical namespace it has no move.
-                filesystem.copy_file(draft, path)
+                _outwaiting_leases(filesystem.copy_file, draft, path)
                 filesystem.delete_file(draft)
             else:
                 filesystem.move(draft, path)
@@ -146,6 +162,6 @@ class Folder:
             if self.exists(name):
                 filesystem.delete_dir(path)
         elif kind == fs.FileType.Directory:
-            filesystem.delete_dir(path)
+            _outwaiting_leases(filesystem.delete_dir, path)
         elif kind == fs.FileType.File:
-            filesystem.delete_file(path)
+            _outwaiting_leases(filesystem.delete_file, path)
