@@ -49,6 +49,15 @@ for width, items in ((3, 9), (17, 5000), (64, 200_000)):
             )
         except tf.errors.InvalidArgumentError:
             refused += 1
+        handles = [table.handle for table in (*tables[2:], *map(tf.Variable, tables[2:]))]
+        for call in (
+            lambda: load_op().upl_changes(*handles, rows),
+            lambda: load_op().upl_apply(*handles, rows, tf.ones([count, width + 2]), length=2),
+        ):
+            try:
+                call()
+            except tf.errors.InvalidArgumentError:
+                refused += 1
 print(refused)
 """
 
@@ -74,6 +83,6 @@ def test_the_fused_op_is_clean_under_address_sanitizer(tmp_path):
         == 0
     )
     done = shell(sys.executable, "-c", PROGRAM, env=env | {"LD_PRELOAD": " ".join(runtimes)})
-    assert (done.code, done.out) == (0, "36\n"), done.err
+    assert (done.code, done.out) == (0, "42\n"), done.err
     [library] = tmp_path.glob("*.so")
     assert b"__asan_report" in library.read_bytes()

@@ -1,8 +1,11 @@
 """Reconciles the workers' replicas of a table at the end of a round."""
 
+from functools import partial
+
 import tensorflow as tf
 
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.steps.compiling import load_op
 from upl_dist._training.tables import Table
 
 
@@ -17,12 +20,13 @@ def merge_share(total: tf.Tensor, squares: tf.Tensor) -> tf.Tensor:
 
 
 class Exchange:
-    def __init__(self, table: Table, team: Team) -> None:
+    def __init__(self, table: Table, team: Team, fused: bool = False) -> None:
         self._table, self._team = table, team
         self._agreed = [tf.Variable(v.read_value(), trainable=False) for v in table.variables]
         self._widths = [variable.shape[1] for variable in table.variables]
-        self._changes = tf.function(self._find_changes, reduce_retracing=True, autograph=False)
-        self._apply = tf.function(self._apply_total, reduce_retracing=True, autograph=False)
+        graph = partial(tf.function, reduce_retracing=True, autograph=False)
+        self._changes = self._fused_changes if fused else graph(self._find_changes)
+        self._apply = self._fused_apply if fused else graph(self._apply_total)
 
     def touched(self) -> tf.Tensor:
         """The rows that this worker has changed since the last exchange."""
@@ -42,6 +46,16 @@ class Exchange:
         if len(changes):
             self._apply(rows, self._team.sum(changes))
         return sent + 4 * int(tf.size(changes, tf.int64))
+
+    def _fused_inputs(self, rows: tf.Tensor | None) -> list[tf.Tensor]:
+        handles = [variable.handle for variable in (*self._table.variables, *self._agreed)]
+        return [*handles, tf.range(self._table.rows, dtype=tf.int64) if rows is None else rows]
+
+    def _fused_changes(self, rows: tf.Tensor | None) -> tf.Tensor:
+        return load_op().upl_changes(*self._fused_inputs(rows))
+
+    def _fused_apply(self, rows: tf.Tensor | None, total: tf.Tensor) -> None:
+        load_op().upl_apply(*self._fused_inputs(rows), total, length=self._table.length)
 
     def _find_changes(self, rows: tf.Tensor | None) -> tf.Tensor:
         changes = [

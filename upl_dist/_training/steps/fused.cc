@@ -1,17 +1,15 @@
-// The TensorFlow ops around the kernels. They check their inputs and update variables in place.
+// The TensorFlow ops around the training kernels. They check inputs and update variables in place.
 // Several threads may train at once: two rarely meet on a row, and a lost update is only noise.
 
 #include <string>
 
-#include "merge_kernel.h"
+#include "merge_ops.h"
+#include "op_tables.h"
 #include "shared_kernel.h"
 #include "stored_kernel.h"
 #include "tensorflow/core/framework/common_shape_fns.h"
 #include "tensorflow/core/framework/op.h"
 #include "tensorflow/core/framework/op_kernel.h"
-#include "tensorflow/core/framework/resource_mgr.h"
-#include "tensorflow/core/framework/resource_var.h"
-#include "tensorflow/core/framework/tensor_util.h"
 
 namespace {
 
@@ -19,6 +17,7 @@ namespace tf = tensorflow;
 
 using upl::Loss;
 using upl::Problem;
+using upl::Tables;
 
 bool InRange(const tf::Tensor& indices, int64_t size, uint32_t first = 0) {
   const int32_t* data = indices.flat<int32_t>().data();
@@ -28,38 +27,6 @@ bool InRange(const tf::Tensor& indices, int64_t size, uint32_t first = 0) {
   }
   return indices.NumElements() == 0 || largest < size;
 }
-
-// The first inputs of every op: vectors and their accumulators, once or twice.
-class Tables {
- public:
-  void Open(tf::OpKernelContext* c, int count = 4) {
-    for (int k = 0; k < count; ++k) {
-      OP_REQUIRES_OK(c, tf::LookupResource(c, c->input(k).flat<tf::ResourceHandle>()(0),
-                                           &variables_[k]));
-      tf::mutex_lock lock(*variables_[k]->mu());
-      tf::Tensor* table = variables_[k]->tensor();
-      OP_REQUIRES(c, table->dtype() == tf::DT_FLOAT && table->dims() == 2,
-                  absl::InvalidArgumentError("every table must be a float32 matrix"));
-      // TensorFlow lets tensors share a buffer until one of them is written.
-      if (!table->RefCountIsOne()) *table = tf::tensor::DeepCopy(*table);
-    }
-    for (int k = 0; k < count; k += 2) {
-      OP_REQUIRES(c, table(k).dim_size(1) == width() && table(k + 1).NumElements() == rows(k),
-                  Disagree());
-    }
-  }
-
-  float* operator[](int k) const { return table(k).flat<float>().data(); }
-  int64_t rows(int k) const { return table(k).dim_size(0); }
-  int64_t width() const { return table(0).dim_size(1); }
-  static absl::Status Disagree() {
-    return absl::InvalidArgumentError("the shapes of the inputs do not agree");
-  }
-
- private:
-  tf::Tensor& table(int k) const { return *variables_[k]->tensor(); }
-  tf::core::RefCountPtr<tf::Var> variables_[4];
-};
 
 // Points a problem at the tables and at the pairs, which are the next four inputs.
 template <typename AnyProblem>
@@ -167,36 +134,6 @@ class UplTrainSharedOp : public tf::OpKernel {
   upl::SharedProblem settings_{};
 };
 
-class UplMergeOp : public tf::OpKernel {
- public:
-  explicit UplMergeOp(tf::OpKernelConstruction* c) : OpKernel(c) {
-    OP_REQUIRES_OK(c, c->GetAttr("length", &length_));
-  }
-
-  void Compute(tf::OpKernelContext* c) override {
-    Tables tables;
-    tables.Open(c, 2);
-    if (!c->status().ok()) return;
-    const int64_t count = c->input(2).NumElements();
-    OP_REQUIRES(c,
-                c->input(3).NumElements() == count && c->input(5).NumElements() == count &&
-                    c->input(4).NumElements() == count * tables.width(),
-                Tables::Disagree());
-    const auto within = [&](int input, int64_t size) {
-      const int64_t* data = c->input(input).flat<int64_t>().data();
-      return std::all_of(data, data + count, [&](int64_t n) { return 0 <= n && n < size; });
-    };
-    OP_REQUIRES(c, within(2, tables.rows(0)) && within(3, count),
-                absl::InvalidArgumentError("an index is out of range"));
-    upl::Merge({tables[0], tables[1], c->input(2).flat<int64_t>().data(),
-                c->input(3).flat<int64_t>().data(), c->input(4).flat<float>().data(),
-                c->input(5).flat<float>().data(), count, int(tables.width()), length_});
-  }
-
- private:
-  float length_;
-};
-
 }  // namespace
 
 REGISTER_OP("UplTrain")
@@ -251,16 +188,3 @@ REGISTER_OP("UplTrainShared")
     .SetShapeFn(tensorflow::shape_inference::ScalarShape);
 
 REGISTER_KERNEL_BUILDER(Name("UplTrainShared").Device(tensorflow::DEVICE_CPU), UplTrainSharedOp);
-
-REGISTER_OP("UplMerge")
-    .Input("items: resource")
-    .Input("item_sums: resource")
-    .Input("rows: int64")
-    .Input("entries: int64")
-    .Input("vectors: float")
-    .Input("sums: float")
-    .Attr("length: float")
-    .SetIsStateful()
-    .SetShapeFn(tensorflow::shape_inference::NoOutputs);
-
-REGISTER_KERNEL_BUILDER(Name("UplMerge").Device(tensorflow::DEVICE_CPU), UplMergeOp);

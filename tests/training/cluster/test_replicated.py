@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+
+@pytest.mark.parametrize("fused", [False, True])
+@pytest.mark.parametrize("rows", [None, [7, 0, 3]])
+@pytest.mark.parametrize(("width", "length"), [(5, 0.0), (19, 2.0), (64, 2.0)])
+def test_like_changes_are_averaged_and_opposed_ones_added(fused, rows, width, length):
+    import tensorflow as tf
+
+    from upl_dist._training.cluster.replicated import Exchange
+    from upl_dist._training.cluster.team import Team
+    from upl_dist._training.tables import Table
+
+    rng, table = np.random.default_rng(0), Table(9, width, "adagrad", length)
+    table.start(range(9), rng.standard_normal((9, width), np.float32))
+    exchange, before = Exchange(table, Team(), fused), table.read(range(9))
+    moved = np.arange(9) if rows is None else np.array(rows)
+    own = rng.standard_normal((len(moved), width), np.float32)
+    table.write(moved, {"vector": before["vector"][moved] + own})
+    table.write(moved, {"accumulator": before["accumulator"][moved] + 1})
+
+    # Another worker moved the odd rows the same way, and the even ones half as far back.
+    alike = moved[:, None] % 2 == 1
+    other = np.where(alike, own, -own / 2)
+    theirs = np.c_[other, np.full(len(moved), 2), np.square(other).sum(axis=1)].astype("f")
+    named = rows and tf.constant(rows, tf.int64)
+    exchange._apply(named, exchange._changes(named) + theirs)
+
+    before["vector"][moved] += np.where(alike, own, own / 2)
+    before["accumulator"][moved] += 3
+    if length:
+        before["vector"] *= length / np.linalg.norm(before["vector"], axis=1, keepdims=True)
+    for name, found in table.read(range(9)).items():
+        np.testing.assert_allclose(found, before[name], atol=1e-5)
+    assert not np.any(exchange._changes(None))
