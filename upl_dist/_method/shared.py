@@ -24,7 +24,7 @@ class Proposal:
     def __init__(self, counts: Array) -> None:
         mass = np.maximum(counts, 1.0)
         np.sqrt(mass, out=mass)  # In place, as a catalogue may have 100 million items.
-        self._weights = np.divide(mass.mean(), mass, out=np.empty(len(mass), np.float32))
+        self._counts, self._mean = counts, mass.mean()
         mass /= mass.sum()
         self._below = np.cumsum(mass, out=mass)[:-1]
 
@@ -33,7 +33,8 @@ class Proposal:
         size = int(np.prod(shape))
         points = (np.arange(size) + rng.random()) / size
         items = rng.permutation(np.searchsorted(self._below, points, "right")).reshape(shape)
-        return items.astype(np.int32), self._weights.take(items)
+        weights = self._mean / np.sqrt(np.maximum(self._counts.take(items), 1.0))
+        return items.astype(np.int32), weights.astype(np.float32)
 
 
 def in_visits(rng: np.random.Generator, users: Array) -> Array:

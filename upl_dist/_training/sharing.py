@@ -77,6 +77,11 @@ class Sharing:
             items, weights = items.take(places), weights.take(places)
         return Shared(items, items, weights, chunk.first_user, *self._bucket(chunk.bucket), rate)
 
+    def close(self) -> None:
+        """Free what only `draw` needs, to make room for writing the model."""
+        del self._proposal
+        self._bucket.cache_clear()
+
     def _read_bucket(self, bucket: int) -> tuple[Array, Array, Array]:
         clicks = self._prepared.clicks(bucket)
         if self._gamma:
