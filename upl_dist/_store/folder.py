@@ -43,7 +43,7 @@ def _outwaiting_leases(change: Callable[..., None], *paths: str) -> None:
             if not _LEASED.search(str(error)):
                 raise
         time.sleep(1)
-    change(*paths)
+    return change(*paths)
 
 
 @dataclass(frozen=True)
