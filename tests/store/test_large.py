@@ -5,7 +5,7 @@ import pytest
 
 from upl_dist._store.arrays import arrow_bytes, joined_strings, to_numpy
 from upl_dist._store.folder import Damaged, Folder
-from upl_dist._store.large import Matrix, mapped_table, table_blocks, write_arrow
+from upl_dist._store.large import Matrix, Numbers, mapped_table, table_blocks, write_arrow
 
 
 @pytest.mark.parametrize("rows", [0, 1, 1001])
@@ -17,8 +17,12 @@ def test_a_file_written_by_blocks_is_the_file_written_at_once(tmp_path, rows):
         "a": wide,
         "n": np.arange(rows),
         "b": thin,
+        "x": rng.random(rows),
+        "whole": np.arange(rows),
     }
     blocks = {"a": Matrix(7, np.array_split(wide, 5)), "b": Matrix(1, [thin])}
+    blocks["n"] = Numbers(np.int64, np.array_split(whole["n"].astype(np.int32), 3))
+    blocks["x"] = Numbers(np.float64, [whole["x"]])
     assert write_arrow(folder, "blocks", rows, whole | blocks) == folder.write(
         "whole", arrow_bytes(whole)
     )

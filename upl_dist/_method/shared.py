@@ -24,7 +24,7 @@ class Proposal:
     def __init__(self, counts: Array) -> None:
         mass = np.maximum(counts, 1.0)
         np.sqrt(mass, out=mass)  # In place, as a catalogue may have 100 million items.
-        self._counts, self._mean = counts, mass.mean()
+        self._counts, self._mean = counts.astype(np.int32), mass.mean()
         mass /= mass.sum()
         self._below = np.cumsum(mass, out=mass)[:-1]
 

@@ -36,6 +36,13 @@ class Matrix(NamedTuple):
     blocks: Iterable[Array]
 
 
+class Numbers(NamedTuple):
+    """A column of single numbers that arrive in blocks."""
+
+    kind: type
+    blocks: Iterable[Array]
+
+
 class _Outline:
     """Takes what Arrow's writer gives it. The writer hands a column over without reading it."""
 
@@ -50,14 +57,21 @@ class _Outline:
 
 def write_arrow(folder: Folder, name: str, rows: int, columns: Mapping[str, Any]) -> Stamp:
     """Arrow lays the file out around stand-ins that take no memory, and the blocks replace them."""
-    shapes, matrices = dict(columns), dict[Any, Iterable[Array]]()
+    shapes, coming = dict(columns), dict[Any, Iterable[pa.Buffer]]()
+
+    def stand_in(kind: type, count: int, blocks: Iterable[Array]) -> pa.Array:
+        size = count * np.dtype(kind).itemsize
+        empty = pa.py_buffer(mmap.mmap(-1, size + 1, mmap.MAP_PRIVATE, mmap.PROT_READ))[:size]
+        if size:
+            coming[empty.address] = (pa.py_buffer(np.ascontiguousarray(b, kind)) for b in blocks)
+        return pa.Array.from_buffers(pa.from_numpy_dtype(kind), count, [None, empty])
+
     for key, column in columns.items():
-        if isinstance(column, Matrix):
-            size = 4 * rows * column.width
-            empty = pa.py_buffer(mmap.mmap(-1, size + 1, mmap.MAP_PRIVATE, mmap.PROT_READ))[:size]
-            values = pa.Array.from_buffers(pa.float32(), size // 4, [None, empty])
+        if isinstance(column, Numbers):
+            shapes[key] = stand_in(column.kind, rows, column.blocks)
+        elif isinstance(column, Matrix):
+            values = stand_in(np.float32, rows * column.width, column.blocks)
             shapes[key] = pa.FixedSizeListArray.from_arrays(values, column.width)
-            matrices |= {empty.address: column.blocks} if rows else {}
     table, outline = to_table(shapes).combine_chunks(), _Outline()
     options = pa.ipc.IpcWriteOptions(allow_64bit=True)
     with pa.ipc.new_file(pa.PythonFile(outline, "w"), table.schema, options=options) as writer:
@@ -65,17 +79,12 @@ def write_arrow(folder: Folder, name: str, rows: int, columns: Mapping[str, Any]
     wanted, size, hasher = sum(map(len, outline.parts)), 0, xxhash.xxh3_64()
     with folder.creating(name) as stream:
         for part in outline.parts:
-            blocks = matrices.pop(getattr(part, "address", None), None)
-            for data in [part] if blocks is None else map(_as_bytes, blocks):
+            for data in coming.pop(getattr(part, "address", None), [part]):
                 stream.write(data)
                 hasher.update(data)
                 size += len(data)
-        assert size == wanted and not matrices, f"{name} does not have the shape of its blocks"
+        assert size == wanted and not coming, f"{name} does not have the shape of its blocks"
     return {"size": size, "hash": hasher.hexdigest()}
-
-
-def _as_bytes(block: Array) -> pa.Buffer:
-    return pa.py_buffer(np.ascontiguousarray(block, np.float32))
 
 
 def mapped_table(folder: Folder, name: str, stamp: Stamp) -> pa.Table:

@@ -10,10 +10,11 @@ from upl_dist._method import Array
 from upl_dist._method.sampling import Clicks
 from upl_dist._store.arrays import joined_strings, parquet_table, to_numpy, whole
 from upl_dist._store.buckets import Buckets
-from upl_dist._store.large import column_blocks
+from upl_dist._store.large import Numbers, column_blocks
 from upl_dist._store.run import Run
 
 ITEMS_FILE = "items/items.parquet"
+_ITEM_NUMBERS = {"count": np.int64, "theta": np.float64}
 
 
 def bucket_file(folder: str, bucket: int) -> str:
@@ -38,17 +39,26 @@ class Prepared:
 
     @cached_property
     def theta(self) -> Array:
-        return self._item_numbers("theta", np.float64)
+        return self._whole("theta")
 
     @cached_property
     def counts(self) -> Array:
-        return self._item_numbers("count", np.int64)
+        return self._whole("count")
 
-    def _item_numbers(self, column: str, kind: type) -> Array:
+    def release(self) -> None:
+        """Free `theta` and `counts`, which are read again if they are wanted."""
+        for name in ("theta", "counts"):
+            vars(self).pop(name, None)
+
+    def item_numbers(self, column: str) -> Numbers:
+        return Numbers(_ITEM_NUMBERS[column], map(to_numpy, self._item_column(column)))
+
+    def _whole(self, column: str) -> Array:
+        kind, blocks = self.item_numbers(column)
         values: Array = np.empty(self.n_items, kind)
         start = 0
-        for block in self._item_column(column):
-            values[start : start + len(block)], start = to_numpy(block), start + len(block)
+        for block in blocks:
+            values[start : start + len(block)], start = block, start + len(block)
         return values
 
     def _item_column(self, column: str) -> Iterator[pa.Array]:

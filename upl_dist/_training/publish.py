@@ -116,7 +116,7 @@ def _write_shared(trainer: Trainer, folder: str, trained: dict[str, Matrix]) -> 
     prepared, layers, run = trainer.prepared, trainer.tables.layers, trainer.prepared.run
     items = {"id": prepared.item_ids(), **trained}
     if trainer.task.stage == "train":
-        items |= {"count": prepared.counts, "theta": prepared.theta}
+        items |= {column: prepared.item_numbers(column) for column in ("count", "theta")}
     if "relevance" in trainer.plan.upstream:
         gamma = StoredModel(run, "relevance")
         blocks = (to_numpy(block["vector"]) for _, block in gamma.item_blocks())

@@ -68,6 +68,7 @@ class Trainer:
             else:
                 initialise(task, prepared, self.tables)
                 carry_over(task, prepared, self.tables)
+            prepared.release()
             replicas = self.tables.replicated.values() if team.size > 1 else ()
             self._exchanges: list[Exchange | Sharded] = [Exchange(t, team, fused) for t in replicas]
             self._exchanges += [self._sharded] if self._sharded else []

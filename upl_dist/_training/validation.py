@@ -43,6 +43,7 @@ class Validator:
                 )
         self.items = np.unique(np.concatenate([self._rivals, *(s[1] for s in self._samples)]))
         """Those whose vectors the methods below are given."""
+        self._theta = prepared.theta[self.items]
 
     def sums(self, vectors: Array, likelihood: bool) -> list[float]:
         """This worker's part of the numerator and the denominator of the weighted mean.
@@ -67,14 +68,14 @@ class Validator:
             else:
                 ahead = np.count_nonzero(others >= own[:, None], axis=1)
                 gain = 1 / np.log2(2 + ahead * stands_for)
-            weight = 1 / self._prepared.theta[items]
+            weight = 1 / self._of(items, self._theta)
             total, mass = total + float(weight @ gain), mass + float(weight.sum())
         return [total, mass]
 
     def expected_clicks(self, vectors: Array, shifts: Array) -> list[float]:
         """In a sample of cells: the training clicks, then what θ·γ expects under each shift."""
         prepared, tables = self._prepared, self._tables
-        rivals, theta = self._of(self._rivals, vectors), prepared.theta[self._rivals]
+        rivals, theta = self._of(self._rivals, vectors), self._of(self._rivals, self._theta)
         stride = math.ceil(prepared.n_users / _USERS)
         levels, observed = np.linspace(-30, 30, 3001), 0
         exposure = np.zeros(len(levels))
@@ -86,8 +87,8 @@ class Validator:
             observed += self._among_rivals(prepared.clicks(bucket))[rows].nnz
         return [observed, *(sigmoid(levels + shifts[:, None]) @ exposure).tolist()]
 
-    def _of(self, items: Array, vectors: Array) -> Array:
-        return np.asarray(vectors[np.searchsorted(self.items, items)])
+    def _of(self, items: Array, values: Array) -> Array:
+        return np.asarray(values[np.searchsorted(self.items, items)])
 
     def _among_rivals(self, clicks: Clicks) -> sparse.csr_matrix:
         place = np.searchsorted(self._rivals, clicks.item)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +15,6 @@ from upl_dist._training.cluster.team import Team
 from upl_dist._training.sharing import Work
 from upl_dist._training.steps.compiling import load_op
 from upl_dist._training.tables import Tables
-
-_NAMED, _SHARED = 1, 2
 
 
 class _Loan(NamedTuple):
@@ -36,7 +34,7 @@ class Sharded:
 
     def __init__(self, tables: Tables, team: Team, fused: bool = False) -> None:
         self._tables, self._team, self._fused = tables, team, fused
-        self._named = np.zeros(tables.catalogue, np.uint8)
+        self._named = np.zeros(tables.catalogue, bool)
         self._row_of = np.zeros(tables.catalogue, np.int32)
         self._loan: _Loan | None = None
         self._sent = 0
@@ -64,16 +62,16 @@ class Sharded:
         """
         read: list[Future[list[Work]]] = [threads.submit(list, share) for share in shares]
         work = [part for share in read if not share.exception() for part in share.result()]
-        for pairs, _ in work:
-            self._named[pairs.i] = self._named[pairs.j] = _NAMED
-        for _, shared in work:
-            if shared:
-                self._named[shared.negatives] = _SHARED
+        negatives = [shared.negatives for _, shared in work if shared]
+        for named in chain(negatives, *((pairs.i, pairs.j) for pairs, _ in work)):
+            self._named[named] = True
         items = np.flatnonzero(self._named)
         items = items[self._by_owner(items)]
+        self._named[items], self._row_of[items] = False, np.arange(len(items))
         # Only shared negatives need their rows of the relevance model.
-        is_shared = self._named[items] == _SHARED
-        self._named[items], self._row_of[items] = 0, np.arange(len(items))
+        is_shared = np.zeros(len(items), bool)
+        for named in negatives if self._tables.owned_gamma.shape[1] else ():
+            is_shared[self._row_of.take(named)] = True
         self._borrow(items, is_shared)
         return [self._renumbered(share) for share in read]
 
