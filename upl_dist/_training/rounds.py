@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from upl_dist._training.task import Task
 
-# A replica, its copy and an exchange's buffers take about five times the table.
+# A replica, its copy and an exchange's buffers take four to five times the table.
 _SHARDED_FROM = 2**27
 # Below this many numbers, borrowing every row costs less than short rounds would.
 _BORROWED_WHOLE = 2**24
