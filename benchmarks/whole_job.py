@@ -1,6 +1,7 @@
 """Time and quality from log to model on Yelp2018, beside Spark's ALS and `implicit`."""
 
 import shutil
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from benchmarks import peers
 from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show, upl
-from benchmarks.judging import Judge, Vectors, read_lists, vectors_of
+from benchmarks.judging import Judge, read_lists, vectors_of
 from upl_dist._config import changed
 from upl_dist._pipeline import Pipeline
 from upl_dist._store.run import Run
@@ -16,33 +17,42 @@ from upl_dist._store.run import Run
 
 def measure(bench: Bench) -> None:
     tests = [read_lists(bench.data(f"yelp2018/test_{part}.txt")) for part in ("id", "ood")]
-    found: dict[str, tuple[float, Vectors]] = {}
-    for method in ("upl", "bpr"):
-        out, settings = bench.work / "whole", {"input.format": "adjacency", "method": method}
-        took = []
-        for _ in range(REPEATS):
-            shutil.rmtree(out, ignore_errors=True)
-            log = bench.data("yelp2018/train.txt")
-            took.append(upl("run", log, "--out", out, settings=settings).seconds)
-        run = Run.open(out)
-        found[f"`upl run`, {method.upper()}"] = float(np.median(took)), vectors_of(run)
-        if method == "upl":
-            stages: list[Any] = ["prepare", "relevance", "pairs", "train"]
-            show(["UPL's stage", "s"], [[s, f"{run.completed(s).seconds:.0f}"] for s in stages])
-
+    run = bench.yelp()
+    with Pipeline() as pipeline:
+        pipeline.fit("train", run, run.config())
     judge = Judge(run)
     spark = peers.best_of(judge, partial(peers.spark_als, bench, run), peers.SPARK_GRID)
     als = peers.best_of(judge, partial(peers.implicit_als, run), peers.ALS_GRID)
     bpr = peers.best_of(judge, partial(peers.implicit_bpr, run), peers.BPR_GRID)
-    for name, fit in {"Spark ALS": spark, "`implicit` ALS": als, "`implicit` BPR": bpr}.items():
-        found[f"{name} ({fit.label})"] = fit.seconds, fit.vectors
+    jobs: dict[str, Callable[[], peers.Fit]] = {
+        "`upl run`, UPL": partial(_whole_run, bench, "upl"),
+        "`upl run`, BPR": partial(_whole_run, bench, "bpr"),
+        "Spark ALS": partial(peers.spark_als, bench, run, **spark.settings),
+        "`implicit` ALS": partial(peers.implicit_als, run, **als.settings),
+        "`implicit` BPR": partial(peers.implicit_bpr, run, **bpr.settings),
+    }
+    # In turns, so that a machine whose speed drifts treats all alike.
+    turns = [{name: job() for name, job in jobs.items()} for _ in range(REPEATS)]
+    took = {name: [turn[name].seconds for turn in turns] for name in jobs}
     rows = [
-        [name, f"{took:.0f}", f"{took / spark.seconds:.2f}×"]
-        + [f"{recall:.4f}" for recall in judge.test(vectors, *tests)]
-        for name, (took, vectors) in found.items()
+        [name, fit.label, f"{np.median(took[name]):.0f}"]
+        + [median_ratio(took[name], took["Spark ALS"])]
+        + [f"{recall:.4f}" for recall in judge.test(fit.vectors, *tests)]
+        for name, fit in turns[-1].items()
     ]
-    show(["Yelp2018", "seconds", "of Spark ALS's", "Recall@20, test_id", "test_ood"], rows)
+    header = ["Yelp2018", "settings", "seconds", "of Spark ALS's", "Recall@20, test_id", "test_ood"]
+    show(header, rows)
+    last = Run.open(bench.work / "whole-upl")
+    stages: list[Any] = ["prepare", "relevance", "pairs", "train"]
+    show(["UPL's stage", "s"], [[s, f"{last.completed(s).seconds:.0f}"] for s in stages])
     _race(run, judge, als, tests[0])
+
+
+def _whole_run(bench: Bench, method: str) -> peers.Fit:
+    out, settings = bench.work / f"whole-{method}", {"input.format": "adjacency", "method": method}
+    shutil.rmtree(out, ignore_errors=True)
+    cost = upl("run", bench.data("yelp2018/train.txt"), "--out", out, settings=settings)
+    return peers.Fit(seconds=cost.seconds, vectors=vectors_of(Run.open(out)), settings={})
 
 
 def _race(run: Run, judge: Judge, als: peers.Fit, test: dict[str, list[str]]) -> None:
