@@ -20,7 +20,7 @@ class Progress:
     def __init__(self, label: str, total: int, done: int) -> None:
         self._label, self._total, self._done, self._first = label, total, done, done
         self._started = self._last_line = time.monotonic()
-        self._bar = bar(label, total, " pairs", initial=done, unit_scale=True)
+        self._bar = bar(label, total, " stored pairs", initial=done, unit_scale=True)
 
     def advance(self, pairs: int) -> None:
         self._done += pairs
@@ -28,9 +28,9 @@ class Progress:
         now = time.monotonic()
         if self._bar.disable and now - self._last_line > _LINE_EVERY_SECONDS:
             self._last_line = now
-            speed = (self._done - self._first) / (now - self._started)
+            speed = (self._done - self._first) / (now - self._started) / 1e6
             share = 100 * self._done / self._total
-            log.info("%s: %.0f%%, %.1f million pairs a second.", self._label, share, speed / 1e6)
+            log.info("%s: %.0f%%, %.1f million stored pairs a second.", self._label, share, speed)
 
     def close(self) -> None:
         self._bar.close()
