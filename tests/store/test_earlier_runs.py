@@ -17,6 +17,8 @@ from upl_dist._config.stored import ADDED
 from upl_dist._store.run import Run
 
 FORMAT_1, FORMAT_1_COMMIT = ROOT / "tests/store/format-1", "ea89310"
+# Stored by ad3acf0: two runs that sharded workers left in mid-epoch, and a finished one.
+INTERRUPTED = FORMAT_1.with_name("format-1-interrupted")
 
 
 def test_a_run_of_format_1_opens_whole(upl, tmp_path):
@@ -41,6 +43,33 @@ def test_a_run_with_the_later_files_of_format_1_opens_whole(upl, tmp_path):
     assert len(list(tmp_path.glob("run/checkpoints/train/*/items-00001-of-00002.arrow"))) > 0
     done = upl("train", run, "--set", "train.dim=6", "--set", "train.epochs=2")
     assert done.code == 0 and "resuming in epoch 2" in done.err
+
+
+@pytest.mark.parametrize(
+    ("name", "stage"), [("in-relevance", "relevance"), ("in-train", "train"), ("mfdu", None)]
+)
+def test_no_stage_of_the_second_release_is_redone(upl, tmp_path, name, stage):
+    run = Run.open(shutil.copytree(INTERRUPTED / name, tmp_path / "run"))
+    assert run.is_done(run.plan("prepare", run.config(), run.completed("prepare").sources))
+    for finished in filter(run.manifest, ("relevance", "pairs", "train")):
+        assert "up to date" in upl(finished, run).err
+    if stage:
+        done = upl(stage, run)
+        assert done.code == 0 and "resuming in epoch 2" in done.err
+        first, *later = run.read_json(f"manifests/{stage}.json")["summary"]["history"]
+        assert {epoch["pairs"] for epoch in later} == {first["pairs"]}
+
+
+@pytest.mark.slow
+def test_three_owners_end_as_the_second_release_did(upl, tmp_path):
+    run = shutil.copytree(INTERRUPTED / "in-train", tmp_path / "run")
+    assert "resuming in epoch 2" in shell("upl", "train", run, "--workers", 3).err
+    texts = upl("recommend", run, "--k", 3).out, (INTERRUPTED / "in-train-finished.csv").read_text()
+    ours, theirs = ([line.split(",") for line in text.splitlines()[1:]] for text in texts)
+    assert [row[:3] for row in ours] == [row[:3] for row in theirs]
+    assert [float(row[3]) for row in ours] == pytest.approx(
+        [float(row[3]) for row in theirs], abs=1e-5
+    )
 
 
 def test_a_run_of_format_1_keeps_its_defaults():
