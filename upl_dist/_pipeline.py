@@ -17,7 +17,7 @@ from upl_dist._errors import UplError
 from upl_dist._launcher import is_leader, is_worker, place
 from upl_dist._locations import absolute
 from upl_dist._logs import Log
-from upl_dist._logs.frames import Frame
+from upl_dist._logs.frame_log import Frame
 from upl_dist._method.weights import METHODS
 from upl_dist._spark.sources import Source, fingerprints_of, open_source
 from upl_dist._store.lock import locked

@@ -11,7 +11,8 @@ from tests.support import write
 from upl_dist import UplError
 from upl_dist._config import read_changes
 from upl_dist._config.input import InputSettings
-from upl_dist._logs import json_records, open_log, read_item_list, read_propensities
+from upl_dist._logs import open_log, read_item_list, read_propensities
+from upl_dist._logs.formats import json_records
 
 LISTS = {7: [21, 35, 40], 8: [21], 9: [35, 52]}
 PAIRS = [(user, item) for user, items in LISTS.items() for item in items]

@@ -11,16 +11,16 @@ import pyarrow.compute as pc
 from upl_dist._config.input import InputSettings
 from upl_dist._encoding import marked_encoding
 from upl_dist._errors import UplError
-from upl_dist._logs import columns
+from upl_dist._logs.columns import naming
+from upl_dist._logs.columns.lists import exploded
+from upl_dist._logs.columns.literals import parse
+from upl_dist._logs.columns.values import as_ids, as_numbers
 from upl_dist._logs.files import Cut, File, find_files
-from upl_dist._logs.json_records import MAX_DOCUMENT
-from upl_dist._logs.lists import exploded
-from upl_dist._logs.literals import parse
+from upl_dist._logs.formats.json_records import MAX_DOCUMENT
+from upl_dist._logs.formats.parts import open_part
+from upl_dist._logs.formats.text import Text
 from upl_dist._logs.log import first_part, places_in
-from upl_dist._logs.parts import open_part
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._logs.text import Text
-from upl_dist._logs.values import as_ids, as_numbers
 
 
 def read_propensities(location: str) -> pa.Table:
@@ -59,7 +59,7 @@ def read_item_list(location: str) -> list[str]:
         return array
     rows = [[cell.strip(' "') for cell in re.split(r"[,;|\t]", line)] for line in top]
     for number, cells in enumerate(rows[:10]):
-        named = columns.candidates("item", cells) or columns.named("id", cells)
+        named = naming.candidates("item", cells) or naming.named("id", cells)
         is_table = len(cells) > 1 and all(len(row) >= len(cells) for row in rows[number + 1 :])
         if named and (is_table or all(map(_is_title, top[:number]))):
             skip = set(top[: number + 1])
@@ -104,13 +104,11 @@ def _read_columns(
 
 
 def _place(role: str, position: int, names: Sequence[str], source: object) -> int:
-    found = columns.candidates(role, names) or (
-        columns.named("id", names) if role == "item" else []
-    )
-    if numbered := columns.are_placeholders(names):
-        position += columns.is_index(names[0])
-    if numbered or not any(names) or (len(names) == 1 and not columns.candidates("theta", names)):
+    found = naming.candidates(role, names) or (naming.named("id", names) if role == "item" else [])
+    if numbered := naming.are_placeholders(names):
+        position += naming.is_index(names[0])
+    if numbered or not any(names) or (len(names) == 1 and not naming.candidates("theta", names)):
         found = [position][: len(names) > position]
     if len(found) != 1:
-        raise UplError(f"{source} needs one column named {role}. {columns.listing(names)}")
+        raise UplError(f"{source} needs one column named {role}. {naming.listing(names)}")
     return found[0]

@@ -9,11 +9,11 @@ import pyarrow as pa
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._locations import shown
-from upl_dist._logs import columns
-from upl_dist._logs.deciding import Sample
+from upl_dist._logs.columns import naming
+from upl_dist._logs.columns.deciding import Sample
+from upl_dist._logs.columns.rule import Rule
 from upl_dist._logs.files import Cut, File, find_files, fingerprint
-from upl_dist._logs.parts import Part, open_part
-from upl_dist._logs.rule import Rule
+from upl_dist._logs.formats.parts import Part, open_part
 from upl_dist._logs.tally import Tally
 
 PIECE_BYTES = 16 * 2**20
@@ -73,13 +73,13 @@ def places_in(part: Part, first: Part, places: dict[str, int]) -> dict[str, int]
     found = {}
     for role, place in places.items():
         name = first.names[place]
-        options = (name and columns.named(name, part.names)) or columns.candidates(role, part.names)
+        options = (name and naming.named(name, part.names)) or naming.candidates(role, part.names)
         if part.names == first.names:
             options = [place]
         if len(options) != 1:
             raise UplError(
                 f"{part.file} has no one {role} column to match that of {first.file}. "
-                + columns.listing(part.names)
+                + naming.listing(part.names)
             )
         found[role] = options[0]
     return found

@@ -8,10 +8,10 @@ import numpy as np
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._locations import shown
-from upl_dist._logs import columns
+from upl_dist._logs.columns import naming
+from upl_dist._logs.columns.values import as_numbers
 from upl_dist._logs.log import Log, open_log
 from upl_dist._logs.tally import quote
-from upl_dist._logs.values import as_numbers
 
 log = logging.getLogger(__name__)
 
@@ -42,11 +42,9 @@ def open_side_log(location: str, training: InputSettings) -> Log:
 
 def _with_rule(location: str, settings: InputSettings, unruled: Log) -> Log:
     names, ruled = unruled.first.names, settings != settings.without_rule()
-    rivals = columns.candidates("value", names) + columns.candidates("event", names)
+    rivals = naming.candidates("value", names) + naming.candidates("event", names)
     given = [
-        c
-        for c in (settings.value, settings.event)
-        if isinstance(c, str) and columns.named(c, names)
+        c for c in (settings.value, settings.event) if isinstance(c, str) and naming.named(c, names)
     ]
     if ruled and len(names) > 2 and (rivals or given or not unruled.first.has_header):
         return open_log(location, settings)
@@ -60,8 +58,8 @@ def open_test_log(location: str, training: InputSettings) -> Log:
     opened = open_side_log(location, training.without_rule())
     names, rows = opened.first.names, opened.first.sample()
     others = [n for n in range(len(names)) if n not in opened.rule.places.values()]
-    flags = columns.candidates("click", names) if any(names) else others[:1]
-    chosen = isinstance(training.value, str) and columns.named(training.value, names)
+    flags = naming.candidates("click", names) if any(names) else others[:1]
+    chosen = isinstance(training.value, str) and naming.named(training.value, names)
     for place in [] if chosen else flags:
         values = as_numbers(rows[place], ".", location)[0]
         found = set(values[~np.isnan(values)].tolist())
@@ -79,8 +77,7 @@ def open_shown_log(location: str, training: InputSettings) -> Log:
     if not opened.rule.places.keys() & {"value", "event"}:
         raise UplError(
             f"{shown(location)} does not say which rows were clicked. Give it a column named click "
-            f"of 0 and 1, or set input.min_value for ratings. "
-            + columns.listing(opened.first.names)
+            f"of 0 and 1, or set input.min_value for ratings. " + naming.listing(opened.first.names)
         )
     return opened
 

@@ -35,7 +35,7 @@ def as_history(history: Any, settings: InputSettings) -> dict[str, list[str]]:
         for user, items in history.items():
             clicks[_as_id(user)] += as_ids(items, "item", settings)
     elif _has_columns(history):
-        from upl_dist._logs.frames import Columns
+        from upl_dist._logs.formats.frames import Columns
 
         for row in Columns(history).clicks(settings).to_pylist():
             clicks[row["user"]].append(row["item"])
@@ -53,16 +53,16 @@ def _has_columns(value: object) -> bool:
 
 
 def _column(table: Any, role: str, usual: int | str | None) -> list[Any]:
-    from upl_dist._logs import columns
-    from upl_dist._logs.frames import Columns
+    from upl_dist._logs.columns import naming
+    from upl_dist._logs.formats.frames import Columns
 
     given = Columns(table)
-    found = columns.named(usual, given.names) if isinstance(usual, str) else []
-    found = found or columns.candidates(role, given.names) or columns.named("id", given.names)
+    found = naming.named(usual, given.names) if isinstance(usual, str) else []
+    found = found or naming.candidates(role, given.names) or naming.named("id", given.names)
     if len(found) != 1 and len(given.names) != 1:
         raise UplError(
             f"Cannot tell which column of {given.label} is the {role}. Pass that column alone. "
-            + columns.listing(given.names)
+            + naming.listing(given.names)
         )
     return list(given.get(found[0] if found else 0).to_pylist())
 

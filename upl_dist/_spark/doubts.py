@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from upl_dist._logs.rule import Rule
+from upl_dist._logs.columns.rule import Rule
 from upl_dist._logs.spellings import respelled, warn_of_twins
 from upl_dist._store.prepared import Prepared
 

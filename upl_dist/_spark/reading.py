@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from upl_dist._config.input import InputSettings
 from upl_dist._logs import Log, Tally
-from upl_dist._logs.deciding import Sample
+from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.log import PIECE_BYTES
 from upl_dist._spark.arrow import Batches, collected
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, cast
 from upl_dist._config import Config
 from upl_dist._errors import UplError, described
 from upl_dist._logs import Log, fingerprint_of, open_log, read_propensities
-from upl_dist._logs.frames import Frame, is_sparse, is_table
+from upl_dist._logs.formats.frames import is_sparse, is_table
+from upl_dist._logs.frame_log import Frame
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

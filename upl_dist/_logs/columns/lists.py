@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from upl_dist._errors import UplError
-from upl_dist._logs.literals import STRING, unquoted
+from upl_dist._logs.columns.literals import STRING, unquoted
+from upl_dist._logs.columns.values import as_strings
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._logs.values import as_strings
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
 

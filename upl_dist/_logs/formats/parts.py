@@ -10,10 +10,10 @@ import pyarrow as pa
 from upl_dist._config.input import InputSettings
 from upl_dist._encoding import marked_encoding
 from upl_dist._errors import UplError
-from upl_dist._logs.dialect import sniff
 from upl_dist._logs.files import Cut, File, reading
-from upl_dist._logs.json_records import START, JsonDocument, JsonLines, is_document
-from upl_dist._logs.separated import (
+from upl_dist._logs.formats.dialect import sniff
+from upl_dist._logs.formats.json_records import START, JsonDocument, JsonLines, is_document
+from upl_dist._logs.formats.separated import (
     Adjacency,
     Matrix,
     MatrixMarket,
@@ -21,9 +21,9 @@ from upl_dist._logs.separated import (
     refuse_blocks,
     refuse_other_shapes,
 )
-from upl_dist._logs.structured import Orc, Parquet
+from upl_dist._logs.formats.structured import Orc, Parquet
+from upl_dist._logs.formats.text import Text
 from upl_dist._logs.tally import Tally
-from upl_dist._logs.text import Text
 
 _Reader = Separated | JsonLines | Parquet | Orc
 

@@ -7,8 +7,8 @@ from functools import cached_property
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._logs import columns
-from upl_dist._logs.records import Splitter
+from upl_dist._logs.columns import naming
+from upl_dist._logs.formats.records import Splitter
 from upl_dist._logs.tally import Tally
 
 _SEPARATORS = ("\t", "::", ";", "|", ",", " ")
@@ -133,7 +133,7 @@ def _dialect(head: str, separator: str, settings: InputSettings) -> Dialect:
 
 def _numbers_columns(row: list[str], below: list[list[str]]) -> bool:
     """A first row of 0,1 could as well be a click, unless the rows below are not such numbers."""
-    if not columns.are_placeholders(row):
+    if not naming.are_placeholders(row):
         return False
     plain = [all(map(str.isdecimal, other[:2])) for other in below]
     return not all(map(str.isdecimal, row)) or (len(plain) > 1 and not any(plain))
@@ -142,8 +142,8 @@ def _numbers_columns(row: list[str], below: list[list[str]]) -> bool:
 def _known_names(row: list[str], rows: list[list[str]], settings: InputSettings) -> int:
     found = 0
     for role, given in (("user", settings.user), ("item", settings.item), ("theta", None)):
-        places = columns.named(given, row) if isinstance(given, str) else []
-        for place in (places or columns.candidates(role, row))[:1]:
+        places = naming.named(given, row) if isinstance(given, str) else []
+        for place in (places or naming.candidates(role, row))[:1]:
             # A word that recurs down its column is data, however much it looks like a name.
             found += not any(r[place : place + 1] == [row[place]] and r != row for r in rows)
     return 0 if found == 1 and _has_number(row) else found

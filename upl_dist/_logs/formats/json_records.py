@@ -8,11 +8,11 @@ from typing import Any
 import pyarrow as pa
 
 from upl_dist._errors import UplError
+from upl_dist._logs.columns.literals import parse
+from upl_dist._logs.columns.values import as_strings
 from upl_dist._logs.files import Cut
-from upl_dist._logs.literals import parse
+from upl_dist._logs.formats.text import Text
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._logs.text import Text
-from upl_dist._logs.values import as_strings
 
 MAX_DOCUMENT = 64 * 2**20
 MAX_DEPTH = 32

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from upl_dist._logs.columns.lists import is_list, lengths_of
 from upl_dist._logs.files import Cut, File
-from upl_dist._logs.lists import is_list, lengths_of
 from upl_dist._logs.tally import Tally
 
 _Path = tuple[str, ...]

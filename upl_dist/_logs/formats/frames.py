@@ -1,27 +1,18 @@
-"""Logs that a Python program holds: pandas frames, Arrow tables and sparse matrices."""
+"""Tables that a Python program holds: pandas frames, Arrow tables and sparse matrices."""
 
-import contextlib
-import dataclasses
 import sys
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
-import xxhash
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._logs import columns
-from upl_dist._logs.deciding import Sample
-from upl_dist._logs.files import find_files
-from upl_dist._logs.log import Log, first_part
+from upl_dist._logs.columns import naming
+from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.tally import Tally
-from upl_dist._store.arrays import parquet_bytes
-from upl_dist._store.folder import Folder
 
 _SAMPLED = 20_000
-_COPY = "frame.parquet"
 
 
 def _is_a(value: object, module: str, kind: str) -> bool:
@@ -68,7 +59,7 @@ class Columns:
 
     @cached_property
     def sample(self) -> Sample:
-        if columns.are_placeholders(self.names) and len(self.names) > 8:
+        if naming.are_placeholders(self.names) and len(self.names) > 8:
             raise UplError(
                 f"{self.label} looks like a matrix of users by items. Give it as a SciPy sparse "
                 "matrix, or name its user and item columns."
@@ -81,43 +72,15 @@ class Columns:
         """Read as a side file is: by the run's names and click rule, where it has those columns."""
         given = {key: getattr(training, key) for key in ("user", "item", "value", "event")}
         own: dict[str, Any] = {
-            k: v for k, v in given.items() if isinstance(v, str) and columns.named(v, self.names)
+            k: v for k, v in given.items() if isinstance(v, str) and naming.named(v, self.names)
         }
         for role, key in (("value", "min_value"), ("event", "events")):
-            if role in own or columns.candidates(role, self.names):
+            if role in own or naming.candidates(role, self.names):
                 own[key] = getattr(training, key)
         rule, tally = self.sample.decide(InputSettings(**own), False), Tally(0, self.rows)
         rows = rule.apply({r: self.get(n) for r, n in rule.places.items()}, self.label, tally)
         tally.check()
         return rows.filter(rows["click"])
-
-
-class Frame:
-    """A training log in memory. Spark's tasks read it from a passing copy in the run folder."""
-
-    def __init__(self, table: Any, settings: InputSettings, needs_time: bool) -> None:
-        self._columns = Columns(table)
-        if not self._columns.rows:
-            raise UplError(f"The log is empty: {self._columns.label} has no entries.")
-        self._rule = self._columns.sample.decide(settings, needs_time)
-        self._bytes = parquet_bytes({r: self._columns.get(n) for r, n in self._rule.places.items()})
-        self.fingerprint = xxhash.xxh3_128_hexdigest(self._bytes)
-
-    def announce(self, warn_if_unruled: bool = False) -> None:
-        self._columns.sample.announce(self._rule, f"{self._columns.rows:,} rows")
-        if warn_if_unruled:
-            self._columns.sample.warn_if_unruled(self._rule)
-
-    @contextlib.contextmanager
-    def copied_to(self, folder: Folder) -> Iterator[Log]:
-        try:
-            folder.write(_COPY, self._bytes, durable=False)
-            files = find_files(folder.child(_COPY))
-            places = {role: place for place, role in enumerate(self._rule.places)}
-            first, _ = first_part(files, InputSettings(format="parquet"), _COPY)
-            yield Log(files, first, dataclasses.replace(self._rule, places=places))
-        finally:
-            folder.remove(_COPY)
 
 
 def _coordinates(matrix: Any) -> pa.Table:

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._logs.formats.text import MAX_LINE
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._logs.text import MAX_LINE
 from upl_dist._store.arrays import to_numpy
 
 # Python's csv module takes one character, so this one stands in for a longer separator.

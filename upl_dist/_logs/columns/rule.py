@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
-from upl_dist._logs.lists import exploded, split_lists
+from upl_dist._logs.columns.lists import exploded, split_lists
+from upl_dist._logs.columns.times import as_times
+from upl_dist._logs.columns.values import as_ids, as_numbers, as_text
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._logs.times import as_times
-from upl_dist._logs.values import as_ids, as_numbers, as_text
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
 

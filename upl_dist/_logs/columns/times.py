@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
+from upl_dist._logs.columns.values import as_numbers, as_text
 from upl_dist._logs.tally import quote
-from upl_dist._logs.values import as_numbers, as_text
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
 

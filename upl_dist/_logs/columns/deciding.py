@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._logs import columns
-from upl_dist._logs.guessing import guess_ids
-from upl_dist._logs.lists import bracket_separator, elements, refuse_bare_lists, split_lists
-from upl_dist._logs.rule import Rule, is_listed
+from upl_dist._logs.columns import naming
+from upl_dist._logs.columns.guessing import guess_ids
+from upl_dist._logs.columns.lists import bracket_separator, elements, refuse_bare_lists, split_lists
+from upl_dist._logs.columns.rule import Rule, is_listed
+from upl_dist._logs.columns.times import EPOCH, as_times, detect_format, time_window
+from upl_dist._logs.columns.values import as_numbers
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._logs.times import EPOCH, as_times, detect_format, time_window
-from upl_dist._logs.values import as_numbers
 
 log = logging.getLogger(__name__)
 
@@ -35,14 +35,14 @@ class Sample:
             "time": bool(needs_time or settings.since or settings.until),
         }
         found = {
-            role: columns.find(role, getattr(settings, role), self._names, self._source)
+            role: naming.find(role, getattr(settings, role), self._names, self._source)
             for role in filter(needed.get, needed)
         }
         places = {role: place for role, place in found.items() if place is not None}
         unnamed, guess = [role for role in ("user", "item") if role not in places], None
-        numbered = columns.are_placeholders(self._names)
+        numbered = naming.are_placeholders(self._names)
         if unnamed and (numbered or not any(self._names[:2])):
-            first = int(numbered and columns.is_index(self._names[0]))
+            first = int(numbered and naming.is_index(self._names[0]))
             free = [n for n in range(first, len(self._names)) if n not in places.values()]
             chosen, guess = guess_ids(unnamed, free, self._rows, self._source)
             places |= dict(zip(unnamed, chosen, strict=True))
@@ -97,7 +97,7 @@ class Sample:
         if rule.places.keys() & {"value", "event"}:
             return
         others = [n for n in range(len(self._names)) if n not in rule.places.values()]
-        named = columns.candidates("value", self._names)
+        named = naming.candidates("value", self._names)
         rated = [n for n in others if n in named] or [n for n in others if self._is_rating(n)]
         if rated:
             log.warning(
@@ -105,7 +105,7 @@ class Sample:
                 "To keep only some, set input.min_value and input.value=%d.",
                 *(self._label(rated[0]), rated[0] + 1),
             )
-        elif events := columns.candidates("event", self._names):
+        elif events := naming.candidates("event", self._names):
             label = self._label(events[0])
             log.warning("Every row is taken as a click. Set input.events to choose by %s.", label)
 
@@ -118,7 +118,7 @@ class Sample:
 
     def _by_content(self, role: str, settings: InputSettings, taken: set[int]) -> int:
         free = [place for place in range(len(self._names)) if place not in taken]
-        headed = any(self._names[:2]) and not columns.are_placeholders(self._names)
+        headed = any(self._names[:2]) and not naming.are_placeholders(self._names)
         if role == "event":
             events = settings.events or []
             found = self._where(free, lambda column: is_listed(column, events, "").any())
@@ -132,7 +132,7 @@ class Sample:
             also = " or, if the first row is data, input.header=false" * (headed and not taken)
             raise UplError(
                 f"Cannot tell which column of {self._source} is the {role}. Set input.{role} to "
-                f"its name or position{also}. {columns.listing(self._names)}"
+                f"its name or position{also}. {naming.listing(self._names)}"
             )
         return found[0]
 

@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._logs import columns
-from upl_dist._logs.dialect import Dialect
+from upl_dist._logs.columns import naming
 from upl_dist._logs.files import Cut
-from upl_dist._logs.records import Splitter
+from upl_dist._logs.formats.dialect import Dialect
+from upl_dist._logs.formats.records import Splitter
+from upl_dist._logs.formats.text import Text
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._logs.text import Text
 from upl_dist._store.arrays import to_numpy
 
 _SPOKEN = {"\t": "tabs", " ": "spaces"}
@@ -184,7 +184,7 @@ def refuse_blocks(head: str, source: object) -> None:
 def refuse_other_shapes(dialect: Dialect, source: object) -> None:
     """The first two fields of an adjacency list or a matrix would pass for a log."""
     rows = dialect.rows[dialect.skip :]
-    if dialect.header is not None and not columns.are_placeholders(dialect.names):
+    if dialect.header is not None and not naming.are_placeholders(dialect.names):
         return
     bracketed = sum(row[0][:1] in ("[", "(") and row[-1].endswith(("]", ")")) for row in rows)
     if dialect.width > 1 and (bracketed > 0.9 * len(rows) or dialect.rows[0][0].startswith("[[")):

@@ -1,0 +1,1 @@
+"""From bytes to tables: text, separated text, JSON, Parquet, ORC and frames in memory."""
