@@ -7,15 +7,18 @@ import click
 
 from benchmarks.bench import Bench, hardware
 
-NAMES = (
-    *("trainer", "pairs", "scaling", "workers", "whole_job", "growth", "serving", "commands"),
-    *("sharded_memory", "sharded_traffic", "huge_table", "saved_model", "soak"),
-    *("shapes", "worlds", "relevance", "estimators", "new_users", "calibration", "lifts"),
-)
+_GROUPS = {
+    "speed": "trainer pairs whole_job serving saved_model commands",
+    "scale": "scaling workers growth sharded_memory sharded_traffic huge_table soak",
+    "quality": "shapes worlds relevance estimators new_users calibration lifts",
+}
+_MODULES = {
+    name: f"benchmarks.{group}.{name}" for group, names in _GROUPS.items() for name in names.split()
+}
 
 
 @click.command()
-@click.argument("names", nargs=-1, type=click.Choice(NAMES))
+@click.argument("names", nargs=-1, type=click.Choice(list(_MODULES)))
 @click.option("--data", type=Path, default="data", help="Holds the public data sets.")
 @click.option("--work", type=Path, default="runs/bench", help="Scratch space, about 50 GB.")
 def main(names: tuple[str, ...], data: Path, work: Path) -> None:
@@ -23,9 +26,9 @@ def main(names: tuple[str, ...], data: Path, work: Path) -> None:
     work.mkdir(parents=True, exist_ok=True)
     print(hardware())
     with Bench(data.resolve(), work.resolve()) as bench:
-        for name in names or NAMES:
+        for name in names or _MODULES:
             print(f"\n## {name}", flush=True)
-            import_module(f"benchmarks.{name}").measure(bench)
+            import_module(_MODULES[name]).measure(bench)
 
 
 main()

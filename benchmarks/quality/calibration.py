@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, vectors_of
-from benchmarks.unbiased import NAMES, Unbiased
+from benchmarks.quality.unbiased import NAMES, Unbiased
 from upl_dist._calibration.stage import undo
 from upl_dist._config import Config, changed
 from upl_dist._method import Array

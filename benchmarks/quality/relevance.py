@@ -3,8 +3,8 @@
 import numpy as np
 
 from benchmarks.bench import Bench, show
-from benchmarks.new_users import write_clicks
-from benchmarks.worlds import quality
+from benchmarks.quality.new_users import write_clicks
+from benchmarks.quality.worlds import quality
 from upl_dist._config import Config, changed
 from upl_dist._experiments.protocols import Protocol, read_ratings
 from upl_dist._experiments.world import World

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.bench import Bench
 from benchmarks.judging import Vectors, read_lists
-from benchmarks.new_users import write_clicks
+from benchmarks.quality.new_users import write_clicks
 from upl_dist._experiments.protocols import Protocol, read_ratings
 from upl_dist._method import Array
 from upl_dist._method.metrics import paper_metrics, shown_ndcg

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, vectors_of
-from benchmarks.unbiased import NAMES, Unbiased
+from benchmarks.quality.unbiased import NAMES, Unbiased
 from upl_dist._config import Config, changed
 
 _TRIED: list[dict[str, Any]] = [

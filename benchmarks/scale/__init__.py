@@ -1,0 +1,1 @@
+"""What changes with more workers, items and clicks, and with failures."""

@@ -1,0 +1,1 @@
+"""How long one machine takes, beside its peers."""
