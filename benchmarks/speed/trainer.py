@@ -13,8 +13,8 @@ from upl_dist._config import changed
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.feed import Feed
-from upl_dist._training.sources import Shards
+from upl_dist._training.feed.chunks import Feed
+from upl_dist._training.feed.sources import Shards
 from upl_dist._training.task import ranker_task
 from upl_dist._training.trainer import Trainer
 

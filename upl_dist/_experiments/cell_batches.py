@@ -40,7 +40,7 @@ def draw_cells(prepared: Prepared, config: Config) -> Pairs:
 
 
 def fit_on_cells(run: Run, config: Config) -> None:
-    from upl_dist._training.sources import Piece
+    from upl_dist._training.feed.sources import Piece
     from upl_dist._training.task import Task, ranker_task
     from upl_dist._training.worker import Team, fit
 

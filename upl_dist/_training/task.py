@@ -14,8 +14,8 @@ from upl_dist._method.weights import METHODS
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import ModelStage, StoredModel
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.sharing import Sharing
-from upl_dist._training.sources import FreshDraws, InVisits, Resampled, Shards, Source
+from upl_dist._training.feed.negatives import Sharing
+from upl_dist._training.feed.sources import FreshDraws, InVisits, Resampled, Shards, Source
 
 log = logging.getLogger(__name__)
 

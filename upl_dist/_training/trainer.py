@@ -14,21 +14,21 @@ from upl_dist._errors import Interrupted
 from upl_dist._method import Array
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.checkpoints import Checkpoints, State, diverged
 from upl_dist._training.cluster.replicated import Exchange
+from upl_dist._training.cluster.rounds import choose_layout, count_rounds
 from upl_dist._training.cluster.sharded import Sharded
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.cold_start import initialise
-from upl_dist._training.feed import Chunk, Feed, assign_buckets, rows_by_bucket
+from upl_dist._training.feed.chunks import Chunk, Feed, assign_buckets, rows_by_bucket
+from upl_dist._training.feed.negatives import Work
+from upl_dist._training.feed.sources import Piece
 from upl_dist._training.progress import Progress, report_epoch
-from upl_dist._training.rounds import choose_layout, count_rounds
-from upl_dist._training.sharing import Work
-from upl_dist._training.sources import Piece
+from upl_dist._training.state.checkpoints import Checkpoints, State, diverged
+from upl_dist._training.state.initial_weights import initialise
+from upl_dist._training.state.tables import Tables
+from upl_dist._training.state.warm_start import carry_over
 from upl_dist._training.steps.choice import choose_step
-from upl_dist._training.tables import Tables
 from upl_dist._training.task import Task
 from upl_dist._training.validation import Validator
-from upl_dist._training.warm_start import carry_over
 
 log = logging.getLogger(__name__)
 

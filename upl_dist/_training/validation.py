@@ -13,7 +13,7 @@ from upl_dist._method import Array
 from upl_dist._method.rankers import score_all, score_pairs, sigmoid
 from upl_dist._method.sampling import Clicks
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.tables import Tables
+from upl_dist._training.state.tables import Tables
 
 _CLICKS = 20_000
 _ITEMS = 2048

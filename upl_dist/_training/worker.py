@@ -12,8 +12,8 @@ from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.launch import on_sigterm
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.pilot import prefers_logistic
-from upl_dist._training.publish import publish
+from upl_dist._training.loss_trial import prefers_logistic
+from upl_dist._training.state.publish import publish
 from upl_dist._training.task import Task, ranker_task, relevance_task
 from upl_dist._training.trainer import Trainer
 

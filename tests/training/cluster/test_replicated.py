@@ -10,7 +10,7 @@ def test_like_changes_are_averaged_and_opposed_ones_added(fused, rows, width, le
 
     from upl_dist._training.cluster.replicated import Exchange
     from upl_dist._training.cluster.team import Team
-    from upl_dist._training.tables import Table
+    from upl_dist._training.state.tables import Table
 
     rng, table = np.random.default_rng(0), Table(9, width, "adagrad", length)
     table.start(range(9), rng.standard_normal((9, width), np.float32))

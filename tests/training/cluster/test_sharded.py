@@ -16,8 +16,8 @@ from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training import rounds
-from upl_dist._training.feed import Chunk
+from upl_dist._training.cluster import rounds
+from upl_dist._training.feed.chunks import Chunk
 from upl_dist._training.task import ranker_task
 
 SHARDED = {"train.items": "sharded"}
@@ -103,7 +103,7 @@ def test_an_owner_that_cannot_read_its_pairs_stops_the_others(run):
 @pytest.mark.slow
 def test_a_leader_that_cannot_write_the_model_stops_the_others(run, trained):
     failing = (
-        "import upl_dist._training.publish as p\n"
+        "import upl_dist._training.state.publish as p\n"
         "def write(run, name, rows, columns):\n"
         "    next(columns['vector'].blocks); raise OSError(28, 'No space left on device')\n"
         "p.write_arrow = write\n"

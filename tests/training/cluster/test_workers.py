@@ -4,10 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import ROOT, make_run, retrain, rewrite_shards, sets, shell
-from upl_dist._method.sampling import Pairs
 from upl_dist._store.model import StoredModel
-from upl_dist._training.feed import Feed
-from upl_dist._training.sources import Piece
 
 
 def horovodrun(run, changes):
@@ -38,22 +35,6 @@ def test_a_worker_may_own_no_user_at_all(spark, log, tmp_path):
     run = make_run(log, tmp_path / "run", {"split.buckets": 1, "method": "bpr"})
     summary = retrain(run, {"train.epochs": 1}, workers=2).summary
     assert summary["history"][0]["pairs"] == run.completed("pairs").summary["pairs"]
-
-
-def test_a_feed_gives_each_pair_once_even_across_a_restart():
-    def piece(bucket, start, stop):
-        numbers = np.arange(start, stop, dtype=np.int32)
-        return Piece(bucket, stop - start, lambda: Pairs(numbers, numbers, numbers, numbers))
-
-    pieces, done = (
-        [piece(0, 0, 9), piece(1, 9, 9), piece(1, 9, 12), piece(0, 12, 30)],
-        np.zeros(2, int),
-    )
-    taken = [*Feed(pieces, {0: 0, 1: 0}, done, read_ahead=True).take(10)]
-    for bucket in (0, 1):
-        feed = Feed(pieces, {bucket: 0}, done, read_ahead=False)
-        taken += [*feed.take(2), *feed.take(feed.rows_left)]
-    assert sorted(np.concatenate([chunk.pairs.i for chunk in taken])) == list(range(30))
 
 
 @pytest.mark.parametrize(

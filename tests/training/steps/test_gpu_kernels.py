@@ -7,9 +7,9 @@ from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.replicated import Exchange
 from upl_dist._training.cluster.sharded import Sharded
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.ops import OpsStep
 from upl_dist._training.steps.ops_shared import OpsSharedStep
-from upl_dist._training.tables import Tables
 from upl_dist._training.task import ranker_task
 
 

@@ -8,10 +8,10 @@ from upl_dist._config import changed
 from upl_dist._method.rankers import sigmoid
 from upl_dist._method.sampling import Pairs
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.feed import Chunk
+from upl_dist._training.feed.chunks import Chunk
+from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.fused import FusedSharedStep
 from upl_dist._training.steps.ops_shared import OpsSharedStep
-from upl_dist._training.tables import Tables
 from upl_dist._training.task import ranker_task
 
 STEPS = pytest.mark.parametrize("step", [FusedSharedStep, OpsSharedStep])

@@ -7,9 +7,9 @@ from upl_dist._config import changed
 from upl_dist._method.losses import Objective
 from upl_dist._method.sampling import Pairs
 from upl_dist._store.prepared import Prepared
+from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.fused import FusedStep
 from upl_dist._training.steps.ops import OpsStep
-from upl_dist._training.tables import Tables
 from upl_dist._training.task import ranker_task
 
 OBJECTIVES = [

@@ -5,8 +5,8 @@ from functools import partial
 import tensorflow as tf
 
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.state.tables import Table
 from upl_dist._training.steps.compiling import load_op
-from upl_dist._training.tables import Table
 
 
 def merge_share(total: tf.Tensor, squares: tf.Tensor) -> tf.Tensor:

@@ -12,9 +12,9 @@ from upl_dist._method import Array
 from upl_dist._store.large import spans
 from upl_dist._training.cluster.replicated import merge_share
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.sharing import Work
+from upl_dist._training.feed.negatives import Work
+from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.compiling import load_op
-from upl_dist._training.tables import Tables
 
 
 class _Loan(NamedTuple):

@@ -3,11 +3,11 @@
 import logging
 
 from upl_dist._errors import UplError
+from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.compiling import CannotCompile
 from upl_dist._training.steps.fused import FusedSharedStep, FusedStep
 from upl_dist._training.steps.ops import OpsStep
 from upl_dist._training.steps.ops_shared import OpsSharedStep
-from upl_dist._training.tables import Tables
 from upl_dist._training.task import Task
 
 log = logging.getLogger(__name__)

@@ -1,9 +1,9 @@
 """The steps for CPUs, each one C++ op. Threads may call them at once."""
 
 from upl_dist._method.sampling import Pairs
-from upl_dist._training.sharing import Shared
+from upl_dist._training.feed.negatives import Shared
+from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.compiling import load_op
-from upl_dist._training.tables import Tables
 from upl_dist._training.task import Task
 
 

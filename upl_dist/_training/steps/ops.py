@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from upl_dist._method.rankers import mlp_term
 from upl_dist._method.sampling import Pairs
-from upl_dist._training.tables import Table, Tables
+from upl_dist._training.state.tables import Table, Tables
 from upl_dist._training.task import Task
 
 

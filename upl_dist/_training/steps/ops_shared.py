@@ -5,9 +5,9 @@ import tensorflow as tf
 
 from upl_dist._method.sampling import Pairs
 from upl_dist._method.shared import irrelevance, shared_loss
-from upl_dist._training.sharing import Shared
+from upl_dist._training.feed.negatives import Shared
+from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.ops import adagrad
-from upl_dist._training.tables import Tables
 from upl_dist._training.task import Task
 
 

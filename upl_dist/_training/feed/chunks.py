@@ -9,7 +9,7 @@ import numpy as np
 
 from upl_dist._method import Array
 from upl_dist._method.sampling import Pairs
-from upl_dist._training.sources import Piece
+from upl_dist._training.feed.sources import Piece
 
 # A piece, its first row that is still to come, and its place in the epoch.
 _Entry = tuple[Piece, int, float]

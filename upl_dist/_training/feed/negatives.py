@@ -15,7 +15,7 @@ from upl_dist._method.weights import METHODS
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.feed import Chunk
+from upl_dist._training.feed.chunks import Chunk
 
 _DRAWS = 2**32 - 4
 # About 1 MB each. A small log then stays in memory, and a large one is read again as it goes.

@@ -8,7 +8,7 @@ from upl_dist._method import Array
 from upl_dist._method.rankers import initial_layers
 from upl_dist._store.large import spans
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.tables import Tables
+from upl_dist._training.state.tables import Tables
 from upl_dist._training.task import Task
 
 _SPREAD = 0.01

@@ -19,7 +19,7 @@ from upl_dist._store.manifest import Plan
 from upl_dist._store.model import ITEMS, LAYERS, users_file
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.tables import Table, Tables
+from upl_dist._training.state.tables import Table, Tables
 
 log = logging.getLogger(__name__)
 

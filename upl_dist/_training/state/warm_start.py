@@ -14,7 +14,7 @@ from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training.tables import INITIAL_ACCUMULATOR, Tables
+from upl_dist._training.state.tables import INITIAL_ACCUMULATOR, Tables
 from upl_dist._training.task import Task
 
 log = logging.getLogger(__name__)

@@ -17,7 +17,7 @@ from upl_dist._store.large import Matrix, spans, write_arrow
 from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, stale_calibration, users_file
 from upl_dist._store.prepared import as_lists
 from upl_dist._training.gamma_shift import shift_gamma
-from upl_dist._training.tables import INITIAL_ACCUMULATOR, Table
+from upl_dist._training.state.tables import INITIAL_ACCUMULATOR, Table
 from upl_dist._training.trainer import Trainer
 
 log = logging.getLogger(__name__)

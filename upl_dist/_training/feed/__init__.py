@@ -1,0 +1,1 @@
+"""Where an epoch's pairs and shared negatives come from."""

@@ -1,0 +1,1 @@
+"""What is trained: the tables, how they start, and how they are checkpointed and published."""
