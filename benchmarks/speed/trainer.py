@@ -14,7 +14,7 @@ from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed.chunks import Feed
-from upl_dist._training.feed.sources import Shards
+from upl_dist._training.feed.sources import StoredPairs
 from upl_dist._training.task import ranker_task
 from upl_dist._training.trainer import Trainer
 
@@ -58,7 +58,7 @@ def _speed(run: Run, rows: int, changes: dict[str, Any]) -> Callable[[], float]:
 def _contenders(run: Run) -> dict[str, Callable[[], float]]:
     prepared = Prepared(run)
     matrix, keras_step = click_matrix(run), _keras_step(prepared)
-    few = Shards(prepared, 0).pieces(0)[0].load()
+    few = StoredPairs(prepared, 0).pieces(0)[0].load()
     sweeps = max(1, 4_000_000 // matrix.nnz)
     peer = BayesianPersonalizedRanking(64, iterations=sweeps, num_threads=2, random_state=0)
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from upl_dist._config.schema import Config, obstacle_to_sharing
+from upl_dist._config.schema import Config, obstacle_to_shared_negatives
 from upl_dist._method import Array
 from upl_dist._method.propensities import noclick_propensity
 from upl_dist._method.sampling import Weighting, default_negatives
@@ -23,14 +23,14 @@ class Shape(Protocol):
     def n_clicks(self) -> int: ...
 
 
-def _shares_by_default(config: Config, log: Shape) -> bool:
+def _defaults_to_shared_negatives(config: Config, log: Shape) -> bool:
     free = config.train.loss is None and config.train.shared_negatives != 0
-    return free and not obstacle_to_sharing(config) and log.n_items >= _LARGE_CATALOGUE
+    return free and not obstacle_to_shared_negatives(config) and log.n_items >= _LARGE_CATALOGUE
 
 
 def uses_softmax(config: Config, log: Shape) -> bool:
     dense = log.n_clicks >= _CLICKS_AN_ITEM * log.n_items
-    return config.train.loss == "softmax" or (dense and _shares_by_default(config, log))
+    return config.train.loss == "softmax" or (dense and _defaults_to_shared_negatives(config, log))
 
 
 def tries_both_losses(config: Config, log: Shape) -> bool:
@@ -41,7 +41,9 @@ def tries_both_losses(config: Config, log: Shape) -> bool:
 def shared_negatives(config: Config, log: Shape) -> int:
     if config.train.shared_negatives is not None:
         return config.train.shared_negatives
-    return 256 if config.train.loss == "softmax" or _shares_by_default(config, log) else 0
+    return (
+        256 if config.train.loss == "softmax" or _defaults_to_shared_negatives(config, log) else 0
+    )
 
 
 def few_negatives(config: Config, log: Shape) -> int | None:

@@ -178,8 +178,8 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
-    def _can_share_if_asked(self) -> "Config":
-        train, obstacle = self.train, obstacle_to_sharing(self)
+    def _allows_shared_negatives_if_asked(self) -> "Config":
+        train, obstacle = self.train, obstacle_to_shared_negatives(self)
         if train.loss == "softmax" and (obstacle or train.shared_negatives == 0):
             raise ValueError(
                 f"train.loss=softmax does not work with {obstacle or 'train.shared_negatives=0'}. "
@@ -193,8 +193,8 @@ class Config(Section):
         return self
 
 
-def obstacle_to_sharing(config: Config) -> str | None:
-    if not METHODS[config.method].can_share:
+def obstacle_to_shared_negatives(config: Config) -> str | None:
+    if not METHODS[config.method].allows_shared_negatives:
         return f"method={config.method}"
     if config.train.ranker != "mf":
         return f"train.ranker={config.train.ranker}"

@@ -52,7 +52,7 @@ class Method:
     needs_gamma: bool = False
     keeps_clicked_j: bool = False
     clipped: bool = False
-    can_share: bool = False
+    allows_shared_negatives: bool = False
     """Whether the trainer knows its weight too, as shared negatives require."""
 
 
@@ -63,9 +63,11 @@ def _ubpr_weight(t: Triples) -> Floats:
 
 METHODS = {
     "upl": Method(
-        lambda t: upl_weight(t.theta_i, t.theta_j, t.gamma_j), needs_gamma=True, can_share=True
+        lambda t: upl_weight(t.theta_i, t.theta_j, t.gamma_j),
+        needs_gamma=True,
+        allows_shared_negatives=True,
     ),
-    "bpr": Method(lambda t: np.ones_like(t.theta_i), can_share=True),
+    "bpr": Method(lambda t: np.ones_like(t.theta_i), allows_shared_negatives=True),
     "ubpr": Method(_ubpr_weight, keeps_clicked_j=True, clipped=True),
     "ubpr_nclip": Method(_ubpr_weight, keeps_clicked_j=True),
     "wmf": Method(lambda t: t.cells * t.w, click=lambda theta: (1, 0)),

@@ -14,8 +14,8 @@ from upl_dist._method.weights import METHODS
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import ModelStage, StoredModel
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.feed.negatives import Sharing
-from upl_dist._training.feed.sources import FreshDraws, InVisits, Resampled, Shards, Source
+from upl_dist._training.feed.negatives import NegativeSampler
+from upl_dist._training.feed.sources import FreshDraws, InVisits, Resampled, Source, StoredPairs
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ class Task:
     item_terms: Array
     """A row for each item. With shared negatives it is θ alone."""
     source: Source
-    sharing: Sharing | None = None
+    negative_sampler: NegativeSampler | None = None
     cooling: float = 0.0
     """With shared negatives, the step size is multiplied by e^-cooling over each epoch."""
     custom_loss: Any = None
@@ -43,7 +43,7 @@ class Task:
 
     @property
     def shared_negatives(self) -> int:
-        return self.sharing.count if self.sharing else 0
+        return self.negative_sampler.count if self.negative_sampler else 0
 
     def rate(self, epochs: float) -> float:
         """The step size so far into training."""
@@ -79,7 +79,7 @@ def relevance_task(prepared: Prepared, config: Config) -> Task:
 def ranker_task(prepared: Prepared, config: Config, logistic: bool = False) -> Task:
     """`logistic` overrules a default of softmax."""
     settings, method = config.train, METHODS[config.method]
-    shards, shared = Shards(prepared, config.seed), resolved.shared_negatives(config, prepared)
+    shards, shared = StoredPairs(prepared, config.seed), resolved.shared_negatives(config, prepared)
     terms = prepared.theta.astype("f")[:, None] if shared else item_terms(method, prepared.theta)
     scale, rate, l2 = 1.0, 0.001, 1e-5
     if settings.optimizer == "adagrad":
@@ -108,12 +108,12 @@ def ranker_task(prepared: Prepared, config: Config, logistic: bool = False) -> T
         objective=objective,
         item_terms=terms,
         source=InVisits(source, config.seed) if shared else source,
-        sharing=Sharing(prepared, config) if shared else None,
+        negative_sampler=NegativeSampler(prepared, config) if shared else None,
         cooling=cooling,
     )
 
 
-def _topped_up(shards: Shards, config: Config) -> Source:
+def _topped_up(shards: StoredPairs, config: Config) -> Source:
     """Shards that were written for shared negatives are too few to train on alone."""
     prepared, summary = shards.prepared, shards.manifest.summary
     wanted = resolved.stored_negatives(config, prepared)

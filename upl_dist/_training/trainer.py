@@ -149,11 +149,11 @@ class Trainer:
         return [Feed(pieces, offsets, done, self._read_ahead) for offsets in shares]
 
     def work_of(self, chunk: Chunk) -> Work:
-        if not self.task.sharing:
+        if not self.task.negative_sampler:
             return chunk.pairs, None
         epoch = len(self.state.history)
         rate = self.task.rate(epoch + chunk.when)
-        return chunk.pairs, self.task.sharing.draw(chunk, epoch, rate, self.layout.reuse)
+        return chunk.pairs, self.task.negative_sampler.draw(chunk, epoch, rate, self.layout.reuse)
 
     def train(self, share: Iterable[Work]) -> float:
         """Returns the summed loss."""

@@ -55,6 +55,6 @@ def fit(
     with threadpool_limits(1), on_sigterm(trainer.stop_requested.set):
         while not trainer.finished:
             trainer.train_epoch()
-    if task.sharing:
-        task.sharing.close()
+    if task.negative_sampler:
+        task.negative_sampler.close()
     publish(trainer, config, started)

@@ -135,15 +135,17 @@ def test_a_large_table_gets_short_rounds_and_a_pool_of_negatives(trained):
     pairs = 10**8 / rounds.count_rounds(task, 2**21, 4, layout, 10**8, False)
     assert 2 * pairs == pytest.approx(2**21 / 4 / 6, rel=0.01)
 
-    pairs = Pairs(*np.zeros((4, 800 * task.sharing.batch), np.int32))
-    task.sharing.count = 1
-    fresh, pooled = (task.sharing.draw(Chunk(pairs, 0, 0, 0, 0), 0, 1, reuse) for reuse in (1, 40))
-    assert pooled.negatives.shape == fresh.negatives.shape
-    assert len(np.unique(pooled.negatives)) <= 20 < len(np.unique(fresh.negatives))
+    pairs = Pairs(*np.zeros((4, 800 * task.negative_sampler.batch), np.int32))
+    task.negative_sampler.count = 1
+    fresh, pooled = (
+        task.negative_sampler.draw(Chunk(pairs, 0, 0, 0, 0), 0, 1, reuse) for reuse in (1, 40)
+    )
+    assert pooled.items.shape == fresh.items.shape
+    assert len(np.unique(pooled.items)) <= 20 < len(np.unique(fresh.items))
     weights = np.zeros(120)
     for start in range(300):
-        drawn = task.sharing.draw(Chunk(pairs, 0, 0, start, 0), 0, 1, 40)
-        weights += np.bincount(drawn.negatives.ravel(), drawn.weights.ravel(), 120)
+        drawn = task.negative_sampler.draw(Chunk(pairs, 0, 0, start, 0), 0, 1, 40)
+        weights += np.bincount(drawn.items.ravel(), drawn.weights.ravel(), 120)
     np.testing.assert_allclose(weights / (300 * 800) * 120, 1, atol=0.6)
     assert weights.sum() / (300 * 800) == pytest.approx(1, abs=0.02)
 

@@ -45,7 +45,7 @@ def test_every_op_of_the_step_and_the_exchange_has_a_gpu_kernel(trained, changes
     tables = Tables(task, prepared, [0])
     exchange, rows = Exchange(tables.items, Team()), tf.range(3, dtype=tf.int64)
     functions = [
-        (OpsSharedStep if task.sharing else OpsStep)(task, tables).graph,
+        (OpsSharedStep if task.negative_sampler else OpsStep)(task, tables).graph,
         exchange._changes.get_concrete_function(rows),
         exchange._apply.get_concrete_function(rows, exchange._changes(rows)),
         tf.function(lambda: tf.unique(exchange.touched())).get_concrete_function(),

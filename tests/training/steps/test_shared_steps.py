@@ -43,24 +43,26 @@ class Case:
         [piece, *_] = (piece for piece in self.task.source.pieces(0) if piece.bucket == 1)
         pairs = piece.load().rows(slice(rows))
         pairs = pairs._replace(u=pairs.u + np.int32(self.first))
-        return pairs, self.task.sharing.draw(Chunk(pairs, 1, self.first, 0, 0), 0, RATE)
+        return pairs, self.task.negative_sampler.draw(Chunk(pairs, 1, self.first, 0, 0), 0, RATE)
 
     def vectors(self):
         return [t.vector.numpy().astype(float) for t in (self.tables.users, self.tables.items)]
 
-    def reference(self, users, items, pairs, shared):
+    def reference(self, users, items, pairs, negatives):
         """The loss of one batch and its penalty, a row at a time, from the public weight."""
         objective, total, penalty = self.task.objective, 0, 0
-        drawn, gamma_items = shared.negatives[0], self.tables.gamma.numpy()
+        drawn, gamma_items = negatives.items[0], self.tables.gamma.numpy()
         for u, i, j, stored in zip(*pairs, strict=True):
             own = self.clicks.item[self.clicks.row == u - self.first]
             weights, click = np.ones(len(drawn)), 1
             if gamma_items.size:
-                gamma = sigmoid(gamma_items[drawn] @ shared.gamma_users[u - self.first])
+                gamma = sigmoid(gamma_items[drawn] @ negatives.gamma_users[u - self.first])
                 weights = upl_weight(self.theta[i], self.theta[drawn], gamma)
                 click = 1 / self.theta[i]
             kept = 1 - len(own) / len(items)
-            weights = np.append(weights * shared.weights[0] * ~np.isin(drawn, own) / kept, stored)
+            weights = np.append(
+                weights * negatives.weights[0] * ~np.isin(drawn, own) / kept, stored
+            )
             gaps = (items[np.append(drawn, j)] - items[i]) @ users[u]
             if objective.loss == "softmax":
                 rivals = len(items) * np.mean(weights * kept / click * np.exp(gaps))
@@ -105,8 +107,8 @@ def test_both_steps_agree_over_many_batches(trained, loss):
     ends = []
     for step in (FusedSharedStep, OpsSharedStep):
         case = Case(trained, loss, free=False)
-        pairs, shared = case.chunk(200)
-        step(case.task, case.tables)(pairs, shared._replace(rate=0.02))
+        pairs, negatives = case.chunk(200)
+        step(case.task, case.tables)(pairs, negatives._replace(rate=0.02))
         ends.append(
             [v.numpy() for t in (case.tables.users, case.tables.items) for v in t.variables]
         )
@@ -120,7 +122,7 @@ def test_both_steps_agree_over_many_batches(trained, loss):
 @pytest.mark.parametrize(("loss", "count"), [("softmax", 120), ("logistic", 1)])
 def test_a_users_own_clicks_are_masked(trained, step, loss, count):
     case = Case(trained, loss, "bpr", shared=count)
-    train, (_, shared) = step(case.task, case.tables), case.chunk(1)
+    train, (_, negatives) = step(case.task, case.tables), case.chunk(1)
     user = case.clicks.per_user.argmax()
     i, *own = case.clicks.item[case.clicks.row == user]
     j, *others = np.setdiff1d(np.arange(120), [i, *own])
@@ -130,7 +132,7 @@ def test_a_users_own_clicks_are_masked(trained, step, loss, count):
         -1, count
     ):
         before = case.vectors()[1]
-        train(row, shared._replace(negatives=drawn[None], rows=drawn[None]))
+        train(row, negatives._replace(items=drawn[None], rows=drawn[None]))
         moved = np.flatnonzero((case.vectors()[1] != before).any(axis=1))
         assert set(moved) == {i, j} | set(drawn) - set(own)
 
@@ -152,8 +154,8 @@ def test_shared_negatives_expect_the_logistic_gradient_of_stored_ones(trained, s
     repeats, rate = 8, RATE / 5000
     columns = (np.tile(np.broadcast_to(c, len(j)), repeats) for c in (u, i, j, weight))
     pairs = Pairs(*(c.astype(np.float32 if c.dtype.kind == "f" else np.int32) for c in columns))
-    shared = case.task.sharing.draw(Chunk(pairs, 1, case.first, 0, 0), 0, rate)
-    step(case.task, case.tables)(pairs, shared)
+    negatives = case.task.negative_sampler.draw(Chunk(pairs, 1, case.first, 0, 0), 0, rate)
+    step(case.task, case.tables)(pairs, negatives)
     found = (users[u] - case.vectors()[0][u]) * SUMS**0.5 / rate / repeats
     assert np.linalg.norm(found - wanted) < 0.02 * np.linalg.norm(wanted)
 
@@ -162,7 +164,7 @@ def test_the_fused_op_refuses_a_negative_out_of_range(trained):
     import tensorflow as tf
 
     case = Case(trained, "softmax")
-    pairs, shared = case.chunk(100)
-    shared.negatives[-1, -1] = 120
+    pairs, negatives = case.chunk(100)
+    negatives.items[-1, -1] = 120
     with pytest.raises(tf.errors.InvalidArgumentError, match="out of range"):
-        FusedSharedStep(case.task, case.tables)(pairs, shared)
+        FusedSharedStep(case.task, case.tables)(pairs, negatives)

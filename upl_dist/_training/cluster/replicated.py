@@ -9,7 +9,7 @@ from upl_dist._training.state.tables import Table
 from upl_dist._training.steps.compiling import load_op
 
 
-def merge_share(total: tf.Tensor, squares: tf.Tensor) -> tf.Tensor:
+def merge_factor(total: tf.Tensor, squares: tf.Tensor) -> tf.Tensor:
     """How much of the workers' summed change to apply to each row, given Σδ and Σ‖δ‖².
 
     Workers that moved a row the same way all made the same correction, and their sum would
@@ -68,7 +68,7 @@ class Exchange:
     def _apply_total(self, rows: tf.Tensor | None, total: tf.Tensor) -> None:
         *changes, squares = tf.split(total, [*self._widths, 1], axis=1)
         # Adagrad's sums add up over workers as they do over steps. Adam's state is an average.
-        shares = {"vector": merge_share(changes[0], squares), "accumulator": 1.0}
+        shares = {"vector": merge_factor(changes[0], squares), "accumulator": 1.0}
         columns = zip(self._table.named.items(), self._agreed, changes, strict=True)
         for (name, now), then, change in columns:
             merged = _read(then, rows) + shares.get(name, 1 / self._team.size) * change

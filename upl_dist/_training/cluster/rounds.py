@@ -50,7 +50,7 @@ def count_rounds(
     if size is None:
         size = min(max(150 * n_items, 1_000_000), 64_000_000)
         first, later = 48, max(8, 4 * workers)
-        if task.sharing:
+        if task.negative_sampler:
             size //= 8  # A row takes about that much longer.
         if task.objective.length:  # Vectors of a fixed length cannot drift as far apart.
             first, later = min(first, 6 * workers), 2 * workers

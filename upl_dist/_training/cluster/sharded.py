@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from upl_dist._method import Array
 from upl_dist._store.large import spans
-from upl_dist._training.cluster.replicated import merge_share
+from upl_dist._training.cluster.replicated import merge_factor
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed.negatives import Work
 from upl_dist._training.state.tables import Tables
@@ -62,7 +62,7 @@ class Sharded:
         """
         read: list[Future[list[Work]]] = [threads.submit(list, share) for share in shares]
         work = [part for share in read if not share.exception() for part in share.result()]
-        negatives = [shared.negatives for _, shared in work if shared]
+        negatives = [drawn.items for _, drawn in work if drawn]
         for named in chain(negatives, *((pairs.i, pairs.j) for pairs, _ in work)):
             self._named[named] = True
         items = np.flatnonzero(self._named)
@@ -136,9 +136,9 @@ class Sharded:
 
     def _renumbered(self, share: Future[list[Work]]) -> Iterator[Work]:
         row_of = self._row_of.take
-        for pairs, shared in share.result():
+        for pairs, negatives in share.result():
             pairs = pairs._replace(i=row_of(pairs.i), j=row_of(pairs.j))
-            yield pairs, shared and shared._replace(rows=row_of(shared.negatives))
+            yield pairs, negatives and negatives._replace(rows=row_of(negatives.items))
 
     def _merge_rows(
         self, rows: tf.Tensor, entries: tf.Tensor, vectors: tf.Tensor, sums: tf.Tensor
@@ -153,7 +153,7 @@ class Sharded:
         changes = tf.gather(vectors, entries) - tf.gather(before, place)
         total = add_up(changes)
         squares = add_up(tf.reduce_sum(tf.square(changes), axis=1, keepdims=True))
-        merged = before + merge_share(total, squares) * total
+        merged = before + merge_factor(total, squares) * total
         merged = owned.rescaled(merged) if owned.length else merged
         owned.vector.scatter_update(tf.IndexedSlices(merged, rows))
         own = owned.named["accumulator"]

@@ -22,10 +22,10 @@ _DRAWS = 2**32 - 4
 _BUCKETS_KEPT = 32
 
 
-class Shared(NamedTuple):
+class Negatives(NamedTuple):
     """Goes with a chunk of pairs, whose users are all of one bucket."""
 
-    negatives: Array
+    items: Array
     """A row of items for each batch."""
     rows: Array
     """Where those items are in the table that is trained."""
@@ -38,11 +38,11 @@ class Shared(NamedTuple):
     rate: float
 
 
-Work = tuple[Pairs, Shared | None]
+Work = tuple[Pairs, Negatives | None]
 """What a step is called with."""
 
 
-class Sharing:
+class NegativeSampler:
     def __init__(self, prepared: Prepared, config: Config) -> None:
         self._prepared, self._seed = prepared, config.seed
         self.count = shared_negatives(config, prepared)
@@ -63,7 +63,7 @@ class Sharing:
             vectors[at : at + len(own)], at = own, at + len(own)
         return vectors
 
-    def draw(self, chunk: Chunk, epoch: int, rate: float, reuse: int = 1) -> Shared:
+    def draw(self, chunk: Chunk, epoch: int, rate: float, reuse: int = 1) -> Negatives:
         """The same chunk of the same epoch always gets the same negatives.
 
         With `reuse`, they come from a pool that is dealt out that many times, and name fewer items.
@@ -75,7 +75,7 @@ class Sharing:
             deals = np.concatenate([rng.permutation(items.size) for _ in range(reuse)])
             places = deals.reshape(-1, self.count)[:batches]
             items, weights = items.take(places), weights.take(places)
-        return Shared(items, items, weights, chunk.first_user, *self._bucket(chunk.bucket), rate)
+        return Negatives(items, items, weights, chunk.first_user, *self._bucket(chunk.bucket), rate)
 
     def close(self) -> None:
         """Free what only `draw` needs, to make room for writing the model."""

@@ -45,7 +45,7 @@ def _interleaved(pieces: list[Piece], seed: int, epoch: int) -> list[Piece]:
     return [piece for _, piece in sorted(timed, key=lambda entry: entry[0])]
 
 
-class Shards:
+class StoredPairs:
     def __init__(self, prepared: Prepared, seed: int) -> None:
         self.prepared, self.seed = prepared, seed
         self.manifest = prepared.run.completed("pairs")
@@ -124,7 +124,7 @@ class FreshDraws:
         negatives: int,
         seed: int,
         gamma: StoredModel | None = None,
-        among: Shards | None = None,
+        among: StoredPairs | None = None,
     ) -> None:
         self._prepared, self._weighting, self._negatives = prepared, weighting, negatives
         self._seed, self._gamma, self._among = seed, gamma, among

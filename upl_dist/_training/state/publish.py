@@ -78,7 +78,7 @@ def _write_users(trainer: Trainer, folder: str, mean_user: Array) -> dict[str, A
     prepared, files = trainer.prepared, {}
     for bucket, rows in trainer.tables.spans.items():
         columns = {"id": prepared.user_ids(bucket), **_stored(trainer.tables.users, rows)}
-        if trainer.task.sharing:
+        if trainer.task.negative_sampler:
             # One whose every click was held out would otherwise keep a random direction.
             untrained = columns["accumulator"][:, 0] == np.float32(INITIAL_ACCUMULATOR)
             columns["vector"][untrained & (prepared.clicks(bucket).per_user == 0)] = mean_user

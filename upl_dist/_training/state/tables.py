@@ -71,7 +71,9 @@ class Tables:
         self.catalogue, self.sharded = prepared.n_items, share is not None
         self.share = range(self.catalogue) if share is None else share
         self.owned_gamma = tf.constant(
-            task.sharing.gamma_items(self.share) if task.sharing else np.zeros((0, 0), np.float32)
+            task.negative_sampler.gamma_items(self.share)
+            if task.negative_sampler
+            else np.zeros((0, 0), np.float32)
         )
         """The relevance model's vectors of the owned items, if shared negatives need them."""
         kind = settings.dim, settings.optimizer, task.objective.length

@@ -22,9 +22,11 @@ def choose_step(task: Task, tables: Tables, has_gpu: bool) -> Step:
         raise UplError("train.step=fused needs ranker mf, Adagrad and no GPU. Set it to auto.")
     if applies and settings.step != "ops":
         try:
-            return FusedSharedStep(task, tables) if task.sharing else FusedStep(task, tables)
+            return (
+                FusedSharedStep(task, tables) if task.negative_sampler else FusedStep(task, tables)
+            )
         except CannotCompile as error:
             if settings.step == "fused":
                 raise
             log.warning("%s Using the slower TensorFlow ops; `upl doctor` may say why.", error)
-    return OpsSharedStep(task, tables) if task.sharing else OpsStep(task, tables)
+    return OpsSharedStep(task, tables) if task.negative_sampler else OpsStep(task, tables)

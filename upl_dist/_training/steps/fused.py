@@ -1,7 +1,7 @@
 """The steps for CPUs, each one C++ op. Threads may call them at once."""
 
 from upl_dist._method.sampling import Pairs
-from upl_dist._training.feed.negatives import Shared
+from upl_dist._training.feed.negatives import Negatives
 from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.compiling import load_op
 from upl_dist._training.task import Task
@@ -34,7 +34,7 @@ class FusedSharedStep:
     name = "fused"
 
     def __init__(self, task: Task, tables: Tables) -> None:
-        assert task.sharing is not None
+        assert task.negative_sampler is not None
         self._op = load_op().upl_train_shared
         self._variables = [*tables.users.variables, *tables.items.variables]
         objective = task.objective
@@ -43,12 +43,12 @@ class FusedSharedStep:
             "theta": tables.terms,
             "catalogue": tables.catalogue,
             "softmax": objective.loss == "softmax",
-            "batch": task.sharing.batch,
+            "batch": task.negative_sampler.batch,
             "l2": objective.l2,
             "scale": objective.scale,
             "length": objective.length,
         }
 
-    def __call__(self, pairs: Pairs, shared: Shared) -> float:
+    def __call__(self, pairs: Pairs, negatives: Negatives) -> float:
         handles = (variable.handle for variable in self._variables)
-        return float(self._op(*handles, *pairs, *shared, **self._fixed))
+        return float(self._op(*handles, *pairs, *negatives, **self._fixed))

@@ -13,9 +13,9 @@ namespace upl {
 // Adds the workers' summed change to a row. `squares` sums the squared size of each one's change.
 inline void AddMerged(float* row, const float* total, float squares, int width, float length) {
   const float together = Dot(total, total, width);
-  const float share = together > squares ? squares / together : 1;
+  const float factor = together > squares ? squares / together : 1;
   for (int d = 0; d < width; d += 8) {
-    Subtract(row + d, -share * Load(total + d, width - d), width - d);
+    Subtract(row + d, -factor * Load(total + d, width - d), width - d);
   }
   if (length) ScaleTo(length, row, width);
 }

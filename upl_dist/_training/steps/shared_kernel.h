@@ -120,9 +120,9 @@ class SharedTrainer {
     }
     // Rows arrive from memory during the products, a few at a time so as not to stall them.
     int coming = starts_[first];
-    const int share = (starts_[last] - coming) * kTileColumns / columns_ + 1;
+    const int at_once = (starts_[last] - coming) * kTileColumns / columns_ + 1;
     for (int c = 0; c < columns_; c += kTileColumns) {
-      for (int end = std::min(coming + share, starts_[last]); coming < end; ++coming) {
+      for (int end = std::min(coming + at_once, starts_[last]); coming < end; ++coming) {
         PrefetchItem(i_[coming]), PrefetchItem(j_[coming]);
       }
       Multiply(users_[first], users_.step, 1, by_factor_[0] + c, by_factor_.step,
