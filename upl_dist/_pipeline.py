@@ -21,8 +21,7 @@ from upl_dist._logs.frame_log import Frame
 from upl_dist._method.weights import METHODS
 from upl_dist._spark.sources import Source, fingerprints_of, open_source
 from upl_dist._store.lock import locked
-from upl_dist._store.manifest import Plan
-from upl_dist._store.model import ModelStage
+from upl_dist._store.manifest import ModelStage, Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.launch import launch, require_horovod

@@ -75,7 +75,7 @@ def _warm_start(cold: Run, warm: Run) -> None:
     rows = []
     for stage in ("relevance", "train"):
         slow, fast = (
-            [r["validation"] for r in run.completed(stage).summary["history"]]
+            [r.validation or 0 for r in run.completed(stage).summary.history]
             for run in (cold, warm)
         )
         reached = next((n for n, score in enumerate(fast, 1) if score >= max(slow)), "never")

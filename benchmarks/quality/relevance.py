@@ -29,10 +29,10 @@ def measure(bench: Bench) -> None:
                 Config(), {"relevance.loss": loss, "split.validation": 0.1, "train.threads": 1}
             )
             run = bench.pipeline.all_stages(log, bench.work / dataset, config)
-            gamma, ranker = (
-                max(record["validation"] for record in run.completed(stage).summary["history"])
+            likelihood, ranker = (
+                max(record.validation or 0 for record in run.completed(stage).summary.history)
                 for stage in ("relevance", "train")
             )
-            row.append(f"{gamma:.2f} / {ranker:.4f}")
+            row.append(f"{likelihood:.2f} / {ranker:.4f}")
     header = ["loss", "world: error of γ", "world: UPL", "Yahoo! R3: γ / UPL", "Coat: γ / UPL"]
     show(header, list(rows.values()))

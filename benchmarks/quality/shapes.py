@@ -31,7 +31,7 @@ def measure(bench: Bench) -> None:
             config = changed(Config(), {"method": "bpr", "train.loss": loss})
             run = bench.pipeline.all_stages(log, bench.work / name, config)
             found.insert(0, vectors_of(run))
-            chosen = run.completed("train").summary["objective"]["loss"]
+            chosen = run.completed("train").summary.objective.loss
         judge, prepared = Judge(run), Prepared(run)
         found += [best_of(judge, partial(implicit_als, run), ALS_GRID).vectors, popularity(run)]
         shape = f"{prepared.n_users:,} × {prepared.n_items:,}", f"{prepared.n_clicks:,}"

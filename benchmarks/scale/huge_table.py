@@ -30,7 +30,7 @@ def measure(bench: Bench) -> None:
     took = seconds(lambda: model.recommend(user["id"][0].as_py(), 10))
     rows: list[list[object]] = [
         ["numbers in the table", f"{vectors.size:,}"],
-        [f"train stage, items {stored.summary['items']}", f"{cost.seconds:.0f} s"],
+        [f"train stage, items {stored.summary.items}", f"{cost.seconds:.0f} s"],
         ["peak memory of a worker", f"{cost.megabytes:,.0f} MB"],
         ["rows past the 2³¹st number that were trained", f"{trained:.1%}"],
         ["the last item's score is its vector's", bool(agrees)],

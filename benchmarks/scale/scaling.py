@@ -41,5 +41,5 @@ def _seconds(run: Run, workers: int, items: str) -> float:
     settings = {"threads": 1, "epochs": 5, "patience": 0, "items": items}
     config = changed(run.config(), {f"train.{key}": value for key, value in settings.items()})
     launch(workers, run, config, run.plan("train", config, workers))
-    history = run.completed("train").summary["history"]
-    return float(1e6 * sum(r["seconds"] for r in history) / sum(r["pairs"] for r in history))
+    history = run.completed("train").summary.history
+    return float(1e6 * sum(r.seconds or 0 for r in history) / sum(r.pairs for r in history))

@@ -14,7 +14,7 @@ def measure(bench: Bench) -> None:
     for items, workers in [("replicated", 1), *product(("replicated", "sharded"), (2, 4, 8))]:
         config = changed(run.config(), {"train.threads": 1, "train.items": items})
         launch(workers, run, config, run.plan("train", config, workers))
-        last = run.completed("train").summary["history"][-1]
+        last = run.completed("train").summary.history[-1]
         judge, vectors = Judge(run), vectors_of(run)
         [overall], (tail, hits) = judge.test(vectors, test), judge.tail(vectors, test)
         if workers == 1:
@@ -22,8 +22,8 @@ def measure(bench: Bench) -> None:
         rows.append(
             [
                 f"{workers}, {items}",
-                last["rounds"],
-                f"{last['bytes_per_round'] / 1e6:.1f}",
+                last.rounds,
+                f"{last.bytes_per_round / 1e6:.1f}",
                 f"{overall:.4f} ({overall / first_overall - 1:+.1%})",
                 f"{tail:.4f} ({tail / first_tail - 1:+.1%})",
                 f"{hits:,}",

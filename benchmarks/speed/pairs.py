@@ -31,7 +31,7 @@ def measure(bench: Bench) -> None:
 
     ours()
     own, peer = zip(*((seconds(ours), seconds(theirs)) for _ in range(REPEATS)), strict=True)
-    millions = run.completed("pairs").summary["pairs"] / 1e6
+    millions = run.completed("pairs").summary.pairs / 1e6
     show(
         [f"{millions:.1f} million pairs of Yelp2018", "million pairs a second", "ratio"],
         [

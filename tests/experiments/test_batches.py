@@ -35,9 +35,9 @@ def test_compare_gives_intervals_and_paired_tests_and_resumes(spark, upl, log, t
     assert line["p"] == pytest.approx(stats.ttest_rel(ours, bpr).pvalue)
     assert line["interval"] == pytest.approx(12.706 * stats.sem(ours), rel=1e-3)
 
-    model = Run.open(tmp_path / "work").completed("train").summary["folder"]
+    model = Run.open(tmp_path / "work").completed("train").summary.folder
     assert upl(*command).out == first.out
-    assert Run.open(tmp_path / "work").completed("train").summary["folder"] == model
+    assert Run.open(tmp_path / "work").completed("train").summary.folder == model
     (tmp_path / "report.html").unlink()
     assert (
         upl("report", tmp_path).code == 0
@@ -59,7 +59,7 @@ def test_tune_reuses_the_shards_and_keeps_the_best_trial(spark, upl, log, tmp_pa
     trials = json.loads((tmp_path / "trials.json").read_text())["trials"]
     assert trials[:2] == before and "pairs: up to date" in done.err
     model = StoredModel(Run.open(tmp_path / "run"))
-    assert max(e["validation"] for e in model.summary["history"]) == max(t["score"] for t in trials)
+    assert max(e.validation for e in model.summary.history) == max(t["score"] for t in trials)
     assert changed(Config(), read_changes(str(tmp_path / "best.yaml"))) == model.config
     assert model.config.train.dim == 16
 

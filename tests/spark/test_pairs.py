@@ -57,12 +57,10 @@ def test_draws_that_hit_a_click_are_dropped_and_shards_are_shuffled(trained):
 
 def test_the_manifest_describes_the_weights(trained):
     weights = columns(trained, "pairs")["weight"].astype(float)
-    summary = trained.completed("pairs").summary["weights"]
-    assert summary["mean"] == pytest.approx(weights.mean())
-    assert summary["effective_sample_size"] == pytest.approx(
-        weights.sum() ** 2 / (weights @ weights)
-    )
-    assert summary["quantiles"]["0.9"] == pytest.approx(np.quantile(weights, 0.9), rel=0.01)
+    summary = trained.completed("pairs").summary.weights
+    assert summary.mean == pytest.approx(weights.mean())
+    assert summary.effective_sample_size == pytest.approx(weights.sum() ** 2 / (weights @ weights))
+    assert summary.quantiles["0.9"] == pytest.approx(np.quantile(weights, 0.9), rel=0.01)
 
 
 def test_ubpr_keeps_clicked_draws_with_their_negative_weight(run):

@@ -34,7 +34,7 @@ def test_ids_counts_and_propensities(prepare):
     assert column(run, "users", "index").keys() == set(ids)
     assert column(run, "items", "count") == {"hit": 9, "007": 1}
     assert column(run, "items", "theta") == pytest.approx({"hit": 1, "007": 1 / 3})
-    rows = run.completed("prepare").summary["rows"]
+    rows = run.completed("prepare").summary.rows.model_dump()
     assert rows == {
         "read": 12,
         "kept": 10,
@@ -72,7 +72,7 @@ def test_minimum_clicks_hold_for_users_and_items_together(prepare):
     text = "user,item\na,x\na,y\nb,x\nb,y\nc,y\nc,z\nd,z\n"
     run = prepare(text, {"input.min_user_clicks": 2, "input.min_item_clicks": 2})
     assert column(run, "users", "index").keys() == {"a", "b"}
-    assert run.completed("prepare").summary["rows"]["dropped"] == {"too_few_clicks": 3}
+    assert run.completed("prepare").summary.rows.dropped == {"too_few_clicks": 3}
 
 
 def test_a_long_chain_of_drops_is_followed_to_its_end(prepare):
@@ -138,7 +138,7 @@ def test_too_many_users_for_an_index_are_refused(prepare, monkeypatch):
 def test_a_lopsided_split_by_time_says_so(prepare, caplog, days, share, held_out, said):
     text = "user,item,date\n" + "".join(f"u,{n},2024-05-{n % days + 11}\n" for n in range(100))
     run = prepare(text, {"split.by": "time", "split.validation": share})
-    assert run.completed("prepare").summary["validation_clicks"] == held_out and said in caplog.text
+    assert run.completed("prepare").summary.validation_clicks == held_out and said in caplog.text
 
 
 def test_swapped_columns_and_twin_spellings_are_warned_of(prepare, caplog):

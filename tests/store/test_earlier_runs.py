@@ -31,7 +31,7 @@ def test_a_run_of_format_1_opens_whole(upl, tmp_path):
         assert "up to date" in upl(stage, run, "--set", "train.dim=4").err
     assert upl("evaluate", run).code == upl("report", run).code == 0
     assert "resuming in epoch 2" in upl("train", run, "--set", "train.dim=6").err
-    assert retrain(run, {"train.warm_start": run.uri}).summary["best_epoch"] >= 1
+    assert retrain(run, {"train.warm_start": run.uri}).summary.best_epoch >= 1
 
 
 def test_a_run_with_the_later_files_of_format_1_opens_whole(upl, tmp_path):

@@ -71,7 +71,7 @@ def test_what_cannot_share_is_refused_by_name(asked, key, value):
 def test_a_large_catalogue_stores_few_pairs_and_learns_its_topics(topics):
     model = StoredModel(topics)
     assert len(table(topics, "pairs")) <= 2 * len(table(topics, "clicks"))
-    assert model.summary["objective"]["loss"] == "softmax" and not cautions(model)
+    assert model.summary.objective.loss == "softmax" and not cautions(model)
     assert recall(topics) > 0.6
 
 
@@ -105,7 +105,7 @@ def test_two_workers_learn_as_well_as_one(large, topics):
 def test_a_trainer_that_cannot_share_draws_the_negatives_that_the_shards_lack(large, upl):
     done = upl("train", large, *sets({"train.loss": "logistic", "train.epochs": 1}))
     assert done.code == 0 and "draws 18 more" in done.err
-    assert StoredModel(large).summary["history"][0]["pairs"] > 9 * len(table(large, "pairs"))
+    assert StoredModel(large).summary.history[0].pairs > 9 * len(table(large, "pairs"))
 
 
 @pytest.mark.parametrize("loss", ["softmax", "logistic"])
@@ -114,7 +114,7 @@ def test_a_warm_start_from_either_loss_begins_ahead(large, topics, tmp_path, los
     retrain(earlier, {"train.loss": loss, "train.learning_rate": 0.1})
     cold = StoredModel(topics)
     warm = retrain(large, {"train.warm_start": earlier.uri})
-    assert warm.summary["history"][0]["validation"] > cold.summary["history"][0]["validation"]
+    assert warm.summary.history[0].validation > cold.summary.history[0].validation
     assert recall(large) > 0.97 * recall(topics)
 
 
@@ -127,7 +127,7 @@ def test_a_new_user_is_recommended_the_topic_of_their_history(topics):
 def test_a_user_whose_clicks_were_all_held_out_gets_the_average_vector(topics):
     model = StoredModel(topics)
     users = [user for bucket in range(4) for user in model.users(bucket).to_pylist()]
-    average = pytest.approx(model.summary["mean_user"], abs=1e-6)
+    average = pytest.approx(model.summary.mean_user, abs=1e-6)
     assert {(not user["clicks"], user["vector"] == average) for user in users} == {
         (True, True),
         (False, False),
@@ -156,7 +156,7 @@ def test_held_out_clicks_keep_the_logistic_loss_where_the_softmax_overfits(spark
         world.write_log(tmp_path / "log.csv"), tmp_path / "run", DEFAULTS | {"method": "bpr"}
     )
     chosen = StoredModel(run)
-    assert chosen.summary["objective"]["loss"] == "pairwise" and "in a trial" in caplog.text
+    assert chosen.summary.objective.loss == "pairwise" and "in a trial" in caplog.text
     assert len(table(run, "pairs")) <= 2 * len(table(run, "clicks"))
     quality = world.quality(world.scores(chosen))
     assert quality > world.quality(world.scores(retrain(run, {"train.loss": "softmax"}))) + 0.03
@@ -167,4 +167,4 @@ def test_two_workers_agree_on_the_softmax_for_real_tastes(spark, upl, real_data,
     log = real_data / "logs/movielens-small.csv"
     done = upl("run", log, "--out", tmp_path / "run", "--workers", 2, "--set", "method=bpr")
     summary = StoredModel(Run.open(tmp_path / "run")).summary
-    assert done.err.count("in a trial") == 1 and summary["objective"]["loss"] == "softmax"
+    assert done.err.count("in a trial") == 1 and summary.objective.loss == "softmax"

@@ -55,11 +55,11 @@ def test_gamma_is_a_calibrated_probability(spark, world, log, tmp_path):
 def test_early_stopping_keeps_the_best_epoch(run):
     overfit = {"train.learning_rate": 0.3, "train.l2": 0, "train.epochs": 40, "train.patience": 2}
     summary = retrain(run, overfit).summary
-    scores, kept = [record["validation"] for record in summary["history"]], vectors(run)
-    assert summary["best_epoch"] == 1 + np.argmax(scores) < len(scores) < 40
-    retrain(run, {"train.epochs": summary["best_epoch"]})
+    scores, kept = [record.validation for record in summary.history], vectors(run)
+    assert summary.best_epoch == 1 + np.argmax(scores) < len(scores) < 40
+    retrain(run, {"train.epochs": summary.best_epoch})
     np.testing.assert_array_equal(vectors(run), kept)
-    assert len(retrain(run, {"train.epochs": 9, "train.patience": 0}).summary["history"]) == 9
+    assert len(retrain(run, {"train.epochs": 9, "train.patience": 0}).summary.history) == 9
 
 
 @pytest.mark.parametrize("step", ["fused", "ops"])
@@ -80,7 +80,7 @@ def test_without_a_compiler_training_warns_and_uses_tensorflow_ops(run, tmp_path
         "upl", "train", run, "--force", env={"CXX": "false", "UPL_CACHE_DIR": str(tmp_path)}
     )
     assert done.code == 0 and "Using the slower TensorFlow ops" in done.err
-    assert StoredModel(run).summary["step"] == "ops" and "\r" not in done.err
+    assert StoredModel(run).summary.step == "ops" and "\r" not in done.err
 
 
 def test_tensorboard_gets_a_scalar_for_each_epoch(trained):
@@ -91,9 +91,7 @@ def test_tensorboard_gets_a_scalar_for_each_epoch(trained):
     losses = [
         value.simple_value for e in events for value in e.summary.value if value.tag == "loss"
     ]
-    assert losses == pytest.approx(
-        [record["loss"] for record in StoredModel(trained).summary["history"]]
-    )
+    assert losses == pytest.approx([record.loss for record in StoredModel(trained).summary.history])
 
 
 def test_a_warm_start_carries_both_models_over_by_id(spark, trained, log, tmp_path):

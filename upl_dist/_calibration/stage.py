@@ -21,6 +21,7 @@ from upl_dist._store.large import Matrix, spans, write_arrow
 from upl_dist._store.manifest import Plan
 from upl_dist._store.model import ITEMS, SAMPLE, StoredModel
 from upl_dist._store.run import Run
+from upl_dist._store.summaries import CalibrationSummary
 
 log = logging.getLogger(__name__)
 
@@ -65,22 +66,22 @@ def calibrate(run: Run, sample: Log, plan: Plan) -> None:
                 run, f"{folder}/{ITEMS}", len(vectors), columns
             )
     files[f"{folder}/{SAMPLE}"] = run.write(f"{folder}/{SAMPLE}", arrow_bytes(cells))
-    summary = {
-        "folder": folder,
-        "sample": shown(str(sample.first.file)),
-        "rows": len(rows.click),
-        "clicks": int(rows.click.sum()),
-        "auc": choice.before,
-        "gain": choice.gain,
-        "interval": [low, high],
-        "strength": choice.strength,
-        "applied": applied,
-        "cautions": cautions,
-    }
+    summary = CalibrationSummary(
+        folder=folder,
+        sample=shown(str(sample.first.file)),
+        rows=len(rows.click),
+        clicks=int(rows.click.sum()),
+        auc=choice.before,
+        gain=choice.gain,
+        interval=(low, high),
+        strength=choice.strength,
+        applied=applied,
+        cautions=cautions,
+    )
     keep = {folder}
     with contextlib.suppress(Damaged):
         if previous := run.manifest("calibrate"):  # A batch job may still be reading it.
-            keep.add(previous.summary["folder"])
+            keep.add(previous.summary.folder)
     run.publish(plan, files, summary, started)
     run.prune(_FOLDER, keep)
     run.forget_evaluation()

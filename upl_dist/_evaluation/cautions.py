@@ -1,43 +1,43 @@
 """Plain warnings about a run whose figures should not be taken at face value."""
 
 from upl_dist._method.sampling import default_negatives
-from upl_dist._store.manifest import Manifest, Stage
+from upl_dist._store.manifest import Manifest, Summary
 from upl_dist._store.model import StoredModel, stale_calibration
 
 
-def made_from(model: StoredModel, stage: Stage) -> Manifest | None:
-    """An earlier stage's manifest, unless the stage has been redone since the model was trained."""
-    manifest = model.run.manifest(stage)
-    return manifest if manifest and manifest.digest == model.manifest.upstream.get(stage) else None
+def made_from(model: StoredModel, earlier: Manifest[Summary] | None) -> Summary | None:
+    """An earlier stage's summary, unless the stage has been redone since the model was trained."""
+    current = earlier and earlier.digest == model.manifest.upstream.get(earlier.stage)
+    return earlier.summary if earlier and current else None
 
 
 def cautions(model: StoredModel) -> list[str]:
-    found = list(model.calibration.summary["cautions"]) if model.calibration else []
+    found = list(model.calibration.summary.cautions) if model.calibration else []
     if stale := stale_calibration(model.run):
         found.append(stale)
-    if pairs := made_from(model, "pairs"):
-        share = pairs.summary["weights"]["effective_sample_size"] / pairs.summary["pairs"]
+    if pairs := made_from(model, model.run.manifest("pairs")):
+        share = pairs.weights.effective_sample_size / pairs.pairs
         if share < 0.1:
             found.append(
                 f"The effective sample is {share:.1%} of the pairs, so a few heavy pairs decide "
                 "the model. Raise propensity.floor or lower propensity.exponent."
             )
-        negatives, usual = pairs.summary["negatives"], default_negatives(len(model.items))
-        alone = not (pairs.summary.get("for_sharing") or model.summary.get("shared_negatives"))
+        negatives, usual = pairs.negatives, default_negatives(len(model.items))
+        alone = not (pairs.for_sharing or model.summary.shared_negatives)
         if alone and negatives < usual / 2:
             found.append(
                 f"There are too few negatives: {negatives} for each click, where a catalogue of "
                 f"this size needs about {usual}. Raise pairs.negatives or pairs.budget."
             )
-    relevance = made_from(model, "relevance")
-    if relevance and not 0.7 < (ratio := relevance.summary["calibration"] or 1) < 1.4:
+    relevance = made_from(model, model.run.manifest("relevance"))
+    if relevance and not 0.7 < (ratio := relevance.calibration or 1) < 1.4:
         found.append(
             f"γ is off: θγ predicts {ratio:.2f} times the clicks in the log. Check "
             "the propensities, and that relevance.loss is likelihood."
         )
-    history, train = model.summary["history"], model.config.train
-    if history[-1]["validation"] is None:
+    history, train = model.summary.history, model.config.train
+    if history[-1].validation is None:
         found.append("No click was held out, so the last epoch was kept, good or not.")
-    elif model.summary["best_epoch"] == train.epochs and train.patience:
+    elif model.summary.best_epoch == train.epochs and train.patience:
         found.append("The last epoch was the best, so more may help. Raise train.epochs.")
     return found

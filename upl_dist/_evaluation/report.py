@@ -38,11 +38,11 @@ BIASED = (
 
 def facts_of(model: StoredModel) -> dict[str, Any]:
     """What the figures need of a model, as plain values that a comparison can store."""
-    pairs, counts = made_from(model, "pairs"), to_numpy(model.items["count"])
+    pairs, counts = made_from(model, model.run.manifest("pairs")), to_numpy(model.items["count"])
     return {
-        "history": model.summary["history"],
+        "history": [epoch.model_dump() for epoch in model.summary.history],
         "theta": plots.theta_histogram(to_numpy(model.items["theta"])),
-        "weights": pairs and pairs.summary["weights"]["histogram"],
+        "weights": pairs and pairs.weights.histogram.model_dump(),
         "clicks": shares(popularity_groups(counts), counts),
         "cautions": cautions(model),
     }
@@ -123,12 +123,12 @@ def setting_rows(config: Config) -> Rows:
 
 def _run_rows(model: StoredModel) -> Rows:
     counts: dict[str, float] = {"users": sum(model.buckets.users), "items": len(model.items)}
-    if prepare := made_from(model, "prepare"):
-        rows = prepare.summary["rows"]
-        counts |= {f"rows {name}": rows[name] for name in ("read", "kept", "merged")}
-        counts |= {f"dropped: {spoken(why)}": n for why, n in rows["dropped"].items() if n}
-    if pairs := made_from(model, "pairs"):
-        counts["pairs"] = pairs.summary["pairs"]
-        counts["effective sample size"] = pairs.summary["weights"]["effective_sample_size"]
-    counts["epoch kept"] = model.summary["best_epoch"]
+    if prepare := made_from(model, model.run.manifest("prepare")):
+        rows = prepare.rows
+        counts |= {"rows read": rows.read, "rows kept": rows.kept, "rows merged": rows.merged}
+        counts |= {f"dropped: {spoken(why)}": n for why, n in rows.dropped.items() if n}
+    if pairs := made_from(model, model.run.manifest("pairs")):
+        counts["pairs"] = pairs.pairs
+        counts["effective sample size"] = pairs.weights.effective_sample_size
+    counts["epoch kept"] = model.summary.best_epoch
     return [["count", "value"], *([name, f"{value:,.0f}"] for name, value in counts.items())]

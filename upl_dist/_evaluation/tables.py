@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from upl_dist._evaluation.exposure import GROUPS
+from upl_dist._store.summaries import CalibrationSummary
 
 Rows = list[list[str]]
 
@@ -71,15 +72,13 @@ def verdict(result: Mapping[str, Any]) -> str:
     return text
 
 
-def calibration_text(summary: Mapping[str, Any]) -> str:
-    low, high = summary["interval"]
+def calibration_text(summary: CalibrationSummary) -> str:
+    low, high = summary.interval
     why = "Too few clicks to trust" if low > 0 else "No clear gain"
-    outcome = (
-        "The model is calibrated" if summary["applied"] else f"{why}, so the plain model is kept"
-    )
+    outcome = "The model is calibrated" if summary.applied else f"{why}, so the plain model is kept"
     return (
-        f"On held-out users of {summary['rows']:,} random rows, calibration changes the AUC of "
-        f"{summary['auc']:.3f} by {summary['gain']:+.3f} (95% interval {low:+.3f} to {high:+.3f}). "
+        f"On held-out users of {summary.rows:,} random rows, calibration changes the AUC of "
+        f"{summary.auc:.3f} by {summary.gain:+.3f} (95% interval {low:+.3f} to {high:+.3f}). "
         f"{outcome}."
     )
 
@@ -90,7 +89,7 @@ def evaluation_text(result: Mapping[str, Any], brief: bool = False) -> str:
         source = result["test"] or "held-out clicks, which are as biased as the log"
         blocks.append(f"On {source}\n{aligned(headline_rows(result))}\n{verdict(result)}")
     if result["calibration"]:
-        blocks.append(calibration_text(result["calibration"]))
+        blocks.append(calibration_text(CalibrationSummary(**result["calibration"])))
     if result["metrics"]:
         blocks.append(aligned(metric_rows(result["metrics"], brief)) + f"\n{IPS}" * (not brief))
     groups = ", ".join(f"{spoken(group)} {spread[group]:.1%}" for group in GROUPS)

@@ -104,8 +104,7 @@ def _train(pipeline: Pipeline, run: Run, config: Config) -> dict[str, float]:
         pipeline.fit("train", run, config)
     except Diverged:
         return {"score": 0.0}
-    summary = run.completed("train").summary
-    score = summary["history"][summary["best_epoch"] - 1]["validation"]
+    score = run.completed("train").summary.best.validation
     if score is None:
         raise UplError("No click was held out to tune on. Raise split.validation.")
     return {"score": score}

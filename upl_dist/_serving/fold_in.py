@@ -1,31 +1,29 @@
 """Fits one user's vector to some clicks, under the model's own loss, with the items fixed."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize
 
 from upl_dist._config.resolved import weighting_of
 from upl_dist._method import Array
-from upl_dist._method.losses import Objective, item_terms
+from upl_dist._method.losses import item_terms
 from upl_dist._method.rankers import scaled_to
 from upl_dist._method.sampling import Clicks, Sampler, Weighting
 from upl_dist._method.shared import Proposal, irrelevance, top_heavy
 from upl_dist._method.weights import METHODS, Method
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
+from upl_dist._store.summaries import Fitted
 
 _PAIRS = 2000
 _STEP = 1e-5
 
 
 class _Fit:
-    def __init__(
-        self, summary: Mapping[str, Any], items: Array, method: Method, theta: Array
-    ) -> None:
-        self._objective, self._items = Objective(**summary["objective"]), items
-        self._start, self._terms = np.array(summary["mean_user"]), item_terms(method, theta)
+    def __init__(self, fitted: Fitted, items: Array, method: Method, theta: Array) -> None:
+        self._objective, self._items = fitted.objective, items
+        self._start, self._terms = np.array(fitted.mean_user), item_terms(method, theta)
         self._free, self._l2, _, _ = self._objective.coordinates(len(self._start))
 
     def __call__(self, sampler: Sampler, passes: int) -> Array:
@@ -53,7 +51,7 @@ class _SoftmaxFit:
     """The same for the softmax loss, against one fixed draw of negatives."""
 
     def __init__(self, model: StoredModel, weighting: Weighting) -> None:
-        self._length, self._weighting = model.summary["objective"]["length"], weighting
+        self._length, self._weighting = model.summary.objective.length, weighting
         self._items = to_numpy(model.items["vector"])
         proposal = Proposal(to_numpy(model.items["count"]))
         self._drawn, weights = proposal.draw(np.random.default_rng(0), (_PAIRS,))
@@ -93,17 +91,15 @@ class FoldIn:
         self._theta, counts = to_numpy(model.items["theta"]), to_numpy(model.items["count"])
         items = model.vectors_for("A history")
         self._relevance, vectors = None, None
-        if method.needs_gamma:
+        if model.summary.relevance:
             vectors = to_numpy(model.items["relevance"])
-            self._relevance = _Fit(
-                model.summary["relevance"], vectors, METHODS["relmf"], self._theta
-            )
+            self._relevance = _Fit(model.summary.relevance, vectors, METHODS["relmf"], self._theta)
         self._weighting = weighting_of(
             config, self._theta, counts, sum(model.buckets.users), vectors
         )
         self._ranker = (
             _SoftmaxFit(model, self._weighting)
-            if model.summary["objective"]["loss"] == "softmax"
+            if model.summary.objective.loss == "softmax"
             else _Fit(model.summary, items, method, self._theta)
         )
 

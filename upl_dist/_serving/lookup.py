@@ -77,7 +77,7 @@ def bucket_users(model: StoredModel, bucket: int) -> Users:
 
 
 def find_users(model: StoredModel, ids: Sequence[str]) -> Users:
-    vectors = np.tile(np.array(model.summary["mean_user"], np.float32), (len(ids), 1))
+    vectors = np.tile(np.array(model.summary.mean_user, np.float32), (len(ids), 1))
     known = np.zeros(len(ids), bool)
     lists: dict[str, list[Cells]] = {"clicks": [], "held_out": []}
     by_bucket = defaultdict(list)

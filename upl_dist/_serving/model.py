@@ -40,14 +40,14 @@ class Model:
 
     def __repr__(self) -> str:
         stored = self._stored
-        score = stored.summary["history"][stored.summary["best_epoch"] - 1]["validation"]
+        score = stored.summary.best.validation
         facts = [
             f"{sum(stored.buckets.users):,} users",
             f"{len(stored.items):,} items",
             f"{stored.config.train.dim} factors",
             "no validation" if score is None else f"validation score {score:.4f}",
         ]
-        facts += ["calibrated"] * bool(stored.calibration and stored.calibration.summary["applied"])
+        facts += ["calibrated"] * bool(stored.calibration and stored.calibration.summary.applied)
         return f"<{stored.config.method} model of {', '.join(facts)}, at {stored.run}>"
 
     def recommend(

@@ -27,6 +27,7 @@ from upl_dist._store.manifest import Plan
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
+from upl_dist._store.summaries import PairsSummary
 
 log = logging.getLogger(__name__)
 
@@ -76,8 +77,10 @@ def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> No
             "There are no pairs to learn from: no draw found an item that its user has not "
             "clicked. The log needs users who left some item unclicked."
         )
-    summary = {"pairs": rows, "negatives": negatives, "weights": stats.summary()}
-    summary["for_sharing"] = few_negatives(config, prepared) is not None
+    few = few_negatives(config, prepared) is not None
+    summary = PairsSummary(
+        pairs=rows, negatives=negatives, weights=stats.summary(), for_sharing=few
+    )
     manifest = run.publish(plan, files, summary, started)
     log.info("pairs: wrote %s pairs in %.1f s.", f"{rows:,}", manifest.seconds)
 

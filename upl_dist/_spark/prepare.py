@@ -4,7 +4,6 @@ The driver sees one row for each item and each hash slot, and nothing by user or
 """
 
 import contextlib
-import dataclasses
 import json
 import logging
 import time
@@ -31,6 +30,7 @@ from upl_dist._store.buckets import SLOTS, Buckets, first_slots
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import ITEMS_FILE, Prepared, bucket_file
 from upl_dist._store.run import Run
+from upl_dist._store.summaries import PrepareSummary, RowAccount
 
 log = logging.getLogger(__name__)
 
@@ -59,12 +59,12 @@ def prepare(
         clicks = _split(steps.drop_sparse(merged, config.input, scratch), config)
         items = _count_items(clicks)
         kept = int(items["clicks"].to_numpy().sum())
-        account = {
-            "read": tally.read,
-            "kept": kept,
-            "merged": tally.read - sum(tally.dropped.values()) - distinct,
-            "dropped": {**tally.dropped, "too_few_clicks": distinct - kept},
-        }
+        account = RowAccount(
+            read=tally.read,
+            kept=kept,
+            merged=tally.read - sum(tally.dropped.values()) - distinct,
+            dropped={**tally.dropped, "too_few_clicks": distinct - kept},
+        )
         _report(account, int(items["count"].to_numpy().sum()))
         theta = propensities(spark, items, config)
         buckets = _plan_buckets(clicks, config.split.buckets)
@@ -76,16 +76,16 @@ def prepare(
         files = {ITEMS_FILE: run.write(ITEMS_FILE, parquet_bytes(table))}
         indices = distributed(spark, pa.table({"item": items["id"], "i": index}))
         written, odd_users = _write_buckets(clicks.join(indices, "item"), buckets, run)
-    summary = {
-        "rows": account,
-        "users": sum(buckets.users),
-        "items": len(items),
-        "clicks": kept,
-        "validation_clicks": kept - sum(buckets.clicks),
-        "buckets": dataclasses.asdict(buckets),
-    }
+    summary = PrepareSummary(
+        rows=account,
+        users=sum(buckets.users),
+        items=len(items),
+        clicks=kept,
+        validation_clicks=kept - sum(buckets.clicks),
+        buckets=buckets,
+    )
     seconds = run.publish(plan, files | written, summary, started).seconds
-    shape = f"{summary['users']:,} users, {len(items):,} items, {kept:,} clicks"
+    shape = f"{summary.users:,} users, {len(items):,} items, {kept:,} clicks"
     log.info("prepare: %s in %.1f s.", shape, seconds)
     warn_of_doubts(Prepared(run), source.rule if isinstance(source, Log) else None, odd_users)
 
@@ -125,11 +125,11 @@ def _check_count(kind: str, count: int) -> None:
         )
 
 
-def _report(account: dict[str, Any], training_clicks: int) -> None:
-    dropped = [f"{n:,} dropped ({reason})" for reason, n in account["dropped"].items() if n]
-    parts = [f"{account['kept']:,} kept", f"{account['merged']:,} merged as repeats", *dropped]
-    text = f"{account['read']:,} rows read: {', '.join(parts)}"
-    if not account["kept"]:
+def _report(account: RowAccount, training_clicks: int) -> None:
+    dropped = [f"{n:,} dropped ({reason})" for reason, n in account.dropped.items() if n]
+    parts = [f"{account.kept:,} kept", f"{account.merged:,} merged as repeats", *dropped]
+    text = f"{account.read:,} rows read: {', '.join(parts)}"
+    if not account.kept:
         raise UplError(f"The log has no clicks ({text}). Check the file and the input settings.")
     if not training_clicks:
         raise UplError("Every click fell in the validation split. Set split.validation=0.")

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from upl_dist._method import Array
+from upl_dist._store.summaries import Histogram, WeightSummary
 
 _QUANTILES = (0, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999, 1)
 _BINS = 2**16
@@ -28,7 +28,7 @@ class WeightStats:
     def merge(self, other: "WeightStats") -> "WeightStats":
         return WeightStats(self.bins + other.bins, self.sums + other.sums)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> WeightSummary:
         used = np.flatnonzero(self.bins)
         values = (used.astype(np.uint32) << 16).view(np.float32).astype(float)
         order = np.argsort(values)
@@ -37,10 +37,10 @@ class WeightStats:
         total, size, square = (math.fsum(column) for column in zip(*self.sums, strict=True))
         places = np.searchsorted(np.cumsum(counts), np.multiply(_QUANTILES, rows))
         heights, edges = np.histogram(np.arcsinh(values), bins=40, weights=counts)
-        return {
-            "mean": total / rows,
-            "mean_absolute": size / rows,
-            "quantiles": dict(zip(map(str, _QUANTILES), values[places].tolist(), strict=True)),
-            "effective_sample_size": total**2 / square if square else 0.0,
-            "histogram": {"edges": np.sinh(edges).tolist(), "counts": heights.tolist()},
-        }
+        return WeightSummary(
+            mean=total / rows,
+            mean_absolute=size / rows,
+            quantiles=dict(zip(map(str, _QUANTILES), values[places].tolist(), strict=True)),
+            effective_sample_size=total**2 / square if square else 0.0,
+            histogram=Histogram(edges=np.sinh(edges).tolist(), counts=heights.tolist()),
+        )

@@ -1,7 +1,7 @@
 """What a stage depends on, and the record it leaves when it is complete."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel
 
@@ -10,10 +10,14 @@ from upl_dist._config.loading import flatten
 from upl_dist._config.stored import identifying
 from upl_dist._method.weights import METHODS
 from upl_dist._store.folder import digest
+from upl_dist._store.summaries import CalibrationSummary, ModelSummary, PairsSummary, PrepareSummary
 
 FORMAT = 1
 
 Stage = Literal["prepare", "relevance", "pairs", "train", "calibrate"]
+
+Summary = TypeVar("Summary", bound=BaseModel)
+ModelStage = Literal["relevance", "train"]
 
 _SETTINGS = {
     "prepare": ("seed", "input.", "split.", "propensity."),
@@ -56,15 +60,28 @@ class Plan(BaseModel):
         return digest([self.settings, self.upstream, self.sources])
 
 
-class Manifest(Plan):
+class Manifest(Plan, Generic[Summary]):
     format: int = FORMAT
     fingerprint: str
     files: dict[str, Mapping[str, Any]]
     """The stamp of each file, by its name within the run."""
-    summary: dict[str, Any]
+    summary: Summary
     seconds: float
 
     @property
     def digest(self) -> str:
         """Follows the content, so a redone stage with the same output invalidates nothing."""
         return digest(sorted(stamp["hash"] for stamp in self.files.values()))
+
+
+_KINDS: dict[Stage, type[Manifest[Any]]] = {
+    "prepare": Manifest[PrepareSummary],
+    "relevance": Manifest[ModelSummary],
+    "pairs": Manifest[PairsSummary],
+    "train": Manifest[ModelSummary],
+    "calibrate": Manifest[CalibrationSummary],
+}
+
+
+def parsed(stage: Stage, record: Any) -> Manifest[Any]:
+    return _KINDS[stage].model_validate(record)

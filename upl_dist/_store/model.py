@@ -11,7 +11,7 @@ import logging
 import os
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,14 +21,12 @@ from upl_dist._config.stored import restored
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
-from upl_dist._store.buckets import Buckets
 from upl_dist._store.large import mapped_table, table_blocks
-from upl_dist._store.manifest import Manifest
+from upl_dist._store.manifest import Manifest, ModelStage
 from upl_dist._store.run import Run
+from upl_dist._store.summaries import CalibrationSummary, ModelSummary
 
 log = logging.getLogger(__name__)
-
-ModelStage = Literal["relevance", "train"]
 
 FOLDERS: dict[ModelStage, str] = {"relevance": "relevance", "train": "model"}
 ITEMS = "items.arrow"
@@ -40,7 +38,7 @@ def users_file(bucket: int) -> str:
     return f"users-{bucket:05}.arrow"
 
 
-def calibration_of(run: Run, model: Manifest) -> Manifest | None:
+def calibration_of(run: Run, model: Manifest[ModelSummary]) -> Manifest[CalibrationSummary] | None:
     """The run's calibration, if it was fitted to this model."""
     found = run.manifest("calibrate")
     return found if found and found.upstream["train"] == model.digest else None
@@ -61,19 +59,19 @@ class StoredModel:
         self,
         run: Run,
         stage: ModelStage = "train",
-        manifest: Manifest | None = None,
-        calibration: Manifest | None = None,
+        manifest: Manifest[ModelSummary] | None = None,
+        calibration: Manifest[CalibrationSummary] | None = None,
     ) -> None:
         """With a `manifest`, open that very model and `calibration`, whatever has come since."""
         self.run = run
         self.manifest = manifest or run.completed(stage)
         self.summary = self.manifest.summary
-        self.buckets = Buckets(**self.summary["buckets"])
+        self.buckets = self.summary.buckets
         self.calibration = calibration
         if stage == "train" and not manifest:
             self.calibration = calibration_of(run, self.manifest)
         self._calibrated = None
-        if self.calibration and self.calibration.summary["applied"]:
+        if self.calibration and self.calibration.summary.applied:
             self._calibrated = self._read(ITEMS, self.calibration)  # Before it can be undone.
         # A mapping costs no memory of its own, and a download does.
         self._table = lru_cache(maxsize=1024 if run.is_local else 4)(self._read)
@@ -114,19 +112,19 @@ class StoredModel:
 
     def item_blocks(self) -> Iterator[tuple[range, pa.Table]]:
         """The rows of `items`, for one pass that leaves none of them in memory."""
-        name = f"{self.summary['folder']}/{ITEMS}"
+        name = f"{self.summary.folder}/{ITEMS}"
         with self.run.mending(self.manifest.stage):
             yield from table_blocks(self.run, name, self.manifest.files[name])
 
     @cached_property
     def layers(self) -> Array | None:
         """The MLP's weights, or None for a dot product."""
-        return to_numpy(self._read(LAYERS)["vector"]) if self.summary["ranker"] == "mlp" else None
+        return to_numpy(self._read(LAYERS)["vector"]) if self.summary.ranker == "mlp" else None
 
     @cached_property
     def config(self) -> Config:
         """The settings that it was trained with."""
-        return restored(self.summary["config"])
+        return restored(self.summary.config)
 
     def vectors_for(self, purpose: str) -> Array:
         """The trained item vectors, for a purpose that needs the score to be their dot product."""
@@ -143,6 +141,6 @@ class StoredModel:
 
     def _read(self, name: str, manifest: Manifest | None = None) -> pa.Table:
         manifest = manifest or self.manifest
-        name = f"{manifest.summary['folder']}/{name}"
+        name = f"{manifest.summary.folder}/{name}"
         with self.run.mending(manifest.stage):
             return mapped_table(self.run, name, manifest.files[name])

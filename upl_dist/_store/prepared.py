@@ -9,7 +9,6 @@ import pyarrow as pa
 from upl_dist._method import Array
 from upl_dist._method.sampling import Clicks
 from upl_dist._store.arrays import joined_strings, parquet_table, to_numpy, whole
-from upl_dist._store.buckets import Buckets
 from upl_dist._store.large import Numbers, column_blocks
 from upl_dist._store.run import Run
 
@@ -29,10 +28,10 @@ class Prepared:
     def __init__(self, run: Run) -> None:
         self.run = run
         self.manifest = run.completed("prepare")
-        self.buckets = Buckets(**self.manifest.summary["buckets"])
-        self.n_items: int = self.manifest.summary["items"]
-        self.n_users: int = self.manifest.summary["users"]
-        self.n_clicks = sum(self.buckets.clicks)
+        self.buckets = self.manifest.summary.buckets
+        self.n_items = self.manifest.summary.items
+        self.n_users = self.manifest.summary.users
+        self.n_clicks = self.manifest.summary.n_clicks
 
     def item_ids(self) -> pa.Array:
         return joined_strings(self._item_column("id"), self.n_items)

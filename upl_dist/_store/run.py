@@ -5,7 +5,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Literal, overload
 
 import pyarrow as pa
 from pyarrow import fs
@@ -16,7 +16,18 @@ from upl_dist._config.stored import ADDED, restored, restored_defaults, under
 from upl_dist._errors import UplError
 from upl_dist._locations import absolute
 from upl_dist._store.folder import Damaged, Folder
-from upl_dist._store.manifest import FORMAT, Manifest, Plan, Stage, settings_of, upstream_of
+from upl_dist._store.manifest import (
+    FORMAT,
+    Manifest,
+    ModelStage,
+    Plan,
+    Stage,
+    Summary,
+    parsed,
+    settings_of,
+    upstream_of,
+)
+from upl_dist._store.summaries import CalibrationSummary, ModelSummary, PairsSummary, PrepareSummary
 
 log = logging.getLogger(__name__)
 
@@ -86,18 +97,38 @@ class Run(Folder):
         settings = {"settings": config.model_dump(mode="json"), "defaults": defaults}
         self.write_json(_MARKER, {"product": _PRODUCT, "format": FORMAT, **settings})
 
-    def manifest(self, stage: Stage) -> Manifest | None:
+    @overload
+    def manifest(self, stage: Literal["prepare"]) -> Manifest[PrepareSummary] | None: ...
+    @overload
+    def manifest(self, stage: Literal["pairs"]) -> Manifest[PairsSummary] | None: ...
+    @overload
+    def manifest(self, stage: ModelStage) -> Manifest[ModelSummary] | None: ...
+    @overload
+    def manifest(self, stage: Literal["calibrate"]) -> Manifest[CalibrationSummary] | None: ...
+    @overload
+    def manifest(self, stage: Stage) -> Manifest[Any] | None: ...
+    def manifest(self, stage: Stage) -> Manifest[Any] | None:
         name = f"manifests/{stage}.json"
         if not self.exists(name):
             return None
         record = self.read_json(name)
         try:
             self._check_format(record)
-            return Manifest.model_validate(record)
+            return parsed(stage, record)
         except (AttributeError, ValidationError):
             raise Damaged(f"{self}/{name} is not a manifest. {self.mend(stage)}") from None
 
-    def completed(self, stage: Stage) -> Manifest:
+    @overload
+    def completed(self, stage: Literal["prepare"]) -> Manifest[PrepareSummary]: ...
+    @overload
+    def completed(self, stage: Literal["pairs"]) -> Manifest[PairsSummary]: ...
+    @overload
+    def completed(self, stage: ModelStage) -> Manifest[ModelSummary]: ...
+    @overload
+    def completed(self, stage: Literal["calibrate"]) -> Manifest[CalibrationSummary]: ...
+    @overload
+    def completed(self, stage: Stage) -> Manifest[Any]: ...
+    def completed(self, stage: Stage) -> Manifest[Any]:
         if manifest := self.manifest(stage):
             return manifest
         raise UplError(f"{self} has no finished {stage} stage. Run `upl {stage}` first.")
@@ -184,8 +215,8 @@ class Run(Folder):
         self.remove("report.html")
 
     def publish(
-        self, plan: Plan, files: Mapping[str, Any], summary: dict[str, Any], started: float
-    ) -> Manifest:
+        self, plan: Plan, files: Mapping[str, Any], summary: Summary, started: float
+    ) -> Manifest[Summary]:
         manifest = Manifest(
             **plan.model_dump(),
             fingerprint=plan.identity,

@@ -45,8 +45,8 @@ def _settled(run: Run, config: Config, plan: Plan) -> bool | None:
         return bool(made["logistic"])
     if config.train.warm_start:
         earlier = Run.open(config.train.warm_start).completed("train").summary
-        return bool(earlier["objective"]["loss"] != "softmax")
-    return None if run.completed("prepare").summary["validation_clicks"] else False
+        return bool(earlier.objective.loss != "softmax")
+    return None if run.completed("prepare").summary.validation_clicks else False
 
 
 def _best_score(task: Task, prepared: Prepared, plan: Plan, team: Team) -> float:
@@ -54,4 +54,4 @@ def _best_score(task: Task, prepared: Prepared, plan: Plan, team: Team) -> float
     trainer = Trainer(dataclasses.replace(task, settings=brief), prepared, plan, team, trial=True)
     while not trainer.finished:
         trainer.train_epoch()
-    return float(max(record["validation"] or 0 for record in trainer.state.history))
+    return float(max(record.validation or 0 for record in trainer.state.history))

@@ -4,12 +4,12 @@ import logging
 import tempfile
 import time
 from pathlib import Path
-from typing import Any
 
 import tensorflow as tf
 
 from upl_dist._console import bar
 from upl_dist._store.run import Run
+from upl_dist._store.summaries import Epoch
 
 log = logging.getLogger(__name__)
 
@@ -36,19 +36,19 @@ class Progress:
         self._bar.close()
 
 
-def report_epoch(run: Run, stage: str, attempt: str, record: dict[str, Any]) -> None:
-    score = "" if record["validation"] is None else f"validation {record['validation']:.4f}, "
-    speed = f"{record['pairs_per_second'] / 1e6:.1f} million pairs a second"
-    log.info("%s: epoch %d, loss %.4f, %s%s.", stage, record["epoch"], record["loss"], score, speed)
+def report_epoch(run: Run, stage: str, attempt: str, record: Epoch) -> None:
+    score = "" if record.validation is None else f"validation {record.validation:.4f}, "
+    speed = f"{record.pairs_per_second / 1e6:.1f} million pairs a second"
+    log.info("%s: epoch %d, loss %.4f, %s%s.", stage, record.epoch, record.loss, score, speed)
 
-    event = tf.compat.v1.Event(wall_time=time.time(), step=record["epoch"])
-    for tag in ("loss", "validation", "pairs_per_second"):
-        if record[tag] is not None:
-            event.summary.value.add(tag=tag, simple_value=record[tag])
+    event = tf.compat.v1.Event(wall_time=time.time(), step=record.epoch)
+    for tag, value in record.model_dump(include={"loss", "validation", "pairs_per_second"}).items():
+        if value is not None:
+            event.summary.value.add(tag=tag, simple_value=value)
     # Object stores cannot append, so each epoch is a file of its own.
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "event")
         with tf.io.TFRecordWriter(str(path)) as writer:
             writer.write(event.SerializeToString())
-        name = f"tensorboard/{stage}-{attempt}/events.out.tfevents.{record['epoch']:06}"
+        name = f"tensorboard/{stage}-{attempt}/events.out.tfevents.{record.epoch:06}"
         run.write(name, path.read_bytes(), durable=False)

@@ -12,7 +12,8 @@ from upl_dist._method.losses import Objective, item_terms
 from upl_dist._method.sampling import Weighting, default_negatives
 from upl_dist._method.weights import METHODS
 from upl_dist._store.arrays import to_numpy
-from upl_dist._store.model import ModelStage, StoredModel
+from upl_dist._store.manifest import ModelStage
+from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.feed.negatives import NegativeSampler
 from upl_dist._training.feed.sources import FreshDraws, InVisits, Resampled, Source, StoredPairs
@@ -83,7 +84,7 @@ def ranker_task(prepared: Prepared, config: Config, logistic: bool = False) -> T
     terms = prepared.theta.astype("f")[:, None] if shared else item_terms(method, prepared.theta)
     scale, rate, l2 = 1.0, 0.001, 1e-5
     if settings.optimizer == "adagrad":
-        typical = shards.manifest.summary["weights"]["mean_absolute"] or 1.0
+        typical = shards.manifest.summary.weights.mean_absolute or 1.0
         scale = _per_click(terms, prepared) if method.click else 1 / typical
         rate, l2 = default_learning_rate(prepared.n_items), 0.003 if method.click else 0.015
     objective = Objective(
@@ -95,7 +96,7 @@ def ranker_task(prepared: Prepared, config: Config, logistic: bool = False) -> T
     cooling = 0.0
     if resolved.uses_softmax(config, prepared) and not logistic:
         rate, objective = 0.05, Objective("softmax", 0, scale, length=settings.temperature**-0.5)
-        passes = shards.manifest.summary["negatives"]
+        passes = shards.manifest.summary.negatives
         # Steps must have become small by the last epoch, however few are allowed.
         cooling = max(_COOLING_PER_PASS * min(passes, 8), 2 / settings.epochs)
     source = shards if shared else _topped_up(shards, config)
@@ -117,7 +118,7 @@ def _topped_up(shards: StoredPairs, config: Config) -> Source:
     """Shards that were written for shared negatives are too few to train on alone."""
     prepared, summary = shards.prepared, shards.manifest.summary
     wanted = resolved.stored_negatives(config, prepared)
-    if not summary.get("for_sharing") or (more := wanted - summary["negatives"]) <= 0:
+    if not summary.for_sharing or (more := wanted - summary.negatives) <= 0:
         return shards
     log.info(
         "train: no negatives are shared, so each epoch draws %d more for each click. "

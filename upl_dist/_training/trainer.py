@@ -14,6 +14,7 @@ from upl_dist._errors import Interrupted
 from upl_dist._method import Array
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
+from upl_dist._store.summaries import Epoch
 from upl_dist._training.cluster.replicated import Exchange
 from upl_dist._training.cluster.rounds import choose_layout, count_rounds
 from upl_dist._training.cluster.sharded import Sharded
@@ -77,13 +78,14 @@ class Trainer:
     @property
     def finished(self) -> bool:
         epochs, patience = self.task.settings.epochs, self.task.settings.patience
-        scores = [record["validation"] for record in self.state.history]
-        if patience and self.task.cooling * len(scores) >= _COOLED:
+        scores = [e.validation for e in self.state.history if e.validation is not None]
+        done = len(self.state.history)
+        if patience and self.task.cooling * done >= _COOLED:
             return True
-        if 0 < patience < len(scores) < epochs and scores[0] is not None:
+        if 0 < patience < len(scores) < epochs:
             before = max(scores[:-patience])
             return bool(max(scores[-patience:]) <= before + _LEAST_GAIN * abs(before))
-        return len(scores) >= epochs
+        return done >= epochs
 
     def train_epoch(self) -> None:
         """Train one epoch, or what a checkpoint left of it; then validate and checkpoint."""
@@ -192,19 +194,19 @@ class Trainer:
         total, mass = np.sum(said["sums"], axis=0).tolist()
         if not math.isfinite(total):
             raise diverged(self.task.stage)
-        record: dict[str, Any] = {
-            "epoch": len(state.history) + 1,
-            "loss": sums["loss"] / max(1, sums["pairs"]),
-            "validation": total / mass if mass else None,
-            "pairs": int(sums["pairs"]),
-            "pairs_per_second": sums["pairs"] * (1 + self.task.shared_negatives) / sums["seconds"],
-            "seconds": sums["seconds"],
-            "rounds": int(sums["rounds"]),
-            "bytes_per_round": int(sums["bytes"] / sums["rounds"]),
-        }
-        best = state.history[state.best_epoch - 1]["validation"] if state.history else None
-        if best is None or record["validation"] > best:
-            state.best_epoch, state.best_checkpoint = record["epoch"], self.checkpoints.next_number
+        record = Epoch(
+            epoch=len(state.history) + 1,
+            loss=sums["loss"] / max(1, sums["pairs"]),
+            validation=total / mass if mass else None,
+            pairs=int(sums["pairs"]),
+            pairs_per_second=sums["pairs"] * (1 + self.task.shared_negatives) / sums["seconds"],
+            seconds=sums["seconds"],
+            rounds=int(sums["rounds"]),
+            bytes_per_round=int(sums["bytes"] / sums["rounds"]),
+        )
+        best = state.history[state.best_epoch - 1].validation if state.history else None
+        if best is None or record.validation is None or record.validation > best:
+            state.best_epoch, state.best_checkpoint = record.epoch, self.checkpoints.next_number
         state.history.append(record)
         with self.team.together():
             if self.team.leads and not self._trial:

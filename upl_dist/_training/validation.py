@@ -27,7 +27,7 @@ class Validator:
         n_items = prepared.n_items
         rng = np.random.default_rng([seed, 2**31 + 3])
         self._rivals = np.sort(rng.choice(n_items, min(n_items, _ITEMS), replace=False))
-        share = _CLICKS / max(1, prepared.manifest.summary["validation_clicks"])
+        share = _CLICKS / max(1, prepared.manifest.summary.validation_clicks)
         self._samples = []
         for bucket, span in tables.spans.items():
             held_out = prepared.clicks(bucket, held_out=True)

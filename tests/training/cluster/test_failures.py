@@ -95,11 +95,9 @@ def test_sigterm_checkpoints_and_another_number_of_workers_finishes(
         assert "after a checkpoint" in job.output
     done = shell(*training("upl", run, then, after))
     model = StoredModel(run)
-    assert done.code == 0 and "resuming" in done.err and model.summary["workers"] == then
-    assert model.summary["items"] == after
-    assert {r["pairs"] for r in model.summary["history"]} == {
-        run.completed("pairs").summary["pairs"]
-    }
+    assert done.code == 0 and "resuming" in done.err and model.summary.workers == then
+    assert model.summary.items == after
+    assert {r.pairs for r in model.summary.history} == {run.completed("pairs").summary.pairs}
     ours, wanted = (world.quality(world.scores(m)) for m in (model, undisturbed("replicated")))
     assert ours == pytest.approx(wanted, rel=0.03)
 

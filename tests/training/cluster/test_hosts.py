@@ -92,7 +92,7 @@ def test_horovodrun_trains_across_two_hosts(hosts, run, trained, world):
     )
     assert done.code == 0, done.err
     ours, alone = StoredModel(run), StoredModel(trained)
-    assert ours.summary["workers"] == 2
+    assert ours.summary.workers == 2
     assert world.quality(world.scores(ours)) == pytest.approx(
         world.quality(world.scores(alone)), rel=0.05
     )

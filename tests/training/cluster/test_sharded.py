@@ -74,7 +74,7 @@ def test_three_owners_train_the_model_that_three_replicas_do(run):
     fit_all(3, jobs)
     for (one, stage, _), (other, _, _) in zip(jobs[::2], jobs[1::2], strict=True):
         replicas, owners = (StoredModel(Run.open(folder), stage) for folder in (one, other))
-        assert (replicas.summary["items"], owners.summary["items"]) == ("replicated", "sharded")
+        assert (replicas.summary.items, owners.summary.items) == ("replicated", "sharded")
         assert owners.items.schema == replicas.items.schema
         for name in ("vector", "accumulator"):
             for tables in ((replicas.items, owners.items), (replicas.users(1), owners.users(1))):
@@ -89,7 +89,7 @@ def test_a_round_sends_the_rows_that_it_names_and_a_hot_item_once(run):
     rewrite_shards(run, few_items)
     summary = retrain(run, SHARDED | {"train.epochs": 1}, workers=2).summary
     # Worker 0 asks for three rows, returns them and lends three, of 17 numbers each.
-    assert summary["history"][0]["bytes_per_round"] == 3 * 8 + 6 * 17 * 4
+    assert summary.history[0].bytes_per_round == 3 * 8 + 6 * 17 * 4
 
 
 def test_an_owner_that_cannot_read_its_pairs_stops_the_others(run):

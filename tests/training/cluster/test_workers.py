@@ -25,16 +25,14 @@ def test_two_workers_use_every_pair_once_an_epoch(run, kept):
     done = horovodrun(run, {"train.round_pairs": 1000, "train.patience": 0})
     summary = StoredModel(run).summary
     assert done.code == 0, done.err
-    assert (
-        summary["workers"] == 2 and [record["pairs"] for record in summary["history"]] == [rows] * 4
-    )
+    assert summary.workers == 2 and [record.pairs for record in summary.history] == [rows] * 4
 
 
 @pytest.mark.slow
 def test_a_worker_may_own_no_user_at_all(spark, log, tmp_path):
     run = make_run(log, tmp_path / "run", {"split.buckets": 1, "method": "bpr"})
     summary = retrain(run, {"train.epochs": 1}, workers=2).summary
-    assert summary["history"][0]["pairs"] == run.completed("pairs").summary["pairs"]
+    assert summary.history[0].pairs == run.completed("pairs").summary.pairs
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import logging
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +17,7 @@ from upl_dist._store.large import Matrix, table_blocks, write_arrow
 from upl_dist._store.manifest import Plan
 from upl_dist._store.model import ITEMS, LAYERS, users_file
 from upl_dist._store.run import Run
+from upl_dist._store.summaries import Epoch
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.state.tables import Table, Tables
 
@@ -31,7 +31,7 @@ _ITEMS_FILE = re.compile(r"/items(?:-(\d+)-of-(\d+))?\.arrow$")
 class State(BaseModel):
     """Where training stands. Every worker holds the same."""
 
-    history: list[dict[str, Any]] = []
+    history: list[Epoch] = []
     """One record for each finished epoch."""
     best_epoch: int = 0
     best_checkpoint: int = 0

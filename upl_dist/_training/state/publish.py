@@ -1,9 +1,7 @@
 """Writes the best epoch as a model. Each worker writes its own buckets; the manifest goes last."""
 
 import contextlib
-import dataclasses
 import logging
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +14,7 @@ from upl_dist._store.folder import Damaged
 from upl_dist._store.large import Matrix, spans, write_arrow
 from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, stale_calibration, users_file
 from upl_dist._store.prepared import as_lists
+from upl_dist._store.summaries import Fitted, ModelSummary
 from upl_dist._training.gamma_shift import shift_gamma
 from upl_dist._training.state.tables import INITIAL_ACCUMULATOR, Table
 from upl_dist._training.trainer import Trainer
@@ -44,12 +43,12 @@ def publish(trainer: Trainer, config: Config, started: float) -> None:
     with team.together():
         if not team.leads:
             return
-        summary = _summary(trainer, config, folder, mean_user) | shift
+        summary = _summary(trainer, config, folder, mean_user).model_copy(update=shift)
         keep = {folder}
         # A server that loaded the last model may not have opened all its files yet.
         with contextlib.suppress(Damaged):
             if previous := run.manifest(task.stage):
-                keep.add(previous.summary["folder"])
+                keep.add(previous.summary.folder)
         seconds = run.publish(trainer.plan, files, summary, started).seconds
         trainer.checkpoints.discard()
         run.prune(parent, keep)
@@ -128,24 +127,23 @@ def _write_shared(trainer: Trainer, folder: str, trained: dict[str, Matrix]) -> 
     return files
 
 
-def _summary(trainer: Trainer, config: Config, folder: str, mean_user: Array) -> dict[str, Any]:
+def _summary(trainer: Trainer, config: Config, folder: str, mean_user: Array) -> ModelSummary:
     task, prepared = trainer.task, trainer.prepared
-    objective = dataclasses.asdict(task.objective)
-    summary = {
-        "folder": folder,
-        "config": config.model_dump(mode="json"),
-        "buckets": dataclasses.asdict(prepared.buckets),
-        "ranker": task.settings.ranker,
-        "objective": {key: value for key, value in objective.items() if value != -math.inf},
-        "shared_negatives": task.shared_negatives,
-        "step": trainer.step.name,
-        "workers": trainer.team.size,
-        "items": "sharded" if trainer.layout.sharded else "replicated",
-        "history": trainer.state.history,
-        "best_epoch": trainer.state.best_epoch,
-        "mean_user": mean_user.tolist(),
-    }
+    summary = ModelSummary(
+        folder=folder,
+        config=config.model_dump(mode="json"),
+        buckets=prepared.buckets,
+        ranker=task.settings.ranker,
+        objective=task.objective,
+        shared_negatives=task.shared_negatives,
+        step=trainer.step.name,
+        workers=trainer.team.size,
+        items="sharded" if trainer.layout.sharded else "replicated",
+        history=trainer.state.history,
+        best_epoch=trainer.state.best_epoch,
+        mean_user=mean_user.tolist(),
+    )
     if "relevance" in trainer.plan.upstream:
         relevance = prepared.run.completed("relevance").summary
-        summary["relevance"] = {key: relevance[key] for key in ("objective", "mean_user")}
+        summary.relevance = Fitted(objective=relevance.objective, mean_user=relevance.mean_user)
     return summary

@@ -34,7 +34,7 @@ def carry_over(task: Task, prepared: Prepared, tables: Tables) -> None:
     earlier = StoredModel(run, task.stage, run.completed(task.stage))
     _check_shape(task, earlier)
     # The sums of one loss say nothing about the size of another's gradients.
-    same_loss = bool(earlier.summary["objective"].get("length")) == bool(task.objective.length)
+    same_loss = bool(earlier.summary.objective.length) == bool(task.objective.length)
     ids, items, length = prepared.item_ids(), 0, task.objective.length
     for _, block in earlier.item_blocks():
         # Both columns of ids are sorted.

@@ -1,0 +1,127 @@
+"""What each stage tells the later ones, as the `summary` of its manifest.
+
+These are stored, so a field keeps its name for good. One that an earlier release did not write has
+as its default what that release did.
+"""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+from pydantic import BaseModel, field_serializer
+
+from upl_dist._method.losses import Objective
+from upl_dist._store.buckets import Buckets
+
+
+class RowAccount(BaseModel):
+    """What became of the log's rows."""
+
+    read: int
+    kept: int
+    merged: int
+    dropped: dict[str, int]
+    """By the reason."""
+
+
+class PrepareSummary(BaseModel):
+    rows: RowAccount
+    users: int
+    items: int
+    clicks: int
+    """The held-out ones included."""
+    validation_clicks: int
+    buckets: Buckets
+
+    @property
+    def n_items(self) -> int:
+        return self.items
+
+    @property
+    def n_clicks(self) -> int:
+        """Training clicks only."""
+        return self.clicks - self.validation_clicks
+
+
+class Histogram(BaseModel):
+    edges: list[float]
+    counts: list[int]
+
+
+class WeightSummary(BaseModel):
+    mean: float
+    mean_absolute: float
+    quantiles: dict[str, float]
+    effective_sample_size: float
+    histogram: Histogram
+
+
+class PairsSummary(BaseModel):
+    pairs: int
+    negatives: int
+    """Draws for each click."""
+    weights: WeightSummary
+    for_sharing: bool = False
+    """Whether they are few because the trainer was to add shared negatives."""
+
+
+class Epoch(BaseModel):
+    epoch: int
+    loss: float
+    validation: float | None
+    """None if no click was held out."""
+    pairs: int
+    pairs_per_second: float
+    seconds: float | None = None
+    rounds: int
+    bytes_per_round: int
+
+
+class Fitted(BaseModel):
+    """What it takes to fit a new user to a model."""
+
+    objective: Objective
+    mean_user: list[float]
+
+    @field_serializer("objective")
+    def _finite(self, objective: Objective) -> dict[str, Any]:
+        return {k: v for k, v in dataclasses.asdict(objective).items() if v != -math.inf}
+
+
+class ModelSummary(Fitted):
+    """Of the ranker or of the relevance model."""
+
+    folder: str
+    config: dict[str, Any]
+    """As it was stored. `StoredModel.config` fills in later settings."""
+    buckets: Buckets
+    ranker: Literal["mf", "mlp"]
+    shared_negatives: int = 0
+    step: str
+    workers: int
+    items: str = "replicated"
+    history: list[Epoch]
+    best_epoch: int
+    relevance: Fitted | None = None
+    """A ranker's relevance model, if its method has one."""
+    shift: float | None = None
+    """What was added to the logits of a relevance model."""
+    calibration: float | None = None
+    """The clicks that its θγ predicts, over those of the log."""
+
+    @property
+    def best(self) -> Epoch:
+        return self.history[self.best_epoch - 1]
+
+
+class CalibrationSummary(BaseModel):
+    folder: str
+    sample: str
+    rows: int
+    clicks: int
+    auc: float
+    gain: float
+    interval: tuple[float, float]
+    strength: float
+    applied: bool
+    cautions: list[str]
