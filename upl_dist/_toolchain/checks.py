@@ -97,4 +97,6 @@ def packages() -> list[Check]:
     built = horovod.built_for()
     found = f"{horovod.RELEASE}, built for TensorFlow {built}" if built else "not built"
     mend = "One worker trains without it. For more, run: upl install-horovod"
-    return [*checks, Check("Horovod", found, "" if horovod.is_ready() else mend)]
+    if horovod.is_ready():
+        mend = horovod.flaw() or ""
+    return [*checks, Check("Horovod", found, mend)]

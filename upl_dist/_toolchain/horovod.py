@@ -18,6 +18,8 @@ from upl_dist._toolchain import cache_dir, usable_cores
 log = logging.getLogger(__name__)
 
 RELEASE = "0.28.1"
+# Raise this with each patch that changes behaviour, so that earlier builds are known and replaced.
+_PATCHES = "upl1"
 _SHA256 = "92a43f5a94c43907a56805bad15f19700c62ffc83b7ca483f9e104e229f67ef0"
 _BUILD_ENV = {
     "HOROVOD_WITH_TENSORFLOW": "1",
@@ -57,18 +59,41 @@ def is_ready() -> bool:
     return built_for() is not None and built_for() == tensorflow_version()
 
 
+def flaw() -> str | None:
+    """A warning about a build that works, but lacks our patches."""
+    if installed_version("horovod") == f"{RELEASE}+{_PATCHES}":
+        return None
+    return (
+        "This build of Horovod sends training traffic from the address of the host's name, "
+        "whichever interface was chosen. Run `upl install-horovod` again, with --nccl for GPUs."
+    )
+
+
+def _has_more_than_gloo() -> bool:
+    ask = "import horovod.tensorflow as hvd; exit(3 * (hvd.nccl_built() or hvd.mpi_built()))"
+    done = subprocess.run([sys.executable, "-c", ask], capture_output=True, check=False)
+    return bool(done.returncode == 3)
+
+
 def install(nccl: bool = False) -> None:
     """Install Horovod into this environment, compiling it unless the cache has this build."""
     tensorflow = tensorflow_version()
     if tensorflow is None:
         raise UplError("TensorFlow is not installed. Install it first: pip install tensorflow")
     if is_ready() and not nccl:
-        log.info("Horovod %s is already built for TensorFlow %s.", RELEASE, tensorflow)
-        return
+        if not flaw():
+            log.info("Horovod %s is already built for TensorFlow %s.", RELEASE, tensorflow)
+            return
+        if _has_more_than_gloo():
+            log.warning(
+                "The installed Horovod has NCCL or MPI, and is kept, though it ignores the choice "
+                "of a network interface. Give --nccl, or uninstall it first, to replace it."
+            )
+            return
     # pip's own wheel cache ignores which TensorFlow a wheel was compiled against.
     flavour = "nccl" if nccl else "gloo"
     key = f"tf{tensorflow}-{sys.implementation.cache_tag}-{platform.machine()}-{flavour}"
-    folder = cache_dir() / f"horovod-{RELEASE}-{key}"
+    folder = cache_dir() / f"horovod-{RELEASE}+{_PATCHES}-{key}"
     if not any(folder.glob("*.whl")):
         log.info(
             "Compiling Horovod %s for TensorFlow %s. This takes 2 to 4 minutes, once; "
@@ -97,6 +122,7 @@ def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
             tar.extractall(scratch)
         tree = Path(scratch) / f"horovod-{RELEASE}"
         _patch(tree, tensorflow)
+        env["HOROVOD_LOCAL_VERSION"] = _PATCHES
         _pip(folder, "wheel", "-v", *plain, "-w", scratch, str(tree), env=env)
         wheel = next(Path(scratch).glob("*.whl"))
         wheel.replace(folder / wheel.name)
@@ -110,6 +136,10 @@ def _patch(tree: Path, tensorflow: str) -> None:
         # Newer compilers no longer include these by way of other headers.
         path = tree / "horovod/common" / name
         path.write_text(f"#include <{header}>\n{path.read_text()}")
+    # Collectives run in a process set, whose context was never told which interface to bind.
+    gloo = tree / "horovod/common/gloo/gloo_context.cc"
+    before, line, after = gloo.read_text().rpartition("device_attr.iface = gloo_iface_;")
+    gloo.write_text(f"{before}gloo_iface_ = global_context.gloo_iface_; {line}{after}")
     # Debug information only makes the build slower and the wheel larger.
     cmake = tree / "CMakeLists.txt"
     line = 'string(REPLACE "-O2" "-O3" CMAKE_CXX_FLAGS_RELWITHDEBINFO'

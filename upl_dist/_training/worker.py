@@ -10,6 +10,7 @@ from upl_dist._config import Config
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
+from upl_dist._toolchain import horovod
 from upl_dist._training.cluster.launch import on_sigterm
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.loss_trial import prefers_logistic
@@ -29,6 +30,8 @@ def fit(
 ) -> None:
     """Train the planned stage and publish its model. Someone must hold the run's lock."""
     started = time.monotonic()
+    if team.size > 1 and (flaw := horovod.flaw()):
+        log.warning(flaw)
     with team.together():
         prepared = Prepared(run)
     make_task = make_task or (relevance_task if plan.stage == "relevance" else None)

@@ -16,9 +16,9 @@ pytestmark = pytest.mark.slow
 ADDRESSES = ("10.213.0.1", "10.213.0.2")
 
 
-def entering(namespace, address):
-    """Gloo also connects to whatever a host's own name resolves to, so the name is its address."""
-    named = ["unshare", "--uts", "sh", "-c", f'hostname {address} && exec "$@"', "sh"]
+def entering(namespace):
+    """As on Debian, a host's own name leads to loopback, where no other host can follow."""
+    named = ["unshare", "--uts", "sh", "-c", 'hostname 127.0.1.1 && exec "$@"', "sh"]
     return ["ip", "netns", "exec", namespace, *named]
 
 
@@ -61,13 +61,13 @@ def hosts(tmp_path):
             key,
             *(f"-o{option}" for option in options),
         ]
-        server = stack.enter_context(Job(*entering(names[1], ADDRESSES[1]), *serve))
+        server = stack.enter_context(Job(*entering(names[1]), *serve))
         wait_for(lambda: "listening" in server.output, 20)
         ssh = tmp_path / "ssh"
         client = f"{shutil.which('ssh')} -F none -i {key} -o UserKnownHostsFile=/dev/null"
         ssh.write_text(f'#!/bin/sh\nexec {client} "$@"\n')
         ssh.chmod(0o755)
-        yield entering(names[0], ADDRESSES[0]), {"PATH": f"{tmp_path}:{ENV['PATH']}"}
+        yield entering(names[0]), {"PATH": f"{tmp_path}:{ENV['PATH']}"}
 
 
 def test_horovodrun_trains_across_two_hosts(hosts, run, trained, world):

@@ -92,3 +92,15 @@ def test_a_worker_may_freeze_for_longer_than_gloos_own_timeout(run):
         time.sleep(40)
         second[0].resume()
         assert job.ends(120) == 0, job.output
+
+
+@pytest.mark.slow
+def test_local_workers_stay_on_loopback_whatever_the_host_is_called(run):
+    named = ["unshare", "--uts", "sh", "-c", 'hostname 127.0.0.9 && exec "$@"', "sh"]
+    if shell(*named, "true").code:
+        pytest.skip("needs the right to make a namespace for the host's name")
+    settings = ["--set", "train.epochs=9999", "--set", "train.patience=0"]
+    with Job(*named, "upl", "train", run, "--workers", 2, *settings) as job:
+        job.until(lambda: "epoch 1," in job.output)
+        sockets = [socket for p in job.processes() for socket in p.net_connections("inet")]
+    assert len(sockets) > 4 and {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
