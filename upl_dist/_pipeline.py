@@ -169,11 +169,13 @@ class Pipeline(contextlib.ExitStack):
                 f"{place().launcher} has set the number of workers. Leave out --workers."
             )
         team = Team(config.train.threads)
-        with team.together() as said:
-            if team.leads and (plan := self._plan_fit(stage, run, config)):
-                said["plan"] = plan.model_dump(mode="json")
-        if "plan" in said:
-            fit(team, run, config, Plan(**said["plan"][0]))
+
+        def planned() -> dict[str, Any] | None:
+            plan = self._plan_fit(stage, run, config)
+            return plan.model_dump(mode="json") if plan else None
+
+        if plan := team.leader(planned):
+            fit(team, run, config, Plan(**plan))
             if team.leads:
                 run.store(config)
 

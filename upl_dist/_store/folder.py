@@ -6,7 +6,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +32,11 @@ class Damaged(UplError):
 def digest(value: Any) -> str:
     """A short fingerprint of anything that JSON can hold."""
     return xxhash.xxh3_64_hexdigest(json.dumps(value, sort_keys=True).encode())
+
+
+def merged(parts: Iterable[Mapping[str, Stamp]]) -> dict[str, Stamp]:
+    """The files that several writers report."""
+    return {name: stamp for part in parts for name, stamp in part.items()}
 
 
 def _outwaiting_leases(change: Callable[..., None], *paths: str) -> None:

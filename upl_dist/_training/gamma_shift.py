@@ -17,9 +17,8 @@ def shift_gamma(trainer: Trainer) -> dict[str, Any]:
     Rel-MF's own losses are left as the paper has them.
     """
     vectors = trainer.item_rows(trainer.validator.items)
-    with trainer.team.together() as said:
-        said["sums"] = trainer.validator.expected_clicks(vectors, _SHIFTS)
-    observed, *expected = np.sum(said["sums"], axis=0)
+    sums = trainer.team.each(lambda: trainer.validator.expected_clicks(vectors, _SHIFTS))
+    observed, *expected = np.sum(sums, axis=0)
     shift, items = 0.0, trainer.tables.owned
     if observed and trainer.task.objective.loss == "likelihood":
         shift = float(np.interp(observed, expected, _SHIFTS))

@@ -22,20 +22,16 @@ def prefers_logistic(prepared: Prepared, config: Config, plan: Plan, team: Team)
     if not tries_both_losses(config, prepared):
         return False
     run = prepared.run
-    with team.together() as said:
-        if team.leads:
-            said["settled"] = _settled(run, config, plan)
-    if (settled := said["settled"][0]) is not None:
-        return bool(settled)
+    if (settled := team.leader(lambda: _settled(run, config, plan))) is not None:
+        return settled
     with team.together():
         tasks = [ranker_task(prepared, config, logistic) for logistic in (False, True)]
     softmax, logistic = (_best_score(task, prepared, plan, team) for task in tasks)
     log.info(
         "train: in a trial, the softmax loss scores %.4f and the logistic %.4f.", softmax, logistic
     )
-    with team.together():
-        if team.leads:
-            run.write_json(_CHOICE, {"fingerprint": plan.identity, "logistic": logistic > softmax})
+    choice = {"fingerprint": plan.identity, "logistic": logistic > softmax}
+    team.leader(lambda: run.write_json(_CHOICE, choice))
     return logistic > softmax
 
 

@@ -171,27 +171,29 @@ class Trainer:
         ]
         if self._sharded:
             shares = self._sharded.pull(shares, self._threads)
-        with self.team.together() as said:
-            pairs, loss = sum(rows), sum(self._threads.map(self.train, shares))
+
+        def train() -> tuple[int, float, bool, bool]:
+            loss = sum(self._threads.map(self.train, shares))
             if not math.isfinite(loss):
                 raise diverged(self.task.stage)
             due = time.monotonic() - self._last_save >= self.task.settings.checkpoint_seconds
-            said.update(pairs=pairs, loss=loss, stop=self.stop_requested.is_set(), save=due)
-        pairs = sum(said["pairs"])
+            return sum(rows), loss, self.stop_requested.is_set(), due
+
+        pairs, loss, stop, save = map(sum, zip(*self.team.each(train), strict=True))
         sent = sum(exchange.reconcile(pairs) for exchange in self._exchanges)
         seconds = time.monotonic() - started
-        gained = (pairs, sum(said["loss"]), seconds, 1, sent)
+        gained = (pairs, loss, seconds, 1, sent)
         state.sums = {k: v + more for (k, v), more in zip(state.sums.items(), gained, strict=True)}
         state.rounds_left -= 1
         progress.advance(pairs)
-        return any(said["stop"]), any(said["save"])
+        return bool(stop), bool(save)
 
     def _close_epoch(self) -> None:
         state, sums = self.state, self.state.sums
         vectors = self.item_rows(self.validator.items)
-        with self.team.together() as said:
-            said["sums"] = self.validator.sums(vectors, likelihood=self.task.stage == "relevance")
-        total, mass = np.sum(said["sums"], axis=0).tolist()
+        likelihood = self.task.stage == "relevance"
+        parts = self.team.each(lambda: self.validator.sums(vectors, likelihood))
+        total, mass = np.sum(parts, axis=0).tolist()
         if not math.isfinite(total):
             raise diverged(self.task.stage)
         record = Epoch(

@@ -23,7 +23,8 @@ def _exit_with_launcher() -> None:
 def main(scratch: Path) -> int:
     threading.Thread(target=_exit_with_launcher, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The launcher answers Ctrl-C.
-    from upl_dist._training.cluster.team import PeerLost, Team
+    from upl_dist._training.cluster.collectives import PeerLost
+    from upl_dist._training.cluster.team import Team
     from upl_dist._training.worker import fit
 
     job = json.loads((scratch / "job.json").read_text())

@@ -41,10 +41,10 @@ class Exchange:
         rows, sent = None, 0
         if pairs < 2 * self._table.rows:  # More draws than this leave almost no row untouched.
             mine = self.touched()
-            rows, sent = tf.unique(self._team.concatenate(mine)).y, 8 * len(mine)
+            rows, sent = tf.unique(self._team.allgather(mine)).y, 8 * len(mine)
         changes = self._changes(rows)
         if len(changes):
-            self._apply(rows, self._team.sum(changes))
+            self._apply(rows, self._team.allreduce(changes))
         return sent + 4 * int(tf.size(changes, tf.int64))
 
     def _fused_inputs(self, rows: tf.Tensor | None) -> list[tf.Tensor]:

@@ -49,7 +49,7 @@ class Sharded:
         order = self._by_owner(items)
         loan = self._ask(items[order], np.zeros(len(items), bool))
         own = tf.gather(self._tables.owned.named[column], loan.rows)
-        [found], _ = self._team.trade([(own, loan.lent)])
+        [found], _ = self._team.alltoall([(own, loan.lent)])
         return np.asarray(found)[np.argsort(order)]
 
     def pull(
@@ -79,7 +79,7 @@ class Sharded:
         """Return the borrowed rows to their owners, and count the bytes sent in the round."""
         loan, borrowed = self._loan, self._tables.items
         assert loan is not None
-        returned = self._trade([(v.read_value(), loan.borrowed) for v in borrowed.variables])
+        returned = self._alltoall([(v.read_value(), loan.borrowed) for v in borrowed.variables])
         for variable in borrowed.variables:
             variable.assign(tf.zeros([0, variable.shape[1]]))
         order = np.argsort(loan.rows, kind="stable")
@@ -106,7 +106,7 @@ class Sharded:
         rows, owners = np.divmod(items.astype(np.int64), self._team.size)
         borrowed = self._count(owners)
         with tf.device("CPU:0"):
-            [asked], lent = self._team.trade([(tf.constant(2 * rows + marked), borrowed)])
+            [asked], lent = self._team.alltoall([(tf.constant(2 * rows + marked), borrowed)])
         asked = np.asarray(asked)
         return _Loan(items, borrowed, asked >> 1, lent, asked & 1 == 1)
 
@@ -119,7 +119,7 @@ class Sharded:
             borrowers = np.repeat(np.arange(size), loan.lent)[loan.marked]
             rows = tf.gather(tables.owned_gamma, loan.rows[loan.marked])
             parts.append((rows, self._count(borrowers)))
-        found = self._trade(parts)
+        found = self._alltoall(parts)
         del parts
         gamma = tf.zeros([len(items), 0])
         if width:
@@ -129,10 +129,10 @@ class Sharded:
         for variable, rows in zip(tables.items.variables, found, strict=True):
             variable.assign(rows)
 
-    def _trade(self, parts: list[tuple[tf.Tensor, Array]]) -> list[tf.Tensor]:
+    def _alltoall(self, parts: list[tuple[tf.Tensor, Array]]) -> list[tf.Tensor]:
         for rows, counts in parts:
             self._sent += 4 * rows.shape[1] * int(counts.sum() - counts[self._team.rank])
-        return self._team.trade(parts)[0]
+        return self._team.alltoall(parts)[0]
 
     def _renumbered(self, share: Future[list[Work]]) -> Iterator[Work]:
         row_of = self._row_of.take

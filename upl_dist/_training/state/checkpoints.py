@@ -1,9 +1,11 @@
 """Numbered checkpoints by user bucket and item owner, with a pointer to the last whole ones."""
 
+import json
 import logging
 import math
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +14,7 @@ from pydantic import BaseModel
 from upl_dist._errors import Diverged
 from upl_dist._method import Array
 from upl_dist._store.arrays import arrow_bytes, arrow_table, to_numpy
-from upl_dist._store.folder import Damaged, Stamp
+from upl_dist._store.folder import Damaged, Stamp, merged
 from upl_dist._store.large import Matrix, table_blocks, write_arrow
 from upl_dist._store.manifest import Plan
 from upl_dist._store.model import ITEMS, LAYERS, users_file
@@ -80,46 +82,54 @@ class Checkpoints:
         return None
 
     def load(self, number: int) -> State:
-        with self._team.together() as said:
+        name = f"{self._folder}/{number:06}/state.json"
+        record: dict[str, Any] = {}
+
+        def damage() -> str | None:
             try:
-                name = f"{self._folder}/{number:06}/state.json"
-                self._run.read(name, self._stamps[number])
-                record = self._run.read_json(name)
-                for name, table, rows in self._parts(number, layers=True):
-                    table.write(
-                        rows, _columns(arrow_table(self._run.read(name, record["files"][name])))
-                    )
-                self._load_items(record["files"])
+                record.update(json.loads(self._run.read(name, self._stamps[number]).to_pybytes()))
+                self._read_tables(number, record["files"])
             except Damaged as error:
-                said["damage"] = str(error)
-        if "damage" in said:
-            raise Damaged(said["damage"][0])
+                return str(error)
+            return None
+
+        if found := next(filter(None, self._team.each(damage)), None):
+            raise Damaged(found)
         return State.model_validate(record["state"])
 
     def save(self, state: State) -> None:
-        number, run = self.next_number, self._run
+        number = self.next_number
         self.next_number += 1
-        with self._team.together() as said:
-            said["files"] = {}
-            for name, table, rows in self._parts(number, layers=self._team.leads):
-                columns = table.read(rows)
-                self._sane(columns["vector"])
-                said["files"][name] = run.write(name, arrow_bytes(columns))
-            if self._tables.sharded or self._team.leads:
-                said["files"] |= self._save_items(number)
-        files = {name: stamp for part in said["files"] for name, stamp in part.items()}
+        written = self._team.each(lambda: self._write_tables(number))
+        record = {"state": state.model_dump(), "files": merged(written)}
         self._complete = [number, *self._complete[:1]]
         self._best_of[number] = state.best_checkpoint
-        with self._team.together() as said:
-            if self._team.leads:
-                record = {"state": state.model_dump(), "files": files}
-                stamp = run.write_json(f"{self._folder}/{number:06}/state.json", record)
-                said["stamp"] = self._stamps[number] = stamp
-                self._point_and_prune()
-        self._stamps[number] = said["stamp"][0]
+
+        def complete() -> Stamp:
+            name = f"{self._folder}/{number:06}/state.json"
+            self._stamps[number] = self._run.write_json(name, record)
+            self._point_and_prune()
+            return self._stamps[number]
+
+        self._stamps[number] = self._team.leader(complete)
 
     def discard(self) -> None:
         self._run.remove(self._folder)
+
+    def _read_tables(self, number: int, files: dict[str, Stamp]) -> None:
+        for name, table, rows in self._parts(number, layers=True):
+            table.write(rows, _columns(arrow_table(self._run.read(name, files[name]))))
+        self._load_items(files)
+
+    def _write_tables(self, number: int) -> dict[str, Stamp]:
+        files = {}
+        for name, table, rows in self._parts(number, layers=self._team.leads):
+            columns = table.read(rows)
+            self._sane(columns["vector"])
+            files[name] = self._run.write(name, arrow_bytes(columns))
+        if self._tables.sharded or self._team.leads:
+            files |= self._save_items(number)
+        return files
 
     def _parts(self, number: int, layers: bool) -> Iterator[tuple[str, Table, range]]:
         folder = f"{self._folder}/{number:06}"
@@ -164,14 +174,15 @@ class Checkpoints:
             if name.isdigit() and int(name) not in kept:
                 self._run.remove(f"{self._folder}/{name}")
 
+    def _stored_pointer(self) -> Any:
+        try:
+            return self._run.read_json(self._pointer) if self._run.exists(self._pointer) else {}
+        except Damaged as error:
+            log.warning("A checkpoint is damaged: %s Starting afresh.", error)
+            return {}
+
     def _read_pointer(self) -> None:
-        with self._team.together() as said:
-            if self._team.leads and self._run.exists(self._pointer):
-                try:
-                    said["pointer"] = self._run.read_json(self._pointer)
-                except Damaged as error:
-                    log.warning("A checkpoint is damaged: %s Starting afresh.", error)
-        pointer = said.get("pointer", [{}])[0]
+        pointer = self._team.leader(self._stored_pointer)
         self._stamps = {int(number): stamp for number, stamp in pointer.get("stamps", {}).items()}
         self.next_number = max(self._stamps, default=0) + 1
         if pointer.get("fingerprint") == self._plan.identity:

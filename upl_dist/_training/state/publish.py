@@ -10,7 +10,7 @@ import numpy as np
 from upl_dist._config import Config
 from upl_dist._method import Array
 from upl_dist._store.arrays import arrow_bytes, to_numpy
-from upl_dist._store.folder import Damaged
+from upl_dist._store.folder import Damaged, merged
 from upl_dist._store.large import Matrix, spans, write_arrow
 from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, stale_calibration, users_file
 from upl_dist._store.prepared import as_lists
@@ -29,15 +29,9 @@ def publish(trainer: Trainer, config: Config, started: float) -> None:
     trainer.restore_best()
     shift = shift_gamma(trainer) if task.stage == "relevance" else {}
     parent = FOLDERS[task.stage]
-    with team.together() as said:
-        if team.leads:
-            said["folder"] = run.next_folder(parent)
-    folder = said["folder"][0]
-
+    folder = team.leader(lambda: run.next_folder(parent))
     mean_user = _mean_user(trainer)
-    with team.together() as said:
-        said["files"] = _write_users(trainer, folder, mean_user)
-    files = {name: stamp for part in said["files"] for name, stamp in part.items()}
+    files = merged(team.each(lambda: _write_users(trainer, folder, mean_user)))
     files |= _write_items(trainer, folder)
 
     with team.together():
@@ -65,12 +59,13 @@ def _stored(table: Table, rows: range) -> dict[str, Any]:
 
 
 def _mean_user(trainer: Trainer) -> Array:
-    total = np.zeros(trainer.task.settings.dim)
-    with trainer.team.together() as said:
+    def total() -> list[float]:
+        found = np.zeros(trainer.task.settings.dim)
         for rows in trainer.tables.spans.values():
-            total += trainer.tables.users.read(rows)["vector"].sum(axis=0, dtype=float)
-        said["sum"] = total.tolist()
-    return np.asarray(np.sum(said["sum"], axis=0) / trainer.prepared.n_users)
+            found += trainer.tables.users.read(rows)["vector"].sum(axis=0, dtype=float)
+        return list(found.tolist())
+
+    return np.asarray(np.sum(trainer.team.each(total), axis=0) / trainer.prepared.n_users)
 
 
 def _write_users(trainer: Trainer, folder: str, mean_user: Array) -> dict[str, Any]:
@@ -104,7 +99,7 @@ def _write_items(trainer: Trainer, folder: str) -> dict[str, Any]:
         try:
             if team.leads:
                 files = _write_shared(trainer, folder, trained)
-        finally:  # Every worker makes every trade, even a leader that has failed to write.
+        finally:  # Every worker makes every alltoall, even a leader that has failed to write.
             for matrix in trained.values() if trainer.layout.sharded else ():
                 for _ in matrix.blocks:
                     pass
