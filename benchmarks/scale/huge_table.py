@@ -9,7 +9,7 @@ from benchmarks.logs import generated_log
 from upl_dist import load
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
-from upl_dist._training.state.tables import INITIAL_ACCUMULATOR
+from upl_dist._training.state.embeddings import INITIAL_ACCUMULATOR
 
 _ITEMS, _DIM = 2_200_000, 1024
 

@@ -49,8 +49,8 @@ def _speed(run: Run, rows: int, changes: dict[str, Any]) -> Callable[[], float]:
 
     def speed() -> float:
         with ThreadPoolExecutor(2 if trainer.step.name == "fused" else 1) as threads:
-            shares = (map(trainer.work_of, [chunk]) for chunk in chunks)
-            return pairs / seconds(lambda: list(threads.map(trainer.train, shares)))
+            work = (map(trainer.work_of, [chunk]) for chunk in chunks)
+            return pairs / seconds(lambda: list(threads.map(trainer.train, work)))
 
     return speed
 

@@ -1,7 +1,5 @@
 """Makes θ·γ add up to the clicks in the log, and records how near it comes."""
 
-from typing import Any
-
 import numpy as np
 
 from upl_dist._store.large import spans
@@ -11,15 +9,15 @@ from upl_dist._training.trainer import Trainer
 _SHIFTS = np.linspace(-1, 1, 21)
 
 
-def shift_gamma(trainer: Trainer) -> dict[str, Any]:
+def shift_gamma(trainer: Trainer) -> tuple[float, float | None]:
     """The penalty and early stopping leave γ too low, so the likelihood fit gets one last shift.
 
     Rel-MF's own losses are left as the paper has them.
     """
-    vectors = trainer.item_rows(trainer.validator.items)
+    vectors = trainer.tables.layout.fetch(trainer.validator.items)
     sums = trainer.team.each(lambda: trainer.validator.expected_clicks(vectors, _SHIFTS))
     observed, *expected = np.sum(sums, axis=0)
-    shift, items = 0.0, trainer.tables.owned
+    shift, items = 0.0, trainer.tables.layout.held
     if observed and trainer.task.objective.loss == "likelihood":
         shift = float(np.interp(observed, expected, _SHIFTS))
         for span in spans(items.rows, items.width):
@@ -27,4 +25,4 @@ def shift_gamma(trainer: Trainer) -> dict[str, Any]:
             vectors[:, -1] += shift
             items.write(span, {"vector": vectors})
     ratio = float(np.interp(shift, _SHIFTS, expected) / observed) if observed else None
-    return {"calibration": ratio, "shift": shift}
+    return shift, ratio

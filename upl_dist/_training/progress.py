@@ -29,8 +29,8 @@ class Progress:
         if self._bar.disable and now - self._last_line > _LINE_EVERY_SECONDS:
             self._last_line = now
             speed = (self._done - self._first) / (now - self._started) / 1e6
-            share = 100 * self._done / self._total
-            log.info("%s: %.0f%%, %.1f million stored pairs a second.", self._label, share, speed)
+            percent = 100 * self._done / self._total
+            log.info("%s: %.0f%%, %.1f million stored pairs a second.", self._label, percent, speed)
 
     def close(self) -> None:
         self._bar.close()

@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from upl_dist._config import Config, resolved
 from upl_dist._config.schema import TrainSettings
 from upl_dist._method import Array
@@ -45,6 +47,16 @@ class Task:
     @property
     def shared_negatives(self) -> int:
         return self.negative_sampler.count if self.negative_sampler else 0
+
+    @property
+    def n_items(self) -> int:
+        return len(self.item_terms)
+
+    def gamma_items(self, items: range) -> Array:
+        """Their vectors in the relevance model. They are empty unless shared negatives need γ."""
+        if self.negative_sampler:
+            return self.negative_sampler.gamma_items(items)
+        return np.zeros((len(items), 0), np.float32)
 
     def rate(self, epochs: float) -> float:
         """The step size so far into training."""

@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -15,9 +15,9 @@ from upl_dist._method import Array
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.summaries import Epoch
-from upl_dist._training.cluster.replicated import Exchange
-from upl_dist._training.cluster.rounds import choose_layout, count_rounds
-from upl_dist._training.cluster.sharded import Sharded
+from upl_dist._training.cluster.choice import choose_layout
+from upl_dist._training.cluster.replica import Replica
+from upl_dist._training.cluster.rounds import count_rounds
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed.chunks import Chunk, Feed, assign_buckets, rows_by_bucket
 from upl_dist._training.feed.negatives import Work
@@ -27,7 +27,7 @@ from upl_dist._training.state.checkpoints import Checkpoints, State, diverged
 from upl_dist._training.state.initial_weights import initialise
 from upl_dist._training.state.tables import Tables
 from upl_dist._training.state.warm_start import carry_over
-from upl_dist._training.steps.choice import choose_step
+from upl_dist._training.steps.choice import make_step, uses_fused_op
 from upl_dist._training.task import Task
 from upl_dist._training.validation import Validator
 
@@ -49,16 +49,15 @@ class Trainer:
         self.stop_requested = threading.Event()
         self._threads = ThreadPoolExecutor(team.threads)
         self._read_ahead = team.has_gpu or not prepared.run.is_local
-        self.layout = choose_layout(task, prepared.n_items, team.size)
+        layout, self.layout_reason = choose_layout(task.settings, task.n_items, team.size)
         with team.together():
             rows = rows_by_bucket(task.source.pieces(0), len(prepared.buckets))
             self._owners = assign_buckets(rows, team.size)
             buckets = np.flatnonzero(self._owners == team.rank).tolist()
-            share = range(team.rank, prepared.n_items, team.size) if self.layout.sharded else None
-            self.tables = Tables(task, prepared, buckets, share)
-            self.step = choose_step(task, self.tables, team.has_gpu)
-            fused = self.step.name == "fused"
-            self._sharded = Sharded(self.tables, team, fused) if self.layout.sharded else None
+            fused = uses_fused_op(task.settings, team.has_gpu)
+            self.tables = Tables(task, prepared, buckets, layout(task, team, fused))
+            self.step = make_step(task, self.tables, fused)
+            self._layers = self.tables.layers and Replica(self.tables.layers, team)
             self.validator = Validator(prepared, self.tables, plan.settings["seed"])
         self.checkpoints = Checkpoints(prepared.run, plan, team, self.tables)
         resumed = None if trial else self.checkpoints.resume()
@@ -70,9 +69,6 @@ class Trainer:
                 initialise(task, prepared, self.tables)
                 carry_over(task, prepared, self.tables)
             prepared.release()
-            replicas = self.tables.replicated.values() if team.size > 1 else ()
-            self._exchanges: list[Exchange | Sharded] = [Exchange(t, team, fused) for t in replicas]
-            self._exchanges += [self._sharded] if self._sharded else []
         self._last_save = time.monotonic()
 
     @property
@@ -116,31 +112,27 @@ class Trainer:
         if self.state.best_epoch != len(self.state.history):
             self.checkpoints.load(self.state.best_checkpoint)
 
-    def item_rows(self, items: Array, column: str = "vector") -> Array:
-        """Every worker must call this at once, with the items that it wants."""
-        return (self._sharded or self.tables.items).fetch(items, column)
-
     def _plan_epoch(self, rows: Array) -> None:
         """Count the rounds of a new epoch, or of the rest of one that began in another layout."""
-        state, owners = self.state, self.team.size if self.layout.sharded else 0
+        state, layout = self.state, self.tables.layout
         if not state.rounds_left:
             state.done = [0] * len(rows)
             state.sums = dict.fromkeys(("pairs", "loss", "seconds", "rounds", "bytes"), 0.0)
-        if not state.rounds_left or state.item_owners != owners:
+        if not state.rounds_left or state.item_owners != layout.owners:
             most = int(np.bincount(self._owners, rows).max())
-            team = self.prepared.n_items, self.team.size, self.layout
-            rounds = count_rounds(self.task, *team, most, not state.history)
+            first = not state.history
+            rounds = count_rounds(self.task, self.team.size, layout.most_pairs, most, first)
             state.rounds_left = max(
                 1, math.ceil(rounds * (1 - sum(state.done) / max(1, rows.sum())))
             )
-            state.item_owners = owners
+            state.item_owners = layout.owners
 
     def _feeds(self, pieces: list[Piece], rows: Array, done: Array) -> list[Feed]:
         """One for each thread, which reads and trains on buckets of its own."""
         spans = self.tables.spans
         threads = self.team.threads if self.step.name == "fused" else 1
         owners = assign_buckets(rows[list(spans)], threads)
-        shares = (
+        by_thread = (
             {
                 bucket: spans[bucket].start
                 for bucket, owner in zip(spans, owners, strict=True)
@@ -148,39 +140,41 @@ class Trainer:
             }
             for thread in range(threads)
         )
-        return [Feed(pieces, offsets, done, self._read_ahead) for offsets in shares]
+        return [Feed(pieces, offsets, done, self._read_ahead) for offsets in by_thread]
 
     def work_of(self, chunk: Chunk) -> Work:
         if not self.task.negative_sampler:
             return chunk.pairs, None
         epoch = len(self.state.history)
         rate = self.task.rate(epoch + chunk.when)
-        return chunk.pairs, self.task.negative_sampler.draw(chunk, epoch, rate, self.layout.reuse)
+        return chunk.pairs, self.task.negative_sampler.draw(
+            chunk, epoch, rate, self.tables.layout.reuse
+        )
 
-    def train(self, share: Iterable[Work]) -> float:
+    def train(self, work: Iterable[Work]) -> float:
         """Returns the summed loss."""
         step: Any = self.step
-        return sum(step(pairs, shared) if shared else step(pairs) for pairs, shared in share)
+        return sum(step(pairs, drawn) if drawn else step(pairs) for pairs, drawn in work)
 
     def _train_round(self, feeds: list[Feed], progress: Progress) -> tuple[bool, bool]:
         """Return whether the workers have agreed to stop, and whether to checkpoint."""
         state, started = self.state, time.monotonic()
         rows = [math.ceil(feed.rows_left / state.rounds_left) for feed in feeds]
-        shares: Sequence[Iterable[Work]] = [
-            map(self.work_of, feed.take(own)) for feed, own in zip(feeds, rows, strict=True)
-        ]
-        if self._sharded:
-            shares = self._sharded.pull(shares, self._threads)
+        drawn = [map(self.work_of, feed.take(own)) for feed, own in zip(feeds, rows, strict=True)]
+        work = self.tables.layout.begin_round(drawn, self._threads)
+        if self._layers:
+            self._layers.begin_round()
 
         def train() -> tuple[int, float, bool, bool]:
-            loss = sum(self._threads.map(self.train, shares))
+            loss = sum(self._threads.map(self.train, work))
             if not math.isfinite(loss):
                 raise diverged(self.task.stage)
             due = time.monotonic() - self._last_save >= self.task.settings.checkpoint_seconds
             return sum(rows), loss, self.stop_requested.is_set(), due
 
         pairs, loss, stop, save = map(sum, zip(*self.team.each(train), strict=True))
-        sent = sum(exchange.reconcile(pairs) for exchange in self._exchanges)
+        sent = self.tables.layout.end_round(pairs)
+        sent += self._layers.end_round(pairs) if self._layers else 0
         seconds = time.monotonic() - started
         gained = (pairs, loss, seconds, 1, sent)
         state.sums = {k: v + more for (k, v), more in zip(state.sums.items(), gained, strict=True)}
@@ -190,7 +184,7 @@ class Trainer:
 
     def _close_epoch(self) -> None:
         state, sums = self.state, self.state.sums
-        vectors = self.item_rows(self.validator.items)
+        vectors = self.tables.layout.fetch(self.validator.items)
         likelihood = self.task.stage == "relevance"
         parts = self.team.each(lambda: self.validator.sums(vectors, likelihood))
         total, mass = np.sum(parts, axis=0).tolist()

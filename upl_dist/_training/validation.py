@@ -27,13 +27,13 @@ class Validator:
         n_items = prepared.n_items
         rng = np.random.default_rng([seed, 2**31 + 3])
         self._rivals = np.sort(rng.choice(n_items, min(n_items, _ITEMS), replace=False))
-        share = _CLICKS / max(1, prepared.manifest.summary.validation_clicks)
+        chance = _CLICKS / max(1, prepared.manifest.summary.validation_clicks)
         self._samples = []
         for bucket, span in tables.spans.items():
             held_out = prepared.clicks(bucket, held_out=True)
             draws = np.random.default_rng([seed, 2**31 + 4, bucket]).random(len(held_out.row))
             # Nothing was learnt about an item with no training click, and its θ may be 0.
-            chosen = (draws < share) & (prepared.counts[held_out.item] > 0)
+            chosen = (draws < chance) & (prepared.counts[held_out.item] > 0)
             rows, items = held_out.row[chosen], held_out.item[chosen]
             seen = self._among_rivals(prepared.clicks(bucket))[rows]
             for start in range(0, len(rows), _BLOCK):

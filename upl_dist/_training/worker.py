@@ -10,11 +10,13 @@ from upl_dist._config import Config
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
+from upl_dist._store.summaries import Fitted, ModelSummary
 from upl_dist._toolchain import horovod
 from upl_dist._training.cluster.launch import on_sigterm
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.gamma_shift import shift_gamma
 from upl_dist._training.loss_trial import prefers_logistic
-from upl_dist._training.state.publish import publish
+from upl_dist._training.state.publish import ModelWriter, publish
 from upl_dist._training.task import Task, ranker_task, relevance_task
 from upl_dist._training.trainer import Trainer
 
@@ -51,8 +53,8 @@ def fit(
         trainer.step.name,
         team.size,
         team.threads,
-        "sharded" if trainer.layout.sharded else "replicated",
-        trainer.layout.reason,
+        trainer.tables.layout.name,
+        trainer.layout_reason,
     )
     # The BLAS threads of validation spin for a while afterwards, on the cores that training needs.
     with threadpool_limits(1), on_sigterm(trainer.stop_requested.set):
@@ -60,4 +62,37 @@ def fit(
             trainer.train_epoch()
     if task.negative_sampler:
         task.negative_sampler.close()
-    publish(trainer, config, started)
+    _publish_best(trainer, config, started)
+
+
+def _publish_best(trainer: Trainer, config: Config, started: float) -> None:
+    task, prepared, plan, team = trainer.task, trainer.prepared, trainer.plan, trainer.team
+    trainer.restore_best()
+    shift, calibration = shift_gamma(trainer) if task.stage == "relevance" else (None, None)
+    writer = ModelWriter(task, prepared, plan, team, trainer.tables)
+    files = writer.write()
+
+    def describe_and_publish() -> None:
+        gamma = (
+            prepared.run.completed("relevance").summary if "relevance" in plan.upstream else None
+        )
+        summary = ModelSummary(
+            folder=writer.folder,
+            config=config.model_dump(mode="json"),
+            buckets=prepared.buckets,
+            ranker=task.settings.ranker,
+            objective=task.objective,
+            shared_negatives=task.shared_negatives,
+            step=trainer.step.name,
+            workers=team.size,
+            items=trainer.tables.layout.name,
+            history=trainer.state.history,
+            best_epoch=trainer.state.best_epoch,
+            mean_user=writer.mean_user.tolist(),
+            relevance=gamma and Fitted(objective=gamma.objective, mean_user=gamma.mean_user),
+            shift=shift,
+            calibration=calibration,
+        )
+        publish(prepared.run, plan, files, summary, started)
+
+    team.leader(describe_and_publish)

@@ -1,8 +1,10 @@
+import dataclasses
 import json
 import re
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +19,7 @@ from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster import rounds
+from upl_dist._training.cluster.choice import choose_layout
 from upl_dist._training.feed.chunks import Chunk
 from upl_dist._training.task import ranker_task
 
@@ -128,11 +131,14 @@ def test_a_large_table_gets_short_rounds_and_a_pool_of_negatives(trained):
     task = ranker_task(
         prepared, changed(trained.config(), {"train.loss": "softmax", "train.dim": 64})
     )
-    assert not rounds.choose_layout(task, 10**8, 1).sharded
-    assert not rounds.choose_layout(task, 2**21 - 1, 16).sharded
-    layout = rounds.choose_layout(task, 2**21, 4)
-    assert layout.sharded and "512 MB" in layout.reason
-    pairs = 10**8 / rounds.count_rounds(task, 2**21, 4, layout, 10**8, False)
+    assert choose_layout(task.settings, 10**8, 1)[0].name == "replicated"
+    assert choose_layout(task.settings, 2**21 - 1, 16)[0].name == "replicated"
+    kind, reason = choose_layout(task.settings, 2**21, 4)
+    assert kind.name == "sharded" and "512 MB" in reason
+    terms = np.ones((2**21, 1), np.float32)
+    vast = dataclasses.replace(task, item_terms=terms, negative_sampler=None)
+    layout = kind(vast, SimpleNamespace(rank=0, size=4))
+    pairs = 10**8 / rounds.count_rounds(vast, 4, layout.most_pairs, 10**8, False)
     assert 2 * pairs == pytest.approx(2**21 / 4 / 6, rel=0.01)
 
     pairs = Pairs(*np.zeros((4, 800 * task.negative_sampler.batch), np.int32))

@@ -2,12 +2,12 @@
 
 import pytest
 
+from tests.training.tables import lone_tables
 from upl_dist._config import changed
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.cluster.replicated import Exchange
-from upl_dist._training.cluster.sharded import Sharded
+from upl_dist._training.cluster.replica import Replica
+from upl_dist._training.cluster.sharded import ShardedItems
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.ops import OpsStep
 from upl_dist._training.steps.ops_shared import OpsSharedStep
 from upl_dist._training.task import ranker_task
@@ -42,8 +42,9 @@ def test_every_op_of_the_step_and_the_exchange_has_a_gpu_kernel(trained, changes
         pytest.skip("this TensorFlow has no GPU kernels")
     prepared = Prepared(trained)
     task = ranker_task(prepared, changed(trained.config(), changes))
-    tables = Tables(task, prepared, [0])
-    exchange, rows = Exchange(tables.items, Team()), tf.range(3, dtype=tf.int64)
+    tables = lone_tables(task, prepared, [0])
+    exchange, rows = Replica(tables.items, Team()), tf.range(3, dtype=tf.int64)
+    exchange._agreed = list(map(tf.Variable, tables.items.variables))
     functions = [
         (OpsSharedStep if task.negative_sampler else OpsStep)(task, tables).graph,
         exchange._changes.get_concrete_function(rows),
@@ -51,7 +52,7 @@ def test_every_op_of_the_step_and_the_exchange_has_a_gpu_kernel(trained, changes
         tf.function(lambda: tf.unique(exchange.touched())).get_concrete_function(),
     ]
     if task.settings.optimizer == "adagrad":
-        functions.append(Sharded(Tables(task, prepared, [0], range(0, 120, 2)), Team())._merge)
+        functions.append(ShardedItems(task, Team())._merge)
     graphs = [function.graph.as_graph_def() for function in functions]
     nodes = [node for graph in graphs for node in graph.node]
     nodes += [node for graph in graphs for body in graph.library.function for node in body.node_def]

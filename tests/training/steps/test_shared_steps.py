@@ -3,13 +3,13 @@ import dataclasses
 import numpy as np
 import pytest
 
+from tests.training.tables import lone_tables
 from upl_dist import upl_weight
 from upl_dist._config import changed
 from upl_dist._method.rankers import sigmoid
 from upl_dist._method.sampling import Pairs
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.feed.chunks import Chunk
-from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.fused import FusedSharedStep
 from upl_dist._training.steps.ops_shared import OpsSharedStep
 from upl_dist._training.task import ranker_task
@@ -32,7 +32,7 @@ class Case:
             objective = dataclasses.replace(task.objective, length=0)
             task = dataclasses.replace(task, objective=objective)
         self.task, self.theta, self.clicks = task, prepared.theta, prepared.clicks(1)
-        self.tables, rng = Tables(task, prepared, [0, 1]), np.random.default_rng(0)
+        self.tables, rng = lone_tables(task, prepared, [0, 1]), np.random.default_rng(0)
         self.first = self.tables.spans[1].start
         for table in (self.tables.users, self.tables.items):
             table.start(range(table.rows), rng.normal(0, 0.3, table.vector.shape))
@@ -51,7 +51,7 @@ class Case:
     def reference(self, users, items, pairs, negatives):
         """The loss of one batch and its penalty, a row at a time, from the public weight."""
         objective, total, penalty = self.task.objective, 0, 0
-        drawn, gamma_items = negatives.items[0], self.tables.gamma.numpy()
+        drawn, gamma_items = negatives.items[0], self.tables.items.gamma.numpy()
         for u, i, j, stored in zip(*pairs, strict=True):
             own = self.clicks.item[self.clicks.row == u - self.first]
             weights, click = np.ones(len(drawn)), 1
@@ -147,7 +147,7 @@ def test_shared_negatives_expect_the_logistic_gradient_of_stored_ones(trained, s
     (users, items), user = case.vectors(), case.clicks.per_user.argmax()
     own = case.clicks.item[case.clicks.row == user]
     i, j, u = own[0], np.setdiff1d(np.arange(120), own), user + case.first
-    gamma = sigmoid(case.tables.gamma.numpy()[j] @ case.chunk(1)[1].gamma_users[user])
+    gamma = sigmoid(case.tables.items.gamma.numpy()[j] @ case.chunk(1)[1].gamma_users[user])
     weight, gaps = upl_weight(case.theta[i], case.theta[j], gamma), items[j] - items[i]
     wanted = case.task.objective.scale * (weight * sigmoid(gaps @ users[u])) @ gaps
 

@@ -3,11 +3,11 @@ import dataclasses
 import numpy as np
 import pytest
 
+from tests.training.tables import lone_tables
 from upl_dist._config import changed
 from upl_dist._method.losses import Objective
 from upl_dist._method.sampling import Pairs
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.fused import FusedStep
 from upl_dist._training.steps.ops import OpsStep
 from upl_dist._training.task import ranker_task
@@ -28,8 +28,8 @@ def build(run, objective, **settings):
     )
     terms = rng.uniform(0.1, 1, task.item_terms.shape).astype(np.float32)
     task = dataclasses.replace(task, objective=objective, item_terms=terms)
-    tables = Tables(task, prepared, range(4))
-    for table in (tables.users, *tables.replicated.values()):
+    tables = lone_tables(task, prepared, range(4))
+    for table in filter(None, (tables.users, tables.items, tables.layers)):
         table.start(range(table.rows), rng.normal(0, 0.3, table.vector.shape))
     return task, tables
 

@@ -1,85 +1,32 @@
-"""Reconciles the workers' replicas of a table at the end of a round."""
+"""An item table of which every worker has a whole copy."""
 
-from functools import partial
+import math
+from concurrent.futures import ThreadPoolExecutor
 
-import tensorflow as tf
-
+from upl_dist._method import Array
+from upl_dist._training.cluster.layout import ByThread, ItemLayout
+from upl_dist._training.cluster.replica import Replica
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.state.tables import Table
-from upl_dist._training.steps.compiling import load_op
+from upl_dist._training.state.embeddings import ItemTable
+from upl_dist._training.task import Task
 
 
-def merge_factor(total: tf.Tensor, squares: tf.Tensor) -> tf.Tensor:
-    """How much of the workers' summed change to apply to each row, given Σδ and Σ‖δ‖².
+class ReplicatedItems(ItemLayout):
+    name, owners, most_pairs, reuse = "replicated", 0, math.inf, 1
 
-    Workers that moved a row the same way all made the same correction, and their sum would
-    overshoot: they get the mean. Unrelated changes, as on tail items, are added in full.
-    """
-    together = tf.reduce_sum(tf.square(total), axis=1, keepdims=True)
-    return tf.minimum(1.0, tf.math.divide_no_nan(squares, together))
+    def __init__(self, task: Task, team: Team, fused: bool = False) -> None:
+        self.items, self.writes_checkpoints = range(task.n_items), team.leads
+        gamma = task.gamma_items(self.items)
+        self.held = self.working = ItemTable(task.n_items, task, gamma.shape[1])
+        self.working.describe(slice(None), gamma)
+        self._replica = Replica(self.held, team, fused)
 
+    def fetch(self, items: Array, column: str = "vector") -> Array:
+        return self.held.fetch(items, column)
 
-class Exchange:
-    def __init__(self, table: Table, team: Team, fused: bool = False) -> None:
-        self._table, self._team = table, team
-        self._agreed = [tf.Variable(v.read_value(), trainable=False) for v in table.variables]
-        self._widths = [variable.shape[1] for variable in table.variables]
-        graph = partial(tf.function, reduce_retracing=True, autograph=False)
-        self._changes = self._fused_changes if fused else graph(self._find_changes)
-        self._apply = self._fused_apply if fused else graph(self._apply_total)
+    def begin_round(self, work: ByThread, threads: ThreadPoolExecutor) -> ByThread:
+        self._replica.begin_round()
+        return work
 
-    def touched(self) -> tf.Tensor:
-        """The rows that this worker has changed since the last exchange."""
-        moved = tf.math.squared_difference(self._table.vector, self._agreed[0])
-        return tf.where(tf.reduce_sum(moved, axis=1) != 0)[:, 0]
-
-    def reconcile(self, pairs: int) -> int:
-        """Leave every replica the same, and return the bytes this worker contributed.
-
-        `pairs` is how many all the workers trained on in the round.
-        """
-        rows, sent = None, 0
-        if pairs < 2 * self._table.rows:  # More draws than this leave almost no row untouched.
-            mine = self.touched()
-            rows, sent = tf.unique(self._team.allgather(mine)).y, 8 * len(mine)
-        changes = self._changes(rows)
-        if len(changes):
-            self._apply(rows, self._team.allreduce(changes))
-        return sent + 4 * int(tf.size(changes, tf.int64))
-
-    def _fused_inputs(self, rows: tf.Tensor | None) -> list[tf.Tensor]:
-        handles = [variable.handle for variable in (*self._table.variables, *self._agreed)]
-        return [*handles, tf.range(self._table.rows, dtype=tf.int64) if rows is None else rows]
-
-    def _fused_changes(self, rows: tf.Tensor | None) -> tf.Tensor:
-        return load_op().upl_changes(*self._fused_inputs(rows))
-
-    def _fused_apply(self, rows: tf.Tensor | None, total: tf.Tensor) -> None:
-        load_op().upl_apply(*self._fused_inputs(rows), total, length=self._table.length)
-
-    def _find_changes(self, rows: tf.Tensor | None) -> tf.Tensor:
-        changes = [
-            _read(now, rows) - _read(then, rows)
-            for now, then in zip(self._table.variables, self._agreed, strict=True)
-        ]
-        squares = tf.reduce_sum(tf.square(changes[0]), axis=1, keepdims=True)
-        return tf.concat([*changes, squares], axis=1)
-
-    def _apply_total(self, rows: tf.Tensor | None, total: tf.Tensor) -> None:
-        *changes, squares = tf.split(total, [*self._widths, 1], axis=1)
-        # Adagrad's sums add up over workers as they do over steps. Adam's state is an average.
-        shares = {"vector": merge_factor(changes[0], squares), "accumulator": 1.0}
-        columns = zip(self._table.named.items(), self._agreed, changes, strict=True)
-        for (name, now), then, change in columns:
-            merged = _read(then, rows) + shares.get(name, 1 / self._team.size) * change
-            if now is self._table.vector and self._table.length:
-                merged = self._table.rescaled(merged)
-            for variable in (now, then):
-                if rows is None:
-                    variable.assign(merged)
-                else:
-                    variable.scatter_update(tf.IndexedSlices(merged, rows))
-
-
-def _read(variable: tf.Variable, rows: tf.Tensor | None) -> tf.Tensor:
-    return variable.read_value() if rows is None else tf.gather(variable, rows)
+    def end_round(self, pairs: int) -> int:
+        return self._replica.end_round(pairs)

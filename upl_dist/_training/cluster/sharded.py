@@ -1,6 +1,6 @@
 """An item table of which each worker owns every Nth row, and borrows what its round names."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import chain, pairwise
 from typing import NamedTuple
@@ -10,11 +10,20 @@ import tensorflow as tf
 
 from upl_dist._method import Array
 from upl_dist._store.large import spans
-from upl_dist._training.cluster.replicated import merge_factor
+from upl_dist._training.cluster.layout import ByThread, ItemLayout
+from upl_dist._training.cluster.replica import merge_factor
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed.negatives import Work
-from upl_dist._training.state.tables import Tables
+from upl_dist._training.state.embeddings import ItemTable, Table
 from upl_dist._training.steps.compiling import load_op
+from upl_dist._training.task import Task
+
+# Below this many numbers, borrowing every row costs less than short rounds would.
+_BORROWED_WHOLE = 2**24
+# A round borrows at most this part of what a worker owns, and holds it twice while sending.
+_BORROWED = 1 / 6
+_LEAST_PAIRS, _MOST_PAIRS = 2**14, 2**22
+_POOL_REUSE = 8
 
 
 class _Loan(NamedTuple):
@@ -29,61 +38,66 @@ class _Loan(NamedTuple):
     """Which of those rows were asked for with a mark."""
 
 
-class Sharded:
-    """Every worker must make the same calls."""
+class ShardedItems(ItemLayout):
+    name = "sharded"
 
-    def __init__(self, tables: Tables, team: Team, fused: bool = False) -> None:
-        self._tables, self._team, self._fused = tables, team, fused
-        self._named = np.zeros(tables.catalogue, bool)
-        self._row_of = np.zeros(tables.catalogue, np.int32)
+    def __init__(self, task: Task, team: Team, fused: bool = False) -> None:
+        settings, self._team, self._fused = task.settings, team, fused
+        self.items, self.owners = range(team.rank, task.n_items, team.size), team.size
+        self.writes_checkpoints, self.most_pairs, self.reuse = True, _MOST_PAIRS, 1
+        if task.n_items * settings.dim > _BORROWED_WHOLE:
+            pairs = task.n_items / team.size * _BORROWED / 2  # A pair names two items.
+            self.most_pairs, self.reuse = min(max(_LEAST_PAIRS, pairs), _MOST_PAIRS), _POOL_REUSE
+        self._gamma = tf.constant(task.gamma_items(self.items))
+        self.held = Table(len(self.items), settings.dim, settings.optimizer, task.objective.length)
+        self.working = ItemTable(None, task, self._gamma.shape[1])
+        self._named = np.zeros(task.n_items, bool)
+        self._row_of = np.zeros(task.n_items, np.int32)
         self._loan: _Loan | None = None
         self._sent = 0
         indices = [tf.TensorSpec([None], tf.int64)] * 2
-        columns = [tf.TensorSpec([None, v.shape[1]]) for v in tables.owned.variables]
+        columns = [tf.TensorSpec([None, v.shape[1]]) for v in self.held.variables]
         self._merge = tf.function(self._merge_rows, autograph=False).get_concrete_function(
             *indices, *columns
         )
 
-    def fetch(self, items: Array, column: str) -> Array:
-        """Those items' rows, to read. Each worker may ask for others, or for none."""
+    def fetch(self, items: Array, column: str = "vector") -> Array:
         order = self._by_owner(items)
         loan = self._ask(items[order], np.zeros(len(items), bool))
-        own = tf.gather(self._tables.owned.named[column], loan.rows)
+        own = tf.gather(self.held.named[column], loan.rows)
         [found], _ = self._team.alltoall([(own, loan.lent)])
         return np.asarray(found)[np.argsort(order)]
 
-    def pull(
-        self, shares: Sequence[Iterable[Work]], threads: ThreadPoolExecutor
-    ) -> list[Iterator[Work]]:
-        """Read each thread's share of a round, and borrow the rows that it names.
+    def begin_round(self, work: ByThread, threads: ThreadPoolExecutor) -> ByThread:
+        """Read each thread's work, and borrow the rows that it names.
 
-        The shares come back with rows of `tables.items` in place of items. One that could not be
-        read raises its error only then, when the others no longer wait for this worker.
+        Work that could not be read raises its error only as it is used, when the others no longer
+        wait for this worker.
         """
-        read: list[Future[list[Work]]] = [threads.submit(list, share) for share in shares]
-        work = [part for share in read if not share.exception() for part in share.result()]
-        negatives = [drawn.items for _, drawn in work if drawn]
-        for named in chain(negatives, *((pairs.i, pairs.j) for pairs, _ in work)):
+        read: list[Future[list[Work]]] = [threads.submit(list, own) for own in work]
+        parts = [part for own in read if not own.exception() for part in own.result()]
+        negatives = [drawn.items for _, drawn in parts if drawn]
+        for named in chain(negatives, *((pairs.i, pairs.j) for pairs, _ in parts)):
             self._named[named] = True
         items = np.flatnonzero(self._named)
         items = items[self._by_owner(items)]
         self._named[items], self._row_of[items] = False, np.arange(len(items))
         # Only shared negatives need their rows of the relevance model.
         is_shared = np.zeros(len(items), bool)
-        for named in negatives if self._tables.owned_gamma.shape[1] else ():
+        for named in negatives if self._gamma.shape[1] else ():
             is_shared[self._row_of.take(named)] = True
         self._borrow(items, is_shared)
-        return [self._renumbered(share) for share in read]
+        return [self._renumbered(own) for own in read]
 
-    def reconcile(self, pairs: int) -> int:
-        """Return the borrowed rows to their owners, and count the bytes sent in the round."""
-        loan, borrowed = self._loan, self._tables.items
+    def end_round(self, pairs: int) -> int:
+        """The borrowed rows return to their owners."""
+        loan, borrowed = self._loan, self.working
         assert loan is not None
         returned = self._alltoall([(v.read_value(), loan.borrowed) for v in borrowed.variables])
         for variable in borrowed.variables:
             variable.assign(tf.zeros([0, variable.shape[1]]))
         order = np.argsort(loan.rows, kind="stable")
-        rows, owned = loan.rows[order], self._tables.owned
+        rows, owned = loan.rows[order], self.held
         if self._fused:
             handles = (variable.handle for variable in owned.variables)
             load_op().upl_merge(*handles, rows, order, *returned, length=owned.length)
@@ -111,13 +125,13 @@ class Sharded:
         return _Loan(items, borrowed, asked >> 1, lent, asked & 1 == 1)
 
     def _borrow(self, items: Array, is_shared: Array) -> None:
-        tables, size = self._tables, self._team.size
+        size = self._team.size
         loan = self._loan = self._ask(items, is_shared)
         self._sent = 8 * int(len(items) - loan.borrowed[self._team.rank])
-        parts = [(tf.gather(variable, loan.rows), loan.lent) for variable in tables.owned.variables]
-        if width := tables.owned_gamma.shape[1]:
+        parts = [(tf.gather(variable, loan.rows), loan.lent) for variable in self.held.variables]
+        if width := self._gamma.shape[1]:
             borrowers = np.repeat(np.arange(size), loan.lent)[loan.marked]
-            rows = tf.gather(tables.owned_gamma, loan.rows[loan.marked])
+            rows = tf.gather(self._gamma, loan.rows[loan.marked])
             parts.append((rows, self._count(borrowers)))
         found = self._alltoall(parts)
         del parts
@@ -125,8 +139,8 @@ class Sharded:
         if width:
             places = np.flatnonzero(is_shared)[:, None]
             gamma = tf.scatter_nd(places, found.pop(), np.array([len(items), width]))
-        tables.describe(items, gamma)
-        for variable, rows in zip(tables.items.variables, found, strict=True):
+        self.working.describe(items, gamma)
+        for variable, rows in zip(self.working.variables, found, strict=True):
             variable.assign(rows)
 
     def _alltoall(self, parts: list[tuple[tf.Tensor, Array]]) -> list[tf.Tensor]:
@@ -134,9 +148,9 @@ class Sharded:
             self._sent += 4 * rows.shape[1] * int(counts.sum() - counts[self._team.rank])
         return self._team.alltoall(parts)[0]
 
-    def _renumbered(self, share: Future[list[Work]]) -> Iterator[Work]:
+    def _renumbered(self, work: Future[list[Work]]) -> Iterator[Work]:
         row_of = self._row_of.take
-        for pairs, negatives in share.result():
+        for pairs, negatives in work.result():
             pairs = pairs._replace(i=row_of(pairs.i), j=row_of(pairs.j))
             yield pairs, negatives and negatives._replace(rows=row_of(negatives.items))
 
@@ -144,7 +158,7 @@ class Sharded:
         self, rows: tf.Tensor, entries: tf.Tensor, vectors: tf.Tensor, sums: tf.Tensor
     ) -> None:
         """The returned `entries` are versions of `rows`, which have stood still here."""
-        owned, (rows, place) = self._tables.owned, tf.unique(rows, tf.int64)
+        owned, (rows, place) = self.held, tf.unique(rows, tf.int64)
 
         def add_up(values: tf.Tensor) -> tf.Tensor:
             return tf.math.unsorted_segment_sum(values, place, tf.size(rows))

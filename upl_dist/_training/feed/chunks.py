@@ -1,4 +1,4 @@
-"""Shares buckets among workers and threads, and streams their pairs a round at a time."""
+"""Divides buckets among workers and threads, and streams their pairs a round at a time."""
 
 import heapq
 from collections.abc import Iterator, Mapping, Sequence

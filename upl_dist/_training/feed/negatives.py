@@ -53,13 +53,13 @@ class NegativeSampler:
         self._gamma = StoredModel(prepared.run, "relevance") if with_gamma else None
         self._bucket = lru_cache(_BUCKETS_KEPT)(self._read_bucket)
 
-    def gamma_items(self, share: range) -> Array:
+    def gamma_items(self, items: range) -> Array:
         """Every Nth vector of the relevance model. Without γ they are empty, and θ is not used."""
         if not self._gamma:
-            return np.zeros((len(share), 0), np.float32)
-        vectors, at = np.empty((len(share), self._gamma.config.relevance.dim), np.float32), 0
+            return np.zeros((len(items), 0), np.float32)
+        vectors, at = np.empty((len(items), self._gamma.config.relevance.dim), np.float32), 0
         for span, block in self._gamma.item_blocks():
-            own = to_numpy(block["vector"])[(share.start - span.start) % share.step :: share.step]
+            own = to_numpy(block["vector"])[(items.start - span.start) % items.step :: items.step]
             vectors[at : at + len(own)], at = own, at + len(own)
         return vectors
 

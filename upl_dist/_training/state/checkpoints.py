@@ -21,7 +21,8 @@ from upl_dist._store.model import ITEMS, LAYERS, users_file
 from upl_dist._store.run import Run
 from upl_dist._store.summaries import Epoch
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.state.tables import Table, Tables
+from upl_dist._training.state.embeddings import Table
+from upl_dist._training.state.tables import Tables
 
 log = logging.getLogger(__name__)
 
@@ -42,12 +43,16 @@ class State(BaseModel):
     done: list[int] = []
     sums: dict[str, float] = {}
     item_owners: int = 0
-    """How many workers shared the items when the rounds were counted. 0 for replicas."""
+    """How many workers divided the items when the rounds were counted. 0 for replicas."""
 
 
 def diverged(stage: str) -> Diverged:
     section = "relevance" if stage == "relevance" else "train"
     return Diverged(f"Training diverged, and no model was saved. Lower {section}.learning_rate.")
+
+
+def checkpoint_folder(stage: str) -> str:
+    return f"checkpoints/{stage}"
 
 
 def _columns(stored: pa.Table) -> dict[str, Array]:
@@ -57,7 +62,7 @@ def _columns(stored: pa.Table) -> dict[str, Array]:
 class Checkpoints:
     def __init__(self, run: Run, plan: Plan, team: Team, tables: Tables) -> None:
         self._run, self._plan, self._team, self._tables = run, plan, team, tables
-        self._folder = f"checkpoints/{plan.stage}"
+        self._folder = checkpoint_folder(plan.stage)
         self._pointer = f"{self._folder}/latest.json"
         self._complete: list[int] = []
         """The checkpoints to resume from, newest first."""
@@ -113,9 +118,6 @@ class Checkpoints:
 
         self._stamps[number] = self._team.leader(complete)
 
-    def discard(self) -> None:
-        self._run.remove(self._folder)
-
     def _read_tables(self, number: int, files: dict[str, Stamp]) -> None:
         for name, table, rows in self._parts(number, layers=True):
             table.write(rows, _columns(arrow_table(self._run.read(name, files[name]))))
@@ -127,7 +129,7 @@ class Checkpoints:
             columns = table.read(rows)
             self._sane(columns["vector"])
             files[name] = self._run.write(name, arrow_bytes(columns))
-        if self._tables.sharded or self._team.leads:
+        if self._tables.layout.writes_checkpoints:
             files |= self._save_items(number)
         return files
 
@@ -144,8 +146,8 @@ class Checkpoints:
         return vectors
 
     def _save_items(self, number: int) -> dict[str, Stamp]:
-        table, share = self._tables.owned, self._tables.share
-        file = ITEMS if share.step == 1 else f"items-{share.start:05}-of-{share.step:05}.arrow"
+        table, held = self._tables.layout.held, self._tables.layout.items
+        file = ITEMS if held.step == 1 else f"items-{held.start:05}-of-{held.step:05}.arrow"
         columns = {key: Matrix(v.shape[1], table.blocks(key)) for key, v in table.named.items()}
         columns["vector"] = Matrix(table.width, map(self._sane, table.blocks("vector")))
         name = f"{self._folder}/{number:06}/{file}"
@@ -153,14 +155,14 @@ class Checkpoints:
 
     def _load_items(self, files: dict[str, Stamp]) -> None:
         """Take this worker's rows from whichever files hold any."""
-        share = self._tables.share
+        held = self._tables.layout.items
         for name, stamp in files.items():
             if found := _ITEMS_FILE.search(name):
                 first, step = int(found[1] or 0), int(found[2] or 1)
-                if (first - share.start) % math.gcd(step, share.step) == 0:
+                if (first - held.start) % math.gcd(step, held.step) == 0:
                     for span, block in table_blocks(self._run, name, stamp):
                         items = first + step * np.arange(span.start, span.stop)
-                        self._tables.write_items(items, _columns(block))
+                        self._tables.layout.write(items, _columns(block))
 
     def _point_and_prune(self) -> None:
         kept = {*self._complete, *(self._best_of[number] for number in self._complete)} - {0}

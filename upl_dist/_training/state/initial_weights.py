@@ -33,11 +33,11 @@ def initialise(task: Task, prepared: Prepared, tables: Tables) -> None:
         tables.users.start(span, users)
     rng = stream(2**31 + 1)
     for span in spans(prepared.n_items, settings.dim):
-        mine, rows = tables.own(np.arange(span.start, span.stop))
+        mine, rows = tables.layout.locate(np.arange(span.start, span.stop))
         items = draw(rng, len(span), prepared.n_items)[mine]
         if biases:
             items[:, -2], items[:, -1] = 1, _click_logits(prepared, span.start + mine)
-        tables.owned.start(rows, items)
+        tables.layout.held.start(rows, items)
     if tables.layers:
         layers = initial_layers(stream(2**31 + 2), settings.dim, settings.hidden)
         tables.layers.start(range(len(layers)), layers)

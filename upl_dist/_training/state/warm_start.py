@@ -14,7 +14,8 @@ from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training.state.tables import INITIAL_ACCUMULATOR, Tables
+from upl_dist._training.state.embeddings import INITIAL_ACCUMULATOR
+from upl_dist._training.state.tables import Tables
 from upl_dist._training.task import Task
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ def carry_over(task: Task, prepared: Prepared, tables: Tables) -> None:
         start = bisect_left(ids, block["id"][0].as_py(), key=_text)
         stop = bisect_right(ids, block["id"][-1].as_py(), key=_text)
         rows, columns = _matched(block, ids[start:stop], length, same_loss)
-        tables.write_items(rows + start, columns)
+        tables.layout.write(rows + start, columns)
         items += len(rows)
     for bucket, span in tables.spans.items():
         ids = prepared.user_ids(bucket)

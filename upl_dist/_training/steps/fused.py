@@ -15,7 +15,7 @@ class FusedStep:
         self._variables = [*tables.users.variables, *tables.items.variables]
         objective = task.objective
         self._fixed = {
-            "terms": tables.terms,
+            "terms": tables.items.terms,
             "l2": objective.l2,
             "biases": objective.biases,
             "loss": objective.loss,
@@ -39,9 +39,9 @@ class FusedSharedStep:
         self._variables = [*tables.users.variables, *tables.items.variables]
         objective = task.objective
         self._fixed = {
-            "gamma_items": tables.gamma,
-            "theta": tables.terms,
-            "catalogue": tables.catalogue,
+            "gamma_items": tables.items.gamma,
+            "theta": tables.items.terms,
+            "catalogue": tables.items.catalogue,
             "softmax": objective.loss == "softmax",
             "batch": task.negative_sampler.batch,
             "l2": objective.l2,

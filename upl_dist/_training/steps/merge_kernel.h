@@ -1,5 +1,5 @@
 // Merges the workers' versions of item rows. Each function does just what the TensorFlow ops of
-// cluster/replicated.py or cluster/sharded.py do, in one pass over memory in place of many.
+// cluster/replica.py or cluster/sharded.py do, in one pass over memory in place of many.
 
 #pragma once
 

@@ -31,7 +31,7 @@ class OpsSharedStep:
             first_user=tf.TensorSpec([], tf.int64),
             click_starts=indices,
             clicks=indices,
-            gamma_users=tf.TensorSpec([None, tables.gamma.shape[1]]),
+            gamma_users=tf.TensorSpec([None, tables.items.gamma.shape[1]]),
             rate=tf.TensorSpec([]),
         )
         self.graph = tf.function(self._train, autograph=False).get_concrete_function(
@@ -64,7 +64,7 @@ class OpsSharedStep:
 
     def _step(self, batch: Pairs, negatives: Negatives) -> tf.Tensor:
         users, items, l2 = self._tables.users, self._tables.items, self._objective.l2
-        catalogue, gamma = self._tables.catalogue, self._tables.gamma.read_value()
+        catalogue, gamma = self._tables.items.catalogue, self._tables.items.gamma.read_value()
         # A visit is a run of rows with the same user, who is scored against the negatives once.
         begins = tf.concat([[True], batch.u[1:] != batch.u[:-1]], 0)
         u, visit = tf.gather(batch.u, tf.where(begins)[:, 0]), _running(begins) - 1
@@ -72,7 +72,7 @@ class OpsSharedStep:
         clicked, clicks = _clicked(listed, negatives)
         factors, click = negatives.weights * (1 - clicked), tf.ones_like(batch.weight)
         if gamma.shape[1]:
-            theta = tf.reshape(self._tables.terms.read_value(), [-1])
+            theta = tf.reshape(self._tables.items.terms.read_value(), [-1])
             left = tf.gather(negatives.gamma_users, listed)
             logits = tf.matmul(left, tf.gather(gamma, negatives.rows), False, True)
             factors *= irrelevance(tf.math, tf.gather(theta, negatives.rows), logits)

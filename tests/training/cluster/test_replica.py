@@ -8,13 +8,14 @@ import pytest
 def test_like_changes_are_averaged_and_opposed_ones_added(fused, rows, width, length):
     import tensorflow as tf
 
-    from upl_dist._training.cluster.replicated import Exchange
+    from upl_dist._training.cluster.replica import Replica
     from upl_dist._training.cluster.team import Team
-    from upl_dist._training.state.tables import Table
+    from upl_dist._training.state.embeddings import Table
 
     rng, table = np.random.default_rng(0), Table(9, width, "adagrad", length)
     table.start(range(9), rng.standard_normal((9, width), np.float32))
-    exchange, before = Exchange(table, Team(), fused), table.read(range(9))
+    exchange, before = Replica(table, Team(), fused), table.read(range(9))
+    exchange._agreed = list(map(tf.Variable, table.variables))
     moved = np.arange(9) if rows is None else np.array(rows)
     own = rng.standard_normal((len(moved), width), np.float32)
     table.write(moved, {"vector": before["vector"][moved] + own})
