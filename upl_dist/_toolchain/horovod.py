@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import zipfile
 from importlib import metadata
 from pathlib import Path
 
@@ -93,7 +94,7 @@ def install(nccl: bool = False) -> None:
     # pip's own wheel cache ignores which TensorFlow a wheel was compiled against.
     flavour = "nccl" if nccl else "gloo"
     key = f"tf{tensorflow}-{sys.implementation.cache_tag}-{platform.machine()}-{flavour}"
-    folder = cache_dir() / f"horovod-{RELEASE}+{_PATCHES}-{key}"
+    folder = cache_dir() / f"horovod-{RELEASE}-{_PATCHES}-{key}"
     if not any(folder.glob("*.whl")):
         log.info(
             "Compiling Horovod %s for TensorFlow %s. This takes 2 to 4 minutes, once; "
@@ -125,6 +126,13 @@ def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
         env["HOROVOD_LOCAL_VERSION"] = _PATCHES
         _pip(folder, "wheel", "-v", *plain, "-w", scratch, str(tree), env=env)
         wheel = next(Path(scratch).glob("*.whl"))
+        with zipfile.ZipFile(wheel) as built:
+            # Its CMake reads the path as a pattern, and with a "+" misplaces the library.
+            if not any(name.startswith("horovod/tensorflow/mpi_lib") for name in built.namelist()):
+                raise UplError(
+                    f"Horovod cannot be built in {folder}. Set UPL_CACHE_DIR to a folder whose "
+                    "path has only letters, digits, dots and dashes."
+                )
         wheel.replace(folder / wheel.name)
 
 
