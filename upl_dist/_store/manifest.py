@@ -5,10 +5,6 @@ from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel
 
-from upl_dist._config import Config
-from upl_dist._config.loading import flatten
-from upl_dist._config.stored import identifying
-from upl_dist._method.weights import METHODS
 from upl_dist._store.folder import digest
 from upl_dist._store.summaries import CalibrationSummary, ModelSummary, PairsSummary, PrepareSummary
 
@@ -18,31 +14,6 @@ Stage = Literal["prepare", "relevance", "pairs", "train", "calibrate"]
 
 Summary = TypeVar("Summary", bound=BaseModel)
 ModelStage = Literal["relevance", "train"]
-
-_SETTINGS = {
-    "prepare": ("seed", "input.", "split.", "propensity."),
-    "relevance": ("seed", "relevance.", "train.warm_start"),
-    "pairs": ("seed", "method", "pairs."),
-    "train": ("seed", "method", "train."),
-}
-# These say how to run a stage, not what it should make.
-_OPERATIONAL = ("train.threads", "train.checkpoint_seconds", "train.items")
-
-
-def settings_of(stage: Stage, config: Config) -> dict[str, Any]:
-    """The settings that shape a stage's output."""
-    return {
-        key: value
-        for key, value in flatten(identifying(config))
-        if key.startswith(_SETTINGS[stage]) and key not in _OPERATIONAL
-    }
-
-
-def upstream_of(stage: Stage, config: Config) -> list[Stage]:
-    """The stages whose output a stage reads, earliest first."""
-    order: list[Stage] = ["prepare", "relevance", "pairs", "train"]
-    earlier = order[: order.index(stage)]
-    return [s for s in earlier if s != "relevance" or METHODS[config.method].needs_gamma]
 
 
 class Plan(BaseModel):
@@ -54,10 +25,21 @@ class Plan(BaseModel):
     """The digest of each earlier stage's output."""
     sources: Any = None
     """Fingerprints of inputs outside the run."""
+    inherited: dict[str, Any] | None = None
+    """The settings of earlier stages that it reads. None where a release did not record them."""
 
     @property
     def identity(self) -> str:
         return digest([self.settings, self.upstream, self.sources])
+
+    @property
+    def mark(self) -> dict[str, Any]:
+        """Stored with whatever is made from this plan, for `made` to recognise."""
+        return {"fingerprint": self.identity, "inherited": self.inherited}
+
+    def made(self, record: Mapping[str, Any]) -> bool:
+        same = record.get("fingerprint") == self.identity
+        return same and record.get("inherited") in (None, self.inherited)
 
 
 class Manifest(Plan, Generic[Summary]):

@@ -24,9 +24,8 @@ from upl_dist._store.manifest import (
     Stage,
     Summary,
     parsed,
-    settings_of,
-    upstream_of,
 )
+from upl_dist._store.stages import READS, inherited_by, settings_of, upstream_of
 from upl_dist._store.summaries import CalibrationSummary, ModelSummary, PairsSummary, PrepareSummary
 
 log = logging.getLogger(__name__)
@@ -136,9 +135,11 @@ class Run(Folder):
     def plan(self, stage: Stage, config: Config, sources: Any = None) -> Plan:
         """What `stage` would now be made from. Every earlier stage must be current."""
         upstream: dict[Stage, str] = {}
+        manifests: dict[Stage, Manifest[Any]] = {}
         for earlier in upstream_of(stage, config):
-            manifest, wanted = self.completed(earlier), ADDED | settings_of(earlier, config)
-            for key, value in (ADDED | manifest.settings).items():
+            manifest = manifests[earlier] = self.completed(earlier)
+            wanted = ADDED | settings_of(earlier, config) | inherited_by(earlier, config, manifests)
+            for key, value in (ADDED | manifest.settings | (manifest.inherited or {})).items():
                 # A warm start may be asked for late, and then applies to the ranker alone.
                 if wanted.get(key) != value and key != "train.warm_start":
                     raise UplError(
@@ -152,13 +153,18 @@ class Run(Folder):
                         f"Run `upl {earlier}` again."
                     )
             upstream[earlier] = manifest.digest
-        settings = settings_of(stage, config)
-        return Plan(stage=stage, settings=settings, upstream=upstream, sources=sources)
+        return Plan(
+            stage=stage,
+            settings=settings_of(stage, config),
+            upstream=upstream,
+            sources=sources,
+            inherited=inherited_by(stage, config, manifests),
+        )
 
     def is_done(self, plan: Plan) -> bool:
         try:
             manifest = self.manifest(plan.stage)
-            if manifest is None or manifest.fingerprint != plan.identity:
+            if manifest is None or not plan.made(manifest.model_dump(include=set(plan.mark))):
                 return False
             self.check_files(manifest)
         except Damaged as error:
@@ -198,8 +204,23 @@ class Run(Folder):
 
     def withdraw(self, stage: Stage, *folders: str) -> None:
         """Remove a stage's output. The manifest goes first, so no reader trusts what is left."""
+        self._record_inherited()
         for name in (f"manifests/{stage}.json", *folders):
             self.remove(name)
+
+    def _record_inherited(self) -> None:
+        """Complete an earlier release's manifests, while the run still says what they mean."""
+        manifests: dict[Stage, Manifest[Any]] = {}
+        # A later stage whose input is missing or damaged is trusted as it was before.
+        with contextlib.suppress(UplError):
+            for stage in ("prepare", "pairs", "train"):
+                manifest = manifests[stage] = self.completed(stage)
+                if manifest.inherited is None and READS[stage].inherited:
+                    name, found = (
+                        f"manifests/{stage}.json",
+                        inherited_by(stage, self.config(), manifests),
+                    )
+                    self.write_json(name, self.read_json(name) | {"inherited": found})
 
     def next_folder(self, parent: str) -> str:
         """A new numbered folder, so that readers of the last one are not disturbed."""

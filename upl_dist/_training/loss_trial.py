@@ -30,15 +30,15 @@ def prefers_logistic(prepared: Prepared, config: Config, plan: Plan, team: Team)
     log.info(
         "train: in a trial, the softmax loss scores %.4f and the logistic %.4f.", softmax, logistic
     )
-    choice = {"fingerprint": plan.identity, "logistic": logistic > softmax}
+    choice = {**plan.mark, "logistic": logistic > softmax}
     team.leader(lambda: run.write_json(_CHOICE, choice))
     return logistic > softmax
 
 
 def _settled(run: Run, config: Config, plan: Plan) -> bool | None:
     """A resumed stage keeps its choice, and a warm start the loss that it starts from."""
-    if run.exists(_CHOICE) and (made := run.read_json(_CHOICE))["fingerprint"] == plan.identity:
-        return bool(made["logistic"])
+    if run.exists(_CHOICE) and plan.made(choice := run.read_json(_CHOICE)):
+        return bool(choice["logistic"])
     if config.train.warm_start:
         earlier = Run.open(config.train.warm_start).completed("train").summary
         return bool(earlier.objective.loss != "softmax")

@@ -1,0 +1,196 @@
+"""A stage that is called up to date has the output that it would have if it were redone."""
+
+import shutil
+
+import pytest
+
+from tests.support import ROOT, contents, quick, sets, write
+from upl_dist._config import changed
+from upl_dist._config.loading import fields
+from upl_dist._config.section import Section
+from upl_dist._experiments.world import World
+from upl_dist._pipeline import Pipeline
+from upl_dist._spark.pairs import plan_pairs, write_shards
+from upl_dist._store.run import Run
+from upl_dist._store.stages import READS
+
+OTHER_VALUES = {
+    "method": "wmf",
+    "seed": 3,
+    "input.format": "csv",
+    "input.user": 1,
+    "input.item": 2,
+    "input.min_value": 2,
+    "input.value": {"input.value": "stars", "input.min_value": 1},
+    "input.events": "click",
+    "input.event": {"input.event": "event", "input.events": "click,buy"},
+    "input.since": "2021",
+    "input.until": "2030",
+    "input.time": "time",
+    "input.time_format": "%Y-%m-%d",
+    "input.min_user_clicks": 4,
+    "input.min_item_clicks": 2,
+    "input.separator": ",",
+    "input.list_separator": "none",
+    "input.header": True,
+    "input.encoding": "cp1252",
+    "input.decimal": ".",
+    "input.multiline": True,
+    "input.max_bad_rows": 0.5,
+    "split.validation": 0.2,
+    "split.by": "time",
+    "split.buckets": 1,
+    "propensity.exponent": 0.9,
+    "propensity.file": None,
+    "propensity.impressions": {"propensity.impressions": "LOG", "propensity.file": None},
+    "propensity.floor": 0.4,
+    "relevance.loss": "squared",
+    "relevance.dim": 5,
+    "relevance.learning_rate": 0.3,
+    "relevance.l2": 0.1,
+    "relevance.negatives": 2,
+    "relevance.epochs": 1,
+    "relevance.patience": 0,
+    "pairs.negatives": 2,
+    "pairs.budget": 1500,
+    "pairs.explain": True,
+    "pairs.unclicked_weight": 0.5,
+    "pairs.balance": True,
+    "train.ranker": "mlp",
+    "train.dim": 5,
+    "train.hidden": 3,
+    "train.loss": "logistic",
+    "train.shared_negatives": 0,
+    "train.temperature": 0.3,
+    "train.optimizer": "adam",
+    "train.learning_rate": 0.01,
+    "train.l2": 0.1,
+    "train.point_loss": "log",
+    "train.beta": 1,
+    "train.epochs": 1,
+    "train.patience": 1,
+    "train.steps": 2,
+    "train.seed": 5,
+    "train.warm_start": "BASE",
+    "train.step": "ops",
+    "train.items": "sharded",
+    "train.batch": 64,
+    "train.threads": 2,
+    "train.round_pairs": 100,
+    "train.checkpoint_seconds": 0,
+    "calibration.sample": "SAMPLE",
+    "evaluation.k": "3",
+    "evaluation.max_users": 5,
+    "evaluation.cold_user_clicks": 2,
+    "evaluation.rare_item_clicks": 2,
+}
+
+
+def test_every_setting_is_tried():
+    assert OTHER_VALUES.keys() == fields().keys()
+
+
+def do(stage, pipeline, log, run, config):
+    if stage == "prepare":
+        pipeline.prepare(log, run.uri, config)
+    elif stage == "pairs":
+        pipeline.pairs(run, config)
+    else:
+        pipeline.fit(stage, run, config)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["mfdu", "upl"])
+def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
+    cells = zip(*World.generate(seed=2, users=80, items=30).clicks.nonzero(), strict=True)
+    rows = [
+        f"u{u},i{i},{1 + n % 3},{'buy' if n % 5 else 'click'},{2020 + n % 7}-03-{1 + n % 28:02}\n"
+        for n, (u, i) in enumerate(cells)
+    ]
+    log = write(tmp_path, "user,item,stars,event,time\n" + "".join(rows))
+    shown = "".join(f"u{n},i{n % 30},{n % 2}\n" for n in range(80))
+    theta = "".join(f"i{n},{(n + 1) / 30}\n" for n in range(30))
+    paths = {"LOG": log, "BASE": tmp_path / "base"}
+    paths["SAMPLE"] = write(tmp_path, f"user,item,click\n{shown}", "sample.csv")
+    settings = {"method": method, "split.buckets": 2, "pairs.negatives": None, "train.epochs": 2}
+    settings["propensity.file"] = write(tmp_path, f"item,theta\n{theta}", "theta.csv")
+    with Pipeline() as pipeline:
+        base = pipeline.all_stages(log, paths["BASE"], quick(settings))
+
+    skipped = 0
+    for key, value in OTHER_VALUES.items():
+        changes = value if isinstance(value, dict) else {key: value}
+        config = changed(base.config(), {k: paths.get(v, v) for k, v in changes.items()})
+        run = Run.open(shutil.copytree(base.uri, tmp_path / key))
+        for stage in filter(base.manifest, READS):
+            with Pipeline() as pipeline:
+                do(stage, pipeline, log, run, config)
+            if (
+                run.completed(stage) == base.completed(stage)
+                and key not in READS[stage].operational
+            ):
+                with Pipeline(force=True) as pipeline:
+                    do(stage, pipeline, log, run, changed(config, {"train.threads": 1}))
+                assert run.completed(stage).digest == base.completed(stage).digest, (key, stage)
+                skipped += 1
+    assert skipped > len(OTHER_VALUES)
+
+
+@pytest.mark.parametrize("changes", [{}, {"method": "mfdu"}, {"train.loss": "softmax"}], ids=str)
+def test_a_stage_reads_only_the_settings_that_it_declares(spark, log, run, monkeypatch, changes):
+    config, read = changed(run.config(), changes), set()
+    sections = {id(section): f"{name}." for name, section in config} | {id(config): ""}
+
+    def noting(section, name):
+        read.add(sections.get(id(section), "other.") + name)
+        return object.__getattribute__(section, name)
+
+    monkeypatch.setattr(Section, "__getattribute__", noting)
+    for stage, reads in READS.items():
+        read.clear()
+        with Pipeline(force=not changes or stage != "prepare") as pipeline:
+            do(stage, pipeline, log, run, config)
+        if stage == "pairs":  # Spark's tasks are other processes.
+            plan_pairs(run, config), list(write_shards(run, config, 1, []))
+        # The method decides which stages there are, and planning checks what pairs inherited.
+        declared = ("method", *reads.own, *reads.inherited, *reads.resolved, *reads.operational)
+        assert {key for key in read & fields().keys() if not key.startswith(declared)} == set()
+    assert {"seed", "train.threads"} <= read
+
+
+def test_the_shards_of_an_earlier_release_follow_the_exponent_too(spark, upl, tmp_path):
+    """Its θ is all 1, so the exponent shows only in θ^noclick."""
+    run = Run.open(
+        shutil.copytree(ROOT / "tests/store/format-1-interrupted/mfdu", tmp_path / "run")
+    )
+    log = World.generate(seed=3, users=60, items=24).write_log(tmp_path / "clicks.csv")
+    prepared, shards = contents(run, "items", "clicks"), contents(run, "pairs")
+    same = {"method": "mfdu", "split.buckets": 3, "split.validation": 0.1, "propensity.floor": 1}
+    same["pairs.negatives"] = 1
+    for exponent in (0.75, 0.5):
+        done = upl("prepare", log, "--out", run, *sets(same | {"propensity.exponent": exponent}))
+        assert done.code == 0
+        if contents(run, "items", "clicks") != prepared:
+            pytest.skip("this PyArrow writes other bytes than the one that made the fixture")
+        assert ("up to date" in upl("pairs", run).err) == (exponent == 0.75)
+    assert contents(run, "pairs") != shards
+
+
+def test_a_changed_exponent_reaches_mfdus_shards_beside_a_file_of_theta(spark, upl, log, tmp_path):
+    file = write(tmp_path, "item,theta\n" + "".join(f"i{n},0.5\n" for n in range(120)))
+    run, settings = tmp_path / "run", {"method": "mfdu", "propensity.file": file}
+    assert upl("prepare", log, "--out", run, *sets(settings)).code == upl("pairs", run).code == 0
+    before = contents(run, "pairs")
+    assert upl("prepare", log, "--out", run, *sets(settings | {"propensity.exponent": 1})).code == 0
+    assert "propensity.exponent=0.5, not 1.0. Run `upl pairs`" in upl("train", run).err
+    assert upl("pairs", run).code == 0 and contents(run, "pairs") != before
+
+
+def test_the_budget_reaches_a_trainer_that_draws_negatives_itself(upl, run):
+    few = {"train.loss": "softmax", "pairs.negatives": "null", "train.epochs": 1}
+    alone, drawn = sets({"train.loss": "logistic"}), []
+    for negatives in (20, 5):
+        budget = negatives * run.completed("prepare").summary.n_clicks
+        assert upl("pairs", run, *sets(few | {"pairs.budget": budget})).code == 0
+        drawn.append(f"draws {negatives - 2} more" in upl("train", run, *alone).err)
+    assert drawn == [True, True]
