@@ -1,21 +1,55 @@
-"""Arrow tables into and out of DataFrames, on Spark 3.5 as well as on 4."""
+"""Arrow tables into and out of DataFrames, on Spark 3.5 as well as on 4.
 
-from collections.abc import Iterator
+A session decides whether its text has 32-bit or 64-bit offsets. Our side always sees the first.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+from pyspark.sql.types import StructType
 
 Batches = Iterator[pa.RecordBatch]
 
 _ROWS = 100_000
+_WIDER = {pa.string(): pa.large_string(), pa.binary(): pa.large_binary()}
+_NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 
 
 def _has_arrow_api() -> bool:
     """Spark 4 needs no Python task for these conversions."""
     return hasattr(DataFrame, "toArrow")
+
+
+def _setting(spark: SparkSession, name: str, default: str) -> str:
+    return str(spark.conf.get(f"spark.sql.execution.arrow.{name}", default)).lower()
+
+
+def _is_on(spark: SparkSession, name: str) -> bool:
+    return _setting(spark, name, "false") == "true"
+
+
+def _retyped(data: Any, types: Mapping[pa.DataType, pa.DataType]) -> Any:
+    """A batch or a table, with some types in place of others."""
+    fields = [field.with_type(types.get(field.type, field.type)) for field in data.schema]
+    return data if fields == list(data.schema) else data.cast(pa.schema(fields))
+
+
+def mapped(
+    frame: DataFrame, function: Callable[[Batches], Batches], schema: str | StructType
+) -> DataFrame:
+    """`mapInArrow`, whatever the session's settings."""
+    expected = _WIDER if _is_on(frame.sparkSession, "useLargeVarTypes") else _NARROWER
+
+    def converting(batches: Batches) -> Batches:
+        made = function(_retyped(batch, _NARROWER) for batch in batches)
+        return (_retyped(batch, expected) for batch in made)
+
+    return frame.mapInArrow(converting, schema)
 
 
 def _packed(batch: pa.RecordBatch) -> bytes:
@@ -36,19 +70,21 @@ def _unpack(batches: Batches) -> Batches:
 
 
 def collected(frame: DataFrame) -> pa.Table:
-    if _has_arrow_api():
-        return frame.toArrow()
-    rows = frame.mapInArrow(_pack, "batch binary").collect()
+    # With that setting, PySpark's own conversion crashes the interpreter.
+    if _has_arrow_api() and not _is_on(frame.sparkSession, "pyspark.selfDestruct.enabled"):
+        return _retyped(frame.toArrow(), _NARROWER)
+    rows = mapped(frame, _pack, "batch binary").collect()
     tables = [pa.ipc.open_stream(row[0]).read_all() for row in rows]
     return pa.concat_tables(tables or [to_arrow_schema(frame.schema).empty_table()])
 
 
 def distributed(spark: SparkSession, table: pa.Table) -> DataFrame:
-    if _has_arrow_api():
+    # PySpark's own conversion fails where the size of a batch is unlimited.
+    if _has_arrow_api() and int(_setting(spark, "maxRecordsPerBatch", "1")) > 0:
         return spark.createDataFrame(table)
     rows = [(_packed(batch),) for batch in table.to_batches(_ROWS)]
     frame = spark.createDataFrame(rows, "batch binary")
-    return frame.mapInArrow(_unpack, from_arrow_schema(table.schema))
+    return mapped(frame, _unpack, from_arrow_schema(table.schema))
 
 
 def groups(batches: Batches) -> Iterator[pa.Table]:

@@ -20,7 +20,7 @@ from upl_dist._errors import UplError
 from upl_dist._logs import Log
 from upl_dist._logs.spellings import respelled
 from upl_dist._spark import clicks as steps
-from upl_dist._spark.arrow import collected, distributed, groups
+from upl_dist._spark.arrow import collected, distributed, groups, mapped
 from upl_dist._spark.doubts import warn_of_doubts
 from upl_dist._spark.propensities import propensities
 from upl_dist._spark.reading import read_clicks
@@ -155,12 +155,12 @@ def _write_buckets(clicks: DataFrame, buckets: Buckets, run: Run) -> list[dict[s
     # One string literal looks a slot up without a join, and is far cheaper to plan than an array.
     owners = F.split(F.lit(",".join(map(str, owner))), ",").cast("array<int>")
     tasks = max(spark.sparkContext.defaultParallelism, len(buckets) // 4)
-    written = (
+    ordered = (
         clicks.select(owners[F.col("slot")].alias("bucket"), "user", "i", "validation")
         .repartition(tasks, "bucket")
         .sortWithinPartitions("bucket")
-        .mapInArrow(_bucket_writer(run, buckets), "files string")
     )
+    written = mapped(ordered, _bucket_writer(run, buckets), "files string")
     answers = [json.loads(row[0]) for row in written.collect()]
     return [
         {k: v for part in parts for k, v in part.items()} for parts in zip(*answers, strict=True)

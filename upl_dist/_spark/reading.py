@@ -11,7 +11,7 @@ from upl_dist._config.input import InputSettings
 from upl_dist._logs import Log, Tally
 from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.log import PIECE_BYTES
-from upl_dist._spark.arrow import Batches, collected
+from upl_dist._spark.arrow import Batches, collected, mapped
 
 _Parse = Callable[[Batches, Tally], Iterator[pa.Table]]
 _FRAME = "the DataFrame"
@@ -50,7 +50,7 @@ def read_clicks(
             tally.add(part)
         return tally
 
-    return frame.mapInArrow(clicks, "user string, item string, time long"), total
+    return mapped(frame, clicks, "user string, item string, time long"), total
 
 
 def _from_files(spark: SparkSession, log: Log) -> tuple[DataFrame, _Parse]:

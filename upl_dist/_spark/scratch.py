@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from upl_dist._errors import UplError
-from upl_dist._spark.arrow import Batches
+from upl_dist._spark.arrow import Batches, mapped
 from upl_dist._spark.starting import is_local
 from upl_dist._store.arrays import parquet_bytes, parquet_table
 from upl_dist._store.folder import Folder
@@ -61,7 +61,7 @@ def store(frame: DataFrame, scratch: Folder) -> dict[str, int]:
             scratch.write(name, parquet_bytes(columns), durable=False)
             yield pa.RecordBatch.from_pydict({"name": [name], "rows": [len(table)]})
 
-    return {row[0]: row[1] for row in frame.mapInArrow(write, "name string, rows long").collect()}
+    return {row[0]: row[1] for row in mapped(frame, write, "name string, rows long").collect()}
 
 
 def stored(spark: SparkSession, scratch: Folder, names: list[str], schema: str) -> DataFrame:
@@ -71,4 +71,4 @@ def stored(spark: SparkSession, scratch: Folder, names: list[str], schema: str) 
                 yield from parquet_table(scratch.read(names[number])).to_batches()
 
     tasks = min(len(names), spark.sparkContext.defaultParallelism)
-    return spark.range(len(names), numPartitions=tasks).mapInArrow(read, schema)
+    return mapped(spark.range(len(names), numPartitions=tasks), read, schema)

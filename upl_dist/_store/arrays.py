@@ -60,6 +60,7 @@ def joined_strings(blocks: Iterable[pa.Array], rows: int) -> pa.Array:
     """`pa.concat_arrays` would need every block at once, and so twice the memory."""
     offsets, text, row = np.zeros(rows + 1, np.int32), bytearray(), 1
     for block in blocks:
+        block = block if block.type == pa.string() else block.cast(pa.string())
         _, bounds, data = block.buffers()
         own = np.frombuffer(bounds, np.int32, len(block) + 1, 4 * block.offset)
         offsets[row : row + len(block)], row = own[1:] - own[0] + len(text), row + len(block)
