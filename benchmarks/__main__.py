@@ -8,7 +8,7 @@ import click
 from benchmarks.bench import Bench, hardware
 
 _GROUPS = {
-    "speed": "trainer pairs whole_job serving saved_model commands",
+    "speed": "trainer pairs whole_job serving filters saved_model commands",
     "scale": "scaling workers growth sharded_memory sharded_traffic huge_table soak",
     "quality": "shapes worlds relevance estimators new_users calibration lifts",
 }

@@ -16,20 +16,20 @@ from upl_dist._serving.top_k import Cells, Search, exact_scores
     k=st.sampled_from([1, 3, 20]),
     coarse=st.booleans(),
     mlp=st.booleans(),
-    filtered=st.booleans(),
+    kept=st.sampled_from([1, 0.5, 0.1]),
 )
-def test_search_equals_a_full_sort(seed, users, items, k, coarse, mlp, filtered):
+def test_search_equals_a_full_sort(seed, users, items, k, coarse, mlp, kept):
     rng = np.random.default_rng(seed)
     # Coarse vectors make many ties.
     left, right = (
         rng.normal(size=(n, 4)).round(0 if coarse else 7).astype("f") for n in (users, items)
     )
     layers = initial_layers(rng, 4, 3) if mlp else None
-    seen, allowed = rng.random((users, items)) < 0.3, rng.random(items) < (0.5 if filtered else 1)
+    seen, allowed = rng.random((users, items)) < 0.3, rng.random(items) < kept
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(top_k, "_ITEMS", 700)
-        search = Search(right, layers, np.flatnonzero(allowed) if filtered else None)
-        found = search.top(left, k, Cells(*np.nonzero(seen)), threads=2)
+        patch.setattr(top_k, "_ITEMS", 70 if kept < 0.5 else 700)
+        options = {"threads": 2, "allowed": allowed if kept < 1 else None}
+        found = Search(right, layers).top(left, k, Cells(*np.nonzero(seen)), **options)
     scores = exact_scores(left[:, None], right[None], layers)
     wanted = [
         (row, item, rank)
@@ -43,10 +43,10 @@ def test_search_equals_a_full_sort(seed, users, items, k, coarse, mlp, filtered)
 def test_a_table_too_large_to_copy_gives_the_same_lists(monkeypatch):
     rng = np.random.default_rng(0)
     users, items = (rng.normal(size=(n, 8)).astype(np.float32) for n in (200, 1000))
-    allowed = np.flatnonzero(rng.random(1000) < 0.7)
-    wanted = Search(top_k.directions(items), allowed=allowed).top(users, 5)
+    allowed = rng.random(1000) < 0.7
+    wanted = Search(top_k.directions(items)).top(users, 5, allowed=allowed)
     monkeypatch.setattr(top_k, "_ITEMS", 128)
     monkeypatch.setattr(top_k, "_COPIED", 100)
-    search = Search(items, allowed=allowed, cosine=True)
-    np.testing.assert_array_equal(search.top(users, 5), wanted)
-    assert search._block.cache_info().currsize == 0
+    search = Search(items, cosine=True)
+    np.testing.assert_array_equal(search.top(users, 5, allowed=allowed), wanted)
+    assert search._items is items

@@ -69,7 +69,7 @@ def recommend(
         from upl_dist._serving.history import read_history
 
         clicks = read_history(history, settings)
-    recommender = Recommender(model, allowed, usable_cores())
+    recommender = Recommender(model, usable_cores()).among(allowed)
     if ids := [user.strip() for user in (*users, *more_users)] or list(clicks):
         write_tables([recommender.for_users(ids, k, keep_seen, clicks)], out, raw_ids)
     else:

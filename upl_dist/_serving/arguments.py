@@ -25,7 +25,8 @@ def as_ids(ids: Any, role: str, settings: InputSettings) -> list[str]:
         return [_as_id(ids)]
     if _has_columns(ids):
         ids = _column(ids, role, getattr(settings, role))
-    return [_as_id(one) for one in ids]
+    # Plain text is the usual case, and a list to deny may be long.
+    return [one.strip() if type(one) is str else _as_id(one) for one in ids]
 
 
 def as_history(history: Any, settings: InputSettings) -> dict[str, list[str]]:

@@ -11,22 +11,33 @@ import pyarrow as pa
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.top_k import NO_CELLS, Cells
-from upl_dist._store.arrays import to_numpy, whole
+from upl_dist._store.arrays import from_numpy, strings, to_numpy, whole
 from upl_dist._store.model import StoredModel
+
+_FEW = 16
 
 
 def positions(stored: pa.ChunkedArray, ids: Sequence[str]) -> Array:
     """Where each id is in a sorted column, or -1."""
     column = whole(stored)
-    if len(ids) * 100 > len(column):
-        place = {text: n for n, text in enumerate(column.to_pylist())}
-        return np.array([place.get(text, -1) for text in ids], np.int64)
-    found = np.full(len(ids), -1)
-    for n, text in enumerate(ids):
-        at = bisect_left(column, text, key=lambda scalar: scalar.as_py())
-        if at < len(column) and column[at].as_py() == text:
-            found[n] = at
-    return found
+    if len(ids) <= _FEW or not len(column):
+        return np.array([_position(column, text) for text in ids], np.int64)
+    import pyarrow.compute as pc  # Not before, as it would slow a command for one user.
+
+    wanted = strings(ids).cast(column.type)
+    if len(ids) * 8 > len(column):
+        return to_numpy(pc.index_in(wanted, column).fill_null(-1)).astype(np.int64)
+    # A binary search for all at once.
+    found, left = np.zeros(len(ids), np.int64), len(column)
+    while half := left // 2:
+        found += half * to_numpy(pc.less_equal(column.take(from_numpy(found + half)), wanted))
+        left -= half
+    return np.where(to_numpy(pc.equal(column.take(from_numpy(found)), wanted)), found, -1)
+
+
+def _position(column: pa.Array, text: str) -> int:
+    at = bisect_left(column, text, key=lambda scalar: scalar.as_py())
+    return at if at < len(column) and column[at].as_py() == text else -1
 
 
 def known_items(model: StoredModel, ids: Sequence[str]) -> Array:

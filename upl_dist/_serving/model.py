@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from upl_dist._console import notebook_log
 from upl_dist._errors import UplError
+from upl_dist._method import Array
 from upl_dist._serving.arguments import as_history, as_ids, is_one
 from upl_dist._serving.lookup import find_users, known_items
 from upl_dist._serving.recommender import (
@@ -33,6 +34,7 @@ class Model:
 
     def __init__(self, stored: StoredModel) -> None:
         self._stored = stored
+        self._last_filter: tuple[object, Array | None] = [None, None], None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy holds the model's location, and opens the same files."""
@@ -67,11 +69,7 @@ class Model:
         is a mapping or Series from users to items, or a table of user and item rows.
         An unknown user without a history gets the average user's list, and a warning is logged.
         """
-        lists = (None if ids is None else self._ids(ids, "item") for ids in (allow, deny))
-        allowed = allowed_items(self._stored, *lists)
-        recommender = self._unfiltered
-        if allowed is not None:
-            recommender = Recommender(self._stored, allowed, usable_cores())
+        recommender = self._unfiltered.among(self._allowed(allow, deny))
         clicks = as_history(history, self._stored.config.input)
         with notebook_log():
             return recommender.for_users(self._ids(users, "user"), k, keep_seen, clicks)
@@ -105,6 +103,17 @@ class Model:
         vectors = self._stored.item_vectors[places]
         scores = exact_scores(found.vectors, vectors, self._stored.layers)
         return float(scores[0]) if is_one(users) and is_one(items) else scores
+
+    def _allowed(self, allow: Ids | None, deny: Ids | None) -> Array | None:
+        """A server often gives the same long list with every call, and it is looked up once."""
+        lists = [None if ids is None else self._ids(ids, "item") for ids in (allow, deny)]
+        if lists == [None, None]:
+            return None
+        last, allowed = self._last_filter
+        if lists != last:
+            allowed = allowed_items(self._stored, *lists)
+            self._last_filter = lists, allowed
+        return allowed
 
     def _ids(self, ids: Ids, role: str) -> list[str]:
         return as_ids(ids, role, self._stored.config.input)

@@ -1,5 +1,6 @@
 """Turns users into tables of recommendations, the same way for the API, the command and Spark."""
 
+import copy
 import dataclasses
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -27,7 +28,7 @@ def check_k(k: int) -> None:
 def allowed_items(
     model: StoredModel, allow: Sequence[str] | None, deny: Sequence[str] | None
 ) -> Array | None:
-    """The indices that the two lists leave, or None for all."""
+    """Whether the two lists leave each item, or None for all."""
     if allow is None and not deny:
         return None
     kept = np.full(len(model.items), allow is None)
@@ -41,7 +42,7 @@ def allowed_items(
             log.warning(
                 "The model lacks %d of the %s list's items, such as %r.", missing, name, example
             )
-    return np.flatnonzero(kept)
+    return kept
 
 
 def as_table(
@@ -54,14 +55,23 @@ def as_table(
 
 
 class Recommender:
-    def __init__(self, model: StoredModel, allowed: Array | None = None, threads: int = 1) -> None:
+    def __init__(self, model: StoredModel, threads: int = 1) -> None:
         self._model, self._threads = model, threads
-        self._search = Search(model.item_vectors, model.layers, allowed)
+        self._search = Search(model.item_vectors, model.layers)
+        self._allowed: Array | None = None
+
+    def among(self, allowed: Array | None) -> "Recommender":
+        """One that recommends only those of `allowed_items`. It copies no vector."""
+        narrowed = copy.copy(self)
+        narrowed._allowed = allowed
+        return narrowed
 
     def lists(self, users: Users, k: int, keep_seen: bool = False) -> Lists:
         check_k(k)
         seen = NO_CELLS if keep_seen else users.seen
-        return self._search.top(users.vectors, k, seen, threads=self._threads)
+        return self._search.top(
+            users.vectors, k, seen, threads=self._threads, allowed=self._allowed
+        )
 
     def for_buckets(self, buckets: Iterable[int], k: int, keep_seen: bool) -> Iterator[pa.Table]:
         for bucket in buckets:

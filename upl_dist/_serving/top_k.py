@@ -4,8 +4,8 @@ A matrix product's last bits depend on its shape and on the processor. Deciding 
 float64 scores, then on the item's index, gives every caller the same lists.
 """
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ _ITEMS = 65_536
 _GROUP = 32
 _RESCORED = 8192
 _COPIED = 2**27
+# Below this part of the catalogue, copying the allowed rows costs less than scoring them all.
+_GATHERED = 0.2
 
 
 class Cells(NamedTuple):
@@ -63,40 +65,47 @@ def directions(vectors: Array) -> Array:
 
 
 class Search:
-    def __init__(
-        self,
-        items: Array,
-        layers: Array | None = None,
-        allowed: Array | None = None,
-        cosine: bool = False,
-    ) -> None:
-        """`allowed` lists the items that may be recommended, in ascending order.
-
-        `items` may be a mapping larger than memory, and only a small table is ever copied whole.
-        """
-        self._items, self._layers, self._allowed, self._cosine = items, layers, allowed, cosine
-        self._starts = range(0, len(items if allowed is None else allowed), _ITEMS)
-        copied = len(self._starts) if self._starts.stop * items.shape[1] <= _COPIED else 0
-        self._block = lru_cache(copied)(self._read_block)
-        blocks = map(self._block, self._starts)
+    def __init__(self, items: Array, layers: Array | None = None, cosine: bool = False) -> None:
+        """`items` may be a mapping larger than memory. Only a small table is ever copied whole."""
+        if cosine and items.size <= _COPIED:
+            items, cosine = directions(items), False
+        self._items, self._layers, self._cosine = items, layers, cosine
+        blocks = (block for _, block, _ in self._blocks(None))
         self._longest = np.sqrt(max((np.einsum("nd,nd->n", b, b).max() for b in blocks), default=0))
 
-    def _read_block(self, start: int) -> Array:
-        rows = slice(start, start + _ITEMS)
-        block = self._items[rows if self._allowed is None else self._allowed[rows]]
-        return directions(block) if self._cosine else block
+    def _blocks(self, allowed: Array | None) -> Iterator[tuple[range | Array, Array, Array | None]]:
+        """Items in ascending order, their vectors, and the places of any that are not allowed."""
+        if allowed is not None and np.count_nonzero(allowed) < _GATHERED * len(allowed):
+            few = np.flatnonzero(allowed)
+            for start in range(0, len(few), _ITEMS):
+                yield (own := few[start : start + _ITEMS]), self._vectors(own), None
+            return
+        for start in range(0, len(self._items), _ITEMS):
+            vectors = self._vectors(rows := slice(start, start + _ITEMS))
+            barred = None if allowed is None else np.flatnonzero(~allowed[rows])
+            yield range(start, start + len(vectors)), vectors, barred
+
+    def _vectors(self, rows: slice | Array) -> Array:
+        return directions(self._items[rows]) if self._cosine else self._items[rows]
 
     def top(
-        self, users: Array, k: int, seen: Cells = NO_CELLS, last: Cells = NO_CELLS, threads: int = 1
+        self,
+        users: Array,
+        k: int,
+        seen: Cells = NO_CELLS,
+        last: Cells = NO_CELLS,
+        threads: int = 1,
+        allowed: Array | None = None,
     ) -> Lists:
-        """Each user's best k items that are not `seen`. Cells in `last` lose their ties."""
-        seen, last = self._among_allowed(seen), self._among_allowed(last)
+        """Each user's best k items that are not `seen`. Cells in `last` lose their ties.
+
+        `allowed` says of each item whether it may be recommended.
+        """
 
         def block(start: int) -> Lists:
             stop = start + _USERS
-            found = self._top(
-                users[start:stop], k, seen.of_rows(start, stop), last.of_rows(start, stop)
-            )
+            own = seen.of_rows(start, stop), last.of_rows(start, stop)
+            found = self._top(users[start:stop], k, *own, allowed)
             return found._replace(row=found.row + start)
 
         starts = range(0, max(1, len(users)), _USERS)
@@ -108,25 +117,21 @@ class Search:
                 if shows_bars():
                     found = progress_bar("ranking", len(starts), " blocks", iterable=found, delay=2)
                 blocks = list(found)
-        lists = Lists(*map(np.concatenate, zip(*blocks, strict=True)))
-        return lists if self._allowed is None else lists._replace(item=self._allowed[lists.item])
+        return Lists(*map(np.concatenate, zip(*blocks, strict=True)))
 
-    def _among_allowed(self, cells: Cells) -> Cells:
-        if self._allowed is None:
-            return cells
-        kept = np.isin(cells.item, self._allowed)
-        return Cells(cells.row[kept], np.searchsorted(self._allowed, cells.item[kept]))
-
-    def _top(self, users: Array, k: int, seen: Cells, last: Cells) -> Lists:
+    def _top(self, users: Array, k: int, seen: Cells, last: Cells, allowed: Array | None) -> Lists:
         error = np.linalg.norm(users, axis=1) * self._longest * users.shape[1] * 2**-22
         margin = error if self._layers is None else 100 * error + 1e-4
         bar = np.full(len(users), np.finfo(np.float32).min)
         best = Lists(NO_CELLS.row, NO_CELLS.item, np.zeros(0, np.int32), np.zeros(0, np.float32))
-        for start in self._starts:
-            items = self._block(start)
+        for named, items, barred in self._blocks(allowed):
             scores = score_all(users, items, self._layers)
-            here = (start <= seen.item) & (seen.item < start + len(items))
-            scores[seen.row[here], seen.item[here] - start] = -np.inf
+            here, places = _places(seen.item, named)
+            scores[seen.row[here], places] = -np.inf
+            if barred is not None and len(barred):
+                penalty = np.zeros(len(items), np.float32)
+                penalty[barred] = -np.inf
+                scores += penalty
             rows, found = _contenders(scores, k, bar, margin)
             exact = [
                 exact_scores(
@@ -136,11 +141,20 @@ class Search:
                 )
                 for at in range(0, len(rows), _RESCORED)
             ]
-            cells = Cells(
-                np.concatenate([best.row, rows]), np.concatenate([best.item, found + start])
-            )
+            found = found + named.start if isinstance(named, range) else named[found]
+            cells = Cells(np.concatenate([best.row, rows]), np.concatenate([best.item, found]))
             best = _first(k, cells, np.concatenate([best.score, *exact]), last)
         return best
+
+
+def _places(items: Array, named: range | Array) -> tuple[Array, Array]:
+    """Which of the items are among the named ones, and where."""
+    if isinstance(named, range):
+        here = (named.start <= items) & (items < named.stop)
+        return here, items[here] - named.start
+    places = np.searchsorted(named, items)
+    here = named.take(places, mode="clip") == items
+    return here, places[here]
 
 
 def _contenders(scores: Array, k: int, bar: Array, margin: Array) -> tuple[Array, Array]:

@@ -33,7 +33,7 @@ def recommend_all(
             out.remove(name)
 
     def write(buckets: Iterable[int]) -> Iterator[int]:
-        recommender = Recommender(model, allowed)
+        recommender = Recommender(model).among(allowed)
         with threadpool_limits(1):
             for bucket in buckets:
                 [table] = recommender.for_buckets([bucket], k, keep_seen)

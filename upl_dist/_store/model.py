@@ -10,7 +10,7 @@ gives them one more coordinate, opposite which every user has a 1.
 import logging
 import os
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,12 @@ def stale_calibration(run: Run) -> str | None:
     )
 
 
+def _read(run: Run, manifest: Manifest[Any], file: str) -> pa.Table:
+    name = f"{manifest.summary.folder}/{file}"
+    with run.mending(manifest.stage):
+        return mapped_table(run, name, manifest.files[name])
+
+
 class StoredModel:
     def __init__(
         self,
@@ -74,7 +80,8 @@ class StoredModel:
         if self.calibration and self.calibration.summary.applied:
             self._calibrated = self._read(ITEMS, self.calibration)  # Before it can be undone.
         # A mapping costs no memory of its own, and a download does.
-        self._table = lru_cache(maxsize=1024 if run.is_local else 4)(self._read)
+        # A cache of a bound method would keep this model alive until the garbage collector came.
+        self._table = lru_cache(1024 if run.is_local else 4)(partial(_read, run, self.manifest))
 
     @classmethod
     def to_serve(cls, location: str | os.PathLike[str]) -> "StoredModel":
@@ -139,8 +146,5 @@ class StoredModel:
         """id, vector and accumulator. A ranker adds the lists clicks and held_out."""
         return (self._table if keep else self._read)(users_file(bucket))
 
-    def _read(self, name: str, manifest: Manifest | None = None) -> pa.Table:
-        manifest = manifest or self.manifest
-        name = f"{manifest.summary.folder}/{name}"
-        with self.run.mending(manifest.stage):
-            return mapped_table(self.run, name, manifest.files[name])
+    def _read(self, file: str, manifest: Manifest[Any] | None = None) -> pa.Table:
+        return _read(self.run, manifest or self.manifest, file)

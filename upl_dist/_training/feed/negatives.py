@@ -1,7 +1,7 @@
 """What a step needs beyond the stored pairs when its batches share negatives."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +51,7 @@ class NegativeSampler:
         with_gamma = METHODS[config.method].needs_gamma
         self._proposal = Proposal(prepared.counts)
         self._gamma = StoredModel(prepared.run, "relevance") if with_gamma else None
-        self._bucket = lru_cache(_BUCKETS_KEPT)(self._read_bucket)
+        self._bucket = lru_cache(_BUCKETS_KEPT)(partial(_read_bucket, prepared, self._gamma))
 
     def gamma_items(self, items: range) -> Array:
         """Every Nth vector of the relevance model. Without γ they are empty, and θ is not used."""
@@ -82,8 +82,11 @@ class NegativeSampler:
         del self._proposal
         self._bucket.cache_clear()
 
-    def _read_bucket(self, bucket: int) -> tuple[Array, Array, Array]:
-        clicks = self._prepared.clicks(bucket)
-        if self._gamma:
-            return clicks.starts, clicks.item, to_numpy(self._gamma.users(bucket)["vector"])
-        return clicks.starts, clicks.item, np.zeros((clicks.users, 0), np.float32)
+
+def _read_bucket(
+    prepared: Prepared, gamma: StoredModel | None, bucket: int
+) -> tuple[Array, Array, Array]:
+    clicks = prepared.clicks(bucket)
+    if gamma:
+        return clicks.starts, clicks.item, to_numpy(gamma.users(bucket)["vector"])
+    return clicks.starts, clicks.item, np.zeros((clicks.users, 0), np.float32)
