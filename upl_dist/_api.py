@@ -20,12 +20,24 @@ def run(
     *,
     workers: int = 1,
 ) -> Model:
-    """Train a model as `upl run` does, and return it.
+    """Train a model as `upl run` does. Stages that are up to date in `out` are skipped.
 
-    `log` is a path or a list of them, a pandas or Spark DataFrame, an Arrow table, or a SciPy
-    sparse matrix of users by items. `config` may be the path of a YAML file, or a mapping, nested
-    or with dotted keys: `{"train.dim": 32}`. An active Spark session is used and left running.
-    Progress goes to the logger `upl_dist`, and shows by itself in a notebook.
+    An active Spark session is used and left running. Progress goes to the logger `upl_dist`, and
+    shows by itself in a notebook.
+
+    Args:
+        log: A row for each click, as a path or a list of them, a pandas or Spark DataFrame or an
+            Arrow table; or a SciPy sparse matrix of shape (users, items).
+        out: The path or URI of the run folder, which is made if it is not there.
+        config: A `Config`, the path of a YAML file, or a mapping, nested or with dotted keys:
+            `{"train.dim": 32}`. What it leaves out has its default.
+        workers: How many Horovod workers to start on this machine.
+
+    Returns:
+        The trained model. Its metrics and report are stored in `out`.
+
+    Raises:
+        UplError: The log, the settings or the folder has a fault, or a stage failed.
     """
     with notebook_log():
         settings = _as_config(config)

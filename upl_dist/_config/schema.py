@@ -105,7 +105,7 @@ class TrainSettings(Section):
     step: Literal["auto", "fused", "ops"] = "auto"
     """The fused C++ op or TensorFlow ops. `auto` takes the fused op wherever it applies."""
     items: Literal["auto", "replicated", "sharded"] = "auto"
-    """Whether each worker holds every item or a share. `auto` shards a table of 512 MB or more."""
+    """Whether each worker holds every item or a part. `auto` shards a table of 512 MB or more."""
     batch: int = Field(default=1024, ge=1)
     """Stored pairs in a step of TensorFlow ops; with shared negatives, at most 1.5 for each."""
     threads: int | None = Field(default=None, ge=1, le=1024)
@@ -140,7 +140,11 @@ class EvaluationSettings(Section):
 
 
 class Config(Section):
-    """All the settings of a run. Sections may be given as dicts: `Config(train={"dim": 32})`."""
+    """All the settings of a run. It is immutable, and refuses an unknown key or a bad value.
+
+    Its arguments are `method`, `seed` and the sections below, each of which may be a dict:
+    `Config(method="bpr", train={"dim": 32})`. docs/settings.md lists every key.
+    """
 
     method: str = "upl"
     """`upl`, `bpr`, `ubpr`, `ubpr_nclip`, `wmf`, `relmf` or `mfdu`."""

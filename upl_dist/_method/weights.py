@@ -13,7 +13,15 @@ def upl_weight(theta_i: ArrayLike, theta_j: ArrayLike, gamma_j: ArrayLike) -> Fl
     """The UPL weight of a clicked item i against an unclicked item j.
 
     It is (1 - γ_j) / (θ_i · (1 - θ_j γ_j)): the inverse of i's exposure, times the chance that
-    j went unclicked because it is irrelevant rather than unseen. Arguments broadcast.
+    j went unclicked because it is irrelevant rather than unseen.
+
+    Args:
+        theta_i: The propensity of the clicked item, in (0, 1].
+        theta_j: The propensity of the unclicked item, in [0, 1].
+        gamma_j: The chance that the unclicked item is relevant to the user, in [0, 1].
+
+    Returns:
+        float64 weights, in the shape to which the three arguments broadcast.
 
     >>> float(upl_weight(theta_i=0.25, theta_j=0.5, gamma_j=0.4).round(6))
     3.0

@@ -62,12 +62,24 @@ class Model:
         deny: Ids | None = None,
         history: Any = None,
     ) -> pa.Table:
-        """Each user's best k items, as the columns user, item, rank and score.
+        """Each user's best items, by exact search.
 
-        Items that the user has clicked are left out unless `keep_seen`, so a list may be short.
-        `history` gives clicks that the model has not seen, and fits their users' vectors anew. It
-        is a mapping or Series from users to items, or a table of user and item rows.
-        An unknown user without a history gets the average user's list, and a warning is logged.
+        Args:
+            users: One id, or n of them in a list, array, Series, DataFrame or Arrow column. An
+                unknown user without a history gets the average user's list, with a warning.
+            k: The length of a list. It is shorter where fewer items are left.
+            keep_seen: Whether a list may hold items that its user has clicked.
+            allow: The only items that may be recommended.
+            deny: Items that are never recommended. Unknown ids in either draw a warning.
+            history: Clicks that the model has not seen, to which their users' vectors are fitted
+                anew: a mapping or Series from users to items, or a table of user and item rows.
+
+        Returns:
+            A table of at most n × k rows, in the order of `users` and then by rank. Its columns
+            are user and item (text), rank (int32, from 1) and score (float32).
+
+        Raises:
+            UplError: An argument has the wrong type, or `allow` or `history` has no known item.
         """
         recommender = self._unfiltered.among(self._allowed(allow, deny))
         clicks = as_history(history, self._stored.config.input)
@@ -75,7 +87,19 @@ class Model:
             return recommender.for_users(self._ids(users, "user"), k, keep_seen, clicks)
 
     def similar_items(self, items: Ids, k: int = 10) -> pa.Table:
-        """Each item's k nearest others by cosine, as the columns item, similar, rank and score."""
+        """Each item's nearest others, by the cosine of their trained vectors.
+
+        Args:
+            items: One id, or n of them.
+            k: The length of a list.
+
+        Returns:
+            A table of at most n × k rows, in the order of `items` and then by rank. Its columns
+            are item and similar (text), rank (int32, from 1) and score (float32, the cosine).
+
+        Raises:
+            UplError: An item is unknown, or the ranker is an MLP.
+        """
         check_k(k)
         ids = self._ids(items, "item")
         found = known_items(self._stored, ids)
@@ -89,7 +113,18 @@ class Model:
     @overload
     def score(self, users: Ids, items: Ids) -> NDArray[np.float32]: ...
     def score(self, users: Ids, items: Ids) -> float | NDArray[np.float32]:
-        """The score of each user with the item in the same place. One id goes with all."""
+        """The score of each user with the item in the same place.
+
+        Args:
+            users: One id, or n of them. An unknown one is the average user, with a warning.
+            items: One id, or n of them. A single id on either side goes with all of the other.
+
+        Returns:
+            A float if both are single ids, and otherwise a float32 array of shape (n,).
+
+        Raises:
+            UplError: An item is unknown, or the two lengths differ.
+        """
         found, places = (
             find_users(self._stored, self._ids(users, "user")),
             known_items(self._stored, self._ids(items, "item")),
@@ -128,5 +163,15 @@ class Model:
 
 
 def load(run: str | os.PathLike[str]) -> Model:
-    """The model of a run folder, given as a path or a URI. Local vectors are memory-mapped."""
+    """Open a trained model, without Spark or TensorFlow. Local vectors are memory-mapped.
+
+    Args:
+        run: The path or URI of a run folder.
+
+    Returns:
+        Its current model, with its calibration if it has one. Retraining does not change it.
+
+    Raises:
+        UplError: The folder is no run, has no finished model, or is damaged.
+    """
     return Model(StoredModel.to_serve(run))
