@@ -1,5 +1,8 @@
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from tests.processes import Job
@@ -8,6 +11,7 @@ from tests.support import QUICK, sets, shell
 from upl_dist._logs import Log
 from upl_dist._logs.files import find_files
 from upl_dist._spark import prepare
+from upl_dist._store import streams
 from upl_dist._store.folder import Folder
 
 pytestmark = pytest.mark.slow
@@ -38,6 +42,30 @@ def test_files_are_replaced_whole_and_folders_need_no_marks(store):
     folder.remove("a")
     assert folder.listing() == {"empty": 0}
     assert [file.partitions for file in find_files(at("logs"))] == [{"day": "1"}]
+
+
+def test_a_large_file_goes_up_in_paced_parts_and_is_never_copied_whole(store, monkeypatch):
+    at, _ = store
+    folder = Folder.at(at("out"))
+    monkeypatch.setattr(streams, "_FLUSH_BYTES", 2**22)
+    monkeypatch.setattr(streams, "_AZURE_COPY_BYTES", 2**20)
+    filesystem, path = folder.resolve("large")
+    limited = SimpleNamespace(copy_file=None, move=None)
+    for name in ("type_name", "open_output_stream", "open_input_file", "delete_file"):
+        setattr(limited, name, getattr(filesystem, name))
+    data = np.random.default_rng(0).bytes(25_000_000)
+    with streams.whole_file(limited, path, sync=False) as stream:
+        stream.write(data)
+    assert folder.read("large") == data
+
+    # A write that fails late leaves the earlier file, even once its process has ended.
+    failing = (
+        "import sys; from upl_dist._store.folder import Folder\n"
+        "with Folder.at(sys.argv[1]).writing('large') as stream:\n"
+        "    stream.write(bytes(25_000_000)); sys.exit(7)"
+    )
+    assert shell(sys.executable, "-c", failing, at("out")).code == 7
+    assert folder.read("large") == data and list(folder.listing()) == ["large"]
 
 
 def test_a_job_killed_while_deleting_on_azure_does_not_fail_its_retry():

@@ -53,7 +53,7 @@ def _write(folder: Folder, name: str, ids: pa.ChunkedArray, vectors: Array) -> N
     """A row group for each block. Learnt numbers are all different, and do not compress."""
     schema = pa.schema({"id": ids.type, "vector": pa.list_(pa.float32())})
     plain = {"use_dictionary": False, "write_statistics": ["id"]}
-    with folder.creating(name) as stream, pq.ParquetWriter(stream, schema, **plain) as writer:
+    with folder.writing(name) as stream, pq.ParquetWriter(stream, schema, **plain) as writer:
         for span in spans(*vectors.shape):
             block = slice(span.start, span.stop)
             writer.write_table(to_table({"id": ids[block], "vector": vectors[block]}).cast(schema))
@@ -61,5 +61,5 @@ def _write(folder: Folder, name: str, ids: pa.ChunkedArray, vectors: Array) -> N
 
 def _upload(local: Path, folder: Folder) -> None:
     for file in filter(Path.is_file, local.rglob("*")):
-        with folder.creating(str(file.relative_to(local))) as stream, file.open("rb") as source:
+        with folder.writing(str(file.relative_to(local))) as stream, file.open("rb") as source:
             stream.upload(source, buffer_size=2**22)

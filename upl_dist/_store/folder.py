@@ -3,10 +3,7 @@
 import contextlib
 import json
 import os
-import re
-import time
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,13 +13,11 @@ from pyarrow import fs
 
 from upl_dist._errors import UplError
 from upl_dist._locations import absolute, entries, info_of, locate, shown, split_query
+from upl_dist._store.streams import outwaiting_leases, whole_file
+from upl_dist._watchdog import alive
 
 # The `size` and `hash` that a file must have when it is read back.
 Stamp = Mapping[str, Any]
-
-_OBJECT_STORES = ("s3", "gcs", "abfs")
-_LEASED = re.compile(r"Azure Error: \[Lease|^Failed to delete (a blob|blobs): ")
-_LEASE_SECONDS = 15
 
 
 class Damaged(UplError):
@@ -37,18 +32,6 @@ def digest(value: Any) -> str:
 def merged(parts: Iterable[Mapping[str, Stamp]]) -> dict[str, Stamp]:
     """The files that several writers report."""
     return {name: stamp for part in parts for name, stamp in part.items()}
-
-
-def _outwaiting_leases(change: Callable[..., None], *paths: str) -> None:
-    """Arrow leases an Azure blob to delete it, and a job killed just then leaves the lease."""
-    for _ in range(_LEASE_SECONDS + 1):
-        try:
-            return change(*paths)
-        except OSError as error:
-            if not _LEASED.search(str(error)):
-                raise
-        time.sleep(1)
-    return change(*paths)
 
 
 @dataclass(frozen=True)
@@ -74,6 +57,7 @@ class Folder:
         return f"{path.rstrip('/')}/{name}{query}"
 
     def resolve(self, name: str = "") -> tuple[fs.FileSystem, str]:
+        alive()  # Every use of a file begins here.
         filesystem, root = locate(self.uri)
         return filesystem, f"{root}/{name}" if name else root
 
@@ -110,41 +94,14 @@ class Folder:
         if hashed != stamp["hash"]:
             raise Damaged(f"{self}/{name} is corrupted or comes from another run.")
 
-    @contextlib.contextmanager
-    def writing(self, name: str, durable: bool = True) -> Iterator[pa.NativeFile]:
+    def writing(
+        self, name: str, durable: bool = True
+    ) -> contextlib.AbstractContextManager[pa.NativeFile]:
         """A stream whose file appears whole or not at all."""
-        filesystem, path = self.resolve(name)
-        parent, _, base = path.rpartition("/")
-        draft = f"{parent}/.{base}.{uuid.uuid4().hex}"
-        if filesystem.type_name not in _OBJECT_STORES:
-            filesystem.create_dir(parent or "/")
-        try:
-            with filesystem.open_output_stream(draft, compression=None) as stream:
-                yield stream
-            if durable and self.is_local:
-                with open(draft, "rb") as written:
-                    os.fsync(written)
-            if filesystem.type_name == "abfs":  # Without a hierarchical namespace it has no move.
-                _outwaiting_leases(filesystem.copy_file, draft, path)
-                filesystem.delete_file(draft)
-            else:
-                filesystem.move(draft, path)
-        except BaseException:
-            with contextlib.suppress(OSError):
-                filesystem.delete_file(draft)
-            raise
-
-    def creating(self, name: str, durable: bool = True) -> contextlib.AbstractContextManager[Any]:
-        """As `writing`, but an error within the block may leave a part of the file."""
-        filesystem, path = self.resolve(name)
-        # There an object appears only when its upload ends, and moving one is a copy of at most
-        # 5 GB. On Azure, opening one empties it.
-        if filesystem.type_name in ("s3", "gcs"):
-            return filesystem.open_output_stream(path, compression=None)
-        return self.writing(name, durable)
+        return whole_file(*self.resolve(name), sync=durable and self.is_local)
 
     def write(self, name: str, data: bytes | pa.Buffer, durable: bool = True) -> Stamp:
-        with self.creating(name, durable) as stream:
+        with self.writing(name, durable) as stream:
             stream.write(data)
         return {"size": len(data), "hash": xxhash.xxh3_64_hexdigest(data)}
 
@@ -167,6 +124,6 @@ class Folder:
             if self.exists(name):
                 filesystem.delete_dir(path)
         elif kind == fs.FileType.Directory:
-            _outwaiting_leases(filesystem.delete_dir, path)
+            outwaiting_leases(filesystem.delete_dir, path)
         elif kind == fs.FileType.File:
-            _outwaiting_leases(filesystem.delete_file, path)
+            outwaiting_leases(filesystem.delete_file, path)

@@ -17,6 +17,7 @@ import xxhash
 from upl_dist._method import Array
 from upl_dist._store.arrays import arrow_table, to_table
 from upl_dist._store.folder import Folder, Stamp
+from upl_dist._watchdog import alive
 
 _BYTES = 2**22
 _SMALL = 2**24
@@ -77,7 +78,7 @@ def write_arrow(folder: Folder, name: str, rows: int, columns: Mapping[str, Any]
     with pa.ipc.new_file(pa.PythonFile(outline, "w"), table.schema, options=options) as writer:
         writer.write_table(table)
     wanted, size, hasher = sum(map(len, outline.parts)), 0, xxhash.xxh3_64()
-    with folder.creating(name) as stream:
+    with folder.writing(name) as stream:
         for part in outline.parts:
             for data in coming.pop(getattr(part, "address", None), [part]):
                 stream.write(data)
@@ -122,6 +123,7 @@ def _on_disk(folder: Folder, name: str, stamp: Stamp) -> Iterator[str]:
         size, hasher = 0, xxhash.xxh3_64()
         with folder.opened(name) as file:
             while data := file.read(_BYTES if folder.is_local else 8 * _BYTES):
+                alive()
                 size += len(data)
                 hasher.update(data)
                 if copy:
