@@ -1,7 +1,9 @@
 """Horovod's collectives. Every worker must make the same calls, from one thread at a time."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,9 @@ import tensorflow as tf
 
 from upl_dist._errors import JobFailed
 from upl_dist._method import Array
+
+# Horovod counts the bytes or the numbers of a call in 32 bits, and past that fails or drops some.
+_MOST_BYTES = 2**30
 
 
 class PeerLost(JobFailed):
@@ -27,38 +32,59 @@ class Collectives:
         """The sum of the workers' tensors."""
         if self.size == 1:
             return tensor
+        step = _rows_within(_MOST_BYTES, tensor)
         with _beside(tensor):
             # Horovod enters this device itself, and its default of "" means the first CPU.
-            return self._hvd.allreduce(tensor, op=self._hvd.Sum, device_dense=tensor.device)
+            add = partial(self._hvd.allreduce, op=self._hvd.Sum, device_dense=tensor.device)
+            if len(tensor) <= step:
+                return add(tensor)
+            return tf.concat([add(tensor[at : at + step]) for at in range(0, len(tensor), step)], 0)
 
     def allgather(self, tensor: tf.Tensor) -> tf.Tensor:
         """The workers' rows, in order of rank."""
         if self.size == 1:
             return tensor
+        step = _rows_within(_MOST_BYTES // self.size, tensor)
         with _beside(tensor):
-            return self._hvd.allgather(tensor)
+            passes = [self._hvd.allgather(tensor[:step] if len(tensor) > step else tensor)]
+            if len(passes[0]) < step:  # Every worker sees that none was cut short.
+                return passes[0]
+            counts = np.asarray(self._hvd.allgather(tf.constant([len(tensor)], tf.int64)))
+            for at in range(step, counts.max(), step):
+                passes.append(self._hvd.allgather(tensor[at : at + step]))
+            return _by_sender(passes, counts, step)
 
     def alltoall(self, parts: Sequence[tuple[tf.Tensor, Any]]) -> tuple[list[tf.Tensor], Array]:
         """Send each worker its rows of each tensor, given how many go to each rank in turn.
 
         Returns what the workers sent to this one, and how many rows of the first each sent.
         """
-        tensors = [tensor for tensor, _ in parts]
+        tensors, sent = [tensor for tensor, _ in parts], np.array([own for _, own in parts])
         if self.size == 1:
-            return tensors, np.asarray(parts[0][1])
-        with _beside(tensors[0]):
-            found = self._alltoalls(tensors, [counts for _, counts in parts])
-        return [tensor for tensor, _ in found], np.asarray(found[0][1])
+            return tensors, sent[0]
+        step = min(_rows_within(_MOST_BYTES // self.size, tensor) for tensor in tensors)
 
-    def _alltoalls(self, tensors: list[tf.Tensor], counts: Sequence[Array]) -> list[Any]:
+        def one_pass(at: int) -> list[tuple[tf.Tensor, Array]]:
+            return [_cut(t, counts, at, step) for t, counts in zip(tensors, sent, strict=True)]
+
+        with _beside(tensors[0]):
+            # With the first pass, each worker learns what is to come, and the longest run of all.
+            notice = tf.constant(np.c_[sent.T, np.full(self.size, sent.max())], tf.int64)
+            *first, notices = self._alltoalls([*one_pass(0), (notice, np.ones(self.size))])
+            *received, longest = np.asarray(notices).T
+            later = [self._alltoalls(one_pass(at)) for at in range(step, longest.max(), step)]
+            by_tensor = zip(zip(first, *later, strict=True), received, strict=True)
+            return [_by_sender(passes, counts, step) for passes, counts in by_tensor], received[0]
+
+    def _alltoalls(self, parts: Sequence[tuple[tf.Tensor, Array]]) -> list[tf.Tensor]:
         """In one graph they take one cycle of Horovod's, and so cost the wait of one."""
-        device = tensors[0].device
+        tensors, device = [tensor for tensor, _ in parts], parts[0][0].device
         kinds = [tf.TensorSpec([None, *tensor.shape[1:]], tensor.dtype) for tensor in tensors]
 
         def send(tensors: list[tf.Tensor], counts: list[tf.Tensor]) -> list[Any]:
             with tf.device(device):
                 return [
-                    self._hvd.alltoall(tensor, own, name=f"alltoall_{number}")
+                    self._hvd.alltoall(tensor, own, name=f"alltoall_{number}")[0]
                     for number, (tensor, own) in enumerate(zip(tensors, counts, strict=True))
                 ]
 
@@ -66,8 +92,29 @@ class Collectives:
             splits = [tf.TensorSpec([self.size], tf.int32)] * len(kinds)
             graph = tf.function(send, autograph=False).get_concrete_function(kinds, splits)
             self._alltoall_graphs[key] = graph
-        splits = [tf.constant(np.asarray(own, np.int32)) for own in counts]
+        splits = [tf.constant(np.asarray(own, np.int32)) for _, own in parts]
         return list(self._alltoall_graphs[key](tensors, splits))
+
+
+def _rows_within(size: int, tensor: tf.Tensor) -> int:
+    return max(1, size // max(1, int(tensor.dtype.size * math.prod(tensor.shape[1:]))))
+
+
+def _cut(tensor: tf.Tensor, counts: Array, at: int, step: int) -> tuple[tf.Tensor, Array]:
+    """Up to `step` rows of each receiver's run, from its row `at`, and how many those are."""
+    if not at and counts.max() <= step:
+        return tensor, counts
+    starts, sizes = np.cumsum(counts) - counts + at, np.clip(counts - at, 0, step)
+    runs = zip(starts.tolist(), sizes.tolist(), strict=True)
+    return tf.concat([tensor[start : start + size] for start, size in runs], 0), sizes
+
+
+def _by_sender(passes: Sequence[tf.Tensor], counts: Array, step: int) -> tf.Tensor:
+    """Each pass has brought up to `step` more of each sender's `counts` rows."""
+    if len(passes) == 1:
+        return passes[0]
+    runs = [tf.split(p, np.clip(counts - n * step, 0, step)) for n, p in enumerate(passes)]
+    return tf.concat([run for own in zip(*runs, strict=True) for run in own], 0)
 
 
 @contextlib.contextmanager

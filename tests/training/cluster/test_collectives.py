@@ -1,0 +1,64 @@
+import sys
+
+import pytest
+
+from tests.support import shell
+
+IN_PASSES = """
+import numpy as np, tensorflow as tf
+from upl_dist._training.cluster import collectives
+from upl_dist._training.cluster.team import Team
+
+team, sizes = Team(1), []
+collectives._MOST_BYTES = 600
+for name in ("allreduce", "allgather"):
+    def noting(tensor, original=getattr(team._hvd, name), **options):
+        sizes.append(np.asarray(found := original(tensor, **options)).nbytes)
+        return found
+    setattr(team._hvd, name, noting)
+def noting(parts, original=team._alltoalls):
+    found = original(parts)
+    sizes.extend(np.asarray(t).nbytes for t in [*found, *(t for t, _ in parts)])
+    return found
+team._alltoalls = noting
+
+rng, rank = np.random.default_rng(0), team.rank
+for most in (1, 11, 70):
+    counts = rng.integers(most, size=(3, 3))
+    counts[1, 2] = most - 1
+    rows = [[rng.random((n, 5), np.float32) for n in own] for own in counts]
+    mine, wanted = np.concatenate(rows[rank]), np.concatenate([own[rank] for own in rows])
+    few = (tf.constant([rank] * 3), [1, 1, 1])
+    (found, ranks), received = team.alltoall([(tf.constant(mine), counts[rank]), few])
+    np.testing.assert_array_equal(found, wanted)
+    assert list(received) == list(counts[:, rank]) and list(ranks) == [0, 1, 2]
+    everything = np.concatenate([part for own in rows for part in own])
+    np.testing.assert_array_equal(team.allgather(tf.constant(mine)), everything)
+    np.testing.assert_allclose(team.allreduce(tf.constant(everything)), 3 * everything, 1e-6)
+assert team.each(lambda: "x" * 500 * rank) == ["", "x" * 500, "x" * 1000]
+assert max(sizes) == 600
+"""
+
+PAST_32_BITS = """
+import tensorflow as tf
+from upl_dist._training.cluster.team import Team
+
+total = Team(1).allreduce(tf.ones([2**25 + 2**10, 64], tf.uint8))
+assert float(tf.reduce_min(total)) == float(tf.reduce_max(total)) == 2
+"""
+
+
+@pytest.mark.slow
+def test_what_is_too_large_for_one_call_goes_in_several():
+    done = shell("horovodrun", "-np", 3, sys.executable, "-c", IN_PASSES)
+    assert done.code == 0, done.err
+
+
+@pytest.mark.slow
+def test_an_allreduce_of_more_than_2_to_the_31_numbers_sums_every_row():
+    import psutil
+
+    if psutil.virtual_memory().available < 16e9:
+        pytest.skip("needs 16 GB of memory")
+    done = shell("horovodrun", "-np", 2, sys.executable, "-c", PAST_32_BITS)
+    assert done.code == 0, done.err
