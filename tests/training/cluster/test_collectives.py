@@ -1,8 +1,10 @@
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from tests.support import shell
+from upl_dist import UplError
 
 IN_PASSES = """
 import numpy as np, tensorflow as tf
@@ -46,6 +48,48 @@ from upl_dist._training.cluster.team import Team
 total = Team(1).allreduce(tf.ones([2**25 + 2**10, 64], tf.uint8))
 assert float(tf.reduce_min(total)) == float(tf.reduce_max(total)) == 2
 """
+
+MISMATCHED = """
+import sys, tensorflow as tf
+from upl_dist import UplError
+from upl_dist._training.cluster.team import Team
+
+team = Team(1)
+try:
+    team.allreduce(tf.ones(2 + team.rank))
+except UplError as error:
+    print(error.exit_code, error)
+"""
+
+
+@pytest.mark.parametrize(
+    ("message", "code", "words"),
+    [
+        ("Horovod has been shut down. This was caused by an exception", 1, "Lost contact"),
+        ("[gloo/transport/tcp/pair.cc:598] Connection closed by peer [10.0.0.2]:5", 1, "Lost"),
+        ("ncclAllReduce failed: remote process exited or there was a network error", 1, "Lost"),
+        ("std::bad_alloc", 1, "Out of memory"),
+        ("{{function_node f}} ncclSend failed: invalid usage [Op:X]", 2, ": ncclSend failed: inv"),
+    ],
+)
+def test_only_a_lost_peer_is_reported_as_one(message, code, words):
+    import tensorflow as tf
+
+    from upl_dist._training.cluster.collectives import Collectives
+
+    def fail(*_, **__):
+        raise tf.errors.UnknownError(None, None, message)
+
+    hvd = SimpleNamespace(rank=lambda: 0, size=lambda: 2, allreduce=fail, Sum=None)
+    with pytest.raises(UplError, match=words) as raised:
+        Collectives(hvd).allreduce(tf.ones(1))
+    assert raised.value.exit_code == code
+
+
+@pytest.mark.slow
+def test_a_collective_that_can_never_work_gives_its_cause():
+    done = shell("horovodrun", "-np", 2, sys.executable, "-c", MISMATCHED)
+    assert done.out.count("2 Horovod refused a collective, and would again: Mismatched") == 2
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -9,11 +10,19 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from upl_dist._errors import JobFailed
+from upl_dist._errors import JobFailed, UplError, explain
 from upl_dist._method import Array
 
 # Horovod counts the bytes or the numbers of a call in 32 bits, and past that fails or drops some.
 _MOST_BYTES = 2**30
+# How Horovod, Gloo and NCCL say that a peer or the way to it has gone. Horovod gives every failure
+# the same class.
+_LOST = re.compile(
+    r"has been shut down|not been initialized|Connection (closed|reset|refused)|Socket .*closed|"
+    r"Read error|writev|Broken pipe|timed out|timeout|unreachable|No route|remote process exited|"
+    r"unhandled system error",
+    re.IGNORECASE,
+)
 
 
 class PeerLost(JobFailed):
@@ -124,6 +133,16 @@ def _beside(tensor: tf.Tensor) -> Iterator[None]:
         with tf.device(tensor.device):
             yield
     except (tf.errors.UnknownError, tf.errors.FailedPreconditionError) as error:
-        raise PeerLost(
-            "Lost contact with another worker. Run the same command again to resume."
-        ) from error
+        raise _explained(error.message) from error
+
+
+def _explained(message: str) -> UplError:
+    if _LOST.search(message):
+        return PeerLost("Lost contact with another worker. Run the same command again to resume.")
+    if "bad_alloc" in message:
+        return explain(MemoryError()) or JobFailed(message)
+    cause = " ".join(re.sub(r"\{\{.*?\}\}|\[\[.*|\[Op:.*", "", message, flags=re.DOTALL).split())
+    return UplError(
+        f"Horovod refused a collective, and would again: {cause[:400].rstrip('.')}. Check that "
+        "every host has the same upl_dist, TensorFlow and Horovod."
+    )
