@@ -174,10 +174,11 @@ class Pipeline(contextlib.ExitStack):
             plan = self._plan_fit(stage, run, config)
             return plan.model_dump(mode="json") if plan else None
 
-        if plan := team.leader(planned):
-            fit(team, run, config, Plan(**plan))
-            if team.leads:
-                run.store(config)
+        with team.watched():
+            if plan := team.leader(planned):
+                fit(team, run, config, Plan(**plan))
+                if team.leads:
+                    run.store(config)
 
     def _plan_fit(self, stage: ModelStage, run: Run, config: Config) -> Plan | None:
         plan = self.lock(run).plan(stage, config, _warm_source(stage, config, run.uri))

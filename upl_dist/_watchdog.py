@@ -39,7 +39,7 @@ def ignore_this_thread() -> None:
 
 @contextlib.contextmanager
 def waiting() -> Iterator[None]:
-    """Around a wait for other workers, who answer for their own progress."""
+    """Around a wait for other workers, who answer for their own progress, or the compiler."""
     _Signs.waiting = True
     try:
         yield

@@ -14,6 +14,7 @@ import psutil
 
 from upl_dist._errors import RunLocked
 from upl_dist._store.folder import Damaged, Folder
+from upl_dist._watchdog import ignore_this_thread
 
 _NAME = ".lock"
 # Horovod gives the workers of a killed launcher 5 seconds, and a retry should outwait them.
@@ -67,6 +68,7 @@ def _lease(folder: Folder) -> Iterator[None]:
     released = threading.Event()
 
     def renew() -> None:
+        ignore_this_thread()
         while not released.wait(HEARTBEAT_SECONDS):
             with contextlib.suppress(OSError):
                 if _read_lease(folder).get("token", token) != token:

@@ -30,6 +30,7 @@ from upl_dist._training.state.warm_start import carry_over
 from upl_dist._training.steps.choice import make_step, uses_fused_op
 from upl_dist._training.task import Task
 from upl_dist._training.validation import Validator
+from upl_dist._watchdog import alive
 
 log = logging.getLogger(__name__)
 
@@ -154,7 +155,11 @@ class Trainer:
     def train(self, work: Iterable[Work]) -> float:
         """Returns the summed loss."""
         step: Any = self.step
-        return sum(step(pairs, drawn) if drawn else step(pairs) for pairs, drawn in work)
+        loss = 0.0
+        for pairs, negatives in work:
+            loss += step(pairs, negatives) if negatives else step(pairs)
+            alive()
+        return loss
 
     def _train_round(self, feeds: list[Feed], progress: Progress) -> tuple[bool, bool]:
         """Return whether the workers have agreed to stop, and whether to checkpoint."""

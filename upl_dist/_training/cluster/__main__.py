@@ -32,7 +32,8 @@ def main(scratch: Path) -> int:
     show_log(job["log_level"])
     team = Team(config.train.threads)
     try:
-        fit(team, Run(job["run"]), config, Plan(**job["plan"]))
+        with team.watched():
+            fit(team, Run(job["run"]), config, Plan(**job["plan"]))
     except Exception as error:
         known = explain(error)
         if known is None:

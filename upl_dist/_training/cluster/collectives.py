@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from upl_dist._errors import JobFailed, UplError, explain
 from upl_dist._method import Array
+from upl_dist._watchdog import waiting
 
 # Horovod counts the bytes or the numbers of a call in 32 bits, and past that fails or drops some.
 _MOST_BYTES = 2**30
@@ -130,7 +131,7 @@ def _by_sender(passes: Sequence[tf.Tensor], counts: Array, step: int) -> tf.Tens
 def _beside(tensor: tf.Tensor) -> Iterator[None]:
     """Runs a collective on the tensor's own device, which decides between NCCL and Gloo."""
     try:
-        with tf.device(tensor.device):
+        with tf.device(tensor.device), waiting():
             yield
     except (tf.errors.UnknownError, tf.errors.FailedPreconditionError) as error:
         raise _explained(error.message) from error

@@ -1,7 +1,8 @@
 """Joins the processes that a launcher started into one Horovod job."""
 
 import os
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -9,9 +10,28 @@ from upl_dist._errors import UplError
 from upl_dist._launcher import place
 from upl_dist._training.cluster.launch import require_horovod
 
+# Horovod's own stall shutdown cannot tell slow from stuck. It is left for workers that all wait.
+_LAST_RESORT_SECONDS = 24 * 3600
+_STALL = "HOROVOD_STALL_SHUTDOWN_TIME_SECONDS"
 
-def join() -> Any:
-    """The Horovod module, once every worker has called this."""
+
+class Joined(NamedTuple):
+    hvd: Any
+    """The Horovod module."""
+    stall_seconds: float
+    """How long a worker may go without progress."""
+
+
+def _seconds(name: str) -> float:
+    try:
+        return max(0.0, float(os.environ.get(name) or 0))
+    except ValueError:
+        raise UplError(f"{name} must be a number of seconds, not {os.environ[name]!r}.") from None
+
+
+@cache
+def join() -> Joined:
+    """Returns once every worker has called this."""
     require_horovod()
     # Fresh pages for each table-sized tensor would be most of an exchange's cost. This allocator
     # keeps what it has had, and by default would stop at 64 GB.
@@ -20,6 +40,8 @@ def join() -> Any:
     # Gloo would give up on a late or frozen worker after 30 seconds. A dead one's sockets close,
     # and that is noticed at once whatever this says.
     os.environ.setdefault("HOROVOD_GLOO_TIMEOUT_SECONDS", "1800")
+    stall_seconds = _seconds(_STALL) or _seconds("HOROVOD_GLOO_TIMEOUT_SECONDS") or 1800
+    os.environ[_STALL] = str(int(max(_LAST_RESORT_SECONDS, 2 * stall_seconds)))
     import horovod.tensorflow as hvd
 
     if not tf.config.list_physical_devices("GPU"):
@@ -34,4 +56,4 @@ def join() -> Any:
             "HOST:SLOTS,...`, or on one machine with --workers. If each process has a run of its "
             "own, set HOROVOD_SIZE=1."
         )
-    return hvd
+    return Joined(hvd, stall_seconds)

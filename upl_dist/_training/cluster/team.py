@@ -16,13 +16,14 @@ from upl_dist._method import Array
 from upl_dist._toolchain import usable_cores
 from upl_dist._training.cluster.collectives import Collectives
 from upl_dist._training.cluster.joining import join
+from upl_dist._watchdog import watched
 
 Json = TypeVar("Json")
 
 
 class Team(Collectives):
     def __init__(self, threads: int | None = None) -> None:
-        hvd = join() if is_worker() else None
+        hvd, self._stall_seconds = join() if is_worker() else (None, 0.0)
         super().__init__(hvd)
         local_size, local_rank = (hvd.local_size(), hvd.local_rank()) if hvd else (1, 0)
         gpus = tf.config.list_physical_devices("GPU")
@@ -40,6 +41,12 @@ class Team(Collectives):
     @property
     def leads(self) -> bool:
         return self.rank == 0
+
+    def watched(self) -> contextlib.AbstractContextManager[None]:
+        """Around work during which the others may wait for this worker."""
+        if self.size == 1:
+            return contextlib.nullcontext()
+        return watched(self._stall_seconds, f"worker {self.rank}")
 
     def total(self, numbers: Any) -> Array:
         """The sum over workers of a few numbers, on the host."""

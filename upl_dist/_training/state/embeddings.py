@@ -9,6 +9,7 @@ from upl_dist._method import Array
 from upl_dist._method.rankers import scaled_to
 from upl_dist._store.large import spans
 from upl_dist._training.task import Task
+from upl_dist._watchdog import alive
 
 INITIAL_ACCUMULATOR = 0.01
 
@@ -32,6 +33,7 @@ class Table:
         return {name: tf.gather(variable, indices).numpy() for name, variable in self.named.items()}
 
     def fetch(self, rows: Array, column: str = "vector") -> Array:
+        alive()
         return np.asarray(tf.gather(self.named[column], rows))
 
     def blocks(self, column: str) -> Iterator[Array]:
@@ -51,6 +53,7 @@ class Table:
                 block = slice(span.start, span.stop)
                 values = tf.constant(columns[name][block], tf.float32)
                 self.named[name].scatter_update(tf.IndexedSlices(values, indices[block]))
+                alive()
 
     def start(self, rows: range | Array, vectors: Array) -> None:
         accumulator = np.full((len(rows), 1), INITIAL_ACCUMULATOR)

@@ -16,6 +16,7 @@ from upl_dist._errors import UplError
 from upl_dist._store.folder import digest
 from upl_dist._toolchain import cache_dir
 from upl_dist._toolchain.checks import compiler
+from upl_dist._watchdog import waiting
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,7 @@ def _compiled() -> Path:
         return library
     library.parent.mkdir(parents=True, exist_ok=True)
     record, draft = library.with_suffix(".log"), library.with_suffix(f".{os.getpid()}")
-    with record.open("a") as output:
+    with record.open("a") as output, waiting():
         fcntl.flock(output, fcntl.LOCK_EX)  # The other workers of this host wait for the first.
         if library.exists():
             return library
