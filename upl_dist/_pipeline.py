@@ -25,6 +25,7 @@ from upl_dist._store.manifest import ModelStage, Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.launch import launch, require_horovod
+from upl_dist._training.cluster.orphans import exit_with_horovodrun
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -169,6 +170,7 @@ class Pipeline(contextlib.ExitStack):
                 f"{place().launcher} has set the number of workers. Leave out --workers."
             )
         team = Team(config.train.threads)
+        exit_with_horovodrun(team.stall_seconds)
 
         def planned() -> dict[str, Any] | None:
             plan = self._plan_fit(stage, run, config)

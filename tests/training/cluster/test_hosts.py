@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from tests.processes import Job, wait_for
-from tests.support import ENV, ROOT, shell
+from tests.support import ENV, ROOT, sets, shell
 from upl_dist._store.model import StoredModel
 
 pytestmark = pytest.mark.slow
@@ -96,3 +96,16 @@ def test_horovodrun_trains_across_two_hosts(hosts, run, trained, world):
     assert world.quality(world.scores(ours)) == pytest.approx(
         world.quality(world.scores(alone)), rel=0.05
     )
+
+
+def test_workers_on_another_host_do_not_outlive_horovodrun(hosts, run):
+    enter, env = hosts
+    places = ["-np", 2, "-H", f"{ADDRESSES[1]}:2", "--network-interface", "link0"]
+    endless = sets({"train.epochs": 10**6, "train.patience": 0})
+    # Without a line to print, they would never notice that their output has nowhere to go.
+    script = f"exec {sys.executable} {ROOT}/jobs/train.py {run} {' '.join(endless)} 2> /dev/null"
+    with Job(*enter, "horovodrun", *places, "sh", "-c", script, env=env) as job:
+        job.until(lambda: run.exists("checkpoints/train/latest.json"))
+        job.process.kill()
+        job.ends(30)
+        assert shell("upl", "train", run).code == 0

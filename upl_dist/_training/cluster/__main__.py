@@ -1,10 +1,8 @@
 """The program of a worker that `launch` starts. Its one argument is the job's scratch folder."""
 
 import json
-import os
 import signal
 import sys
-import threading
 from pathlib import Path
 
 from upl_dist._config import Config
@@ -13,15 +11,11 @@ from upl_dist._errors import explain
 from upl_dist._store.folder import Folder
 from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run
-
-
-def _exit_with_launcher() -> None:
-    os.read(0, 1)
-    os._exit(1)
+from upl_dist._training.cluster.orphans import exit_when_stdin_closes
 
 
 def main(scratch: Path) -> int:
-    threading.Thread(target=_exit_with_launcher, daemon=True).start()
+    exit_when_stdin_closes()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The launcher answers Ctrl-C.
     from upl_dist._training.cluster.collectives import PeerLost
     from upl_dist._training.cluster.team import Team

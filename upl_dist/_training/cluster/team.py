@@ -23,7 +23,7 @@ Json = TypeVar("Json")
 
 class Team(Collectives):
     def __init__(self, threads: int | None = None) -> None:
-        hvd, self._stall_seconds = join() if is_worker() else (None, 0.0)
+        hvd, self.stall_seconds = join() if is_worker() else (None, 0.0)
         super().__init__(hvd)
         local_size, local_rank = (hvd.local_size(), hvd.local_rank()) if hvd else (1, 0)
         gpus = tf.config.list_physical_devices("GPU")
@@ -46,7 +46,7 @@ class Team(Collectives):
         """Around work during which the others may wait for this worker."""
         if self.size == 1:
             return contextlib.nullcontext()
-        return watched(self._stall_seconds, f"worker {self.rank}")
+        return watched(self.stall_seconds, f"worker {self.rank}")
 
     def total(self, numbers: Any) -> Array:
         """The sum over workers of a few numbers, on the host."""
