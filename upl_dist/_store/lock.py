@@ -1,6 +1,11 @@
-"""Lets one job at a time write a run, without a dead job's lock blocking its retry."""
+"""Lets one job at a time write a run, without a dead job's lock blocking its retry.
+
+A lease works on any storage. On a mounted disk `flock` comes first, as it answers at once, but it
+cannot do alone: some Lustre and NFS mounts keep it within a host, or lack it.
+"""
 
 import contextlib
+import errno
 import fcntl
 import os
 import socket
@@ -21,10 +26,13 @@ _NAME = ".lock"
 GRACE_SECONDS = 7.0
 HEARTBEAT_SECONDS = 3.0
 _MISSED_BEATS = 10
+_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
-def locked(folder: Folder) -> contextlib.AbstractContextManager[None]:
-    return _file_lock(folder) if folder.is_local else _lease(folder)
+@contextlib.contextmanager
+def locked(folder: Folder) -> Iterator[None]:
+    with _file_lock(folder) if folder.is_local else contextlib.nullcontext(), _Lease(folder).held():
+        yield
 
 
 def _refusal(folder: Folder, holder: str) -> RunLocked:
@@ -49,56 +57,101 @@ def _file_lock(folder: Folder) -> Iterator[None]:
                     file.seek(0)
                     raise _refusal(folder, file.read()) from None
                 time.sleep(0.1)
+            except OSError as error:
+                if error.errno not in _NO_FLOCK:
+                    raise
+                break
         file.truncate(0)
         print(_this_job(), end="", file=file, flush=True)
         yield
 
 
-@contextlib.contextmanager
-def _lease(folder: Folder) -> Iterator[None]:
+class _Lease:
     """A file that its holder keeps rewriting. Watching it change needs no common clock."""
-    _outwait_holder(folder)
-    token = uuid.uuid4().hex
-    mine = {"token": token, "job": _this_job(), "pid": os.getpid(), "machine": _machine()}
-    folder.write_json(_NAME, mine)
-    # Of two jobs that found the lease free together, the one that wrote last keeps it.
-    time.sleep(HEARTBEAT_SECONDS / 6)
-    if (holder := _read_lease(folder)).get("token") != token:
-        raise _refusal(folder, holder.get("job", "unknown"))
-    released = threading.Event()
 
-    def renew() -> None:
+    def __init__(self, folder: Folder) -> None:
+        # Rewriting the file that `flock` holds would replace it with one that it does not.
+        self._folder, self._name = folder, ".lease" if folder.is_local else _NAME
+        self._token = uuid.uuid4().hex
+        self._mine = {"token": self._token, "job": _this_job(), "pid": os.getpid()}
+        self._mine |= {"machine": _machine(), "folder": str(folder)}
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        if not (self._folder.is_local and self._created()):
+            self._take_over()
+        released = threading.Event()
+        heart = threading.Thread(target=self._renew, args=(released,), daemon=True)
+        heart.start()
+        try:
+            yield
+        finally:
+            released.set()
+            heart.join()
+            with contextlib.suppress(OSError):
+                self._folder.remove(self._name)
+
+    def _created(self) -> bool:
+        """Of jobs that link to one name, on any hosts, only one succeeds."""
+        draft = f"{self._name}.{self._token}"
+        self._folder.write_json(draft, self._mine)
+        try:
+            os.link(self._folder.child(draft), self._folder.child(self._name))
+        except OSError:  # It is taken, or this mount has no links.
+            return False
+        finally:
+            self._folder.remove(draft)
+        return True
+
+    def _take_over(self) -> None:
+        self._outwait_holder()
+        self._folder.write_json(self._name, self._mine)
+        # Of two jobs that found the lease free together, the one that wrote last keeps it.
+        time.sleep(HEARTBEAT_SECONDS / 6)
+        if (holder := self._read()).get("token") != self._token:
+            raise _refusal(self._folder, holder.get("job", "unknown"))
+
+    def _outwait_holder(self) -> None:
+        first = self._read()
+        if not first or (first["machine"] == self._mine["machine"] and self._is_void(first)):
+            return
+        for _ in range(_MISSED_BEATS):
+            time.sleep(HEARTBEAT_SECONDS)
+            latest = self._read()
+            if not latest:
+                return
+            if latest != first:
+                raise _refusal(self._folder, latest["job"])
+
+    def _is_void(self, lease: dict[str, Any]) -> bool:
+        """Whether a lease from this machine is a dead job's, or came with a copy of its run."""
+        if self._folder.is_local and os.path.realpath(lease["folder"]) != os.path.realpath(
+            self._folder.uri
+        ):
+            return True
+        try:
+            return bool(psutil.Process(lease["pid"]).status() == psutil.STATUS_ZOMBIE)
+        except psutil.Error as error:
+            return isinstance(error, psutil.NoSuchProcess)
+
+    def _renew(self, released: threading.Event) -> None:
         ignore_this_thread()
         while not released.wait(HEARTBEAT_SECONDS):
             with contextlib.suppress(OSError):
-                if _read_lease(folder).get("token", token) != token:
+                if self._read().get("token", self._token) != self._token:
                     # We stalled for so long that a retry took over: write nothing more.
-                    os.write(2, f"error: another job has taken over {folder}.\n".encode())
+                    os.write(2, f"error: another job has taken over {self._folder}.\n".encode())
                     os._exit(RunLocked.exit_code)
-                folder.write_json(_NAME, {**mine, "beat": time.time()})
+                if self._folder.exists():
+                    self._folder.write_json(self._name, {**self._mine, "beat": time.time()})
 
-    heart = threading.Thread(target=renew, daemon=True)
-    heart.start()
-    try:
-        yield
-    finally:
-        released.set()
-        heart.join()
-        with contextlib.suppress(OSError):
-            folder.remove(_NAME)
-
-
-def _outwait_holder(folder: Folder) -> None:
-    first = _read_lease(folder)
-    if not first or (first["machine"] == _machine() and not psutil.pid_exists(first["pid"])):
-        return
-    for _ in range(_MISSED_BEATS):
-        time.sleep(HEARTBEAT_SECONDS)
-        latest = _read_lease(folder)
-        if not latest:
-            return
-        if latest != first:
-            raise _refusal(folder, latest["job"])
+    def _read(self) -> dict[str, Any]:
+        # On HDFS, a lease is gone for a moment at each renewal.
+        for pause in (0, HEARTBEAT_SECONDS / 6):
+            time.sleep(pause)
+            with contextlib.suppress(Damaged):
+                return dict(self._folder.read_json(self._name))
+        return {}
 
 
 def _machine() -> str:
@@ -106,12 +159,3 @@ def _machine() -> str:
     namespace = "/proc/self/ns/pid"
     inode = os.stat(namespace).st_ino if os.path.exists(namespace) else 0
     return f"{socket.gethostname()}/{psutil.boot_time()}/{inode}"
-
-
-def _read_lease(folder: Folder) -> dict[str, Any]:
-    # On HDFS, a lease is gone for a moment at each renewal.
-    for pause in (0, HEARTBEAT_SECONDS / 6):
-        time.sleep(pause)
-        with contextlib.suppress(Damaged):
-            return dict(folder.read_json(_NAME))
-    return {}
