@@ -4,8 +4,6 @@ An unweighted hold-out is as biased as the log, and would stop a debiased model 
 that looks most like the bias.
 """
 
-import math
-
 import numpy as np
 from scipy import sparse
 
@@ -17,7 +15,6 @@ from upl_dist._training.state.tables import Tables
 
 _CLICKS = 20_000
 _ITEMS = 2048
-_USERS = 8192
 _BLOCK = 256
 
 
@@ -71,21 +68,6 @@ class Validator:
             weight = 1 / self._of(items, self._theta)
             total, mass = total + float(weight @ gain), mass + float(weight.sum())
         return [total, mass]
-
-    def expected_clicks(self, vectors: Array, shifts: Array) -> list[float]:
-        """In a sample of cells: the training clicks, then what θ·γ expects under each shift."""
-        prepared, tables = self._prepared, self._tables
-        rivals, theta = self._of(self._rivals, vectors), self._of(self._rivals, self._theta)
-        stride = math.ceil(prepared.n_users / _USERS)
-        levels, observed = np.linspace(-30, 30, 3001), 0
-        exposure = np.zeros(len(levels))
-        for bucket, span in tables.spans.items():
-            rows = np.arange(0, len(span), stride)
-            scores = score_all(tables.users.fetch(rows + span.start), rivals, None)
-            level = np.rint(50 * (scores.clip(-30, 30) + 30)).astype(int)
-            exposure += np.bincount(level.ravel(), np.tile(theta, len(rows)), len(levels))
-            observed += self._among_rivals(prepared.clicks(bucket))[rows].nnz
-        return [observed, *(sigmoid(levels + shifts[:, None]) @ exposure).tolist()]
 
     def _of(self, items: Array, values: Array) -> Array:
         return np.asarray(values[np.searchsorted(self.items, items)])

@@ -14,7 +14,7 @@ from upl_dist._store.summaries import Fitted, ModelSummary
 from upl_dist._toolchain import horovod
 from upl_dist._training.cluster.launch import on_sigterm
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.gamma_shift import shift_gamma
+from upl_dist._training.gamma_shift import Shift, shift_gamma
 from upl_dist._training.loss_trial import prefers_logistic
 from upl_dist._training.state.publish import ModelWriter, publish
 from upl_dist._training.task import Task, ranker_task, relevance_task
@@ -68,7 +68,8 @@ def fit(
 def _publish_best(trainer: Trainer, config: Config, started: float) -> None:
     task, prepared, plan, team = trainer.task, trainer.prepared, trainer.plan, trainer.team
     trainer.restore_best()
-    shift, calibration = shift_gamma(trainer) if task.stage == "relevance" else (None, None)
+    is_gamma = task.stage == "relevance"
+    shift = shift_gamma(task, prepared, team, trainer.tables) if is_gamma else Shift()
     writer = ModelWriter(task, prepared, plan, team, trainer.tables)
     files = writer.write()
 
@@ -90,8 +91,8 @@ def _publish_best(trainer: Trainer, config: Config, started: float) -> None:
             best_epoch=trainer.state.best_epoch,
             mean_user=writer.mean_user.tolist(),
             relevance=gamma and Fitted(objective=gamma.objective, mean_user=gamma.mean_user),
-            shift=shift,
-            calibration=calibration,
+            shift=shift.added,
+            calibration=shift.calibration,
         )
         publish(prepared.run, plan, files, summary, started)
 
