@@ -1,5 +1,6 @@
 """A trained model, for use from Python."""
 
+import contextlib
 import os
 from collections.abc import Iterable
 from functools import cached_property
@@ -141,10 +142,13 @@ class Model:
 
     def _allowed(self, allow: Ids | None, deny: Ids | None) -> Array | None:
         """A server often gives the same long list with every call, and it is looked up once."""
-        lists = [None if ids is None else self._ids(ids, "item") for ids in (allow, deny)]
-        if lists == [None, None]:
+        if allow is None and deny is None:
             return None
         last, allowed = self._last_filter
+        with contextlib.suppress(TypeError, ValueError):  # An array is not simply equal or not.
+            if all(isinstance(ids, list | None) for ids in (allow, deny)) and [allow, deny] == last:
+                return allowed
+        lists = [None if ids is None else self._ids(ids, "item") for ids in (allow, deny)]
         if lists != last:
             allowed = allowed_items(self._stored, *lists)
             self._last_filter = lists, allowed
