@@ -10,7 +10,7 @@ from benchmarks.bench import Bench, hardware
 _GROUPS = {
     "speed": "trainer pairs whole_job serving filters saved_model commands",
     "scale": "scaling workers growth sharded_memory sharded_traffic huge_table soak",
-    "quality": "shapes worlds relevance estimators new_users calibration lifts",
+    "quality": "shapes worlds relevance estimators new_users calibration lifts impressions",
 }
 _MODULES = {
     name: f"benchmarks.{group}.{name}" for group, names in _GROUPS.items() for name in names.split()

@@ -8,7 +8,8 @@ split:
   validation: 0.01 # Early stopping looks at 20,000 held-out clicks, however many there are.
 
 propensity:
-  # If you log what was shown, that is better than a guess from popularity:
+  # θ follows popularity. A log of what was shown did worse on a real feed (docs/results.md), so
+  # compare the two on randomly shown items before you set this:
   # impressions: s3://bucket/impressions/
   floor: 0.01 # Keeps the rarest items from weighing over 100 times the most shown.
 
