@@ -117,12 +117,15 @@ def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
     with Pipeline() as pipeline:
         base = pipeline.all_stages(log, paths["BASE"], quick(settings))
 
-    skipped = 0
-    for key, value in OTHER_VALUES.items():
+    # Prepare is slow, and the same for both methods, so only one tries it.
+    later = ("method", "relevance.", "pairs.", "train.", "calibration.", "evaluation.")
+    tried = {k: v for k, v in OTHER_VALUES.items() if method == "mfdu" or k.startswith(later)}
+    stages, skipped = list(filter(base.manifest, READS))[method == "upl" :], 0
+    for key, value in tried.items():
         changes = value if isinstance(value, dict) else {key: value}
         config = changed(base.config(), {k: paths.get(v, v) for k, v in changes.items()})
         run = Run.open(shutil.copytree(base.uri, tmp_path / key))
-        for stage in filter(base.manifest, READS):
+        for stage in stages:
             with Pipeline() as pipeline:
                 do(stage, pipeline, log, run, config)
             if (
@@ -133,7 +136,7 @@ def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
                     do(stage, pipeline, log, run, changed(config, {"train.threads": 1}))
                 assert run.completed(stage).digest == base.completed(stage).digest, (key, stage)
                 skipped += 1
-    assert skipped > len(OTHER_VALUES)
+    assert skipped > len(tried)
 
 
 @pytest.mark.parametrize("changes", [{}, {"method": "mfdu"}, {"train.loss": "softmax"}], ids=str)
