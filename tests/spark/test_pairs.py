@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -5,6 +7,7 @@ import pytest
 from tests.support import contents, table
 from upl_dist import UplError
 from upl_dist._config import changed
+from upl_dist._method import rivals
 from upl_dist._pipeline import Pipeline
 from upl_dist._spark.pairs import write_shards
 from upl_dist._store.arrays import to_numpy
@@ -27,7 +30,31 @@ def write_pairs(run, changes):
     return columns(run, "pairs")
 
 
-def test_every_stored_weight_equals_the_formula(trained):
+@pytest.fixture(params=["whole", "in stripes"])
+def weighed(request, trained, run, monkeypatch):
+    if request.param == "whole":
+        return trained
+    monkeypatch.setattr(rivals, "STRIPE", 7)
+    monkeypatch.setattr(rivals, "_LEAST_ITEMS", 30)
+    asked, original = [], StoredModel.item_runs
+    monkeypatch.setattr(
+        StoredModel, "item_runs", lambda m, runs: asked.append(runs) or original(m, runs)
+    )
+    for task in ([0, 1], [2], [3]):
+        list(write_shards(run, run.config(), 8, task))
+    assert sorted(row for runs in asked for own in runs for row in own) == list(range(120))
+    return run
+
+
+def test_a_damaged_relevance_model_is_refused_before_any_shard_is_lost(upl, run):
+    before, file = contents(run, "pairs"), Path(run.uri, "relevance/000001/items.arrow")
+    file.write_bytes(file.read_bytes()[::-1])
+    assert "items.arrow is corrupted" in upl("pairs", run, "--force").err
+    assert contents(run, "pairs") == before
+
+
+def test_every_stored_weight_equals_the_formula(weighed):
+    trained = weighed
     pairs, theta = columns(trained, "pairs"), columns(trained, "items")["theta"]
     model = StoredModel(trained, "relevance")
     users = to_numpy(pa.concat_tables(map(model.users, range(4)))["vector"])

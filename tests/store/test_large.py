@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import psutil
 import pyarrow as pa
@@ -5,7 +7,14 @@ import pytest
 
 from upl_dist._store.arrays import arrow_bytes, joined_strings, to_numpy
 from upl_dist._store.folder import Damaged, Folder
-from upl_dist._store.large import Matrix, Numbers, mapped_table, table_blocks, write_arrow
+from upl_dist._store.large import (
+    Matrix,
+    Numbers,
+    mapped_table,
+    matrix_rows,
+    table_blocks,
+    write_arrow,
+)
 
 
 @pytest.mark.parametrize("rows", [0, 1, 1001])
@@ -58,3 +67,23 @@ def test_a_large_file_is_checked_and_mapped_wherever_it_is(tmp_path, monkeypatch
 def test_strings_are_joined_from_slices():
     texts = pa.array(["a", "", "γ×", "long one", "z"])
     assert joined_strings([texts[:2], texts[2:2], texts[2:]], 5) == texts
+
+
+def test_some_rows_of_a_matrix_are_read_without_the_rest(tmp_path, monkeypatch):
+    folder, vectors = Folder.at(tmp_path), np.random.default_rng(0).random((50_000, 9), np.float32)
+    ids = pa.array(map(str, range(len(vectors))), "string")
+    write_arrow(
+        folder, "m", len(vectors), {"id": ids, "vector": Matrix(9, [vectors]), "n": vectors[:, :1]}
+    )
+    sizes = []
+
+    class Counting(io.BytesIO):
+        def read(self, size):
+            sizes.append(size)
+            return super().read(size)
+
+    data = (tmp_path / "m").read_bytes()
+    monkeypatch.setattr(Folder, "opened", lambda *_: pa.PythonFile(Counting(data), "r"))
+    found = matrix_rows(folder, "m", "vector", [range(3), range(700, 1700), range(49_999, 50_000)])
+    np.testing.assert_array_equal(found, vectors[np.r_[:3, 700:1700, -1]])
+    assert sum(sizes) < len(data) / 20

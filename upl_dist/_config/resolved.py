@@ -5,6 +5,7 @@ from typing import Protocol
 from upl_dist._config.schema import Config, obstacle_to_shared_negatives
 from upl_dist._method import Array
 from upl_dist._method.propensities import noclick_propensity
+from upl_dist._method.rivals import StripedRows
 from upl_dist._method.sampling import Weighting, default_negatives
 from upl_dist._method.weights import METHODS
 
@@ -14,6 +15,10 @@ _LARGE_CATALOGUE = 2000
 _CLICKS_AN_ITEM = 5
 # Up to this size some logs have too little to learn for the softmax, and trying both is cheap.
 _TRIED_ITEMS, _TRIED_CLICKS = 20_000, 2_000_000
+# From here, several workers train faster on sharded items than on replicas.
+SHARDED_FROM_ITEMS = 2**19
+# In a smaller catalogue, an item's block holds too few rivals.
+_BLOCKS_FROM_ITEMS = 2**14
 
 
 class Shape(Protocol):
@@ -58,8 +63,16 @@ def stored_negatives(config: Config, log: Shape) -> int:
     return config.pairs.negatives or min(wanted, max(1, config.pairs.budget // log.n_clicks))
 
 
+def draws_within_blocks(config: Config, log: Shape) -> bool:
+    """Whether a stored j comes from its i's block, as sharded items train fastest on."""
+    if config.train.items == "replicated" or config.train.optimizer == "adam":
+        return False
+    asked = config.train.items == "sharded"
+    return log.n_items >= (_BLOCKS_FROM_ITEMS if asked else SHARDED_FROM_ITEMS)
+
+
 def weighting_of(
-    config: Config, theta: Array, counts: Array, users: int, relevance: Array | None
+    config: Config, theta: Array, counts: Array, users: int, relevance: Array | StripedRows | None
 ) -> Weighting:
     method = METHODS[config.method]
     noclick = noclick_propensity(counts, config.propensity.exponent) if method.click else None

@@ -1,6 +1,7 @@
 """Draws and weights the (u, i, j) triples of one bucket, in NumPy."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from upl_dist._method import Array
 from upl_dist._method.rankers import sigmoid
+from upl_dist._method.rivals import Rivals, StripedRows
 from upl_dist._method.weights import Method, Triples
 
 _PAIRS_PER_SHARD = 1_000_000
@@ -23,6 +25,8 @@ class Clicks:
     row: Array
     item: Array
     users: int
+    in_all: Array | None = None
+    """Each user's clicks, if these are only some of them."""
 
     @cached_property
     def per_user(self) -> Array:
@@ -42,6 +46,10 @@ class Pairs(NamedTuple):
 
     def rows(self, which: slice | Array) -> "Pairs":
         return Pairs(*(column[which] for column in self))
+
+    @staticmethod
+    def joined(parts: Iterable["Pairs"]) -> "Pairs":
+        return Pairs(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def default_negatives(n_items: int) -> int:
@@ -65,7 +73,7 @@ class Weighting:
     method: Method
     theta: Array
     noclick: Array | None = None
-    relevance: Array | None = None
+    relevance: Array | StripedRows | None = None
     """The item vectors of the relevance model."""
     w: float = 1.0
     balance: float | None = None
@@ -75,7 +83,7 @@ class Weighting:
 class Sampler:
     def __init__(self, clicks: Clicks, weighting: Weighting, users: Array | None = None) -> None:
         """`users` are the bucket's vectors in the relevance model."""
-        self._clicks, self._weighting, self._users = clicks, weighting, users
+        self.clicks, self._weighting, self._users = clicks, weighting, users
         self._n_items = len(weighting.theta)
         self._theta_i = weighting.theta[clicks.item]
         self._cells_before = clicks.row.astype(np.int64) * self._n_items
@@ -83,18 +91,27 @@ class Sampler:
         # A one-probe filter spares nearly every draw the binary search.
         self._filter = np.zeros(16 * len(clicks.row) + 1, bool)
         self._filter[self._clicked_cells % len(self._filter)] = True
-        n_u = clicks.per_user[clicks.row]
+        n_u = (clicks.per_user if clicks.in_all is None else clicks.in_all)[clicks.row]
         self._cells = (weighting.balance or self._n_items - n_u) / n_u
 
     def draw(
-        self, rng: np.random.Generator, passes: int, explain: bool = False
+        self,
+        rng: np.random.Generator,
+        passes: int,
+        explain: bool = False,
+        rivals: Rivals | None = None,
     ) -> dict[str, Array]:
         """Pair every click with `passes` even draws of j, in shuffled order. u is a bucket row.
 
         A draw that hits a click is dropped and not redrawn, which gives every pair the same chance.
         """
         order = np.concatenate([rng.permutation(len(self._theta_i)) for _ in range(passes)])
-        drawn = rng.integers(self._n_items, size=len(order), dtype=np.int32)
+        if rivals:
+            return self.weigh(order, rivals.draw(rng, self.clicks.item.take(order)), explain)
+        return self.weigh(order, rng.integers(self._n_items, size=len(order), dtype="i"), explain)
+
+    def weigh(self, order: Array, drawn: Array, explain: bool = False) -> dict[str, Array]:
+        """The pairs of some clicks, given by their numbers, with a j for each."""
         blocks = [
             self._weigh(order[start : start + _BLOCK], drawn[start : start + _BLOCK], explain)
             for start in range(0, max(len(order), 1), _BLOCK)
@@ -104,9 +121,9 @@ class Sampler:
     def _weigh(self, click: Array, j: Array, explain: bool) -> dict[str, Array]:
         weighting, method = self._weighting, self._weighting.method
         clicked = self._is_click(self._cells_before.take(click) + j)
-        keep = j != self._clicks.item.take(click) if method.keeps_clicked_j else ~clicked
+        keep = j != self.clicks.item.take(click) if method.keeps_clicked_j else ~clicked
         click, j = click[keep], j[keep]
-        u = self._clicks.row.take(click)
+        u = self.clicks.row.take(click)
         unknown = np.broadcast_to(np.nan, len(j))
         triples = Triples(
             theta_i=self._theta_i.take(click),
@@ -118,7 +135,7 @@ class Sampler:
             w=weighting.w,
         )
         weight = method.weight(triples).astype(np.float32)
-        block = {"u": u, "i": self._clicks.item.take(click), "j": j, "weight": weight}
+        block = {"u": u, "i": self.clicks.item.take(click), "j": j, "weight": weight}
         if explain:
             block |= {name: getattr(triples, name) for name in ("theta_i", "theta_j", "gamma_j")}
         return block

@@ -21,7 +21,9 @@ class Proposal:
     A draw's weight, 1 / (items × its chance), gives every item the same expected weight.
     """
 
-    def __init__(self, counts: Array) -> None:
+    def __init__(self, counts: Array, items: Array | None = None) -> None:
+        """With `items`, the counts are theirs, and they stand for the catalogue as a sample."""
+        self._items = items
         mass = np.maximum(counts, 1.0)
         np.sqrt(mass, out=mass)  # In place, as a catalogue may have 100 million items.
         self._counts, self._mean = counts.astype(np.int32), mass.mean()
@@ -34,6 +36,7 @@ class Proposal:
         points = (np.arange(size) + rng.random()) / size
         items = rng.permutation(np.searchsorted(self._below, points, "right")).reshape(shape)
         weights = self._mean / np.sqrt(np.maximum(self._counts.take(items), 1.0))
+        items = items if self._items is None else self._items.take(items)
         return items.astype(np.int32), weights.astype(np.float32)
 
 

@@ -62,7 +62,7 @@ class _SoftmaxFit:
         theta, clicked = self._weighting.theta, self._items[items].astype(float)
         factors, click = self._weights * ~np.isin(self._drawn, items), np.ones(len(items))
         if relevance is not None and self._weighting.relevance is not None:
-            logits = self._weighting.relevance[self._drawn] @ relevance
+            logits = self._weighting.relevance.take(self._drawn, axis=0) @ relevance
             factors, click = factors * irrelevance(np, theta[self._drawn], logits), 1 / theta[items]
         click /= click.sum()
 

@@ -4,20 +4,28 @@ A shard's name and bytes follow from the seed, the bucket and its number alone, 
 atomically. A retried or speculative task can therefore only write the same shard again.
 """
 
+import dataclasses
 import logging
 import shutil
 import time
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 from pyspark.sql import SparkSession
 
 from upl_dist._config import Config
-from upl_dist._config.resolved import few_negatives, stored_negatives, weighting_of
+from upl_dist._config.resolved import (
+    draws_within_blocks,
+    few_negatives,
+    stored_negatives,
+    weighting_of,
+)
 from upl_dist._errors import UplError
-from upl_dist._method.sampling import Sampler, shard_passes
+from upl_dist._method.blocks import ItemBlocks
+from upl_dist._method.rivals import Rivals, StripedRows, stripes_of
+from upl_dist._method.sampling import Sampler, Weighting, shard_passes
 from upl_dist._method.weights import METHODS
 from upl_dist._spark.scratch import require_visible
 from upl_dist._spark.session import over_buckets
@@ -68,8 +76,12 @@ def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> No
     log.info(
         "pairs: drawing %d negatives for each of %s clicks.", negatives, f"{prepared.n_clicks:,}"
     )
+    if METHODS[config.method].needs_gamma:
+        StoredModel(run, "relevance").verify_items()
+    within = draws_within_blocks(config, prepared)
+    blocks = ItemBlocks.of(prepared.counts, config.seed) if within else None
     run.withdraw("pairs", "pairs")
-    task = partial(write_shards, run, config, negatives)
+    task = partial(write_shards, run, config, negatives, blocks=blocks)
     files, stats = over_buckets(spark, len(prepared.buckets), task).treeReduce(_merge)
     rows = sum(stamp["rows"] for stamp in files.values())
     if not rows:
@@ -79,27 +91,39 @@ def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> No
         )
     few = few_negatives(config, prepared) is not None
     summary = PairsSummary(
-        pairs=rows, negatives=negatives, weights=stats.summary(), for_sharing=few
+        pairs=rows, negatives=negatives, weights=stats.summary(), for_sharing=few, blocks=blocks
     )
     manifest = run.publish(plan, files, summary, started)
     log.info("pairs: wrote %s pairs in %.1f s.", f"{rows:,}", manifest.seconds)
 
 
 def write_shards(
-    run: Run, config: Config, negatives: int, buckets: Iterable[int]
+    run: Run,
+    config: Config,
+    negatives: int,
+    buckets: Iterable[int],
+    blocks: ItemBlocks | None = None,
 ) -> Iterator[_Written]:
     prepared, method = Prepared(run), METHODS[config.method]
     gamma = StoredModel(run, "relevance") if method.needs_gamma else None
-    vectors = to_numpy(gamma.items["vector"]) if gamma else None
-    weighting = weighting_of(config, prepared.theta, prepared.counts, prepared.n_users, vectors)
+    weighting = weighting_of(config, prepared.theta, prepared.counts, prepared.n_users, None)
+
+    @lru_cache(1)
+    def among(stripes: tuple[range, ...]) -> tuple[Rivals, Weighting]:
+        vectors = StripedRows(stripes, gamma.item_runs(stripes)) if gamma else None
+        return Rivals(stripes, blocks), dataclasses.replace(weighting, relevance=vectors)
+
     files, stats = {}, WeightStats()
     for bucket in buckets:
         clicks = prepared.clicks(bucket)
         users = to_numpy(gamma.users(bucket)["vector"]) if gamma else None
-        sampler = Sampler(clicks, weighting, users)
+        rivals, own = among(
+            stripes_of(bucket, len(prepared.buckets), prepared.n_items, config.seed)
+        )
+        sampler = Sampler(clicks, own, users)
         for number, passes in enumerate(shard_passes(len(clicks.row), negatives)):
             rng = np.random.default_rng([config.seed, bucket, number])
-            shard = sampler.draw(rng, passes, config.pairs.explain)
+            shard = sampler.draw(rng, passes, config.pairs.explain, rivals)
             shard["u"] += prepared.buckets.first_user[bucket]
             name = f"pairs/bucket-{bucket:05}-{number:05}.parquet"
             stamp = run.write(name, parquet_bytes(shard, compact=False), durable=False)

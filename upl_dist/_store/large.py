@@ -5,9 +5,10 @@ Such an Arrow file is still one record batch, so that a mapped matrix is one arr
 
 import contextlib
 import mmap
+import os
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +22,7 @@ from upl_dist._watchdog import alive
 
 _BYTES = 2**22
 _SMALL = 2**24
+_METADATA = 2**14
 
 
 def spans(rows: int, width: int) -> list[range]:
@@ -103,6 +105,24 @@ def table_blocks(folder: Folder, name: str, stamp: Stamp) -> Iterator[tuple[rang
             yield span, _mapped(path).slice(span.start, len(span))
 
 
+def matrix_rows(folder: Folder, name: str, column: str, runs: Iterable[range]) -> Array:
+    """Some rows of an Arrow file's vectors, and no other part of it. Nothing is verified."""
+    with folder.opened(name) as file, tempfile.NamedTemporaryFile() as outline:
+        # Arrow will not say where a column lies, but shows it in a file with only the two ends.
+        size = outline.truncate(file.size())
+        for start in (0, max(0, size - _METADATA)):
+            os.pwrite(outline.fileno(), file.read_at(min(size, _METADATA), start), start)
+        with pa.memory_map(outline.name) as mapped:
+            data = mapped.read_buffer()
+            vectors = arrow_table(data)[column].chunk(0)
+            first, width = (
+                vectors.values.buffers()[1].address - data.address,
+                vectors.type.list_size,
+            )
+        parts = [file.read_at(4 * width * len(run), first + 4 * width * run.start) for run in runs]
+    return np.frombuffer(b"".join(parts), np.float32).reshape(-1, width)
+
+
 def column_blocks(folder: Folder, name: str, stamp: Stamp, column: str) -> Iterator[pa.Array]:
     """One column of a Parquet file. Arrow's pool would keep what a whole read takes."""
     with _on_disk(folder, name, stamp) as path:
@@ -115,20 +135,25 @@ def _mapped(path: str) -> pa.Table:
         return arrow_table(file.read_buffer())
 
 
+def verify(folder: Folder, name: str, stamp: Stamp, copy: IO[bytes] | None = None) -> None:
+    """Read a file through, and compare it with its stamp."""
+    size, hasher = 0, xxhash.xxh3_64()
+    with folder.opened(name) as file:
+        while data := file.read(_BYTES if folder.is_local else 8 * _BYTES):
+            alive()
+            size += len(data)
+            hasher.update(data)
+            if copy:
+                copy.write(data)
+    folder.check(name, stamp, size, hasher.hexdigest())
+
+
 @contextlib.contextmanager
 def _on_disk(folder: Folder, name: str, stamp: Stamp) -> Iterator[str]:
     """The path of the checked file, or of a copy that lasts as long as it is mapped."""
     with contextlib.ExitStack() as stack:
         copy = None if folder.is_local else stack.enter_context(tempfile.NamedTemporaryFile())
-        size, hasher = 0, xxhash.xxh3_64()
-        with folder.opened(name) as file:
-            while data := file.read(_BYTES if folder.is_local else 8 * _BYTES):
-                alive()
-                size += len(data)
-                hasher.update(data)
-                if copy:
-                    copy.write(data)
-        folder.check(name, stamp, size, hasher.hexdigest())
+        verify(folder, name, stamp, copy)
         if copy:
             copy.flush()
         yield copy.name if copy else folder.resolve(name)[1]

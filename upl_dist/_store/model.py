@@ -9,7 +9,7 @@ gives them one more coordinate, opposite which every user has a 1.
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from upl_dist._config.stored import restored
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
-from upl_dist._store.large import mapped_table, table_blocks
+from upl_dist._store.large import mapped_table, matrix_rows, table_blocks, verify
 from upl_dist._store.manifest import Manifest, ModelStage
 from upl_dist._store.run import Run
 from upl_dist._store.summaries import CalibrationSummary, ModelSummary
@@ -122,6 +122,17 @@ class StoredModel:
         name = f"{self.summary.folder}/{ITEMS}"
         with self.run.mending(self.manifest.stage):
             yield from table_blocks(self.run, name, self.manifest.files[name])
+
+    def verify_items(self) -> None:
+        """Do this once for all who then use `item_runs`."""
+        name = f"{self.summary.folder}/{ITEMS}"
+        with self.run.mending(self.manifest.stage):
+            verify(self.run, name, self.manifest.files[name])
+
+    def item_runs(self, runs: Iterable[range]) -> Array:
+        """The trained vectors of some runs of items, for which only they are read."""
+        with self.run.mending(self.manifest.stage):
+            return matrix_rows(self.run, f"{self.summary.folder}/{ITEMS}", "vector", runs)
 
     @cached_property
     def layers(self) -> Array | None:

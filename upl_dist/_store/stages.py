@@ -25,7 +25,7 @@ class Reads(NamedTuple):
     resolved: tuple[str, ...] = ()
     """These count by what they come to on the log, which the stage gives as its `sources`."""
     operational: tuple[str, ...] = ()
-    """These say how to run. They may change the order of the arithmetic, but not its goal."""
+    """These say how to run. They may change the output as another seed would, and redo nothing."""
 
 
 def _is_pointwise(config: Config, _: Earlier) -> bool:
@@ -50,6 +50,7 @@ READS: dict[Stage, Reads] = {
         inherited=("propensity.exponent",),
         inherits=_is_pointwise,
         resolved=("train.loss", "train.shared_negatives", "train.ranker", "train.optimizer"),
+        operational=("train.items",),  # Either layout trains on the shards of either.
     ),
     "train": Reads(
         own=("seed", "method", "train."),

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, field_serializer
 
+from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.losses import Objective
 from upl_dist._store.buckets import Buckets
 
@@ -63,6 +64,8 @@ class PairsSummary(BaseModel):
     weights: WeightSummary
     for_sharing: bool = False
     """Whether they are few because the trainer was to add shared negatives."""
+    blocks: ItemBlocks | None = None
+    """If set, each j lies in the block of its i, unless that i is hot."""
 
 
 class Epoch(BaseModel):
@@ -73,6 +76,8 @@ class Epoch(BaseModel):
     pairs: int
     pairs_per_second: float
     seconds: float | None = None
+    exchange_seconds: float | None = None
+    """How many of them the average worker spent exchanging rows or waiting."""
     rounds: int
     bytes_per_round: int
 
