@@ -10,11 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.bench import REPEATS, Bench, click_matrix, median_ratio, seconds, show
 from upl_dist._config import changed
+from upl_dist._method.shared import Proposal
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed.chunks import Feed
-from upl_dist._training.feed.sources import StoredPairs
+from upl_dist._training.feed.sources import StoredPairs, with_visits
 from upl_dist._training.task import ranker_task
 from upl_dist._training.trainer import Trainer
 
@@ -44,12 +45,14 @@ def _speed(run: Run, rows: int, changes: dict[str, Any]) -> Callable[[], float]:
     task = ranker_task(prepared, config)
     trainer = Trainer(task, prepared, run.plan("train", config, "benchmark"), Team(2))
     offsets = {bucket: span.start for bucket, span in trainer.tables.spans.items()}
-    feed = Feed(task.source.pieces(0), offsets, np.zeros(len(offsets), int), read_ahead=False)
+    pieces, proposal = task.source.pieces(0), Proposal(prepared.counts)
+    pieces = with_visits(pieces, 0, 0) if task.negative_sampler else pieces
+    feed = Feed(pieces, offsets, np.zeros(len(offsets), int), read_ahead=False)
     chunks, pairs = list(feed.take(rows)), rows * (1 + task.shared_negatives)
 
     def speed() -> float:
         with ThreadPoolExecutor(2 if trainer.step.name == "fused" else 1) as threads:
-            work = (map(trainer.work_of, [chunk]) for chunk in chunks)
+            work = ((task.work(own, 0, proposal) for own in [chunk]) for chunk in chunks)
             return pairs / seconds(lambda: list(threads.map(trainer.train, work)))
 
     return speed

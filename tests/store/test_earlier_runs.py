@@ -6,6 +6,7 @@ import signal
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import upl_dist
@@ -14,7 +15,12 @@ from tests.support import ROOT, retrain, sets, shell, vectors
 from upl_dist._config import Config
 from upl_dist._config.loading import fields, flatten
 from upl_dist._config.stored import ADDED
+from upl_dist._store.arrays import arrow_table, to_numpy
+from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
+from upl_dist._training.cluster.team import Team
+from upl_dist._training.task import ranker_task
+from upl_dist._training.trainer import Trainer
 
 FORMAT_1, FORMAT_1_COMMIT = ROOT / "tests/store/format-1", "ea89310"
 # Stored by ad3acf0: two runs that sharded workers left in mid-epoch, and a finished one.
@@ -61,15 +67,27 @@ def test_no_stage_of_the_second_release_is_redone(upl, tmp_path, name, stage):
 
 
 @pytest.mark.slow
-def test_three_owners_end_as_the_second_release_did(upl, tmp_path):
+@pytest.mark.parametrize("workers", [2, 3])
+def test_rotating_workers_finish_what_the_second_releases_owners_began(tmp_path, workers):
     run = shutil.copytree(INTERRUPTED / "in-train", tmp_path / "run")
-    assert "resuming in epoch 2" in shell("upl", "train", run, "--workers", 3).err
-    texts = upl("recommend", run, "--k", 3).out, (INTERRUPTED / "in-train-finished.csv").read_text()
-    ours, theirs = ([line.split(",") for line in text.splitlines()[1:]] for text in texts)
-    assert [row[:3] for row in ours] == [row[:3] for row in theirs]
-    assert [float(row[3]) for row in ours] == pytest.approx(
-        [float(row[3]) for row in theirs], abs=1e-5
-    )
+    done = shell("upl", "train", run, "--workers", workers)
+    assert "resuming in epoch 2" in done.err and "items sharded" in done.err
+    first, *later = Run.open(run).completed("train").summary.history
+    assert [epoch.pairs for epoch in later] == [first.pairs] * 2
+    # That release's own model, which the order of the pairs alone sets apart from ours.
+    theirs = pd.read_csv(INTERRUPTED / "in-train-finished.csv")
+    ours = upl_dist.load(run).score(theirs["user"], theirs["item"])
+    assert np.corrcoef(ours, theirs["score"])[0, 1] > 0.8
+
+
+def test_the_rows_of_three_owners_are_read_into_blocks(tmp_path):
+    run = Run.open(shutil.copytree(INTERRUPTED / "in-train", tmp_path / "run"))
+    prepared, config = Prepared(run), run.config()
+    trainer = Trainer(ranker_task(prepared, config), prepared, run.plan("train", config), Team(1))
+    found = trainer.tables.layout.fetch(np.arange(prepared.n_items))
+    for owner in range(3):
+        stored = arrow_table(run.read(f"checkpoints/train/000002/items-{owner:05}-of-00003.arrow"))
+        np.testing.assert_array_equal(found[owner::3], to_numpy(stored["vector"]))
 
 
 def test_a_run_of_format_1_keeps_its_defaults():

@@ -6,4 +6,4 @@ from upl_dist._training.state.tables import Tables
 
 
 def lone_tables(task, prepared, buckets):
-    return Tables(task, prepared, buckets, ReplicatedItems(task, Team()))
+    return Tables(task, prepared, buckets, ReplicatedItems(task, prepared, Team()))

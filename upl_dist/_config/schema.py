@@ -105,13 +105,13 @@ class TrainSettings(Section):
     step: Literal["auto", "fused", "ops"] = "auto"
     """The fused C++ op or TensorFlow ops. `auto` takes the fused op wherever it applies."""
     items: Literal["auto", "replicated", "sharded"] = "auto"
-    """Whether each worker holds every item or a part. `auto` shards a table of 512 MB or more."""
+    """Whether each worker holds all items or a part. `auto` shards from 524,288 items or 512 MB."""
     batch: int = Field(default=1024, ge=1)
     """Stored pairs in a step of TensorFlow ops; with shared negatives, at most 1.5 for each."""
     threads: int | None = Field(default=None, ge=1, le=1024)
     """Threads of each worker. Unset: its share of the cores, 8 at most. 1 repeats exactly."""
     round_pairs: int | None = Field(default=None, ge=1)
-    """Stored pairs that a worker trains on between exchanges. Unset: by the catalogue's size."""
+    """Stored pairs that a worker trains on before all meet. Unset: by the catalogue's size."""
     checkpoint_seconds: float = Field(default=300, ge=0)
     """Checkpoint this often within an epoch, as well as at its end."""
 

@@ -35,7 +35,7 @@ def shift_gamma(task: Task, prepared: Prepared, team: Team, tables: Tables) -> S
 
     Rel-MF's own losses are left as the paper has them.
     """
-    added, items = 0.0, tables.layout.held
+    added, items = 0.0, tables.layout.table
     if task.objective.loss == "likelihood":
         ratios = _predicted(prepared, team, tables, [task.seed, _DRAWS, 0], _SHIFTS)
         added = float(np.interp(1, ratios, _SHIFTS))

@@ -5,20 +5,21 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from upl_dist._config import Config, resolved
 from upl_dist._config.schema import TrainSettings
 from upl_dist._method import Array
+from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.losses import Objective, item_terms
 from upl_dist._method.sampling import Weighting, default_negatives
+from upl_dist._method.shared import Proposal
 from upl_dist._method.weights import METHODS
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.manifest import ModelStage
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.feed.negatives import NegativeSampler
-from upl_dist._training.feed.sources import FreshDraws, InVisits, Resampled, Source, StoredPairs
+from upl_dist._training.feed.chunks import Chunk
+from upl_dist._training.feed.negatives import NegativeSampler, Work
+from upl_dist._training.feed.sources import FreshDraws, Resampled, Source, StoredPairs
 
 log = logging.getLogger(__name__)
 
@@ -34,10 +35,13 @@ class Task:
     settings: TrainSettings
     seed: int
     """Of the starting weights."""
+    order_seed: int
     objective: Objective
     item_terms: Array
     """A row for each item. With shared negatives it is θ alone."""
     source: Source
+    blocks: ItemBlocks | None
+    """Set if every pair lies within one of these, or can be drawn so."""
     negative_sampler: NegativeSampler | None = None
     cooling: float = 0.0
     """With shared negatives, the step size is multiplied by e^-cooling over each epoch."""
@@ -52,11 +56,12 @@ class Task:
     def n_items(self) -> int:
         return len(self.item_terms)
 
-    def gamma_items(self, items: range) -> Array:
-        """Their vectors in the relevance model. They are empty unless shared negatives need γ."""
-        if self.negative_sampler:
-            return self.negative_sampler.gamma_items(items)
-        return np.zeros((len(items), 0), np.float32)
+    def work(self, chunk: Chunk, epoch: int, proposal: Proposal | None) -> Work:
+        """`proposal` draws the shared negatives, if there are any."""
+        if not (self.negative_sampler and proposal):
+            return chunk.pairs, None
+        rate = self.rate(epoch + chunk.when)
+        return chunk.pairs, self.negative_sampler.draw(chunk, epoch, rate, proposal)
 
     def rate(self, epochs: float) -> float:
         """The step size so far into training."""
@@ -83,6 +88,8 @@ def relevance_task(prepared: Prepared, config: Config) -> Task:
         stage="relevance",
         settings=config.train.model_copy(update=fixed | shared),
         seed=config.seed,
+        order_seed=config.seed,
+        blocks=ItemBlocks.of(prepared.counts, config.seed),
         objective=Objective(own.loss, own.l2, scale, biases=True),
         item_terms=terms,
         source=FreshDraws(prepared, Weighting(method, prepared.theta), negatives, config.seed),
@@ -112,15 +119,19 @@ def ranker_task(prepared: Prepared, config: Config, logistic: bool = False) -> T
         # Steps must have become small by the last epoch, however few are allowed.
         cooling = max(_COOLING_PER_PASS * min(passes, 8), 2 / settings.epochs)
     source = shards if shared else _topped_up(shards, config)
+    # Resampling loads fresh pieces whole, with a j from anywhere.
+    blocks = shards.manifest.summary.blocks if source is shards or not settings.steps else None
     if settings.steps:
         source = Resampled(source, settings.steps, settings.batch, config.seed)
     return Task(
         stage="train",
         settings=settings.model_copy(update={"learning_rate": settings.learning_rate or rate}),
         seed=config.seed if settings.seed is None else settings.seed,
+        order_seed=config.seed,
         objective=objective,
         item_terms=terms,
-        source=InVisits(source, config.seed) if shared else source,
+        source=source,
+        blocks=blocks,
         negative_sampler=NegativeSampler(prepared, config) if shared else None,
         cooling=cooling,
     )

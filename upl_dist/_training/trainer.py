@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
@@ -17,14 +17,14 @@ from upl_dist._store.prepared import Prepared
 from upl_dist._store.summaries import Epoch
 from upl_dist._training.cluster.choice import choose_layout
 from upl_dist._training.cluster.replica import Replica
-from upl_dist._training.cluster.rounds import count_rounds
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.feed.chunks import Chunk, Feed, assign_buckets, rows_by_bucket
+from upl_dist._training.feed.chunks import assign_buckets, rows_by_bucket
+from upl_dist._training.feed.epoch import EpochPairs
 from upl_dist._training.feed.negatives import Work
-from upl_dist._training.feed.sources import Piece
 from upl_dist._training.progress import Progress, report_epoch
-from upl_dist._training.state.checkpoints import Checkpoints, State, diverged
+from upl_dist._training.state.checkpoints import Checkpoints, State
 from upl_dist._training.state.initial_weights import initialise
+from upl_dist._training.state.table_files import diverged
 from upl_dist._training.state.tables import Tables
 from upl_dist._training.state.warm_start import carry_over
 from upl_dist._training.steps.choice import make_step, uses_fused_op
@@ -50,16 +50,16 @@ class Trainer:
         self.stop_requested = threading.Event()
         self._threads = ThreadPoolExecutor(team.threads)
         self._read_ahead = team.has_gpu or not prepared.run.is_local
-        layout, self.layout_reason = choose_layout(task.settings, task.n_items, team.size)
+        layout, self.layout_reason = choose_layout(task, team.size)
         with team.together():
             rows = rows_by_bucket(task.source.pieces(0), len(prepared.buckets))
             self._owners = assign_buckets(rows, team.size)
             buckets = np.flatnonzero(self._owners == team.rank).tolist()
             fused = uses_fused_op(task.settings, team.has_gpu)
-            self.tables = Tables(task, prepared, buckets, layout(task, team, fused))
+            self.tables = Tables(task, prepared, buckets, layout(task, prepared, team, fused))
             self.step = make_step(task, self.tables, fused)
             self._layers = self.tables.layers and Replica(self.tables.layers, team)
-            self.validator = Validator(prepared, self.tables, plan.settings["seed"])
+            self.validator = Validator(prepared, self.tables, task.order_seed)
         self.checkpoints = Checkpoints(prepared.run, plan, team, self.tables)
         resumed = None if trial else self.checkpoints.resume()
         self.state = resumed or State()
@@ -89,15 +89,17 @@ class Trainer:
         state, epoch = self.state, len(self.state.history)
         pieces = self.task.source.pieces(epoch)
         rows = rows_by_bucket(pieces, len(self._owners))
-        self._plan_epoch(rows)
-        done = np.array(state.done)
-        feeds = self._feeds(pieces, rows, done)
+        if not state.rounds_left:
+            state.done, state.sums = [0] * len(rows), {}
+        done, most = np.array(state.done), int(np.bincount(self._owners, rows).max())
+        pairs = EpochPairs(epoch, pieces, most, self._by_thread(rows), done, self._read_ahead)
+        self.tables.layout.begin_epoch(pairs, state)
         progress = Progress(
             f"{self.task.stage} epoch {epoch + 1}", int(rows.sum()), sum(state.done)
         )
         try:
             while True:
-                stop, save = self._train_round(feeds, progress)
+                stop, save = self._train_round(done, progress)
                 if not state.rounds_left:
                     break
                 if stop or save:
@@ -113,44 +115,14 @@ class Trainer:
         if self.state.best_epoch != len(self.state.history):
             self.checkpoints.load(self.state.best_checkpoint)
 
-    def _plan_epoch(self, rows: Array) -> None:
-        """Count the rounds of a new epoch, or of the rest of one that began in another layout."""
-        state, layout = self.state, self.tables.layout
-        if not state.rounds_left:
-            state.done = [0] * len(rows)
-            state.sums = dict.fromkeys(("pairs", "loss", "seconds", "rounds", "bytes"), 0.0)
-        if not state.rounds_left or state.item_owners != layout.owners:
-            most = int(np.bincount(self._owners, rows).max())
-            first = not state.history
-            rounds = count_rounds(self.task, self.team.size, layout.most_pairs, most, first)
-            state.rounds_left = max(
-                1, math.ceil(rounds * (1 - sum(state.done) / max(1, rows.sum())))
-            )
-            state.item_owners = layout.owners
-
-    def _feeds(self, pieces: list[Piece], rows: Array, done: Array) -> list[Feed]:
-        """One for each thread, which reads and trains on buckets of its own."""
+    def _by_thread(self, rows: Array) -> list[dict[int, int]]:
+        """Each thread reads and trains on buckets of its own."""
         spans = self.tables.spans
         threads = self.team.threads if self.step.name == "fused" else 1
-        owners = assign_buckets(rows[list(spans)], threads)
-        by_thread = (
-            {
-                bucket: spans[bucket].start
-                for bucket, owner in zip(spans, owners, strict=True)
-                if owner == thread
-            }
-            for thread in range(threads)
-        )
-        return [Feed(pieces, offsets, done, self._read_ahead) for offsets in by_thread]
-
-    def work_of(self, chunk: Chunk) -> Work:
-        if not self.task.negative_sampler:
-            return chunk.pairs, None
-        epoch = len(self.state.history)
-        rate = self.task.rate(epoch + chunk.when)
-        return chunk.pairs, self.task.negative_sampler.draw(
-            chunk, epoch, rate, self.tables.layout.reuse
-        )
+        by_thread: list[dict[int, int]] = [{} for _ in range(threads)]
+        for bucket, thread in zip(spans, assign_buckets(rows[list(spans)], threads), strict=True):
+            by_thread[thread][bucket] = spans[bucket].start
+        return by_thread
 
     def train(self, work: Iterable[Work]) -> float:
         """Returns the summed loss."""
@@ -161,28 +133,34 @@ class Trainer:
             alive()
         return loss
 
-    def _train_round(self, feeds: list[Feed], progress: Progress) -> tuple[bool, bool]:
+    def _train_round(self, done: Array, progress: Progress) -> tuple[bool, bool]:
         """Return whether the workers have agreed to stop, and whether to checkpoint."""
-        state, started = self.state, time.monotonic()
-        rows = [math.ceil(feed.rows_left / state.rounds_left) for feed in feeds]
-        drawn = [map(self.work_of, feed.take(own)) for feed, own in zip(feeds, rows, strict=True)]
-        work = self.tables.layout.begin_round(drawn, self._threads)
+        state, layout, started, before = (
+            self.state,
+            self.tables.layout,
+            time.monotonic(),
+            done.sum(),
+        )
         if self._layers:
             self._layers.begin_round()
+        with layout.round(state.rounds_left) as work:
+            begun, threads = time.monotonic(), [self._threads.submit(self.train, w) for w in work]
+            wait(threads)
+            busy = time.monotonic() - begun
 
-        def train() -> tuple[int, float, bool, bool]:
-            loss = sum(self._threads.map(self.train, work))
+        def outcome() -> tuple[int, float, float, bool, bool]:
+            loss = sum(thread.result() for thread in threads)
             if not math.isfinite(loss):
                 raise diverged(self.task.stage)
             due = time.monotonic() - self._last_save >= self.task.settings.checkpoint_seconds
-            return sum(rows), loss, self.stop_requested.is_set(), due
+            return int(done.sum() - before), loss, busy, self.stop_requested.is_set(), due
 
-        pairs, loss, stop, save = map(sum, zip(*self.team.each(train), strict=True))
-        sent = self.tables.layout.end_round(pairs)
-        sent += self._layers.end_round(pairs) if self._layers else 0
+        pairs, loss, busy, stop, save = map(sum, zip(*self.team.each(outcome), strict=True))
+        sent = layout.end_round(pairs) + (self._layers.end_round(pairs) if self._layers else 0)
         seconds = time.monotonic() - started
-        gained = (pairs, loss, seconds, 1, sent)
-        state.sums = {k: v + more for (k, v), more in zip(state.sums.items(), gained, strict=True)}
+        gained = {"pairs": pairs, "loss": loss, "seconds": seconds, "rounds": 1, "bytes": sent}
+        gained["exchange"] = max(0, seconds - busy / self.team.size)
+        state.sums = {key: state.sums.get(key, 0.0) + more for key, more in gained.items()}
         state.rounds_left -= 1
         progress.advance(pairs)
         return bool(stop), bool(save)
@@ -202,6 +180,7 @@ class Trainer:
             pairs=int(sums["pairs"]),
             pairs_per_second=sums["pairs"] * (1 + self.task.shared_negatives) / sums["seconds"],
             seconds=sums["seconds"],
+            exchange_seconds=sums["exchange"],
             rounds=int(sums["rounds"]),
             bytes_per_round=int(sums["bytes"] / sums["rounds"]),
         )

@@ -60,6 +60,7 @@ def fit(
     with threadpool_limits(1), on_sigterm(trainer.stop_requested.set):
         while not trainer.finished:
             trainer.train_epoch()
+    trainer.tables.layout.end_training()
     if task.negative_sampler:
         task.negative_sampler.close()
     _publish_best(trainer, config, started)

@@ -6,7 +6,6 @@ from tests.training.tables import lone_tables
 from upl_dist._config import changed
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.replica import Replica
-from upl_dist._training.cluster.sharded import ShardedItems
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.steps.ops import OpsStep
 from upl_dist._training.steps.ops_shared import OpsSharedStep
@@ -51,8 +50,11 @@ def test_every_op_of_the_step_and_the_exchange_has_a_gpu_kernel(trained, changes
         exchange._apply.get_concrete_function(rows, exchange._changes(rows)),
         tf.function(lambda: tf.unique(exchange.touched())).get_concrete_function(),
     ]
-    if task.settings.optimizer == "adagrad":
-        functions.append(ShardedItems(task, Team())._merge)
+    for variable in tables.items.travelling:
+        move = tf.function(
+            lambda v=variable: v.scatter_update(tf.IndexedSlices(tf.gather(v, rows), rows))
+        )
+        functions.append(move.get_concrete_function())
     graphs = [function.graph.as_graph_def() for function in functions]
     nodes = [node for graph in graphs for node in graph.node]
     nodes += [node for graph in graphs for body in graph.library.function for node in body.node_def]

@@ -8,8 +8,10 @@ from upl_dist import upl_weight
 from upl_dist._config import changed
 from upl_dist._method.rankers import sigmoid
 from upl_dist._method.sampling import Pairs
+from upl_dist._method.shared import Proposal
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.feed.chunks import Chunk
+from upl_dist._training.feed.sources import with_visits
 from upl_dist._training.steps.fused import FusedSharedStep
 from upl_dist._training.steps.ops_shared import OpsSharedStep
 from upl_dist._training.task import ranker_task
@@ -33,6 +35,7 @@ class Case:
             task = dataclasses.replace(task, objective=objective)
         self.task, self.theta, self.clicks = task, prepared.theta, prepared.clicks(1)
         self.tables, rng = lone_tables(task, prepared, [0, 1]), np.random.default_rng(0)
+        self.proposal = Proposal(prepared.counts)
         self.first = self.tables.spans[1].start
         for table in (self.tables.users, self.tables.items):
             table.start(range(table.rows), rng.normal(0, 0.3, table.vector.shape))
@@ -40,10 +43,14 @@ class Case:
                 table.write(range(table.rows), {"accumulator": np.full((table.rows, 1), SUMS)})
 
     def chunk(self, rows):
-        [piece, *_] = (piece for piece in self.task.source.pieces(0) if piece.bucket == 1)
+        [piece, *_] = (
+            piece for piece in with_visits(self.task.source.pieces(0), 0, 0) if piece.bucket == 1
+        )
         pairs = piece.load().rows(slice(rows))
         pairs = pairs._replace(u=pairs.u + np.int32(self.first))
-        return pairs, self.task.negative_sampler.draw(Chunk(pairs, 1, self.first, 0, 0), 0, RATE)
+        return pairs, self.task.negative_sampler.draw(
+            Chunk(pairs, 1, self.first, 0, 0), 0, RATE, self.proposal
+        )
 
     def vectors(self):
         return [t.vector.numpy().astype(float) for t in (self.tables.users, self.tables.items)]
@@ -154,7 +161,9 @@ def test_shared_negatives_expect_the_logistic_gradient_of_stored_ones(trained, s
     repeats, rate = 8, RATE / 5000
     columns = (np.tile(np.broadcast_to(c, len(j)), repeats) for c in (u, i, j, weight))
     pairs = Pairs(*(c.astype(np.float32 if c.dtype.kind == "f" else np.int32) for c in columns))
-    negatives = case.task.negative_sampler.draw(Chunk(pairs, 1, case.first, 0, 0), 0, rate)
+    negatives = case.task.negative_sampler.draw(
+        Chunk(pairs, 1, case.first, 0, 0), 0, rate, case.proposal
+    )
     step(case.task, case.tables)(pairs, negatives)
     found = (users[u] - case.vectors()[0][u]) * SUMS**0.5 / rate / repeats
     assert np.linalg.norm(found - wanted) < 0.02 * np.linalg.norm(wanted)

@@ -2,62 +2,70 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import ClassVar
-
-import numpy as np
+from contextlib import AbstractContextManager
+from typing import Any, ClassVar
 
 from upl_dist._method import Array
+from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.feed.epoch import EpochPairs, Position
 from upl_dist._training.feed.negatives import Work
-from upl_dist._training.state.embeddings import ItemTable, Table
+from upl_dist._training.state.embeddings import ItemTable
 from upl_dist._training.task import Task
 
 ByThread = Sequence[Iterable[Work]]
 
 
 class ItemLayout(ABC):
-    """Every worker must make the same calls to `fetch`, `begin_round` and `end_round`."""
+    """Every worker must make the same calls to `fetch`, `round` and `end_round`."""
 
     name: ClassVar[str]
-    items: range
-    """Those that this worker holds between rounds."""
-    held: Table
-    """Their rows."""
-    working: ItemTable
-    """What a step trains."""
-    writes_checkpoints: bool
-    """Whether it is this worker that saves the rows that it holds."""
-    owners: int
-    """How many workers divide the items among them, or 0."""
-    most_pairs: float
-    """What a worker may train on in a round, unless train.round_pairs is set."""
-    reuse: int
-    """How many batches each shared negative serves in."""
+    table: ItemTable
+    """The rows that this worker holds."""
+    checkpoint_file: str | None
+    """What it saves them as, unless another saves the same."""
 
     @abstractmethod
-    def __init__(self, task: Task, team: Team, fused: bool = False) -> None:
+    def __init__(self, task: Task, prepared: Prepared, team: Team, fused: bool = False) -> None:
         """`fused` allows the C++ ops."""
+
+    @abstractmethod
+    def begin_epoch(self, pairs: EpochPairs, position: Position) -> None:
+        """Count the rounds of a new epoch, or of the rest of one that began in another layout."""
+
+    @abstractmethod
+    def round(self, rounds_left: int) -> AbstractContextManager[ByThread]:
+        """Each thread's work, in rows of `table`. Nothing else may communicate meanwhile."""
+
+    @abstractmethod
+    def end_round(self, pairs: int) -> int:
+        """Merge the changes of all workers' `pairs`, and return the bytes that this one sent."""
+
+    @abstractmethod
+    def end_training(self) -> None:
+        """Free what only rounds need, to make room for writing the model."""
 
     @abstractmethod
     def fetch(self, items: Array, column: str = "vector") -> Array:
         """Any items' rows, to read. Each worker may ask for others, or for none."""
 
     @abstractmethod
-    def begin_round(self, work: ByThread, threads: ThreadPoolExecutor) -> ByThread:
-        """The same work, with rows of `working` in place of items."""
-
-    @abstractmethod
-    def end_round(self, pairs: int) -> int:
-        """Merge the changes of all workers' `pairs`, and return the bytes that this one sent."""
-
     def locate(self, items: Array) -> tuple[Array, Array]:
-        """The places of those items that this worker holds, and their rows of `held`."""
-        rows, owners = np.divmod(items, self.items.step)
-        mine = np.flatnonzero(owners == self.items.start)
-        return mine, rows[mine]
+        """The places of those items that this worker holds, and their rows of `table`."""
 
     def write(self, items: Array, columns: Mapping[str, Array]) -> None:
         """Set those of the items that this worker holds."""
         mine, rows = self.locate(items)
-        self.held.write(rows, {name: values[mine] for name, values in columns.items()})
+        self.table.write(rows, {name: values[mine] for name, values in columns.items()})
+
+    def row_items(self) -> Iterable[Array] | None:
+        """The item of each row or -1, in parts. None if row n is item n."""
+        return None
+
+    def holdings(self) -> Any:
+        """Who holds what, as JSON for `adopt`."""
+        return None
+
+    def adopt(self, holdings: Any) -> bool:
+        """Hold the same items as then, if that can be. Their rows are yet to be written."""
+        return False

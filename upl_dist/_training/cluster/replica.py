@@ -89,5 +89,27 @@ class Replica:
                     variable.scatter_update(tf.IndexedSlices(merged, rows))
 
 
+class ReplicatedRows:
+    """A few rows of a table that every worker has, whatever else it holds."""
+
+    def __init__(self, table: Table, rows: range, team: Team, fused: bool = False) -> None:
+        self._table, self._rows, self._all = table, rows, range(len(rows))
+        self._copy = Table(len(rows), table.width, "adagrad", table.length)
+        self._replica = Replica(self._copy, team, fused) if rows and team.size > 1 else None
+
+    def begin_round(self) -> None:
+        if self._replica:
+            self._copy.write(self._all, self._table.read(self._rows))
+            self._replica.begin_round()
+
+    def end_round(self, pairs: int) -> int:
+        if not self._replica:
+            return 0
+        self._copy.write(self._all, self._table.read(self._rows))
+        sent = self._replica.end_round(pairs)
+        self._table.write(self._rows, self._copy.read(self._all))
+        return sent
+
+
 def _read(variable: tf.Variable, rows: tf.Tensor | None) -> tf.Tensor:
     return variable.read_value() if rows is None else tf.gather(variable, rows)

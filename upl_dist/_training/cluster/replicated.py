@@ -1,32 +1,65 @@
 """An item table of which every worker has a whole copy."""
 
+import contextlib
 import math
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
+
+import numpy as np
 
 from upl_dist._method import Array
+from upl_dist._method.shared import Proposal
+from upl_dist._store.model import ITEMS
+from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.layout import ByThread, ItemLayout
 from upl_dist._training.cluster.replica import Replica
+from upl_dist._training.cluster.rounds import replica_round
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.feed.chunks import Feed
+from upl_dist._training.feed.epoch import EpochPairs, Position
+from upl_dist._training.feed.sources import with_visits
 from upl_dist._training.state.embeddings import ItemTable
 from upl_dist._training.task import Task
 
 
 class ReplicatedItems(ItemLayout):
-    name, owners, most_pairs, reuse = "replicated", 0, math.inf, 1
+    name = "replicated"
 
-    def __init__(self, task: Task, team: Team, fused: bool = False) -> None:
-        self.items, self.writes_checkpoints = range(task.n_items), team.leads
-        gamma = task.gamma_items(self.items)
-        self.held = self.working = ItemTable(task.n_items, task, gamma.shape[1])
-        self.working.describe(slice(None), gamma)
-        self._replica = Replica(self.held, team, fused)
+    def __init__(self, task: Task, prepared: Prepared, team: Team, fused: bool = False) -> None:
+        self._task, self._team = task, team
+        self._proposal = Proposal(prepared.counts) if task.negative_sampler else None
+        self.table = ItemTable(task.n_items, task)
+        self.table.describe(task, self.locate)
+        self.checkpoint_file = ITEMS if team.leads else None
+        self._replica = Replica(self.table, team, fused)
 
-    def fetch(self, items: Array, column: str = "vector") -> Array:
-        return self.held.fetch(items, column)
+    def begin_epoch(self, pairs: EpochPairs, position: Position) -> None:
+        task, pieces, self._epoch = self._task, pairs.pieces, pairs.number
+        if not position.rounds_left or position.item_owners:
+            size = replica_round(task, self._team.size, pairs.most_rows, not pairs.number)
+            left = 1 - sum(position.done) / max(1, sum(piece.rows for piece in pieces))
+            position.rounds_left = max(1, math.ceil(math.ceil(pairs.most_rows / size) * left))
+            position.item_owners = position.rotating_rounds = 0
+        if task.negative_sampler:
+            pieces = with_visits(pieces, task.order_seed, pairs.number)
+        self._feeds = [Feed(pieces, own, pairs.done, pairs.read_ahead) for own in pairs.by_thread]
 
-    def begin_round(self, work: ByThread, threads: ThreadPoolExecutor) -> ByThread:
+    @contextlib.contextmanager
+    def round(self, rounds_left: int) -> Iterator[ByThread]:
         self._replica.begin_round()
-        return work
+        by_thread = [feed.take(math.ceil(feed.rows_left / rounds_left)) for feed in self._feeds]
+        yield [
+            (self._task.work(chunk, self._epoch, self._proposal) for chunk in chunks)
+            for chunks in by_thread
+        ]
 
     def end_round(self, pairs: int) -> int:
         return self._replica.end_round(pairs)
+
+    def end_training(self) -> None:
+        self._proposal = None
+
+    def fetch(self, items: Array, column: str = "vector") -> Array:
+        return self.table.fetch(items, column)
+
+    def locate(self, items: Array) -> tuple[Array, Array]:
+        return np.arange(len(items)), items

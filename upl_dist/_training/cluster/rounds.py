@@ -1,24 +1,45 @@
-"""How long workers train between exchanges."""
+"""How many stored pairs a worker trains on before the team meets."""
 
 import math
 
 from upl_dist._training.task import Task
 
+_SHARED_ROW_COST = 8  # A row with shared negatives takes about that much longer.
+_LONGEST = 64_000_000
+# Two workers lose little with one turn an epoch, and from this many items that spares the network.
+_DEAR_TO_TURN = 2**20
 
-def count_rounds(
-    task: Task, workers: int, most_pairs: float, most_rows: int, first_epoch: bool
-) -> int:
-    """Rounds long enough that the exchange is a small part of one, and several an epoch."""
-    size: float | None = task.settings.round_pairs
-    if size is None:
-        size = min(max(150 * task.n_items, 1_000_000), 64_000_000)
-        first, later = 48, max(8, 4 * workers)
-        if task.negative_sampler:
-            size //= 8  # A row takes about that much longer.
-        if task.objective.length:  # Vectors of a fixed length cannot drift as far apart.
-            first, later = min(first, 6 * workers), 2 * workers
-        if workers > 1:
-            # Replicas that form their factors apart at the start form different ones.
-            size = min(size, math.ceil(most_rows / (first if first_epoch else min(later, 32))))
-        size = min(size, most_pairs)
-    return max(1, math.ceil(most_rows / max(1, size)))
+
+def longest_round(task: Task) -> int:
+    """Only between rounds can the team checkpoint, or stop."""
+    return task.settings.round_pairs or _LONGEST // (
+        _SHARED_ROW_COST if task.negative_sampler else 1
+    )
+
+
+def replica_round(task: Task, workers: int, most_rows: int, first_epoch: bool) -> int:
+    """Long enough that the exchange is a small part of it, but several to an epoch."""
+    if task.settings.round_pairs:
+        return task.settings.round_pairs
+    size = min(max(150 * task.n_items, 1_000_000), _LONGEST)
+    first, later = 48, max(8, 4 * workers)
+    if task.negative_sampler:
+        size //= _SHARED_ROW_COST
+    if task.objective.length:  # Vectors of a fixed length cannot drift as far apart.
+        first, later = min(first, 6 * workers), 2 * workers
+    if workers > 1:
+        # Replicas that form their factors apart at the start form different ones.
+        size = min(size, math.ceil(most_rows / (first if first_epoch else min(later, 32))))
+    return max(1, size)
+
+
+def count_turns(task: Task, workers: int, passes: float) -> int:
+    """How often in an epoch sharded items go round. `passes` are the pairs for each click.
+
+    It does not depend on the clicks, and so neither does the traffic.
+    """
+    if workers == 1:
+        return 1
+    if not task.negative_sampler:  # Within a turn, a click's pairs all come in one step.
+        return min(max(2, round(passes / 3)), 8)
+    return 1 if workers == 2 and task.n_items >= _DEAR_TO_TURN else 2

@@ -1,175 +1,151 @@
-"""An item table of which each worker owns every Nth row, and borrows what its round names."""
+"""An item table whose blocks rotate among the workers. No two ever train the same row."""
 
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from itertools import chain, pairwise
-from typing import NamedTuple
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
 from upl_dist._method import Array
+from upl_dist._method.blocks import ItemBlocks
+from upl_dist._method.shared import Proposal
+from upl_dist._store.folder import digest
 from upl_dist._store.large import spans
+from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.layout import ByThread, ItemLayout
-from upl_dist._training.cluster.replica import merge_factor
+from upl_dist._training.cluster.replica import ReplicatedRows
+from upl_dist._training.cluster.rounds import count_turns, longest_round, replica_round
+from upl_dist._training.cluster.schedule import Ring, RoundRobin, Step
+from upl_dist._training.cluster.slots import Slots
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.feed.by_block import BlockFeed, Selection
+from upl_dist._training.feed.chunks import Chunk
+from upl_dist._training.feed.epoch import EpochPairs, Position
 from upl_dist._training.feed.negatives import Work
-from upl_dist._training.state.embeddings import ItemTable, Table
-from upl_dist._training.steps.compiling import load_op
+from upl_dist._training.feed.sorted_shards import SortedShards
 from upl_dist._training.task import Task
-
-# Below this many numbers, borrowing every row costs less than short rounds would.
-_BORROWED_WHOLE = 2**24
-# A round borrows at most this part of what a worker owns, and holds it twice while sending.
-_BORROWED = 1 / 6
-_LEAST_PAIRS, _MOST_PAIRS = 2**14, 2**22
-_POOL_REUSE = 8
-
-
-class _Loan(NamedTuple):
-    items: Array
-    """What this worker borrows, by owner."""
-    borrowed: Array
-    """How many from each owner."""
-    rows: Array
-    """Its own rows that the others borrow, by borrower."""
-    lent: Array
-    marked: Array
-    """Which of those rows were asked for with a mark."""
 
 
 class ShardedItems(ItemLayout):
     name = "sharded"
 
-    def __init__(self, task: Task, team: Team, fused: bool = False) -> None:
-        settings, self._team, self._fused = task.settings, team, fused
-        self.items, self.owners = range(team.rank, task.n_items, team.size), team.size
-        self.writes_checkpoints, self.most_pairs, self.reuse = True, _MOST_PAIRS, 1
-        if task.n_items * settings.dim > _BORROWED_WHOLE:
-            pairs = task.n_items / team.size * _BORROWED / 2  # A pair names two items.
-            self.most_pairs, self.reuse = min(max(_LEAST_PAIRS, pairs), _MOST_PAIRS), _POOL_REUSE
-        self._gamma = tf.constant(task.gamma_items(self.items))
-        self.held = Table(len(self.items), settings.dim, settings.optimizer, task.objective.length)
-        self.working = ItemTable(None, task, self._gamma.shape[1])
-        self._named = np.zeros(task.n_items, bool)
-        self._row_of = np.zeros(task.n_items, np.int32)
-        self._loan: _Loan | None = None
-        self._sent = 0
-        indices = [tf.TensorSpec([None], tf.int64)] * 2
-        columns = [tf.TensorSpec([None, v.shape[1]]) for v in self.held.variables]
-        self._merge = tf.function(self._merge_rows, autograph=False).get_concrete_function(
-            *indices, *columns
-        )
+    def __init__(self, task: Task, prepared: Prepared, team: Team, fused: bool = False) -> None:
+        self._task, self._team, self._counts = task, team, prepared.counts.astype(np.int32)
+        blocks, seed = task.blocks, task.order_seed
+        self._schedule: Ring | RoundRobin
+        if blocks:
+            clicks = _clicks_by_block(blocks, self._counts)
+            passes = sum(piece.rows for piece in task.source.pieces(0)) / prepared.n_clicks
+            self._schedule = Ring(clicks, team.size, count_turns(task, team.size, passes), seed)
+        else:
+            blocks = ItemBlocks.of(self._counts, seed, 2 * team.size)
+            self._schedule = RoundRobin(team.size, seed)
+        self._slots = Slots(task, blocks, self._schedule.start(0), team)
+        self.table, self.checkpoint_file = self._slots.table, f"blocks-{team.rank:05}.arrow"
+        self._hot = ReplicatedRows(self.table, self._slots.hot_rows, team, fused)
+        self._shards = SortedShards(blocks, across=not task.blocks)
+        self._courier, self._sent, self._described = ThreadPoolExecutor(1), 0, False
+        if task.negative_sampler:
+            task.negative_sampler.keep_buckets_on_disk()
 
-    def fetch(self, items: Array, column: str = "vector") -> Array:
-        order = self._by_owner(items)
-        loan = self._ask(items[order], np.zeros(len(items), bool))
-        own = tf.gather(self.held.named[column], loan.rows)
-        [found], _ = self._team.alltoall([(own, loan.lent)])
-        return np.asarray(found)[np.argsort(order)]
+    def begin_epoch(self, pairs: EpochPairs, position: Position) -> None:
+        task, workers = self._task, self._team.size
+        self._epoch, self._steps = pairs.number, self._schedule.steps(pairs.number)
+        size = longest_round(task)
+        if task.settings.ranker == "mlp":  # Its layers are replicas.
+            size = replica_round(task, workers, pairs.most_rows, not pairs.number)
+        lengths = [(step.part[1] - step.part[0]) / step.divisor for step in self._steps]
+        self._times = np.cumsum([0, *lengths]).tolist()
+        counts = [max(1, math.ceil(pairs.most_rows * length / size)) for length in lengths]
+        self._rounds = [(step, n, own) for step, own in enumerate(counts) for n in range(own)]
+        planned = workers, len(self._rounds)
+        if not position.rounds_left or (position.item_owners, position.rotating_rounds) != planned:
+            position.item_owners, position.rotating_rounds = planned
+            position.rounds_left, position.skipped = len(self._rounds), list(position.done)
+        visits = task.negative_sampler is not None
+        self._feed = BlockFeed(pairs, position.skipped, self._shards, task.order_seed, visits)
+        with self._team.together():
+            if not self._described:
+                self.table.describe(task, self.locate)
+                self._described = True
 
-    def begin_round(self, work: ByThread, threads: ThreadPoolExecutor) -> ByThread:
-        """Read each thread's work, and borrow the rows that it names.
-
-        Work that could not be read raises its error only as it is used, when the others no longer
-        wait for this worker.
-        """
-        read: list[Future[list[Work]]] = [threads.submit(list, own) for own in work]
-        parts = [part for own in read if not own.exception() for part in own.result()]
-        negatives = [drawn.items for _, drawn in parts if drawn]
-        for named in chain(negatives, *((pairs.i, pairs.j) for pairs, _ in parts)):
-            self._named[named] = True
-        items = np.flatnonzero(self._named)
-        items = items[self._by_owner(items)]
-        self._named[items], self._row_of[items] = False, np.arange(len(items))
-        # Only shared negatives need their rows of the relevance model.
-        is_shared = np.zeros(len(items), bool)
-        for named in negatives if self._gamma.shape[1] else ():
-            is_shared[self._row_of.take(named)] = True
-        self._borrow(items, is_shared)
-        return [self._renumbered(own) for own in read]
+    @contextlib.contextmanager
+    def round(self, rounds_left: int) -> Iterator[ByThread]:
+        number, part, parts = self._rounds[-rounds_left]
+        step, slots = self._steps[number], self._slots
+        self._sent = slots.move(step.held) if (slots.held != step.held)[step.active].any() else 0
+        later = self._steps[number + 1 : number + 2]
+        coming = later[0].held if later else self._schedule.start(self._epoch + 1)
+        self._hot.begin_round()
+        can_travel = (coming == step.held)[step.active].all()
+        journey = self._courier.submit(slots.move, coming if can_travel else slots.held)
+        try:
+            selection = self._selection(number, step)
+            proposal = None
+            if self._task.negative_sampler and len(selection.items):
+                proposal = Proposal(self._counts.take(selection.items), selection.items)
+            when = self._times[number], self._times[number + 1]
+            by_thread = self._feed.chunks(selection, part, parts, when)
+            yield [self._work(chunks, proposal) for chunks in by_thread]
+        finally:
+            self._sent += journey.result()
 
     def end_round(self, pairs: int) -> int:
-        """The borrowed rows return to their owners."""
-        loan, borrowed = self._loan, self.working
-        assert loan is not None
-        returned = self._alltoall([(v.read_value(), loan.borrowed) for v in borrowed.variables])
-        for variable in borrowed.variables:
-            variable.assign(tf.zeros([0, variable.shape[1]]))
-        order = np.argsort(loan.rows, kind="stable")
-        rows, owned = loan.rows[order], self.held
-        if self._fused:
-            handles = (variable.handle for variable in owned.variables)
-            load_op().upl_merge(*handles, rows, order, *returned, length=owned.length)
-        else:
-            # In blocks, each of which ends with a row's last version, to keep temporaries small.
-            starts = [span.start for span in spans(len(rows), owned.width)]
-            for start, stop in pairwise([*np.searchsorted(rows, rows[starts]), len(rows)]):
-                self._merge(
-                    tf.constant(rows[start:stop]), tf.constant(order[start:stop]), *returned
-                )
-        return self._sent
+        return self._sent + self._hot.end_round(pairs)
 
-    def _by_owner(self, items: Array) -> Array:
-        return np.argsort((items % self._team.size).astype(np.uint16), kind="stable")
+    def end_training(self) -> None:
+        self._shards.close()
+        del self._counts
 
-    def _count(self, owners: Array) -> Array:
-        return np.bincount(owners, minlength=self._team.size)
+    def fetch(self, items: Array, column: str = "vector") -> Array:
+        return self._slots.fetch(items, column)
 
-    def _ask(self, items: Array, marked: Array) -> _Loan:
-        rows, owners = np.divmod(items.astype(np.int64), self._team.size)
-        borrowed = self._count(owners)
-        with tf.device("CPU:0"):
-            [asked], lent = self._team.alltoall([(tf.constant(2 * rows + marked), borrowed)])
-        asked = np.asarray(asked)
-        return _Loan(items, borrowed, asked >> 1, lent, asked & 1 == 1)
+    def locate(self, items: Array) -> tuple[Array, Array]:
+        rows = self._slots.row_of.take(items)
+        mine = np.flatnonzero(rows >= 0)
+        return mine, rows[mine]
 
-    def _borrow(self, items: Array, is_shared: Array) -> None:
-        size = self._team.size
-        loan = self._loan = self._ask(items, is_shared)
-        self._sent = 8 * int(len(items) - loan.borrowed[self._team.rank])
-        parts = [(tf.gather(variable, loan.rows), loan.lent) for variable in self.held.variables]
-        if width := self._gamma.shape[1]:
-            borrowers = np.repeat(np.arange(size), loan.lent)[loan.marked]
-            rows = tf.gather(self._gamma, loan.rows[loan.marked])
-            parts.append((rows, self._count(borrowers)))
-        found = self._alltoall(parts)
-        del parts
-        gamma = tf.zeros([len(items), 0])
-        if width:
-            places = np.flatnonzero(is_shared)[:, None]
-            gamma = tf.scatter_nd(places, found.pop(), np.array([len(items), width]))
-        self.working.describe(items, gamma)
-        for variable, rows in zip(self.working.variables, found, strict=True):
-            variable.assign(rows)
+    def row_items(self) -> Iterable[Array]:
+        return self._slots.items()
 
-    def _alltoall(self, parts: list[tuple[tf.Tensor, Array]]) -> list[tf.Tensor]:
-        for rows, counts in parts:
-            self._sent += 4 * rows.shape[1] * int(counts.sum() - counts[self._team.rank])
-        return self._team.alltoall(parts)[0]
+    def holdings(self) -> Any:
+        blocks = digest(dataclasses.asdict(self._slots.blocks))
+        return {"blocks": blocks, "held": self._slots.held.tolist()}
 
-    def _renumbered(self, work: Future[list[Work]]) -> Iterator[Work]:
-        row_of = self._row_of.take
-        for pairs, negatives in work.result():
-            pairs = pairs._replace(i=row_of(pairs.i), j=row_of(pairs.j))
-            yield pairs, negatives and negatives._replace(rows=row_of(negatives.items))
+    def adopt(self, holdings: Any) -> bool:
+        if not holdings or holdings["blocks"] != self.holdings()["blocks"]:
+            return False
+        if (held := np.array(holdings["held"])).shape != self._slots.held.shape:
+            return False
+        self._slots.assign(held)
+        self._described = False
+        return True
 
-    def _merge_rows(
-        self, rows: tf.Tensor, entries: tf.Tensor, vectors: tf.Tensor, sums: tf.Tensor
-    ) -> None:
-        """The returned `entries` are versions of `rows`, which have stood still here."""
-        owned, (rows, place) = self.held, tf.unique(rows, tf.int64)
+    def _selection(self, number: int, step: Step) -> Selection:
+        blocks, rank = self._slots.blocks, self._team.rank
+        own = np.sort(step.held[rank, step.active[rank]])
+        items = np.concatenate([blocks.items_in(block) for block in own.tolist()])
+        own = own[own < blocks.count]
+        within, across = (own if wanted else own[:0] for wanted in (step.within, step.across))
+        return Selection(number, within, across, items[items >= 0], step.part, step.divisor)
 
-        def add_up(values: tf.Tensor) -> tf.Tensor:
-            return tf.math.unsorted_segment_sum(values, place, tf.size(rows))
+    def _work(self, chunks: Iterable[Chunk], proposal: Proposal | None) -> Iterator[Work]:
+        row_of = self._slots.row_of.take
+        for chunk in chunks:
+            if len(chunk.pairs.u):
+                pairs, negatives = self._task.work(chunk, self._epoch, proposal)
+                pairs = pairs._replace(i=row_of(pairs.i), j=row_of(pairs.j))
+                yield pairs, negatives and negatives._replace(rows=row_of(negatives.items))
 
-        before = tf.gather(owned.vector, rows)
-        changes = tf.gather(vectors, entries) - tf.gather(before, place)
-        total = add_up(changes)
-        squares = add_up(tf.reduce_sum(tf.square(changes), axis=1, keepdims=True))
-        merged = before + merge_factor(total, squares) * total
-        merged = owned.rescaled(merged) if owned.length else merged
-        owned.vector.scatter_update(tf.IndexedSlices(merged, rows))
-        own = owned.named["accumulator"]
-        gained = tf.gather(sums, entries) - tf.gather(tf.gather(own, rows), place)
-        own.scatter_add(tf.IndexedSlices(add_up(gained), rows))
+
+def _clicks_by_block(blocks: ItemBlocks, counts: Array) -> Array:
+    """The hot items' are left out, as their pairs go with j."""
+    total = np.zeros(blocks.count)
+    for span in spans(len(counts), 1):
+        items = np.arange(span.start, span.stop)
+        own = counts[span.start : span.stop] * ~blocks.is_hot(items)
+        total += np.bincount(blocks.block_of(items), own, blocks.count)
+    return total

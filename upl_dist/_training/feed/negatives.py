@@ -1,7 +1,8 @@
 """What a step needs beyond the stored pairs when its batches share negatives."""
 
 import math
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.feed.chunks import Chunk
+from upl_dist._training.feed.spill import Spill
 
 _DRAWS = 2**32 - 4
 # About 1 MB each. A small log then stays in memory, and a large one is read again as it goes.
@@ -44,49 +46,47 @@ Work = tuple[Pairs, Negatives | None]
 
 class NegativeSampler:
     def __init__(self, prepared: Prepared, config: Config) -> None:
-        self._prepared, self._seed = prepared, config.seed
+        self._seed = config.seed
         self.count = shared_negatives(config, prepared)
         # In a batch much larger than its negatives, these take steps too few and too crude.
         self.batch = min(config.train.batch, max(64, self.count * 3 // 2))
         with_gamma = METHODS[config.method].needs_gamma
-        self._proposal = Proposal(prepared.counts)
         self._gamma = StoredModel(prepared.run, "relevance") if with_gamma else None
-        self._bucket = lru_cache(_BUCKETS_KEPT)(partial(_read_bucket, prepared, self._gamma))
+        self.gamma_width = self._gamma.config.relevance.dim if self._gamma else 0
+        self._read = partial(_read_bucket, prepared, self._gamma)
+        self._bucket: Callable[[int], _Bucket] = lru_cache(_BUCKETS_KEPT)(self._read)
 
-    def gamma_items(self, items: range) -> Array:
-        """Every Nth vector of the relevance model. Without γ they are empty, and θ is not used."""
-        if not self._gamma:
-            return np.zeros((len(items), 0), np.float32)
-        vectors, at = np.empty((len(items), self._gamma.config.relevance.dim), np.float32), 0
-        for span, block in self._gamma.item_blocks():
-            own = to_numpy(block["vector"])[(items.start - span.start) % items.step :: items.step]
-            vectors[at : at + len(own)], at = own, at + len(own)
-        return vectors
+    def gamma_items(self) -> Iterator[tuple[range, Array]]:
+        """The relevance model's vectors, in parts. Without γ there are none, and θ is not used."""
+        for span, block in self._gamma.item_blocks() if self._gamma else ():
+            yield span, to_numpy(block["vector"])
 
-    def draw(self, chunk: Chunk, epoch: int, rate: float, reuse: int = 1) -> Negatives:
-        """The same chunk of the same epoch always gets the same negatives.
+    def keep_buckets_on_disk(self) -> None:
+        """For a feed that comes back to every bucket many times in an epoch."""
+        spill, read = Spill(), self._read
+        kept = cache(lambda bucket: list(map(spill.put, read(bucket))))
+        self._bucket = lambda bucket: _Bucket(*map(spill.get, kept(bucket)))
 
-        With `reuse`, they come from a pool that is dealt out that many times, and name fewer items.
-        """
+    def draw(self, chunk: Chunk, epoch: int, rate: float, proposal: Proposal) -> Negatives:
+        """The same chunk of the same epoch always gets the same negatives."""
         rng = np.random.default_rng([self._seed, _DRAWS, epoch, chunk.bucket, chunk.start])
-        batches = math.ceil(len(chunk.pairs.u) / self.batch)
-        items, weights = self._proposal.draw(rng, (math.ceil(batches / reuse), self.count))
-        if reuse > 1:
-            deals = np.concatenate([rng.permutation(items.size) for _ in range(reuse)])
-            places = deals.reshape(-1, self.count)[:batches]
-            items, weights = items.take(places), weights.take(places)
+        items, weights = proposal.draw(
+            rng, (math.ceil(len(chunk.pairs.u) / self.batch), self.count)
+        )
         return Negatives(items, items, weights, chunk.first_user, *self._bucket(chunk.bucket), rate)
 
     def close(self) -> None:
         """Free what only `draw` needs, to make room for writing the model."""
-        del self._proposal
-        self._bucket.cache_clear()
+        self._bucket = self._read
 
 
-def _read_bucket(
-    prepared: Prepared, gamma: StoredModel | None, bucket: int
-) -> tuple[Array, Array, Array]:
+class _Bucket(NamedTuple):
+    click_starts: Array
+    clicks: Array
+    gamma_users: Array
+
+
+def _read_bucket(prepared: Prepared, gamma: StoredModel | None, bucket: int) -> _Bucket:
     clicks = prepared.clicks(bucket)
-    if gamma:
-        return clicks.starts, clicks.item, to_numpy(gamma.users(bucket)["vector"])
-    return clicks.starts, clicks.item, np.zeros((clicks.users, 0), np.float32)
+    users = to_numpy(gamma.users(bucket)["vector"]) if gamma else np.zeros((clicks.users, 0), "f")
+    return _Bucket(clicks.starts, clicks.item, users)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from upl_dist._errors import UplError
-from upl_dist._method.sampling import Pairs, Sampler, Weighting, shard_passes
+from upl_dist._method.sampling import Clicks, Pairs, Sampler, Weighting, shard_passes
 from upl_dist._method.shared import in_visits
 from upl_dist._store.arrays import parquet_table, to_numpy
 from upl_dist._store.model import StoredModel
@@ -24,6 +24,10 @@ class Piece(NamedTuple):
     bucket: int
     rows: int
     load: Callable[[], Pairs]
+    name: str = ""
+    """Pieces of one name have the same pairs, in any epoch."""
+    fresh: "FreshDraws | None" = None
+    """What draws its pairs, if that is done as it loads, in whole passes over the clicks."""
 
 
 class Source(Protocol):
@@ -52,7 +56,7 @@ class StoredPairs:
 
     def pieces(self, epoch: int) -> list[Piece]:
         pieces = [
-            Piece(stamp["bucket"], stamp["rows"], partial(self._load, name, stamp["bucket"]))
+            Piece(stamp["bucket"], stamp["rows"], partial(self._load, name, stamp["bucket"]), name)
             for name, stamp in self.manifest.files.items()
         ]
         return _interleaved(pieces, self.seed, epoch)
@@ -85,33 +89,29 @@ class Resampled:
         rng = np.random.default_rng([self._seed, _RESAMPLING, epoch])
         sizes = (rng.multinomial(self._steps, rows / rows.sum()) * self._batch).tolist()
         return [
-            Piece(bucket, size, partial(self._load, stored, bucket, size, int(rng.integers(2**63))))
+            Piece(
+                bucket,
+                size,
+                partial(self._load, stored, bucket, size, int(rng.integers(2**63))),
+                f"resampled {epoch}, {bucket}",
+            )
             for bucket, size in enumerate(sizes)
         ]
 
     @staticmethod
     def _load(stored: list[Piece], bucket: int, size: int, seed: int) -> Pairs:
-        shards = [piece.load() for piece in stored if piece.bucket == bucket]
-        pairs = Pairs(*map(np.concatenate, zip(*shards, strict=True)))
+        pairs = Pairs.joined(piece.load() for piece in stored if piece.bucket == bucket)
         return pairs.rows(np.random.default_rng(seed).integers(len(pairs.u), size=size))
 
 
-class InVisits:
-    """Another source's pairs, in the order that shared negatives need."""
+def with_visits(pieces: list[Piece], seed: int, epoch: int) -> list[Piece]:
+    """The same pieces, with their rows in the order that shared negatives need."""
 
-    def __init__(self, source: Source, seed: int) -> None:
-        self._source, self._seed = source, seed
+    def load(piece: Piece, place: int) -> Pairs:
+        pairs, rng = piece.load(), np.random.default_rng([seed, _VISITS, epoch, place])
+        return pairs.rows(in_visits(rng, pairs.u))
 
-    def pieces(self, epoch: int) -> list[Piece]:
-        return [
-            piece._replace(load=partial(self._load, piece, [self._seed, _VISITS, epoch, place]))
-            for place, piece in enumerate(self._source.pieces(epoch))
-        ]
-
-    @staticmethod
-    def _load(piece: Piece, seed: list[int]) -> Pairs:
-        pairs = piece.load()
-        return pairs.rows(in_visits(np.random.default_rng(seed), pairs.u))
+    return [piece._replace(load=partial(load, piece, n)) for n, piece in enumerate(pieces)]
 
 
 class FreshDraws:
@@ -131,7 +131,12 @@ class FreshDraws:
 
     def pieces(self, epoch: int) -> list[Piece]:
         pieces = [
-            Piece(bucket, clicks * passes, partial(self._load, bucket, passes, epoch, number))
+            Piece(
+                bucket,
+                clicks * passes,
+                partial(self._load, bucket, passes, epoch, number),
+                fresh=self,
+            )
             for bucket, clicks in enumerate(self._prepared.buckets.clicks)
             for number, passes in enumerate(shard_passes(clicks, self._negatives))
         ]
@@ -140,6 +145,11 @@ class FreshDraws:
 
     def _load(self, bucket: int, passes: int, epoch: int, number: int) -> Pairs:
         rng = np.random.default_rng([self._seed, _DRAWS, epoch, bucket, number])
+        return Pairs(**self.sampler(bucket, self.clicks(bucket)).draw(rng, passes))
+
+    def clicks(self, bucket: int) -> Clicks:
+        return self._prepared.clicks(bucket)
+
+    def sampler(self, bucket: int, clicks: Clicks) -> Sampler:
         users = to_numpy(self._gamma.users(bucket)["vector"]) if self._gamma else None
-        sampler = Sampler(self._prepared.clicks(bucket), self._weighting, users)
-        return Pairs(**sampler.draw(rng, passes))
+        return Sampler(clicks, self._weighting, users)

@@ -1,6 +1,6 @@
 """An embedding table and its optimiser's state, as TensorFlow variables."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import tensorflow as tf
@@ -17,16 +17,15 @@ INITIAL_ACCUMULATOR = 0.01
 class Table:
     """Vectors and their optimiser state, as matrices with the same rows."""
 
-    def __init__(self, rows: int | None, width: int, optimizer: str, length: float = 0) -> None:
-        """Without `rows`, it takes as many as are assigned to it."""
+    def __init__(self, rows: int, width: int, optimizer: str, length: float = 0) -> None:
         slots = {"accumulator": 1} if optimizer == "adagrad" else {"m": width, "v": width, "t": 1}
         self.named = {
-            name: tf.Variable(tf.zeros([rows or 0, columns]), False, shape=[rows, columns])
+            name: tf.Variable(tf.zeros([rows, columns]), False)
             for name, columns in {"vector": width, **slots}.items()
         }
         self.variables = list(self.named.values())
         self.vector = self.named["vector"]
-        self.rows, self.width, self.length = rows or 0, width, length
+        self.rows, self.width, self.length = rows, width, length
 
     def read(self, rows: range) -> dict[str, Array]:
         indices = tf.range(rows.start, rows.stop, dtype=tf.int64)
@@ -49,11 +48,7 @@ class Table:
         """Set some rows of those columns that this table has."""
         indices = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
         for name in self.named.keys() & columns.keys():
-            for span in spans(len(indices), self.width):
-                block = slice(span.start, span.stop)
-                values = tf.constant(columns[name][block], tf.float32)
-                self.named[name].scatter_update(tf.IndexedSlices(values, indices[block]))
-                alive()
+            _scatter(self.named[name], indices, columns[name])
 
     def start(self, rows: range | Array, vectors: Array) -> None:
         accumulator = np.full((len(rows), 1), INITIAL_ACCUMULATOR)
@@ -61,20 +56,34 @@ class Table:
 
 
 class ItemTable(Table):
-    """The item rows that a step trains, with what it only reads about them."""
+    """The item rows that a worker holds, with what a step only reads about them."""
 
-    def __init__(self, rows: int | None, task: Task, gamma_width: int) -> None:
-        settings = task.settings
+    def __init__(self, rows: int, task: Task) -> None:
+        settings, self.catalogue = task.settings, task.n_items
         super().__init__(rows, settings.dim, settings.optimizer, task.objective.length)
-        self._terms, self.catalogue = task.item_terms, len(task.item_terms)
-        self.terms, self.gamma = (
-            tf.Variable(tf.zeros([0, width]), False, shape=[None, width])
-            for width in (task.item_terms.shape[1], gamma_width)
-        )
-        """Gather from their `read_value`: a gather from the variable itself would make every
-        later read a copy."""
+        gamma_width = task.negative_sampler.gamma_width if task.negative_sampler else 0
+        self.terms = tf.Variable(tf.zeros([rows, task.item_terms.shape[1]]), False)
+        self.gamma = tf.Variable(tf.zeros([rows, gamma_width]), False)
+        """Their vectors in the relevance model. They are empty unless shared negatives need γ."""
+        self.travelling = [v for v in (*self.variables, self.terms, self.gamma) if v.shape[1]]
 
-    def describe(self, items: Array | slice, gamma: tf.Tensor) -> None:
-        """Say which items the rows now are, and give their vectors in the relevance model."""
-        self.terms.assign(self._terms[items])
-        self.gamma.assign(gamma)
+    def describe(self, task: Task, locate: Callable[[Array], tuple[Array, Array]]) -> None:
+        """Fill `terms` and `gamma`. `locate` says which of some items are here, and where."""
+
+        def fill(variable: tf.Variable, items: range, values: Array) -> None:
+            mine, rows = locate(np.arange(items.start, items.stop))
+            _scatter(variable, rows, values[mine])
+
+        for span in spans(*task.item_terms.shape):
+            fill(self.terms, span, task.item_terms[span.start : span.stop])
+        for span, vectors in task.negative_sampler.gamma_items() if task.negative_sampler else ():
+            fill(self.gamma, span, vectors)
+
+
+def _scatter(variable: tf.Variable, rows: Array, values: Array) -> None:
+    for span in spans(len(rows), variable.shape[1]):
+        block = slice(span.start, span.stop)
+        variable.scatter_update(
+            tf.IndexedSlices(tf.constant(values[block], tf.float32), rows[block])
+        )
+        alive()

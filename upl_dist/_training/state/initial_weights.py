@@ -37,7 +37,7 @@ def initialise(task: Task, prepared: Prepared, tables: Tables) -> None:
         items = draw(rng, len(span), prepared.n_items)[mine]
         if biases:
             items[:, -2], items[:, -1] = 1, _click_logits(prepared, span.start + mine)
-        tables.layout.held.start(rows, items)
+        tables.layout.table.start(rows, items)
     if tables.layers:
         layers = initial_layers(stream(2**31 + 2), settings.dim, settings.hidden)
         tables.layers.start(range(len(layers)), layers)

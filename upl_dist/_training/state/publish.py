@@ -73,7 +73,7 @@ class ModelWriter:
                 wanted = np.arange(span.start, span.stop if team.leads else span.start)
                 yield layout.fetch(wanted, column)
 
-        widths = {k: v.shape[1] for k, v in layout.held.named.items() if k in _KEPT}
+        widths = {k: v.shape[1] for k, v in layout.table.named.items() if k in _KEPT}
         trained = {name: Matrix(width, blocks(name, width)) for name, width in widths.items()}
         with team.together():
             try:

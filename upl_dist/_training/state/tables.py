@@ -19,7 +19,7 @@ class Tables:
         self.spans = {b: range(starts[n], starts[n + 1]) for n, b in enumerate(buckets)}
         """The rows of the user table that hold each of this worker's buckets."""
         self.users = Table(starts[-1], settings.dim, settings.optimizer, task.objective.length)
-        self.layout, self.items = layout, layout.working
+        self.layout, self.items = layout, layout.table
         self.layers: Table | None = None
         if settings.ranker == "mlp":
             self.layers = Table(2 * settings.dim + 2, settings.hidden, settings.optimizer)

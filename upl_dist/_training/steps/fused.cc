@@ -72,7 +72,9 @@ class UplTrainOp : public tf::OpKernel {
     Problem p = settings_;
     OpenPairs(c, tables, p);
     if (!c->status().ok()) return;
-    const tf::Tensor& terms = c->input(8);
+    const upl::ReadOnly terms_variable(c, 8);
+    if (!c->status().ok()) return;
+    const tf::Tensor& terms = *terms_variable;
     OP_REQUIRES(c, p.width >= 1 + p.biases && terms.NumElements() == 3 * tables.rows(2),
                 Tables::Disagree());
     p.terms = terms.flat<float>().data();
@@ -102,7 +104,9 @@ class UplTrainSharedOp : public tf::OpKernel {
     const tf::Tensor &named = c->input(8), &negatives = c->input(9), &weights = c->input(10);
     const tf::Tensor &first = c->input(11), &starts = c->input(12), &clicks = c->input(13);
     const tf::Tensor &gamma_users = c->input(14), &rate = c->input(15);
-    const tf::Tensor &gamma_items = c->input(16), &theta = c->input(17);
+    const upl::ReadOnly gamma_variable(c, 16), theta_variable(c, 17);
+    if (!c->status().ok()) return;
+    const tf::Tensor &gamma_items = *gamma_variable, &theta = *theta_variable;
     p.rows = c->input(4).NumElements();
     const int64_t items = tables.rows(2);
     const int64_t listed = starts.NumElements() - 1;
@@ -145,7 +149,7 @@ REGISTER_OP("UplTrain")
     .Input("i: int32")
     .Input("j: int32")
     .Input("weight: float")
-    .Input("terms: float")
+    .Input("terms: resource")
     .Attr("loss: {'pairwise', 'squared', 'log', 'likelihood'}")
     .Attr("rate: float")
     .Attr("l2: float")
@@ -175,8 +179,8 @@ REGISTER_OP("UplTrainShared")
     .Input("clicks: int32")
     .Input("gamma_users: float")
     .Input("rate: float")
-    .Input("gamma_items: float")
-    .Input("theta: float")
+    .Input("gamma_items: resource")
+    .Input("theta: resource")
     .Attr("softmax: bool")
     .Attr("catalogue: int >= 1")
     .Attr("batch: int >= 1")

@@ -15,7 +15,7 @@ class FusedStep:
         self._variables = [*tables.users.variables, *tables.items.variables]
         objective = task.objective
         self._fixed = {
-            "terms": tables.items.terms,
+            "terms": tables.items.terms.handle,
             "l2": objective.l2,
             "biases": objective.biases,
             "loss": objective.loss,
@@ -39,8 +39,8 @@ class FusedSharedStep:
         self._variables = [*tables.users.variables, *tables.items.variables]
         objective = task.objective
         self._fixed = {
-            "gamma_items": tables.items.gamma,
-            "theta": tables.items.terms,
+            "gamma_items": tables.items.gamma.handle,
+            "theta": tables.items.terms.handle,
             "catalogue": tables.items.catalogue,
             "softmax": objective.loss == "softmax",
             "batch": task.negative_sampler.batch,

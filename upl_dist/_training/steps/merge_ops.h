@@ -42,19 +42,11 @@ class UplChangesOp : public tf::OpKernel {
   }
 };
 
-class RescalingOp : public tf::OpKernel {
+class UplApplyOp : public tf::OpKernel {
  public:
-  explicit RescalingOp(tf::OpKernelConstruction* c) : OpKernel(c) {
+  explicit UplApplyOp(tf::OpKernelConstruction* c) : OpKernel(c) {
     OP_REQUIRES_OK(c, c->GetAttr("length", &length_));
   }
-
- protected:
-  float length_;
-};
-
-class UplApplyOp : public RescalingOp {
- public:
-  using RescalingOp::RescalingOp;
 
   void Compute(tf::OpKernelContext* c) override {
     Tables tables;
@@ -64,26 +56,9 @@ class UplApplyOp : public RescalingOp {
     OP_REQUIRES(c, c->input(5).NumElements() == p.count * (p.width + 2), Tables::Disagree());
     ApplyChanges(p, c->input(5).flat<float>().data(), length_);
   }
-};
 
-class UplMergeOp : public RescalingOp {
- public:
-  using RescalingOp::RescalingOp;
-
-  void Compute(tf::OpKernelContext* c) override {
-    Tables tables;
-    tables.Open(c, 2);
-    if (!c->status().ok()) return;
-    const int64_t count = c->input(2).NumElements();
-    OP_REQUIRES(c,
-                c->input(3).NumElements() == count && c->input(5).NumElements() == count &&
-                    c->input(4).NumElements() == count * tables.width(),
-                Tables::Disagree());
-    const int64_t *rows = Indices(c, 2, tables.rows(0)), *entries = Indices(c, 3, count);
-    if (!c->status().ok()) return;
-    Merge({tables[0], tables[1], rows, entries, c->input(4).flat<float>().data(),
-           c->input(5).flat<float>().data(), count, int(tables.width()), length_});
-  }
+ private:
+  float length_;
 };
 
 REGISTER_OP("UplChanges")
@@ -107,19 +82,7 @@ REGISTER_OP("UplApply")
     .SetIsStateful()
     .SetShapeFn(tensorflow::shape_inference::NoOutputs);
 
-REGISTER_OP("UplMerge")
-    .Input("items: resource")
-    .Input("item_sums: resource")
-    .Input("rows: int64")
-    .Input("entries: int64")
-    .Input("vectors: float")
-    .Input("sums: float")
-    .Attr("length: float")
-    .SetIsStateful()
-    .SetShapeFn(tensorflow::shape_inference::NoOutputs);
-
 REGISTER_KERNEL_BUILDER(Name("UplChanges").Device(tensorflow::DEVICE_CPU), UplChangesOp);
 REGISTER_KERNEL_BUILDER(Name("UplApply").Device(tensorflow::DEVICE_CPU), UplApplyOp);
-REGISTER_KERNEL_BUILDER(Name("UplMerge").Device(tensorflow::DEVICE_CPU), UplMergeOp);
 
 }  // namespace upl

@@ -64,7 +64,7 @@ class OpsStep:
         rows = [tf.gather(tables.users.vector, u), tf.gather(tables.items.vector, both)]
         if tables.layers:
             rows.append(tables.layers.vector.read_value())
-        terms = tf.split(tf.gather(tables.items.terms.read_value(), both), 2)
+        terms = tf.split(tf.gather(tables.items.terms, both), 2)
         with tf.GradientTape() as tape:
             tape.watch(rows)
             vectors = [rows[0], *tf.split(rows[1], 2), *rows[2:]]

@@ -64,7 +64,7 @@ class OpsSharedStep:
 
     def _step(self, batch: Pairs, negatives: Negatives) -> tf.Tensor:
         users, items, l2 = self._tables.users, self._tables.items, self._objective.l2
-        catalogue, gamma = self._tables.items.catalogue, self._tables.items.gamma.read_value()
+        catalogue, gamma = self._tables.items.catalogue, self._tables.items.gamma
         # A visit is a run of rows with the same user, who is scored against the negatives once.
         begins = tf.concat([[True], batch.u[1:] != batch.u[:-1]], 0)
         u, visit = tf.gather(batch.u, tf.where(begins)[:, 0]), _running(begins) - 1
@@ -72,11 +72,11 @@ class OpsSharedStep:
         clicked, clicks = _clicked(listed, negatives)
         factors, click = negatives.weights * (1 - clicked), tf.ones_like(batch.weight)
         if gamma.shape[1]:
-            theta = tf.reshape(self._tables.items.terms.read_value(), [-1])
+            theta = self._tables.items.terms
             left = tf.gather(negatives.gamma_users, listed)
             logits = tf.matmul(left, tf.gather(gamma, negatives.rows), False, True)
-            factors *= irrelevance(tf.math, tf.gather(theta, negatives.rows), logits)
-            click = 1 / tf.gather(theta, batch.i)
+            factors *= irrelevance(tf.math, tf.gather(theta, negatives.rows)[:, 0], logits)
+            click = 1 / tf.gather(theta, batch.i)[:, 0]
         kept = tf.gather(tf.maximum(catalogue - clicks, 1) / catalogue, visit)
 
         places = [batch.i, batch.j, negatives.rows]

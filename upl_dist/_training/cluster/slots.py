@@ -1,0 +1,100 @@
+"""An item table made of slots that each hold one block, and the journeys of blocks between them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import tensorflow as tf
+
+from upl_dist._method import Array
+from upl_dist._method.blocks import ItemBlocks
+from upl_dist._training.cluster.team import Team
+from upl_dist._training.state.embeddings import ItemTable
+from upl_dist._training.task import Task
+
+# A journey is made in eight parts, within these sizes. Each part is held three times meanwhile.
+_LEAST_BYTES, _MOST_BYTES = 2**22, 2**25
+
+
+class Slots:
+    """After the slots come the hot items, whose places in their blocks stay empty."""
+
+    def __init__(self, task: Task, blocks: ItemBlocks, held: Array, team: Team) -> None:
+        """`held` is the block in each slot of each worker."""
+        self.blocks, self._team = blocks, team
+        first = held.shape[1] * blocks.rows
+        self.hot_rows = range(first, first + len(blocks.hot))
+        self.table = ItemTable(self.hot_rows.stop, task)
+        self.row_of = np.empty(blocks.items, np.int32)
+        """-1 for an item that is elsewhere."""
+        self.assign(held)
+
+    def assign(self, held: Array) -> None:
+        """Name other blocks for the slots, whose rows are yet to be written."""
+        self.held, self.row_of[:] = held, -1
+        self.row_of[self.blocks.hot] = self.hot_rows
+        for slot, block in enumerate(held[self._team.rank].tolist()):
+            self._register(block, slot)
+
+    def items(self) -> Iterator[Array]:
+        """The item of each row, or -1, a slot at a time."""
+        yield from map(self._items_in, self.held[self._team.rank].tolist())
+        yield np.array(self.blocks.hot, np.int32)
+
+    def fetch(self, items: Array, column: str) -> Array:
+        holders = _places(self.held)[self.blocks.block_of(items)] // self.held.shape[1]
+        order, counts = np.argsort(holders, kind="stable"), self._count(holders)
+        with tf.device("CPU:0"):
+            [asked], lent = self._team.alltoall([(tf.constant(items[order], tf.int64), counts)])
+        rows = tf.gather(self.table.named[column], self.row_of[np.asarray(asked)])
+        [found], _ = self._team.alltoall([(rows, lent)])
+        return np.asarray(tf.gather(found, np.argsort(order)))
+
+    def move(self, after: Array) -> int:
+        """Make `after` what is held, and return the bytes sent. Other slots may be in training."""
+        before, rank, changed = self.held, self._team.rank, self.held != after
+        if not changed.any():
+            return 0
+        slots = np.flatnonzero(changed[rank])
+        targets = _places(after)[before[rank, slots]] // before.shape[1]
+        sources = _places(before)[after[rank, slots]] // before.shape[1]
+        leaving = slots[np.lexsort((before[rank, slots], targets))]
+        arriving = slots[np.lexsort((after[rank, slots], sources))]
+
+        variables, size = self.table.travelling, self.blocks.rows
+        row_bytes = 4 * sum(variable.shape[1] for variable in variables)
+        across = row_bytes * int(changed.sum(axis=1).max())
+        step = max(1, min(max(_LEAST_BYTES, across * size // 8), _MOST_BYTES) // across)
+        for start in range(0, size, step):
+            rows = np.arange(start, min(size, start + step))
+            out, into = (
+                tf.constant((s[:, None] * size + rows).ravel()) for s in (leaving, arriving)
+            )
+            counts = self._count(targets) * len(rows)
+            found, _ = self._team.alltoall([(tf.gather(v, out), counts) for v in variables])
+            for variable, values in zip(variables, found, strict=True):
+                variable.scatter_update(tf.IndexedSlices(values, into))
+
+        for block in before[rank, slots].tolist():
+            self._register(block, None)
+        for slot in slots.tolist():
+            self._register(int(after[rank, slot]), slot)
+        self.held = after
+        return int(row_bytes * size * np.count_nonzero(targets != rank))
+
+    def _count(self, workers: Array) -> Array:
+        return np.bincount(workers, minlength=self._team.size)
+
+    def _items_in(self, block: int) -> Array:
+        items = self.blocks.items_in(block)
+        items[self.blocks.is_hot(items)] = -1
+        return items
+
+    def _register(self, block: int, slot: int | None) -> None:
+        items = self._items_in(block)
+        places = np.flatnonzero(items >= 0)
+        self.row_of[items[places]] = -1 if slot is None else slot * len(items) + places
+
+
+def _places(held: Array) -> Array:
+    """Where each block is, counting through the workers' slots."""
+    return np.argsort(held.ravel())

@@ -1,0 +1,83 @@
+"""The files of one checkpoint. Any number of workers can read them, in either layout."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from upl_dist._errors import Diverged
+from upl_dist._method import Array
+from upl_dist._store.arrays import arrow_bytes, arrow_table, to_numpy
+from upl_dist._store.folder import Stamp
+from upl_dist._store.large import Matrix, Numbers, table_blocks, write_arrow
+from upl_dist._store.model import LAYERS, users_file
+from upl_dist._store.run import Run
+from upl_dist._training.state.embeddings import Table
+from upl_dist._training.state.tables import Tables
+
+# Adagrad's steps are bounded, so a wild learning rate gives huge numbers long before NaN.
+_LARGEST_SANE = 1e4
+# A file of blocks names each row's item. One of items holds them all or, from an earlier release,
+# every Nth.
+_ITEMS_FILE = re.compile(r"/(?:blocks-\d+|items(?:-(\d+)-of-(\d+))?)\.arrow$")
+
+
+def diverged(stage: str) -> Diverged:
+    section = "relevance" if stage == "relevance" else "train"
+    return Diverged(f"Training diverged, and no model was saved. Lower {section}.learning_rate.")
+
+
+def write_tables(
+    run: Run, folder: str, tables: Tables, stage: str, leads: bool
+) -> dict[str, Stamp]:
+    """This worker's files."""
+
+    def sane(vectors: Array) -> Array:
+        if not np.abs([vectors.min(initial=0), vectors.max(initial=0)]).max() < _LARGEST_SANE:
+            raise diverged(stage)
+        return vectors
+
+    files, layout = {}, tables.layout
+    for name, table, rows in _small_parts(folder, tables, layers=leads):
+        columns: dict[str, Any] = table.read(rows)
+        sane(columns["vector"])
+        files[name] = run.write(name, arrow_bytes(columns))
+    if layout.checkpoint_file:
+        name, table = f"{folder}/{layout.checkpoint_file}", layout.table
+        columns = {key: Matrix(v.shape[1], table.blocks(key)) for key, v in table.named.items()}
+        columns["vector"] = Matrix(table.width, map(sane, table.blocks("vector")))
+        if items := layout.row_items():
+            columns["item"] = Numbers(np.int32, items)
+        files[name] = write_arrow(run, name, table.rows, columns)
+    return files
+
+
+def read_tables(
+    run: Run, folder: str, tables: Tables, files: dict[str, Stamp], holdings: Any
+) -> None:
+    """Take this worker's rows. `holdings` are what the layout gave when the files were written."""
+    for name, table, rows in _small_parts(folder, tables, layers=True):
+        table.write(rows, _columns(arrow_table(run.read(name, files[name]))))
+    layout = tables.layout
+    for name in [f"{folder}/{layout.checkpoint_file}"] if layout.adopt(holdings) else files:
+        if found := _ITEMS_FILE.search(name):
+            first, step = int(found[1] or 0), int(found[2] or 1)
+            for span, block in table_blocks(run, name, files[name]):
+                columns = _columns(block)
+                items = columns.pop("item", first + step * np.arange(span.start, span.stop))
+                if items.min() < 0:
+                    columns = {key: values[items >= 0] for key, values in columns.items()}
+                layout.write(items[items >= 0], columns)
+
+
+def _small_parts(folder: str, tables: Tables, layers: bool) -> Iterator[tuple[str, Table, range]]:
+    for bucket, rows in tables.spans.items():
+        yield f"{folder}/{users_file(bucket)}", tables.users, rows
+    if layers and (table := tables.layers):
+        yield f"{folder}/{LAYERS}", table, range(table.rows)
+
+
+def _columns(stored: pa.Table) -> dict[str, Array]:
+    return {name: to_numpy(stored[name]) for name in stored.column_names}
