@@ -135,12 +135,8 @@ class Trainer:
 
     def _train_round(self, done: Array, progress: Progress) -> tuple[bool, bool]:
         """Return whether the workers have agreed to stop, and whether to checkpoint."""
-        state, layout, started, before = (
-            self.state,
-            self.tables.layout,
-            time.monotonic(),
-            done.sum(),
-        )
+        state, layout = self.state, self.tables.layout
+        started, before = time.monotonic(), done.sum()
         if self._layers:
             self._layers.begin_round()
         with layout.round(state.rounds_left) as work:

@@ -110,7 +110,9 @@ class Checkpoints:
     def _point_and_prune(self) -> None:
         kept = {*self._complete, *(self._best_of[number] for number in self._complete)} - {0}
         pointer = {
-            **self._plan.mark,
+            # Earlier releases look for this at the top. Not finding it, they start afresh, where
+            # they would take a file of blocks for no items at all.
+            "plan": self._plan.mark,
             "complete": [{"number": n, "best": self._best_of[n]} for n in self._complete],
             "stamps": {number: self._stamps[number] for number in kept},
         }
@@ -130,6 +132,6 @@ class Checkpoints:
         pointer = self._team.leader(self._stored_pointer)
         self._stamps = {int(number): stamp for number, stamp in pointer.get("stamps", {}).items()}
         self.next_number = max(self._stamps, default=0) + 1
-        if self._plan.made(pointer):
+        if self._plan.made(pointer.get("plan", pointer)):
             self._best_of = {entry["number"]: entry["best"] for entry in pointer["complete"]}
             self._complete = list(self._best_of)
