@@ -47,9 +47,9 @@ class Bench(contextlib.ExitStack):
             pipeline.pairs(run, config)
         return run
 
-    def yelp(self, method: str = "bpr") -> Run:
-        settings = {"input.format": "adjacency", "method": method}
-        return self.with_pairs(f"yelp-{method}", self.data("yelp2018/train.txt"), settings)
+    def yelp(self, method: str = "bpr", items: str = "auto") -> Run:
+        settings = {"input.format": "adjacency", "method": method, "train.items": items}
+        return self.with_pairs(f"yelp-{method}-{items}", self.data("yelp2018/train.txt"), settings)
 
     def large(self) -> Run:
         log = generated_log(self.work, users=1_000_000, items=200_000, clicks=5_000_000)

@@ -1,45 +1,65 @@
-"""Two Horovod workers of one thread each, beside one."""
+"""An epoch of two Horovod workers of one thread each, beside one worker's, by the wall clock."""
 
-import numpy as np
+from pathlib import Path
+from typing import NamedTuple
 
-from benchmarks.bench import REPEATS, Bench, median_ratio, show
+from benchmarks.bench import Bench, show, upl
 from benchmarks.logs import generated_log
-from upl_dist._config import changed
 from upl_dist._store.run import Run
-from upl_dist._training.cluster.launch import launch
+from upl_dist._store.summaries import Epoch
 
-_TEAMS = ((1, "replicated"), (2, "replicated"), (2, "sharded"))
+_BPR = {"method": "bpr", "train.loss": "softmax", "train.items": "sharded"}
+
+
+class Timed(NamedTuple):
+    seconds: float
+    """From the first epoch's report to the second's: a checkpoint, an epoch and its validation."""
+    epoch: Epoch
+    megabytes: float
 
 
 def measure(bench: Bench) -> None:
-    skewed = generated_log(bench.work, 1_000_000, 200_000, 5_000_000, skewed=True)
-    hot = bench.with_pairs("hot", skewed, {"method": "bpr"})
-    rows: list[list[str]] = []
-    for name, run in {"Yelp2018": bench.yelp(), "1,000,000 × 200,000": bench.large()}.items():
-        teams = [(run, *team) for team in _TEAMS] + [(hot, 2, "sharded")] * bool(rows)
-        turns = [[_seconds(*team) for team in teams] for _ in range(REPEATS)]
-        alone, replicated, sharded, *with_hot = zip(*turns, strict=True)
-        gains = (median_ratio(alone, own) for own in (replicated, sharded))
-        rows.append(
-            [
-                name,
-                f"{np.median(alone):.2f}",
-                *gains,
-                *(median_ratio(own, sharded) for own in with_hot),
-            ]
-        )
-    header = [
-        "5 epochs' rounds",
-        "one worker: s a million pairs",
-        "two, replicated",
-        "two, sharded",
-    ]
-    show([*header, "its time a pair with an item that all clicked"], rows)
+    runs = {
+        "200,000": _generated(bench, 200_000, 5_000_000),
+        "600,000": _generated(bench, 600_000, 5_000_000),
+        "2 million": bench.catalogue(2_000_000, 10_000_000),
+        "5 million": bench.catalogue(5_000_000, 10_000_000),
+    }
+    rows, sharded = [], {}
+    for name, run in runs.items():
+        alone = timed(run, 1, "replicated")
+        sharded[name] = timed(run, 2, "sharded")
+        teams = {
+            "1": alone,
+            "2, replicated": timed(run, 2, "replicated"),
+            "2, sharded": sharded[name],
+        }
+        for team, (seconds, epoch, megabytes) in teams.items():
+            sent, outside = epoch.rounds * epoch.bytes_per_round, epoch.exchange_seconds or 0
+            speed = f"{seconds:.1f}", f"{alone.seconds / seconds:.2f}×", f"{outside / seconds:.0%}"
+            costs = f"{sent / 1e9:.2f}", f"{megabytes:,.0f}", f"{epoch.validation:.4f}"
+            rows.append([name, team, *speed, *costs])
+    header = ["items", "workers", "seconds", "speed", "exchanging or waiting"]
+    show([*header, "GB sent by each", "peak MB", "validation"], rows)
+
+    hot, plain = (
+        timed(_generated(bench, 200_000, 5_000_000, True), 2, "sharded"),
+        sharded["200,000"],
+    )
+    ratio = hot.seconds / hot.epoch.pairs / (plain.seconds / plain.epoch.pairs)
+    outside = (hot.epoch.exchange_seconds or 0) / hot.seconds
+    print(f"\nWith an item that all clicked: {ratio:.2f}× the time a pair, {outside:.0%} waiting.")
 
 
-def _seconds(run: Run, workers: int, items: str) -> float:
-    settings = {"threads": 1, "epochs": 5, "patience": 0, "items": items}
-    config = changed(run.config(), {f"train.{key}": value for key, value in settings.items()})
-    launch(workers, run, config, run.plan("train", config, workers))
-    history = run.completed("train").summary.history
-    return float(1e6 * sum(r.seconds or 0 for r in history) / sum(r.pairs for r in history))
+def _generated(bench: Bench, items: int, clicks: int, skewed: bool = False) -> Run:
+    log = generated_log(bench.work, 1_000_000, items, clicks, skewed)
+    return bench.with_pairs(f"scaling-{items}{'-skewed' * skewed}", log, _BPR)
+
+
+def timed(run: Run, workers: int, items: str) -> Timed:
+    settings = {"train.items": items, "train.threads": 1, "train.epochs": 2}
+    run.remove("tensorboard")
+    run.remove("checkpoints")
+    cost = upl("train", run, "--force", "--workers", workers, settings=settings)
+    first, second = sorted(f.stat().st_mtime for f in Path(run.uri).glob("tensorboard/train-*/*"))
+    return Timed(second - first, run.completed("train").summary.history[-1], cost.megabytes)

@@ -1,33 +1,47 @@
 """Traffic and quality as Horovod workers of one thread are added."""
 
-from itertools import product
+import numpy as np
 
 from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, read_lists, vectors_of
 from upl_dist._config import changed
+from upl_dist._pipeline import Pipeline
+from upl_dist._store.run import Run
 from upl_dist._training.cluster.launch import launch
+
+_TEAMS = {"replicated": (1, 2, 4, 8), "sharded": (2, 4, 8, 16)}
 
 
 def measure(bench: Bench) -> None:
-    run, rows = bench.yelp(), []
     test = read_lists(bench.data("yelp2018/test_id.txt"))
-    for items, workers in [("replicated", 1), *product(("replicated", "sharded"), (2, 4, 8))]:
-        config = changed(run.config(), {"train.threads": 1, "train.items": items})
-        launch(workers, run, config, run.plan("train", config, workers))
-        last = run.completed("train").summary.history[-1]
-        judge, vectors = Judge(run), vectors_of(run)
-        [overall], (tail, hits) = judge.test(vectors, test), judge.tail(vectors, test)
-        if workers == 1:
-            first_overall, first_tail = overall, tail
-        rows.append(
-            [
-                f"{workers}, {items}",
-                last.rounds,
-                f"{last.bytes_per_round / 1e6:.1f}",
-                f"{overall:.4f} ({overall / first_overall - 1:+.1%})",
-                f"{tail:.4f} ({tail / first_tail - 1:+.1%})",
-                f"{hits:,}",
-            ]
-        )
-    header = ["workers", "rounds an epoch", "MB a worker a round"]
-    show([*header, "Recall@20, test_id", "weighted to the tail", "its effective hits"], rows)
+    for method in ("bpr", "upl"):
+        rows, alone = [], None
+        for items, teams in _TEAMS.items():
+            run = bench.yelp(method, items)
+            for workers in teams:
+                train(run, workers)
+                last, judge, vectors = (
+                    run.completed("train").summary.history[-1],
+                    Judge(run),
+                    vectors_of(run),
+                )
+                figures = np.array([*judge.test(vectors, test), judge.tail(vectors, test)[0]])
+                alone = figures if alone is None else alone
+                cells = [
+                    f"{own:.4f} ({own / first - 1:+.1%})"
+                    for own, first in zip(figures, alone, strict=True)
+                ]
+                sent = f"{last.bytes_per_round * last.rounds / 1e6:.0f}"
+                rows.append([f"{workers}, {items}", last.rounds, sent, *cells])
+        header = [f"{method}: workers", "rounds an epoch", "MB a worker an epoch"]
+        show([*header, "Recall@20, test_id", "weighted to the tail"], rows)
+
+
+def train(run: Run, workers: int) -> None:
+    """Every stage after prepare is the team's own, the relevance model too."""
+    config = changed(run.config(), {"train.threads": 1})
+    with Pipeline(force=True) as pipeline:
+        if config.method == "upl":
+            launch(workers, run, config, run.plan("relevance", config))
+            pipeline.pairs(run, config)
+    launch(workers, run, config, run.plan("train", config))
