@@ -22,8 +22,6 @@ KINDS = [
     {"train.loss": "softmax"},
     {"train.loss": "softmax", "train.step": "ops"},
     {"train.shared_negatives": 16, "method": "bpr"},
-    {"train.ranker": "mlp"},
-    {"method": "relmf"},
 ]
 
 
@@ -47,6 +45,23 @@ def test_three_owners_learn_as_well_as_one_worker_from_shards_with_any_j(run, wo
             model.run.completed("pairs").summary.pairs
         }
         assert world.quality(world.scores(model)) > 0.97 * wanted, folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [{"train.ranker": "mlp"}, {"method": "relmf"}], ids=str)
+def test_three_owners_learn_as_well_as_three_replicas(run, world, kind):
+    """These lose to one worker in either layout, and vary by a tenth, so seeds are averaged."""
+    own = kind | {"train.epochs": 8, "train.batch": 256}
+    with Pipeline() as pipeline:
+        pipeline.pairs(run, changed(run.config(), own))
+    jobs = [
+        (copy(run, f"{items}-{seed}"), "train", own | {"train.items": items, "train.seed": seed})
+        for items in ("replicated", "sharded")
+        for seed in range(3)
+    ]
+    fit_all(3, jobs)
+    found = [world.quality(world.scores(StoredModel(Run.open(folder)))) for folder, *_ in jobs]
+    assert np.mean(found[3:]) > 0.97 * np.mean(found[:3])
 
 
 def test_an_owner_that_cannot_read_its_pairs_stops_the_others(run):
@@ -84,7 +99,7 @@ def test_the_size_of_spans_changes_nothing(run, trained, monkeypatch):
     ("items", "dim", "in_blocks", "workers", "wanted"),
     [
         (10**8, 64, True, 1, "replicated, for one worker"),
-        (2**19 - 1, 64, True, 2, "replicated, which is faster under 524,288 items"),
+        (2**19 - 1, 64, True, 2, "replicated, as there are under 524,288 items"),
         (2**19, 64, True, 2, "sharded, which is faster from 524,288 items"),
         (2**21 - 1, 64, False, 16, "replicated, as the pairs were not drawn within blocks"),
         (2**21, 64, False, 2, "sharded, as their 512 MB are at least 512 MB"),

@@ -22,7 +22,7 @@ def choose_layout(task: Task, workers: int) -> tuple[type[ItemLayout], str]:
     elif numbers >= _TOO_LARGE_TO_COPY:
         sharded, reason = True, f"as their {numbers / 2**18:,.0f} MB are at least 512 MB"
     elif task.n_items < SHARDED_FROM_ITEMS:
-        sharded, reason = False, f"which is faster under {SHARDED_FROM_ITEMS:,} items"
+        sharded, reason = False, f"as there are under {SHARDED_FROM_ITEMS:,} items"
     else:
         sharded, reason = False, "as the pairs were not drawn within blocks"
     return ShardedItems if sharded else ReplicatedItems, reason
