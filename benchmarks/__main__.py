@@ -9,7 +9,7 @@ from benchmarks.bench import Bench, hardware
 
 _GROUPS = {
     "speed": "trainer pairs whole_job serving filters saved_model commands",
-    "scale": "scaling workers growth sharded_memory huge_table soak",
+    "scale": "scaling link workers growth large sharded_memory huge_table soak",
     "quality": "shapes worlds relevance estimators new_users calibration lifts impressions",
 }
 _MODULES = {

@@ -104,10 +104,10 @@ def command_line(*arguments: object, settings: Mapping[str, Any] | None = None) 
     return [str(Path(sys.executable).with_name("upl")), *map(str, arguments), *sets]
 
 
-def upl(*arguments: object, settings: Mapping[str, Any] | None = None) -> Cost:
-    """Run the command in a new process, as a user would."""
+def upl(*arguments: object, settings: Mapping[str, Any] | None = None, heap: str = "2g") -> Cost:
+    """Run the command in a new process, as a user would. `heap` is Spark's."""
     command = command_line(*arguments, settings=settings)
-    environment = {**os.environ, "SPARK_DRIVER_MEMORY": "2g"}
+    environment = {**os.environ, "SPARK_DRIVER_MEMORY": heap}
     started, peak = time.perf_counter(), 0
     with psutil.Popen(
         command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env=environment

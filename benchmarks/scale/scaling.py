@@ -57,9 +57,17 @@ def _generated(bench: Bench, items: int, clicks: int, skewed: bool = False) -> R
 
 
 def timed(run: Run, workers: int, items: str) -> Timed:
-    settings = {"train.items": items, "train.threads": 1, "train.epochs": 2}
+    cost = upl("train", run, "--force", "--workers", workers, settings=two_epochs(run, items))
+    return Timed(*second_epoch(run), cost.megabytes)
+
+
+def two_epochs(run: Run, items: str) -> dict[str, object]:
+    """Clears what earlier training left, and returns the settings."""
     run.remove("tensorboard")
     run.remove("checkpoints")
-    cost = upl("train", run, "--force", "--workers", workers, settings=settings)
+    return {"train.items": items, "train.threads": 1, "train.epochs": 2}
+
+
+def second_epoch(run: Run) -> tuple[float, Epoch]:
     first, second = sorted(f.stat().st_mtime for f in Path(run.uri).glob("tensorboard/train-*/*"))
-    return Timed(second - first, run.completed("train").summary.history[-1], cost.megabytes)
+    return second - first, run.completed("train").summary.history[-1]

@@ -1,4 +1,4 @@
-"""Two hosts made of network namespaces, joined by a private link and reachable by nothing else."""
+"""Training under horovodrun on two hosts, with ssh between them."""
 
 import contextlib
 import os
@@ -7,41 +7,24 @@ import sys
 
 import pytest
 
+from benchmarks.hosts import ADDRESSES, NoNamespaces, two_hosts
 from tests.processes import Job, wait_for
 from tests.support import ENV, ROOT, sets, shell
 from upl_dist._store.model import StoredModel
 
 pytestmark = pytest.mark.slow
 
-ADDRESSES = ("10.213.0.1", "10.213.0.2")
-
-
-def entering(namespace):
-    """As on Debian, a host's own name leads to loopback, where no other host can follow."""
-    named = ["unshare", "--uts", "sh", "-c", 'hostname 127.0.1.1 && exec "$@"', "sh"]
-    return ["ip", "netns", "exec", namespace, *named]
-
 
 @pytest.fixture
 def hosts(tmp_path):
     """Yields the command that enters the first host, and the environment for its ssh."""
-    sshd = shutil.which("sshd", path="/usr/sbin")
-    names = [f"upl-{os.getpid()}-{n}" for n in (1, 2)]
-    if not sshd or not shutil.which("ip") or shell("ip", "netns", "add", names[0]).code:
-        pytest.skip("needs sshd and the right to make network namespaces")
+    if not (sshd := shutil.which("sshd", path="/usr/sbin")):
+        pytest.skip("needs sshd")
     with contextlib.ExitStack() as stack:
-        for name in names:
-            stack.callback(shell, "ip", "netns", "delete", name)
-        steps = [
-            f"netns add {names[1]}",
-            f"link add link0 netns {names[0]} type veth peer name link0 netns {names[1]}",
-        ]
-        for name, address in zip(names, ADDRESSES, strict=True):
-            steps += [f"-n {name} address add {address}/24 dev link0"]
-            steps += [f"-n {name} link set {link} up" for link in ("link0", "lo")]
-        for step in steps:
-            if (done := shell("ip", *step.split())).code:
-                pytest.skip(f"cannot link network namespaces: {done.err}")
+        try:
+            first, second = stack.enter_context(two_hosts())
+        except NoNamespaces as error:
+            pytest.skip(error.message)
         key = tmp_path / "key"
         shell("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key, check=True)
         os.makedirs("/run/sshd", exist_ok=True)
@@ -61,13 +44,13 @@ def hosts(tmp_path):
             key,
             *(f"-o{option}" for option in options),
         ]
-        server = stack.enter_context(Job(*entering(names[1]), *serve))
+        server = stack.enter_context(Job(*second, *serve))
         wait_for(lambda: "listening" in server.output, 20)
         ssh = tmp_path / "ssh"
         client = f"{shutil.which('ssh')} -F none -i {key} -o UserKnownHostsFile=/dev/null"
         ssh.write_text(f'#!/bin/sh\nexec {client} "$@"\n')
         ssh.chmod(0o755)
-        yield entering(names[0]), {"PATH": f"{tmp_path}:{ENV['PATH']}"}
+        yield first, {"PATH": f"{tmp_path}:{ENV['PATH']}"}
 
 
 def test_horovodrun_trains_across_two_hosts(hosts, run, trained, world):
