@@ -30,12 +30,14 @@ _SETTINGS = {
     "train.epochs": 4,
     "train.loss": "softmax",
     "relevance.epochs": 4,
+    "relevance.negatives": 5,
     "pairs.negatives": 4,
 }
 
 
 def measure(bench: Bench) -> None:
-    log, rng = generated_log(bench.work, 5000, 2000, 60_000), np.random.default_rng(0)
+    # With fewer items, the pairs would not be drawn within blocks.
+    log, rng = generated_log(bench.work, 5000, 17_000, 60_000), np.random.default_rng(0)
     whole = {items: _undisturbed(bench, log, items) for items in ("replicated", "sharded")}
     outcomes: Counter[tuple[str, ...]] = Counter()
     for number, (stage, victim) in zip(range(_KILLS), cycle(_TARGETS)):
