@@ -17,6 +17,7 @@ from upl_dist._pipeline import Pipeline
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
+from upl_dist._training.feed.spill import Spill
 
 SETTINGS = {
     "pairs.negatives": None,
@@ -170,6 +171,15 @@ def test_one_worker_learns_as_well_from_two_groups_as_from_the_whole_table(own, 
     assert summary.items == "sharded" and summary.history[-1].rounds == 2
     assert {epoch.pairs for epoch in summary.history} == {len(table(blocked, "pairs"))}
     assert recall(own) > 0.97 * recall(retrain(own, REPLICATED).run)
+
+
+def test_resampled_epochs_do_not_pile_up_on_the_workers_disk(own, monkeypatch):
+    ends, put = [], Spill.put
+    monkeypatch.setattr(Spill, "put", lambda *both: ends.append(put(*both)) or ends[-1])
+    retrain(own, {"train.steps": 20, "train.batch": 512, "train.epochs": 5})
+    sorted_pairs = [end for end in ends if end.shape[1:] == (5,)]
+    assert sum(end.shape[0] for end in sorted_pairs) == 5 * 20 * 512
+    assert max(end.offset for end in sorted_pairs) <= 20 * 20 * 512
 
 
 def test_a_j_outside_its_block_is_refused(own):

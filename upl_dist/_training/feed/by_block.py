@@ -43,6 +43,7 @@ class BlockFeed:
         `visits` is for shared negatives, which cost less the more of a user's rows come together.
         """
         self._epoch, self._skipped, self._shards = epoch, skipped, shards
+        shards.begin_epoch(epoch.pieces)
         self._seed, self._visits = [seed, _SEED, epoch.number], visits
         # Such a turn covers some users and not some rows, once the factors have formed.
         self._by_users = visits and epoch.number > 0
@@ -123,8 +124,8 @@ class BlockFeed:
         assert fresh is not None
         clicks, numbers, total = self._shards.clicks(fresh, bucket, selection.within)
         # A hot item's clicks go with any block. All are here, as any may be drawn as a j.
-        elsewhere = ~np.isin((numbers + self._epoch.number) % blocks.count, selection.within)
-        due = ~(blocks.is_hot(clicks.item) & elsewhere) & self._is_due(clicks.row, selection)
+        due, hot = self._is_due(clicks.row, selection), np.flatnonzero(blocks.is_hot(clicks.item))
+        due[hot] &= np.isin((numbers[hot] + self._epoch.number) % blocks.count, selection.within)
         chosen, numbers = np.flatnonzero(due), numbers[due]
         passes = [
             chosen[slice(*np.searchsorted(numbers, [rows.start - at, rows.stop - at]))]

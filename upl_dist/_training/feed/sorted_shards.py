@@ -33,6 +33,12 @@ class SortedShards:
         self._sorted: dict[str, tuple[Spilled, Array]] = {}
         self._clicks: dict[int, list[Spilled]] = {}
 
+    def begin_epoch(self, pieces: list[Piece]) -> None:
+        """Start again if the sorted pieces are not this epoch's, as resampled ones never are."""
+        if self._sorted.keys() - {piece.name for piece in pieces}:
+            self._spill.close()
+            self._spill, self._sorted, self._clicks = Spill(), {}, {}
+
     def read(self, rows: Rows, within: Array, across: Array) -> Array:
         """Those that lie `within` any of some blocks, or `across` two.
 
