@@ -74,11 +74,13 @@ class SharedTrainer {
   float* Item(int64_t index) const { return p_.items + index * width(); }
   int32_t& Head(int32_t item) { return heads_[item & (heads_.size() - 1)]; }
 
-  static void Prefetch(const float* row, int width) {
+  // These must be inlined, or GCC may drop them as calls without effect.
+  [[gnu::always_inline]] static void Prefetch(const float* row, int width) {
     for (int d = 0; d < width; d += 16) __builtin_prefetch(row + d, 0, 2);
   }
-  void PrefetchItem(int32_t item) const {
+  [[gnu::always_inline]] void PrefetchItem(int32_t item) const {
     Prefetch(Item(item), width()), Prefetch(p_.item_sums + item, 1);
+    if (p_.gamma_width) Prefetch(p_.theta + item, 1);
   }
 
   void GatherNegatives(const float* weights) {
@@ -144,7 +146,7 @@ class SharedTrainer {
     for (int v = first; v < last; ++v) AddStoredPairs(v);
   }
 
-  void PrefetchUser(int64_t user) const {
+  [[gnu::always_inline]] void PrefetchUser(int64_t user) const {
     const int64_t row = user - p_.first_user;
     Prefetch(User(user), width()), Prefetch(p_.user_sums + user, 1);
     Prefetch(p_.gamma_users + row * p_.gamma_width, p_.gamma_width);

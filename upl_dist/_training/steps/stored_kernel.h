@@ -93,9 +93,15 @@ class Trainer {
   int chunks() const { return (width() + 7) / 8; }
   float* Row(float* table, int64_t index) const { return table + index * width(); }
 
-  void Prefetch(float* table, const float* sums, int64_t index) const {
+  // GCC takes a function that only prefetches for one without effect, and drops calls to it.
+  [[gnu::always_inline]] void Prefetch(float* table, const float* sums, int64_t index) const {
     for (int d = 0; d < width(); d += 16) __builtin_prefetch(Row(table, index) + d, 1);
     __builtin_prefetch(sums + index, 1);
+  }
+
+  [[gnu::always_inline]] void PrefetchItem(int64_t item) const {
+    Prefetch(p_.items, p_.item_sums, item);
+    if (p_.loss != upl::Loss::kPairwise) __builtin_prefetch(p_.terms + 3 * item + 1);
   }
 
   // `coming` more rows follow the batch's own, and are fetched meanwhile.
@@ -111,7 +117,7 @@ class Trainer {
     for (int k = 0; k < size; ++k) {
       const Pair& n = rows[k];
       const float *u = Row(p.users, n.u), *i = Row(p.items, n.i), *j = Row(p.items, n.j);
-      if (k < coming) Prefetch(p.items, p.item_sums, rows[size + k].j);
+      if (k < coming) PrefetchItem(rows[size + k].j);
       Lanes ui = {}, uj = {}, ij = {}, uu = {}, ii = {}, jj = {}, *copy = copies + 3 * k * chunks;
       for (int c = 0; c < chunks; ++c) {
         const int d = 8 * c, left = width() - d;
@@ -130,7 +136,7 @@ class Trainer {
     float slopes[5][kBatch] = {};
     for (int k = 0; k < size; ++k) {
       const Pair& n = rows[k];
-      if (k < coming) Prefetch(p.items, p.item_sums, rows[size + k].i);
+      if (k < coming) PrefetchItem(rows[size + k].i);
       const float *u = Row(p.users, n.u), *i = Row(p.items, n.i), *j = Row(p.items, n.j);
       float s_i = ui[k], s_j = uj[k], value = 0;
       if (p.biases) {
