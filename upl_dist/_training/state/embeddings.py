@@ -8,6 +8,7 @@ import tensorflow as tf
 from upl_dist._method import Array
 from upl_dist._method.rankers import scaled_to
 from upl_dist._store.large import spans
+from upl_dist._training.state.huge_pages import zeros
 from upl_dist._training.task import Task
 from upl_dist._watchdog import alive
 
@@ -20,8 +21,7 @@ class Table:
     def __init__(self, rows: int, width: int, optimizer: str, length: float = 0) -> None:
         slots = {"accumulator": 1} if optimizer == "adagrad" else {"m": width, "v": width, "t": 1}
         self.named = {
-            name: tf.Variable(tf.zeros([rows, columns]), False)
-            for name, columns in {"vector": width, **slots}.items()
+            name: zeros(rows, columns) for name, columns in {"vector": width, **slots}.items()
         }
         self.variables = list(self.named.values())
         self.vector = self.named["vector"]
@@ -62,8 +62,8 @@ class ItemTable(Table):
         settings, self.catalogue = task.settings, task.n_items
         super().__init__(rows, settings.dim, settings.optimizer, task.objective.length)
         gamma_width = task.negative_sampler.gamma_width if task.negative_sampler else 0
-        self.terms = tf.Variable(tf.zeros([rows, task.item_terms.shape[1]]), False)
-        self.gamma = tf.Variable(tf.zeros([rows, gamma_width]), False)
+        self.terms = zeros(rows, task.item_terms.shape[1])
+        self.gamma = zeros(rows, gamma_width)
         """Their vectors in the relevance model. They are empty unless shared negatives need γ."""
         self.travelling = [v for v in (*self.variables, self.terms, self.gamma) if v.shape[1]]
 
