@@ -13,7 +13,7 @@ from pyarrow import fs
 
 from upl_dist._errors import UplError
 from upl_dist._locations import absolute, entries, info_of, locate, shown, split_query
-from upl_dist._store.streams import outwaiting_leases, whole_file
+from upl_dist._store.streams import outwaiting_leases, to_disk, whole_file
 from upl_dist._watchdog import alive
 
 # The `size` and `hash` that a file must have when it is read back.
@@ -104,6 +104,11 @@ class Folder:
         with self.writing(name, durable) as stream:
             stream.write(data)
         return {"size": len(data), "hash": xxhash.xxh3_64_hexdigest(data)}
+
+    def make_durable(self, names: Iterable[str]) -> None:
+        """Wait for the disk to have files that were written without that."""
+        for name in names if self.is_local else ():
+            to_disk(self.resolve(name)[1])
 
     def read_json(self, name: str) -> Any:
         try:

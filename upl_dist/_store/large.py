@@ -58,7 +58,9 @@ class _Outline:
         self.parts.append(part)
 
 
-def write_arrow(folder: Folder, name: str, rows: int, columns: Mapping[str, Any]) -> Stamp:
+def write_arrow(
+    folder: Folder, name: str, rows: int, columns: Mapping[str, Any], durable: bool = True
+) -> Stamp:
     """Arrow lays the file out around stand-ins that take no memory, and the blocks replace them."""
     shapes, coming = dict(columns), dict[Any, Iterable[pa.Buffer]]()
 
@@ -80,7 +82,7 @@ def write_arrow(folder: Folder, name: str, rows: int, columns: Mapping[str, Any]
     with pa.ipc.new_file(pa.PythonFile(outline, "w"), table.schema, options=options) as writer:
         writer.write_table(table)
     wanted, size, hasher = sum(map(len, outline.parts)), 0, xxhash.xxh3_64()
-    with folder.writing(name) as stream:
+    with folder.writing(name, durable) as stream:
         for part in outline.parts:
             for data in coming.pop(getattr(part, "address", None), [part]):
                 stream.write(data)

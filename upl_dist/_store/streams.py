@@ -88,8 +88,7 @@ def _drafted(filesystem: fs.FileSystem, path: str, sync: bool) -> Iterator[pa.Na
             yield _paced(stream)
             size = stream.tell()
         if sync:
-            with open(draft, "rb") as written:
-                os.fsync(written)
+            to_disk(draft)
         if on_azure:  # Without a hierarchical namespace it has no move.
             copy = filesystem.copy_file if size <= _AZURE_COPY_BYTES else _streamer(filesystem)
             outwaiting_leases(copy, draft, path)
@@ -100,6 +99,11 @@ def _drafted(filesystem: fs.FileSystem, path: str, sync: bool) -> Iterator[pa.Na
         with contextlib.suppress(OSError):
             filesystem.delete_file(draft)
         raise
+
+
+def to_disk(path: str) -> None:
+    with open(path, "rb") as written:
+        os.fsync(written)
 
 
 def _streamer(filesystem: fs.FileSystem) -> Callable[[str, str], None]:

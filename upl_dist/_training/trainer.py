@@ -112,6 +112,7 @@ class Trainer:
         self._checkpoint(stop)
 
     def restore_best(self) -> None:
+        self.team.each(self.checkpoints.wait_for_disk)  # Publishing removes its files.
         if self.state.best_epoch != len(self.state.history):
             self.checkpoints.load(self.state.best_checkpoint)
 
@@ -193,4 +194,5 @@ class Trainer:
             self.checkpoints.save(self.state)
         self._last_save = time.monotonic()
         if stop:
+            self.team.each(self.checkpoints.wait_for_disk)
             raise Interrupted("Stopped on request, after a checkpoint. The same command resumes.")

@@ -1,4 +1,5 @@
 import errno
+import time
 from pathlib import Path
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 
 from tests.support import retrain, vectors
 from upl_dist._errors import Interrupted
+from upl_dist._store import folder
 from upl_dist._store.folder import Folder
 from upl_dist._training.trainer import Trainer
 
@@ -48,6 +50,25 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(run, stopped, caplog,
     retrain(run)
     np.testing.assert_array_equal(vectors(run), wanted)
     assert file in caplog.text and "Using the checkpoint before" in caplog.text
+
+
+def test_a_checkpoint_goes_only_once_a_later_one_is_on_the_disk(run, monkeypatch):
+    synced, there, remove = set(), [], Folder.remove
+
+    def slow_disk(path):
+        time.sleep(0.02)
+        synced.add(Path(path))
+
+    def noting(own, name):
+        if name.startswith("checkpoints/train/"):
+            later = Path(run.uri, name).with_name(f"{int(name[-6:]) + 1:06}")
+            there.append(set(later.glob("*.arrow")) <= synced and later.is_dir())
+        remove(own, name)
+
+    monkeypatch.setattr(folder, "to_disk", slow_disk)
+    monkeypatch.setattr(Folder, "remove", noting)
+    retrain(run, {"train.patience": 0})
+    assert there == [True, True]
 
 
 def test_other_settings_do_not_resume_it(run, stopped, caplog):

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from pydantic import Field
@@ -42,6 +43,8 @@ class Checkpoints:
         """The checkpoints to resume from, newest first."""
         self._best_of: dict[int, int] = {}
         self._stamps: dict[int, Stamp] = {}
+        self._flusher = ThreadPoolExecutor(1)
+        self._flushed: Future[None] | None = None
         self.next_number = 1
 
     def resume(self) -> State | None:
@@ -85,15 +88,7 @@ class Checkpoints:
     def save(self, state: State) -> None:
         number = self.next_number
         self.next_number += 1
-        written = self._team.each(
-            lambda: write_tables(
-                self._run,
-                f"{self._folder}/{number:06}",
-                self._tables,
-                self._plan.stage,
-                self._team.leads,
-            )
-        )
+        written = self._team.each(lambda: self._write(f"{self._folder}/{number:06}"))
         record = {"state": state.model_dump(), "files": merged(written)}
         record["holdings"] = self._tables.layout.holdings()
         self._complete = [number, *self._complete[:1]]
@@ -106,6 +101,18 @@ class Checkpoints:
             return self._stamps[number]
 
         self._stamps[number] = self._team.leader(complete)
+
+    def wait_for_disk(self) -> None:
+        """Until this worker's part of the last checkpoint would outlast a crash of its machine."""
+        if self._flushed:
+            self._flushed.result()
+
+    def _write(self, folder: str) -> dict[str, Stamp]:
+        """The disk takes the files while training goes on. Until then the one before is kept."""
+        self.wait_for_disk()
+        files = write_tables(self._run, folder, self._tables, self._plan.stage, self._team.leads)
+        self._flushed = self._flusher.submit(self._run.make_durable, files)
+        return files
 
     def _point_and_prune(self) -> None:
         kept = {*self._complete, *(self._best_of[number] for number in self._complete)} - {0}

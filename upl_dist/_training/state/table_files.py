@@ -32,7 +32,7 @@ def diverged(stage: str) -> Diverged:
 def write_tables(
     run: Run, folder: str, tables: Tables, stage: str, leads: bool
 ) -> dict[str, Stamp]:
-    """This worker's files."""
+    """This worker's files, which are not yet durable."""
 
     def sane(vectors: Array) -> Array:
         if not np.abs([vectors.min(initial=0), vectors.max(initial=0)]).max() < _LARGEST_SANE:
@@ -43,14 +43,14 @@ def write_tables(
     for name, table, rows in _small_parts(folder, tables, layers=leads):
         columns: dict[str, Any] = table.read(rows)
         sane(columns["vector"])
-        files[name] = run.write(name, arrow_bytes(columns))
+        files[name] = run.write(name, arrow_bytes(columns), durable=False)
     if layout.checkpoint_file:
         name, table = f"{folder}/{layout.checkpoint_file}", layout.table
         columns = {key: Matrix(v.shape[1], table.blocks(key)) for key, v in table.named.items()}
         columns["vector"] = Matrix(table.width, map(sane, table.blocks("vector")))
         if items := layout.row_items():
             columns["item"] = Numbers(np.int32, items)
-        files[name] = write_arrow(run, name, table.rows, columns)
+        files[name] = write_arrow(run, name, table.rows, columns, durable=False)
     return files
 
 
