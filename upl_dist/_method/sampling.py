@@ -85,14 +85,17 @@ class Sampler:
         """`users` are the bucket's vectors in the relevance model."""
         self.clicks, self._weighting, self._users = clicks, weighting, users
         self._n_items = len(weighting.theta)
-        self._theta_i = weighting.theta[clicks.item]
         self._cells_before = clicks.row.astype(np.int64) * self._n_items
         self._clicked_cells = self._cells_before + clicks.item
         # A one-probe filter spares nearly every draw the binary search.
         self._filter = np.zeros(16 * len(clicks.row) + 1, bool)
-        self._filter[self._clicked_cells % len(self._filter)] = True
-        n_u = (clicks.per_user if clicks.in_all is None else clicks.in_all)[clicks.row]
+        self._filter.put(self._slots(self._clicked_cells), True)
+        n_u = (clicks.per_user if clicks.in_all is None else clicks.in_all).take(clicks.row)
         self._cells = (weighting.balance or self._n_items - n_u) / n_u
+
+    @cached_property
+    def _theta_i(self) -> Array:
+        return self._weighting.theta.take(self.clicks.item)
 
     def draw(
         self,
@@ -105,7 +108,7 @@ class Sampler:
 
         A draw that hits a click is dropped and not redrawn, which gives every pair the same chance.
         """
-        order = np.concatenate([rng.permutation(len(self._theta_i)) for _ in range(passes)])
+        order = np.concatenate([rng.permutation(len(self.clicks.row)) for _ in range(passes)])
         if rivals:
             return self.weigh(order, rivals.draw(rng, self.clicks.item.take(order)), explain)
         return self.weigh(order, rng.integers(self._n_items, size=len(order), dtype="i"), explain)
@@ -124,10 +127,10 @@ class Sampler:
         keep = j != self.clicks.item.take(click) if method.keeps_clicked_j else ~clicked
         click, j = click[keep], j[keep]
         u = self.clicks.row.take(click)
-        unknown = np.broadcast_to(np.nan, len(j))
+        unknown, with_theta = np.broadcast_to(np.nan, len(j)), method.needs_theta or explain
         triples = Triples(
-            theta_i=self._theta_i.take(click),
-            theta_j=weighting.theta.take(j),
+            theta_i=self._theta_i.take(click) if with_theta else unknown,
+            theta_j=weighting.theta.take(j) if with_theta else unknown,
             gamma_j=self._gamma(u, j) if method.needs_gamma else unknown,
             clicked_j=clicked[keep],
             noclick_j=unknown if weighting.noclick is None else weighting.noclick.take(j),
@@ -140,9 +143,12 @@ class Sampler:
             block |= {name: getattr(triples, name) for name in ("theta_i", "theta_j", "gamma_j")}
         return block
 
-    def _is_click(self, cells: Array) -> Array:
+    def _slots(self, cells: Array) -> Array:
         size = len(self._filter)
-        hit = self._filter.take(cells - cells // size * size)  # NumPy vectorises // but not %.
+        return cells - cells // size * size  # NumPy vectorises // but not %.
+
+    def _is_click(self, cells: Array) -> Array:
+        hit = self._filter.take(self._slots(cells))
         maybe = cells[hit]
         place = np.searchsorted(self._clicked_cells, maybe)
         hit[hit] = self._clicked_cells.take(place, mode="clip") == maybe

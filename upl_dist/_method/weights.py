@@ -57,6 +57,8 @@ class Method:
     """Multiplies the pair's loss or, for a pointwise method, δ0 of the unclicked cell (u, j)."""
     click: Callable[[Floats], tuple[Floats | float, Floats | float]] | None = None
     """Makes a method pointwise: the multipliers of δ1 and δ0 in the clicked cell, given θ_i."""
+    needs_theta: bool = True
+    """Whether `weight` does. In a large catalogue each θ is a cache miss."""
     needs_gamma: bool = False
     keeps_clicked_j: bool = False
     clipped: bool = False
@@ -79,6 +81,8 @@ METHODS = {
     "ubpr": Method(_ubpr_weight, keeps_clicked_j=True, clipped=True),
     "ubpr_nclip": Method(_ubpr_weight, keeps_clicked_j=True),
     "wmf": Method(lambda t: t.cells * t.w, click=lambda theta: (1, 0)),
-    "relmf": Method(lambda t: t.cells, click=lambda theta: (1 / theta, 1 - 1 / theta)),
+    "relmf": Method(
+        lambda t: t.cells, click=lambda theta: (1 / theta, 1 - 1 / theta), needs_theta=False
+    ),
     "mfdu": Method(lambda t: t.cells / t.noclick_j, click=lambda theta: (1 / theta, 0)),
 }
