@@ -7,7 +7,7 @@ from benchmarks.bench import Bench, Cost, show, upl
 from benchmarks.logs import generated_log
 from upl_dist._store.run import Run
 
-_SIZES = {"users": 10_000_000, "items": 5_000_000, "clicks": 100_000_000}
+_USERS, _ITEMS, _CLICKS = 10_000_000, 5_000_000, 100_000_000
 _SAMPLE = 10_000
 _HEAP = "6g"
 
@@ -28,7 +28,7 @@ def measure(bench: Bench) -> None:
 
 
 def _whole_job(bench: Bench, divisor: int) -> tuple[dict[str, Cost], dict[str, str]]:
-    log = generated_log(bench.work, *(size // divisor for size in _SIZES.values()))
+    log = generated_log(bench.work, _USERS // divisor, _ITEMS // divisor, _CLICKS // divisor)
     out = bench.work / f"large-{divisor}"
     shutil.rmtree(out, ignore_errors=True)
     users = range(_SAMPLE)
@@ -52,9 +52,10 @@ def _figures(run: Run) -> dict[str, str]:
     for stage in ("relevance", "train"):
         summary = run.completed(stage).summary
         last = summary.history[-1]
+        assert last.seconds and last.exchange_seconds
         found[f"{stage}: epochs, items"] = f"{len(summary.history)}, {summary.items}"
         found[f"{stage}: its last epoch"] = (
-            f"{last.seconds:.0f} s, {(last.exchange_seconds or 0) / last.seconds:.0%} waiting, "
+            f"{last.seconds:.0f} s, {last.exchange_seconds / last.seconds:.0%} waiting, "
             f"{last.rounds * last.bytes_per_round / 1e9:.2f} GB sent"
         )
     result = run.read_json("metrics.json")

@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from tests.support import make_run, retrain, rewrite_shards, shell, vectors, write
+from tests.support import make_run, quick, retrain, rewrite_shards, shell, vectors, write
 from upl_dist import UplError, load
+from upl_dist._config.resolved import relevance_negatives
 from upl_dist._errors import Diverged
 from upl_dist._method.rankers import sigmoid
 from upl_dist._method.weights import METHODS
@@ -110,3 +113,18 @@ def test_a_warm_start_carries_both_models_over_by_id(spark, trained, log, tmp_pa
     assert tastes[0] == pytest.approx(tastes[1], abs=1e-4)
     with pytest.raises(UplError, match=r"train\.dim=16, not 8"):
         retrain(run, {"train.dim": 8})
+
+
+@pytest.mark.parametrize(
+    ("items", "clicks", "given", "wanted"),
+    [
+        (1000, 10**5, None, 5),
+        (10**6, 2 * 10**6, None, 25),
+        (10**6, 10**7, None, 5),
+        (10**6, 10**9, None, 2),
+        (10**6, 10**9, 40, 40),
+    ],
+)
+def test_a_large_log_gets_shorter_epochs_of_relevance(items, clicks, given, wanted):
+    shape = SimpleNamespace(n_items=items, n_clicks=clicks)
+    assert relevance_negatives(quick({"relevance.negatives": given}), shape) == wanted

@@ -15,6 +15,8 @@ _LARGE_CATALOGUE = 2000
 _CLICKS_AN_ITEM = 5
 # Up to this size some logs have too little to learn for the softmax, and trying both is cheap.
 _TRIED_ITEMS, _TRIED_CLICKS = 20_000, 2_000_000
+# For the same work, the relevance model learns more from short epochs than from long ones.
+_RELEVANCE_EPOCH = 50_000_000
 # From here, several workers train faster on sharded items than on replicas.
 SHARDED_FROM_ITEMS = 2**19
 # In a smaller catalogue, an item's block holds too few rivals.
@@ -61,6 +63,11 @@ def few_negatives(config: Config, log: Shape) -> int | None:
 def stored_negatives(config: Config, log: Shape) -> int:
     wanted = few_negatives(config, log) or default_negatives(log.n_items)
     return config.pairs.negatives or min(wanted, max(1, config.pairs.budget // log.n_clicks))
+
+
+def relevance_negatives(config: Config, log: Shape) -> int:
+    affordable = max(2, _RELEVANCE_EPOCH // log.n_clicks)
+    return config.relevance.negatives or min(default_negatives(log.n_items) // 4, affordable)
 
 
 def draws_within_blocks(config: Config, log: Shape) -> bool:

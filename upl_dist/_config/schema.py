@@ -49,7 +49,7 @@ class RelevanceSettings(Section):
     l2: float = Field(default=0.01, ge=0)
     """The penalty on the rows that an example touches."""
     negatives: int | None = Field(default=None, ge=1)
-    """Fresh draws for each click in an epoch. Unset: a quarter of `pairs.negatives`' default."""
+    """Fresh draws for each click in an epoch. Unset: from 2 to 25, by the log's size."""
     epochs: int = Field(default=20, ge=1)
     """The most epochs."""
     patience: int = Field(default=2, ge=0)

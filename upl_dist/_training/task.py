@@ -10,7 +10,7 @@ from upl_dist._config.schema import TrainSettings
 from upl_dist._method import Array
 from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.losses import Objective, item_terms
-from upl_dist._method.sampling import Weighting, default_negatives
+from upl_dist._method.sampling import Weighting
 from upl_dist._method.shared import Proposal
 from upl_dist._method.weights import METHODS
 from upl_dist._store.arrays import to_numpy
@@ -83,7 +83,7 @@ def relevance_task(prepared: Prepared, config: Config) -> Task:
     shared = own.model_dump(include={"dim", "learning_rate", "epochs", "patience"})
     terms = item_terms(method, prepared.theta)
     scale = 1.0 if own.loss == "likelihood" else _per_click(terms, prepared)
-    negatives = own.negatives or default_negatives(prepared.n_items) // 4
+    negatives = resolved.relevance_negatives(config, prepared)
     return Task(
         stage="relevance",
         settings=config.train.model_copy(update=fixed | shared),
