@@ -5,7 +5,7 @@ import pytest
 
 from tests.support import make_run, quick, retrain, rewrite_shards, shell, vectors, write
 from upl_dist import UplError, load
-from upl_dist._config.resolved import relevance_negatives
+from upl_dist._config.resolved import relevance_negatives, relevance_patience
 from upl_dist._errors import Diverged
 from upl_dist._method.rankers import sigmoid
 from upl_dist._method.weights import METHODS
@@ -118,13 +118,16 @@ def test_a_warm_start_carries_both_models_over_by_id(spark, trained, log, tmp_pa
 @pytest.mark.parametrize(
     ("items", "clicks", "given", "wanted"),
     [
-        (1000, 10**5, None, 5),
-        (10**6, 2 * 10**6, None, 25),
-        (10**6, 10**7, None, 5),
-        (10**6, 10**9, None, 2),
-        (10**6, 10**9, 40, 40),
+        (1000, 10**5, None, (5, 2)),
+        (10**6, 2 * 10**6, None, (25, 2)),
+        (10**6, 10**7, None, (5, 2)),
+        (10**6, 10**9, None, (2, 6)),
+        (10**6, 10**9, 1, (1, 2)),
     ],
 )
-def test_a_large_log_gets_shorter_epochs_of_relevance(items, clicks, given, wanted):
+def test_a_large_log_gets_shorter_epochs_of_relevance_and_more_patience(
+    items, clicks, given, wanted
+):
     shape = SimpleNamespace(n_items=items, n_clicks=clicks)
-    assert relevance_negatives(quick({"relevance.negatives": given}), shape) == wanted
+    config = quick({"relevance.negatives": given})
+    assert (relevance_negatives(config, shape), relevance_patience(config, shape)) == wanted

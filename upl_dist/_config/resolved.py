@@ -1,5 +1,6 @@
 """What the settings come to on a given log."""
 
+import math
 from typing import Protocol
 
 from upl_dist._config.schema import Config, obstacle_to_shared_negatives
@@ -17,6 +18,7 @@ _CLICKS_AN_ITEM = 5
 _TRIED_ITEMS, _TRIED_CLICKS = 20_000, 2_000_000
 # For the same work, the relevance model learns more from short epochs than from long ones.
 _RELEVANCE_EPOCH = 50_000_000
+_USUAL_PASSES = 5  # The fewest in the epoch of a small log.
 # From here, several workers train faster on sharded items than on replicas.
 SHARDED_FROM_ITEMS = 2**19
 # In a smaller catalogue, an item's block holds too few rivals.
@@ -68,6 +70,13 @@ def stored_negatives(config: Config, log: Shape) -> int:
 def relevance_negatives(config: Config, log: Shape) -> int:
     affordable = max(2, _RELEVANCE_EPOCH // log.n_clicks)
     return config.relevance.negatives or min(default_negatives(log.n_items) // 4, affordable)
+
+
+def relevance_patience(config: Config, log: Shape) -> int:
+    """A large model gains nothing in its first passes, and short epochs must not end it there."""
+    if config.relevance.negatives:
+        return config.relevance.patience
+    return config.relevance.patience * math.ceil(_USUAL_PASSES / relevance_negatives(config, log))
 
 
 def draws_within_blocks(config: Config, log: Shape) -> bool:

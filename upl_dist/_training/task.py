@@ -80,7 +80,8 @@ def default_learning_rate(n_items: int) -> float:
 def relevance_task(prepared: Prepared, config: Config) -> Task:
     own, method = config.relevance, METHODS["relmf"]
     fixed = {"ranker": "mf", "optimizer": "adagrad", "steps": None}
-    shared = own.model_dump(include={"dim", "learning_rate", "epochs", "patience"})
+    shared = own.model_dump(include={"dim", "learning_rate", "epochs"})
+    shared["patience"] = resolved.relevance_patience(config, prepared)
     terms = item_terms(method, prepared.theta)
     scale = 1.0 if own.loss == "likelihood" else _per_click(terms, prepared)
     negatives = resolved.relevance_negatives(config, prepared)
