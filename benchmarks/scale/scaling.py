@@ -49,6 +49,8 @@ def measure(bench: Bench) -> None:
     ratio = hot.seconds / hot.epoch.pairs / (plain.seconds / plain.epoch.pairs)
     outside = (hot.epoch.exchange_seconds or 0) / hot.seconds
     print(f"\nWith an item that all clicked: {ratio:.2f}× the time a pair, {outside:.0%} waiting.")
+    last = timed(bench.catalogue(5_000_000, 10_000_000, "upl"), 2, "sharded").epoch
+    print(f"With UPL, each sends {last.rounds * last.bytes_per_round / 1e9:.2f} GB at 5 million.")
 
 
 def _generated(bench: Bench, items: int, clicks: int, skewed: bool = False) -> Run:

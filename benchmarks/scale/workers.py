@@ -9,14 +9,17 @@ from upl_dist._pipeline import Pipeline
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.launch import launch
 
-_TEAMS = {"replicated": (1, 2, 4, 8), "sharded": (2, 4, 8, 16)}
+_TEAMS = {
+    "bpr": {"replicated": (1, 2, 4, 8), "sharded": (2, 4, 8, 16)},
+    "upl": {"replicated": (1,), "sharded": (2, 4, 8, 16)},
+}
 
 
 def measure(bench: Bench) -> None:
     test = read_lists(bench.data("yelp2018/test_id.txt"))
-    for method in ("bpr", "upl"):
+    for method, layouts in _TEAMS.items():
         rows, alone = [], None
-        for items, teams in _TEAMS.items():
+        for items, teams in layouts.items():
             run = bench.yelp(method, items)
             for workers in teams:
                 train(run, workers)
