@@ -9,7 +9,7 @@ from upl_dist._pipeline import Pipeline
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.launch import launch
 
-_TEAMS = {
+_TEAMS: dict[str, dict[str, tuple[int, ...]]] = {
     "bpr": {"replicated": (1, 2, 4, 8), "sharded": (2, 4, 8, 16)},
     "upl": {"replicated": (1,), "sharded": (2, 4, 8, 16)},
 }
