@@ -46,14 +46,14 @@ class ItemBlocks:
         return -(-self.prime // self.count)
 
     def block_of(self, items: Array) -> Array:
-        places = _remainder(items.astype(np.int64) * self.multiplier + self.offset, self.prime)
-        return _remainder(places, self.count)
+        places = remainder(items.astype(np.int64) * self.multiplier + self.offset, self.prime)
+        return remainder(places, self.count)
 
     def items_in(self, block: int) -> Array:
         """The item at each of its places, or -1. A block past the last is empty."""
         places = np.arange(self.rows) * self.count + block
         inverse = pow(self.multiplier, -1, self.prime)
-        items = _remainder((places - self.offset) * inverse, self.prime)
+        items = remainder((places - self.offset) * inverse, self.prime)
         exists = (items < self.items) & (places < self.prime) & (block < self.count)
         return np.where(exists, items, -1).astype(np.int32)
 
@@ -73,7 +73,7 @@ class ItemBlocks:
         return mask
 
 
-def _remainder(values: Array, divisor: int) -> Array:
+def remainder(values: Array, divisor: int) -> Array:
     return values - values // divisor * divisor  # NumPy vectorises // but not %.
 
 

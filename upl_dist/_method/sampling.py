@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upl_dist._method import Array
+from upl_dist._method.blocks import remainder
 from upl_dist._method.rankers import sigmoid
 from upl_dist._method.rivals import Rivals, StripedRows
 from upl_dist._method.weights import Method, Triples
@@ -89,7 +90,7 @@ class Sampler:
         self._clicked_cells = self._cells_before + clicks.item
         # A one-probe filter spares nearly every draw the binary search.
         self._filter = np.zeros(16 * len(clicks.row) + 1, bool)
-        self._filter.put(self._slots(self._clicked_cells), True)
+        self._filter.put(remainder(self._clicked_cells, len(self._filter)), True)
         n_u = (clicks.per_user if clicks.in_all is None else clicks.in_all).take(clicks.row)
         self._cells = (weighting.balance or self._n_items - n_u) / n_u
 
@@ -143,12 +144,8 @@ class Sampler:
             block |= {name: getattr(triples, name) for name in ("theta_i", "theta_j", "gamma_j")}
         return block
 
-    def _slots(self, cells: Array) -> Array:
-        size = len(self._filter)
-        return cells - cells // size * size  # NumPy vectorises // but not %.
-
     def _is_click(self, cells: Array) -> Array:
-        hit = self._filter.take(self._slots(cells))
+        hit = self._filter.take(remainder(cells, len(self._filter)))
         maybe = cells[hit]
         place = np.searchsorted(self._clicked_cells, maybe)
         hit[hit] = self._clicked_cells.take(place, mode="clip") == maybe
