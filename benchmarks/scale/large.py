@@ -56,7 +56,7 @@ def _figures(run: Run) -> dict[str, str]:
         found[f"{stage}: epochs, items"] = f"{len(summary.history)}, {summary.items}"
         found[f"{stage}: its last epoch"] = (
             f"{last.seconds:.0f} s, {last.exchange_seconds / last.seconds:.0%} waiting, "
-            f"{last.rounds * last.bytes_per_round / 1e9:.2f} GB sent"
+            f"{last.bytes_sent / 1e9:.2f} GB sent"
         )
     result = run.read_json("metrics.json")
     found["users judged"] = f"{result['metrics']['all']['users']:,}"

@@ -18,7 +18,7 @@ def measure(bench: Bench) -> None:
     for items in ("sharded", "replicated"):
         free, _ = _timed(bench, run, items, None)
         held, epoch = _timed(bench, run, items, "1gbit")
-        sent, outside = epoch.rounds * epoch.bytes_per_round, epoch.exchange_seconds or 0
+        sent, outside = epoch.bytes_sent, epoch.exchange_seconds or 0
         times = f"{free:.1f}", f"{held:.1f} ({held / free:.2f}×)", f"{outside / held:.0%}"
         rows.append([items, f"{sent / 1e9:.2f}", *times])
     show(

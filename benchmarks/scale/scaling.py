@@ -35,7 +35,7 @@ def measure(bench: Bench) -> None:
             "2, sharded": sharded[name],
         }
         for team, (seconds, epoch, megabytes) in teams.items():
-            sent, outside = epoch.rounds * epoch.bytes_per_round, epoch.exchange_seconds or 0
+            sent, outside = epoch.bytes_sent, epoch.exchange_seconds or 0
             speed = f"{seconds:.1f}", f"{alone.seconds / seconds:.2f}×", f"{outside / seconds:.0%}"
             costs = f"{sent / 1e9:.2f}", f"{megabytes:,.0f}", f"{epoch.validation:.4f}"
             rows.append([name, team, *speed, *costs])
@@ -50,7 +50,7 @@ def measure(bench: Bench) -> None:
     outside = (hot.epoch.exchange_seconds or 0) / hot.seconds
     print(f"\nWith an item that all clicked: {ratio:.2f}× the time a pair, {outside:.0%} waiting.")
     last = timed(bench.catalogue(5_000_000, 10_000_000, "upl"), 2, "sharded").epoch
-    print(f"With UPL, each sends {last.rounds * last.bytes_per_round / 1e9:.2f} GB at 5 million.")
+    print(f"With UPL, each sends {last.bytes_sent / 1e9:.2f} GB at 5 million.")
 
 
 def _generated(bench: Bench, items: int, clicks: int, skewed: bool = False) -> Run:

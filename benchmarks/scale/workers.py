@@ -34,7 +34,7 @@ def measure(bench: Bench) -> None:
                     f"{own:.4f} ({own / first - 1:+.1%})"
                     for own, first in zip(figures, alone, strict=True)
                 ]
-                sent = f"{last.bytes_per_round * last.rounds / 1e6:.0f}"
+                sent = f"{last.bytes_sent / 1e6:.0f}"
                 rows.append([f"{workers}, {items}", last.rounds, sent, *cells])
         header = [f"{method}: workers", "rounds an epoch", "MB a worker an epoch"]
         show([*header, "Recall@20, test_id", "weighted to the tail"], rows)

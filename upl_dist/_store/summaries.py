@@ -81,6 +81,11 @@ class Epoch(BaseModel):
     rounds: int
     bytes_per_round: int
 
+    @property
+    def bytes_sent(self) -> int:
+        """By one worker, in the whole epoch."""
+        return self.rounds * self.bytes_per_round
+
 
 class Fitted(BaseModel):
     """What it takes to fit a new user to a model."""

@@ -114,7 +114,7 @@ def test_two_workers_train_every_stored_pair_once_and_never_the_same_row(own, bl
         assert len(loads) == 8 and loads.max() < 1.15 * loads.mean()
         # Five moves of a group in two turns, and 32 + 1 + 1 + 8 numbers to a row.
         last = own.completed("train").summary.history[-1]
-        assert last.rounds * last.bytes_per_round == pytest.approx(5 * 640 * 42 * 4, rel=0.1)
+        assert last.bytes_sent == pytest.approx(5 * 640 * 42 * 4, rel=0.1)
 
 
 @pytest.mark.slow
