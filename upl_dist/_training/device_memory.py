@@ -35,10 +35,11 @@ def bytes_needed(task: Task, buckets: Buckets, workers: int) -> int:
     settings, dim = task.settings, task.settings.dim
     share, copies = choose_layout(task, workers)[0].footprint(task, workers)
     trained = dim + 1 if settings.optimizer == "adagrad" else 4 * dim + 1
-    read = task.item_terms.shape[1] + (task.sharing.gamma_width if task.sharing else 0)
+    gamma = task.sharing.gamma_width if task.sharing else 0
+    item = copies * trained + task.item_terms.shape[1] + gamma
     users = sum(buckets.users) * math.ceil(len(buckets) / workers) / len(buckets)
     step = settings.batch * (_VECTORS_A_PAIR * dim + _NUMBERS_A_NEGATIVE * task.shared_negatives)
-    return 4 * int(users * trained + share * task.n_items * (copies * trained + read) + step)
+    return 4 * int(users * (trained + gamma) + share * task.n_items * item + step)
 
 
 def memory_limit() -> int:

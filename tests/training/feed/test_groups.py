@@ -55,7 +55,6 @@ def test_groups_hold_every_row_once_and_mask_just_the_clicks(
         np.unpackbits(groups.clicked.view(np.uint8), 2, width, "little")[present], wanted
     )
     np.testing.assert_array_equal(groups.clicks[present], clicked.sum(axis=1)[own])
-    np.testing.assert_array_equal(groups.gamma_users[present], gamma[own])
 
 
 @given(sizes=st.lists(st.integers(0, 9), max_size=6), size=st.integers(1, 7))

@@ -18,12 +18,11 @@ class Groups(NamedTuple):
     """A visit is up to four rows of one user, who is scored against the negatives once."""
 
     u: Array
-    """Groups by visits. The next three have something for each of those."""
+    """Groups by visits. The next two have something for each of those."""
     clicks: Array
     """How many the user has in all."""
     clicked: Array
     """A bit for each of the group's negatives, the first in the lowest."""
-    gamma_users: Array
     i: Array
     """Groups by visits by rows, like the next two."""
     j: Array
@@ -51,7 +50,6 @@ def grouped(pairs: Pairs, draw: Draw, visits: int, fill: Fill) -> Groups:
         u=np.full(shape, PADDING, np.int32),
         clicks=np.zeros(shape, np.float32),
         clicked=np.zeros((*shape, -(-negatives.items.shape[1] // 32)), np.uint32),
-        gamma_users=np.zeros((*shape, negatives.gamma_users.shape[1]), np.float32),
         i=np.full(rows, PADDING, np.int32),
         j=np.full(rows, PADDING, np.int32),
         weight=np.zeros(rows, np.float32),
@@ -80,5 +78,4 @@ def fill(out: Groups, pairs: Pairs, negatives: Negatives, counts: Array, places:
     cells = np.divmod(np.arange(len(listed)), out.u.shape[1])
     out.u[cells] = listed + negatives.first_user
     out.clicks[cells] = np.diff(negatives.click_starts)[listed]
-    out.gamma_users[cells] = negatives.gamma_users[listed]
     out.clicked[:] = click_mask(listed, out.u.shape[1], negatives)

@@ -4,7 +4,6 @@
 
 #include <algorithm>
 #include <cstdint>
-#include <cstring>
 #include <vector>
 
 namespace upl {
@@ -55,14 +54,13 @@ class Drawn {
 
 }  // namespace upl
 
-// The last seven arrays are those of `Groups`, filled with padding.
+// The last six arrays are those of `Groups`, filled with padding.
 extern "C" void upl_fill_groups(
     int64_t rows, int64_t listed, int64_t first_user, int64_t groups, int64_t visits,
-    int64_t rows_per_visit, int64_t width, int64_t gamma_width, const int64_t* counts,
-    const int64_t* places, const int32_t* u, const int32_t* i, const int32_t* j,
-    const float* weight, const int32_t* drawn, const int32_t* starts, const int32_t* clicks,
-    const float* gamma, int32_t* out_u, float* out_clicks, uint32_t* out_clicked, float* out_gamma,
-    int32_t* out_i, int32_t* out_j, float* out_weight) {
+    int64_t rows_per_visit, int64_t width, const int64_t* counts, const int64_t* places,
+    const int32_t* u, const int32_t* i, const int32_t* j, const float* weight,
+    const int32_t* drawn, const int32_t* starts, const int32_t* clicks, int32_t* out_u,
+    float* out_clicks, uint32_t* out_clicked, int32_t* out_i, int32_t* out_j, float* out_weight) {
   struct Dealer {
     int32_t first, count, turn, slot;
   };
@@ -85,7 +83,6 @@ extern "C" void upl_fill_groups(
     for (int64_t v = group * visits; v < std::min<int64_t>(used, (group + 1) * visits); ++v) {
       const int64_t user = out_u[v] - first_user;
       out_clicks[v] = starts[user + 1] - starts[user];
-      std::memcpy(out_gamma + v * gamma_width, gamma + user * gamma_width, 4 * gamma_width);
       uint32_t* bits = out_clicked + v * ((width + 31) / 32);
       negatives.Mark(clicks + starts[user], clicks + starts[user + 1], bits);
     }

@@ -12,8 +12,8 @@ from upl_dist._training.feed.groups import Fill, Groups, fill
 from upl_dist._training.feed.negatives import Negatives
 from upl_dist._training.steps.compiling import CannotCompile, load_library
 
-# The types of the arrays that upl_fill_groups takes, after its eight sizes.
-_KINDS = "qq" + "iiif" + "iiif" + "ifIfiif"
+# The types of the arrays that upl_fill_groups takes, after its seven sizes.
+_KINDS = "qq" + "iiif" + "iii" + "ifIiif"
 
 
 def fastest_fill() -> Fill:
@@ -23,7 +23,7 @@ def fastest_fill() -> Fill:
     except CannotCompile:
         return fill
     arrays = [np.ctypeslib.ndpointer(kind, flags="C") for kind in _KINDS]
-    function.argtypes, function.restype = [*[ctypes.c_int64] * 8, *arrays], None
+    function.argtypes, function.restype = [*[ctypes.c_int64] * 7, *arrays], None
     return partial(_compiled_fill, function)
 
 
@@ -31,6 +31,5 @@ def _compiled_fill(
     function: Any, out: Groups, pairs: Pairs, negatives: Negatives, counts: Array, places: Array
 ) -> None:
     sizes = len(pairs.u), len(counts), negatives.first_user, *out.i.shape
-    widths = negatives.items.shape[1], negatives.gamma_users.shape[1]
-    bucket = negatives.click_starts, negatives.clicks, negatives.gamma_users
-    function(*sizes, *widths, counts, places, *pairs, negatives.items, *bucket, *out[:7])
+    drawn, bucket = negatives.items, (negatives.click_starts, negatives.clicks)
+    function(*sizes, drawn.shape[1], counts, places, *pairs, drawn, *bucket, *out[:6])

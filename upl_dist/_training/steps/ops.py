@@ -19,6 +19,7 @@ from upl_dist._training.state.tables import Variables
 from upl_dist._training.steps.grouping import fastest_fill
 from upl_dist._training.steps.ops_shared import train_shared
 from upl_dist._training.steps.ops_stored import train_stored
+from upl_dist._training.steps.user_gamma import UserGamma
 from upl_dist._training.task import Recipe
 from upl_dist._watchdog import alive
 
@@ -45,6 +46,7 @@ class OpsStep:
         """The places for stored pairs in a step."""
         with tf.device(self._device):
             self._loss = tf.Variable(0.0, False, dtype=tf.float64)
+            self._gamma = UserGamma(tables.users.rows, tables.items.gamma.shape[1])
         self.function = tf.function(self._step, jit_compile=True, autograph=False)
         self._compiled: Any = None
         self._fill = fastest_fill() if sharing else fill
@@ -60,6 +62,7 @@ class OpsStep:
         return float(self._loss)
 
     def take(self, batch: tf.Tensor) -> None:
+        self._gamma.catch_up()
         if self._compiled is None:  # It refuses any other shape, and so is never compiled again.
             self._compiled = self.function.get_concrete_function(batch)
         self._compiled(batch)
@@ -75,7 +78,11 @@ class OpsStep:
 
     def _columns(self, work: Iterable[Work]) -> Iterator[Sequence[Array]]:
         for pairs, draw in work:
-            yield grouped(pairs, draw, self._visits, self._fill) if draw else pairs
+            yield (
+                grouped(pairs, self._gamma.noting(draw), self._visits, self._fill)
+                if draw
+                else pairs
+            )
 
     def _sent(self, batch: Packed) -> tf.Tensor:
         self._layout = batch.columns
@@ -92,7 +99,7 @@ class OpsStep:
     def _step(self, batch: tf.Tensor) -> None:
         columns = self.unpacked(batch)
         if self._visits:
-            loss = train_shared(self._recipe, self._tables, Groups(*columns))
+            loss = train_shared(self._recipe, self._tables, self._gamma.variable, Groups(*columns))
         else:
             loss = train_stored(self._recipe, self._tables, Pairs(*columns))
         self._loss.assign_add(tf.cast(loss, tf.float64))

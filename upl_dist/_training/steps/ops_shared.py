@@ -11,8 +11,8 @@ from upl_dist._training.steps.updates import adagrad
 from upl_dist._training.task import Recipe
 
 
-def train_shared(recipe: Recipe, tables: Variables, batch: Groups) -> tf.Tensor:
-    """Update the tables, and return the summed loss."""
+def train_shared(recipe: Recipe, tables: Variables, gamma: tf.Variable, batch: Groups) -> tf.Tensor:
+    """Update the tables, and return the summed loss. `gamma` has a row for each user."""
     users, items, objective = tables.users, tables.items, recipe.objective
     real, places = batch.i != PADDING, [batch.i, batch.j, batch.negatives]
     factors = tf.where(
@@ -20,7 +20,8 @@ def train_shared(recipe: Recipe, tables: Variables, batch: Groups) -> tf.Tensor:
     )
     click = tf.ones_like(batch.weight)
     if items.gamma.shape[1]:
-        logits = tf.matmul(batch.gamma_users, tf.gather(items.gamma, batch.negatives), False, True)
+        sides = tf.gather(gamma, batch.u), tf.gather(items.gamma, batch.negatives)
+        logits = tf.matmul(*sides, transpose_b=True)
         theta = tf.gather(items.terms, batch.negatives)[:, None, :, 0]
         factors *= irrelevance(tf.math, theta, logits)
         click = 1 / tf.where(real, tf.gather(items.terms, batch.i)[..., 0], 1)

@@ -19,7 +19,7 @@ _NUDGE = 1e-5
 
 
 class ReferenceStep:
-    def __init__(self, recipe: Recipe, tables: Variables) -> None:
+    def __init__(self, recipe: Recipe, tables: Variables, gamma_users: Array) -> None:
         """It trains copies of the tables."""
         self._recipe, self._objective = recipe, recipe.objective
         self.users, self.items = (
@@ -27,7 +27,7 @@ class ReferenceStep:
             for table in (tables.users, tables.items)
         )
         """Each is the vectors, then their accumulators."""
-        self._gamma = tables.items.gamma.numpy()
+        self._gamma_users, self._gamma = gamma_users, tables.items.gamma.numpy()
 
     def take(self, batch: Sequence[Array]) -> None:
         if self._recipe.sharing:
@@ -70,9 +70,8 @@ class ReferenceStep:
         mask = np.unpackbits(batch.clicked.view(np.uint8), 2, recipe.shared_negatives, "little")
         factors, click = (1 - mask) * batch.negative_weights[:, None], np.ones(real.shape)
         if self._gamma.size:
-            logits = batch.gamma_users @ self._gamma.take(batch.negatives, 0, mode="clip").swapaxes(
-                1, 2
-            )
+            rivals = self._gamma.take(batch.negatives, 0, mode="clip").swapaxes(1, 2)
+            logits = self._gamma_users.take(batch.u, 0, mode="clip") @ rivals
             factors *= irrelevance(np, theta.take(batch.negatives, mode="clip")[:, None], logits)
             click /= theta.take(batch.i, mode="clip")
         kept = np.maximum(recipe.n_items - batch.clicks[..., None], 1) / recipe.n_items
@@ -114,7 +113,8 @@ class ReferenceStep:
 def error_against_numpy(specimen: Specimen, rows: int = 40_000) -> float:
     """Trains both ways, and gives the worst table's difference over how far it has moved."""
     recipe, tables, (pairs, draw) = specimen.recipe, specimen.tables(), specimen.work()
-    step, reference = OpsStep(recipe, tables), ReferenceStep(recipe, tables)
+    gamma_users = draw(1).gamma_users if draw else np.zeros(0)
+    step, reference = OpsStep(recipe, tables), ReferenceStep(recipe, tables, gamma_users)
     start = [table.copy() for table in reference.users + reference.items]
     with step.batches([[(pairs.rows(slice(rows)), draw)]]) as batches:
         for batch in batches:
