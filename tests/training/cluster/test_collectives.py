@@ -30,10 +30,9 @@ for most in (1, 11, 70):
     counts[1, 2] = most - 1
     rows = [[rng.random((n, 5), np.float32) for n in own] for own in counts]
     mine, wanted = np.concatenate(rows[rank]), np.concatenate([own[rank] for own in rows])
-    few = (tf.constant([rank] * 3), [1, 1, 1])
-    (found, ranks), received = team.alltoall([(tf.constant(mine), counts[rank]), few])
+    found, received = team.alltoall(tf.constant(mine), counts[rank])
     np.testing.assert_array_equal(found, wanted)
-    assert list(received) == list(counts[:, rank]) and list(ranks) == [0, 1, 2]
+    assert list(received) == list(counts[:, rank])
     everything = np.concatenate([part for own in rows for part in own])
     np.testing.assert_array_equal(team.allgather(tf.constant(mine)), everything)
     np.testing.assert_allclose(team.allreduce(tf.constant(everything)), 3 * everything, 1e-6)

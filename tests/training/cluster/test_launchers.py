@@ -21,7 +21,7 @@ from upl_dist._training.cluster.team import Team
 team = Team(1)
 with tf.device("CPU:1"):
     rows = tf.ones([2, 3]) * (team.rank + 1)
-results = team.allreduce(rows), team.allgather(rows), *team.alltoall([(rows, [1, 1])])[0]
+results = team.allreduce(rows), team.allgather(rows), team.alltoall(rows, [1, 1])[0]
 assert [float(tf.reduce_sum(result)) for result in results] == [18, 18, 9]
 assert [result.device for result in results] == [rows.device] * 3
 """

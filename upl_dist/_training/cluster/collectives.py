@@ -64,27 +64,23 @@ class Collectives:
                 passes.append(self._hvd.allgather(tensor[at : at + step]))
             return _by_sender(passes, counts, step)
 
-    def alltoall(self, parts: Sequence[tuple[tf.Tensor, Any]]) -> tuple[list[tf.Tensor], Array]:
-        """Send each worker its rows of each tensor, given how many go to each rank in turn.
+    def alltoall(self, tensor: tf.Tensor, counts: Any) -> tuple[tf.Tensor, Array]:
+        """Send each worker its rows, given how many go to each rank in turn.
 
-        Returns what the workers sent to this one, and how many rows of the first each sent.
+        Returns what the workers sent to this one, and how many rows each sent.
         """
-        tensors, sent = [tensor for tensor, _ in parts], np.array([own for _, own in parts])
+        sent = np.asarray(counts)
         if not self._hvd:
-            return tensors, sent[0]
-        step = min(_rows_within(_MOST_BYTES // self.size, tensor) for tensor in tensors)
-
-        def one_pass(at: int) -> list[tuple[tf.Tensor, Array]]:
-            return [_cut(t, counts, at, step) for t, counts in zip(tensors, sent, strict=True)]
-
-        with _beside(tensors[0]):
+            return tensor, sent
+        step = _rows_within(_MOST_BYTES // self.size, tensor)
+        one_pass = partial(_cut, tensor, sent, step=step)
+        with _beside(tensor):
             # With the first pass, each worker learns what is to come, and the longest run of all.
-            notice = tf.constant(np.c_[sent.T, np.full(self.size, sent.max())], tf.int64)
-            *first, notices = self._alltoalls([*one_pass(0), (notice, np.ones(self.size))])
-            *received, longest = np.asarray(notices).T
-            later = [self._alltoalls(one_pass(at)) for at in range(step, longest.max(), step)]
-            by_tensor = zip(zip(first, *later, strict=True), received, strict=True)
-            return [_by_sender(passes, counts, step) for passes, counts in by_tensor], received[0]
+            notice = tf.constant(np.c_[sent, np.full(self.size, sent.max())], tf.int64)
+            first, notices = self._alltoalls([one_pass(0), (notice, np.ones(self.size))])
+            received, longest = np.asarray(notices).T
+            later = [self._alltoalls([one_pass(at)])[0] for at in range(step, longest.max(), step)]
+            return _by_sender([first, *later], received, step), received
 
     def pass_on(self, tensors: Sequence[tf.Tensor], counts: Array) -> list[tf.Tensor]:
         """An alltoall of under 1 GiB. It reads no count back, so a device need not stop for it."""

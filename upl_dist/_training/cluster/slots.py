@@ -44,9 +44,9 @@ class Slots:
         holders = _places(self.held)[self.blocks.block_of(items)] // self.held.shape[1]
         order, counts = np.argsort(holders, kind="stable"), self._count(holders)
         with tf.device("CPU:0"):
-            [asked], lent = self._team.alltoall([(tf.constant(items[order], tf.int64), counts)])
+            asked, lent = self._team.alltoall(tf.constant(items[order], tf.int64), counts)
         rows = tf.gather(self.table.named[column], self.row_of[np.asarray(asked)])
-        [found], _ = self._team.alltoall([(rows, lent)])
+        found, _ = self._team.alltoall(rows, lent)
         return np.asarray(tf.gather(found, np.argsort(order)))
 
     def move(self, after: Array) -> int:
