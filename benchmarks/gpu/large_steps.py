@@ -16,8 +16,8 @@ _TEAMS: list[tuple[str, dict[str, Any], int]] = [
     ("bpr", {}, 1),
     ("bpr", {"train.items": "replicated"}, 2),
     ("bpr", {"train.items": "sharded"}, 2),
-    ("upl", _FUSED, 1),
-    ("upl", {}, 1),
+    # On test_ood, seeds differ by about as much as the steps do.
+    *(("upl", step | {"seed": seed}, 1) for seed in range(3) for step in (_FUSED, {})),
 ]
 
 
@@ -29,8 +29,9 @@ def measure(bench: Bench) -> None:
         run = _trained(bench, bench.data("yelp2018/train.txt"), "yelp", settings, workers)
         recalls = Judge(run).test(vectors_of(run), *tests)
         team = f"{workers}, {run.completed('train').summary.items}"
-        rows.append([method, _step(run), team, *(f"{recall:.4f}" for recall in recalls)])
-    show(["Yelp2018", "step", "workers", "Recall@20, test_id", "test_ood"], rows)
+        figures = (f"{recall:.5f}" for recall in recalls)
+        rows.append([method, str(run.config().seed), _step(run), team, *figures])
+    show(["Yelp2018", "seed", "step", "workers", "Recall@20, test_id", "test_ood"], rows)
 
     data, rows = Unbiased.read(bench, "Yahoo! R3"), []
     for changes in (_FUSED, {}):
