@@ -20,7 +20,9 @@ log = logging.getLogger(__name__)
 
 RELEASE = "0.28.1"
 # Raise this with each patch that changes behaviour, so that earlier builds are known and replaced.
-_PATCHES = "upl1"
+_PATCHES = "upl2"
+_SOUND = ("upl1",)
+"""Earlier builds that train as well, though only on a processor like the one that made them."""
 _SHA256 = "92a43f5a94c43907a56805bad15f19700c62ffc83b7ca483f9e104e229f67ef0"
 _BUILD_ENV = {
     "HOROVOD_WITH_TENSORFLOW": "1",
@@ -60,9 +62,21 @@ def is_ready() -> bool:
     return built_for() is not None and built_for() == tensorflow_version()
 
 
+def require() -> None:
+    if not is_ready():
+        raise UplError(
+            "More than one worker needs Horovod built for the installed TensorFlow. "
+            "Run `upl install-horovod`, or train with one worker."
+        )
+
+
+def _patches() -> str:
+    return (installed_version("horovod") or "").partition("+")[2]
+
+
 def flaw() -> str | None:
     """A warning about a build that works, but lacks our patches."""
-    if installed_version("horovod") == f"{RELEASE}+{_PATCHES}":
+    if _patches() in (*_SOUND, _PATCHES):
         return None
     return (
         "This build of Horovod sends training traffic from the address of the host's name, "
@@ -82,13 +96,14 @@ def install(nccl: bool = False) -> None:
     if tensorflow is None:
         raise UplError("TensorFlow is not installed. Install it first: pip install tensorflow")
     if is_ready() and not nccl:
-        if not flaw():
+        if _patches() == _PATCHES:
             log.info("Horovod %s is already built for TensorFlow %s.", RELEASE, tensorflow)
             return
         if _has_more_than_gloo():
             log.warning(
-                "The installed Horovod has NCCL or MPI, and is kept, though it ignores the choice "
-                "of a network interface. Give --nccl, or uninstall it first, to replace it."
+                "The installed Horovod has NCCL or MPI, and is kept, though it %s. To replace it, "
+                "run `upl install-horovod --nccl`, or uninstall it first.",
+                "ignores the choice of a network interface" if flaw() else "may need FMA and F16C",
             )
             return
     # pip's own wheel cache ignores which TensorFlow a wheel was compiled against.
@@ -109,6 +124,9 @@ def install(nccl: bool = False) -> None:
 def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     env = {**_BUILD_ENV, "MAKEFLAGS": f"-j{min(usable_cores(), 8)}"}
+    if platform.machine() == "x86_64":
+        # All that TensorFlow asks of a processor. Horovod would add whatever this one has.
+        env["HOROVOD_BUILD_ARCH_FLAGS"] = "-mavx"
     if nccl:
         env["HOROVOD_GPU_OPERATIONS"] = "NCCL"
     plain = ("--no-deps", "--no-build-isolation", "--no-cache-dir")
