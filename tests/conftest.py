@@ -1,10 +1,14 @@
+import contextlib
 import logging
 import shutil
+import sys
+from functools import cache
 
 import pytest
 from hypothesis import settings
 
-from tests.support import ROOT, Outcome, make_run
+from benchmarks.hosts import NoNamespaces, two_hosts
+from tests.support import ROOT, Outcome, make_run, shell, vectors
 from upl_dist._experiments.world import World
 from upl_dist._store.run import Run
 from upl_dist.cli import main
@@ -44,6 +48,41 @@ def log(world, tmp_path_factory):
 def trained(spark, log, tmp_path_factory):
     """A finished UPL run. Tests that change it take `run` instead."""
     return make_run(log, tmp_path_factory.mktemp("trained") / "run", {"pairs.explain": True})
+
+
+@pytest.fixture(scope="session")
+def by_horovodrun(trained, tmp_path_factory):
+    """The vectors of `trained`, when two workers of horovodrun train its ranker again."""
+    run = shutil.copytree(trained.uri, tmp_path_factory.mktemp("horovodrun") / "run")
+    done = shell("horovodrun", "-np", 2, sys.executable, ROOT / "jobs/train.py", run, "--force")
+    assert done.code == 0, done.err
+    return vectors(run)
+
+
+@pytest.fixture(scope="session")
+def spark_home(tmp_path_factory):
+    """Gives the folder of a release of Spark, as a cluster has it: outside our environment."""
+
+    @cache
+    def installed(release):
+        site = tmp_path_factory.mktemp("spark")
+        pip = [sys.executable, "-m", "pip", "install", "--target", site]
+        done = shell(*pip, f"pyspark=={release}.*", timeout=1200)
+        assert done.code == 0, done.err
+        return site / "pyspark"
+
+    return installed
+
+
+@pytest.fixture
+def namespaces():
+    """The commands that enter each of two hosts."""
+    with contextlib.ExitStack() as stack:
+        try:
+            entering = stack.enter_context(two_hosts())
+        except NoNamespaces as error:
+            pytest.skip(error.message)
+        yield entering
 
 
 @pytest.fixture

@@ -3,20 +3,22 @@
 import os
 from typing import NamedTuple
 
-# The innermost launcher comes first, as horovodrun and mpirun may run within a Slurm step.
+# The innermost launcher comes first, as mpirun may run within a Slurm step.
 _VARIABLES = (
-    ("horovodrun", "HOROVOD_RANK", "HOROVOD_SIZE"),
     ("mpirun", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("mpirun", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
     ("mpiexec or srun", "PMI_RANK", "PMI_SIZE"),
     ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+_JOB_NAMES = ("PMIX_NAMESPACE", "SLURM_JOB_ID", "SLURM_STEP_ID")
+_INDEX = "JOB_COMPLETION_INDEX"
 
 
 class Place(NamedTuple):
     launcher: str = ""
     rank: int = 0
     size: int = 1
+    rank_variable: str = ""
 
 
 def _number(name: str) -> int:
@@ -24,16 +26,59 @@ def _number(name: str) -> int:
     return int(value) if value.isdecimal() else 0
 
 
+def _read(launcher: str, rank: str, size: str) -> Place:
+    return Place(launcher, _number(rank), _number(size) or 1, rank)
+
+
 def place() -> Place:
+    told = _number("HOROVOD_SIZE")
+    if told == 1:
+        return Place()
+    if told and "HOROVOD_RANK" in os.environ:
+        launcher = "horovodrun" if has_rendezvous() else "The launcher"
+        return _read(launcher, "HOROVOD_RANK", "HOROVOD_SIZE")
+    # `srun --pty` gives a shell to its first task alone.
+    interactive = "SLURM_PTY_PORT" in os.environ
     for launcher, rank, size in _VARIABLES:
-        # `srun --pty` gives a shell to its first task alone.
-        if _number(size) and not (launcher == "srun" and "SLURM_PTY_PORT" in os.environ):
-            return Place(launcher, _number(rank), _number(size))
+        if _number(size) and not (launcher == "srun" and interactive):
+            return _read(launcher, rank, size)
     # A batch script is one process, though it is told how many tasks its job may start.
-    in_a_step = _number("SLURM_PROCID") or "SLURM_STEP_ID" in os.environ
-    if in_a_step and "SLURM_PTY_PORT" not in os.environ:
-        return Place("srun", _number("SLURM_PROCID"), _number("SLURM_NTASKS") or 1)
-    return Place()
+    if (_number("SLURM_PROCID") or "SLURM_STEP_ID" in os.environ) and not interactive:
+        return _read("srun", "SLURM_PROCID", "SLURM_NTASKS")
+    return _read("Kubernetes", _INDEX, "HOROVOD_SIZE") if told else Place()
+
+
+def has_rendezvous() -> bool:
+    """Whether the launcher serves Horovod's rendezvous itself, as horovodrun does."""
+    return bool(os.environ.get("HOROVOD_GLOO_RENDEZVOUS_ADDR"))
+
+
+def job_name() -> list[str]:
+    """The same for all processes of one mpirun or srun, and for no others."""
+    known = place().rank_variable in {rank for _, rank, _ in _VARIABLES}
+    return [os.environ.get(name, "") for name in _JOB_NAMES if known]
+
+
+def misplaced() -> str | None:
+    """What is wrong with variables that were set by hand, and would leave this worker alone."""
+    size, (_, rank, workers, variable) = os.environ.get("HOROVOD_SIZE"), place()
+    if size and not _number("HOROVOD_SIZE"):
+        return f"HOROVOD_SIZE must be the number of workers, not {size!r}."
+    if os.environ.get("HOROVOD_RANK") and not size and workers == 1:
+        return "HOROVOD_RANK is set without HOROVOD_SIZE. Set that to the number of workers."
+    if workers > 1 and variable not in os.environ:
+        return (
+            f"HOROVOD_SIZE is {workers}, but this process has no rank. Set HOROVOD_RANK, or on "
+            "Kubernetes give the Job `completionMode: Indexed`."
+        )
+    if workers > 1 and not (os.environ[variable].isdecimal() and rank < workers):
+        return f"{variable} is {os.environ[variable]!r}, and must be from 0 to {workers - 1}."
+    return None
+
+
+def may_have_peers() -> bool:
+    """A pod of an Indexed Job is not told how many there are, nor whether they are one team."""
+    return _INDEX in os.environ and not os.environ.get("HOROVOD_SIZE") and not is_worker()
 
 
 def is_worker() -> bool:

@@ -14,7 +14,14 @@ from typing import TYPE_CHECKING, Any
 from upl_dist._config import Config
 from upl_dist._console import quietly
 from upl_dist._errors import UplError
-from upl_dist._launcher import is_leader, is_worker, place
+from upl_dist._launcher import (
+    has_rendezvous,
+    is_leader,
+    is_worker,
+    may_have_peers,
+    misplaced,
+    place,
+)
 from upl_dist._locations import absolute
 from upl_dist._logs import Log
 from upl_dist._logs.frame_log import Frame
@@ -24,8 +31,9 @@ from upl_dist._store.lock import locked
 from upl_dist._store.manifest import ModelStage, Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training.cluster.launch import launch, require_horovod
-from upl_dist._training.cluster.orphans import exit_with_horovodrun
+from upl_dist._toolchain import horovod
+from upl_dist._training.cluster.launch import launch
+from upl_dist._training.cluster.meeting import meeting_in
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -43,7 +51,7 @@ class Pipeline(contextlib.ExitStack):
         if not hasattr(workers, "__index__") or workers < 1:
             raise UplError(f"The number of workers must be an integer from 1, not {workers!r}.")
         if workers > 1:
-            require_horovod()
+            horovod.require()
         self._workers, self._force = workers, force
         self._locked: set[Run] = set()
         self.soon_needed: list[str] = []
@@ -146,7 +154,9 @@ class Pipeline(contextlib.ExitStack):
         run.store(config)
 
     def fit(self, stage: ModelStage, run: Run, config: Config) -> None:
-        """Train in this process, in workers started here, or as one of horovodrun's workers."""
+        """Train in this process, in workers that it starts, or as one of a launcher's workers."""
+        if fault := misplaced():
+            raise UplError(fault)
         if stage == "relevance" and not METHODS[config.method].needs_gamma:
             log.info("relevance: not needed for %s.", config.method)
             if is_leader():
@@ -159,26 +169,35 @@ class Pipeline(contextlib.ExitStack):
             else:
                 from upl_dist._training.worker import Team, fit
 
+                if may_have_peers():
+                    log.warning(
+                        "This pod of an Indexed Job trains alone. To make the pods one team, set "
+                        "HOROVOD_SIZE to the Job's completions; if each has its own run, to 1."
+                    )
                 fit(Team(config.train.threads), run, config, plan)
             run.store(config)
 
     def _fit_as_worker(self, stage: ModelStage, run: Run, config: Config) -> None:
+        from upl_dist._training.cluster.joining import join
         from upl_dist._training.worker import Team, fit
 
         if self._workers > 1:
             raise UplError(
                 f"{place().launcher} has set the number of workers. Leave out --workers."
             )
+        if is_leader() and not has_rendezvous():
+            self.lock(run)  # Or two jobs' leaders could call the same meeting.
+        join(meeting_in(run, stage))
         team = Team(config.train.threads)
-        exit_with_horovodrun(team.stall_seconds)
 
-        def planned() -> dict[str, Any] | None:
+        def planned() -> list[dict[str, Any]] | None:
             plan = self._plan_fit(stage, run, config)
-            return plan.model_dump(mode="json") if plan else None
+            return [own.model_dump(mode="json") for own in (config, plan)] if plan else None
 
         with team.watched():
-            if plan := team.leader(planned):
-                fit(team, run, config, Plan(**plan))
+            # The leader's settings hold. Another may have read the run's before they were stored.
+            if job := team.leader(planned):
+                fit(team, run, Config(**job[0]), Plan(**job[1]))
                 if team.leads:
                     run.store(config)
 
@@ -193,7 +212,7 @@ class Pipeline(contextlib.ExitStack):
 
     def _begin_spark_stage(self, stage: str) -> None:
         if is_worker():
-            launcher, _, size = place()
+            launcher, _, size, _ = place()
             raise UplError(
                 f"{launcher} started {size} processes, and {stage} needs one. Launch only the "
                 "training stages so. If each process has a run of its own, set HOROVOD_SIZE=1."

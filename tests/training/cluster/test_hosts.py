@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from benchmarks.hosts import ADDRESSES, NoNamespaces, two_hosts
+from benchmarks.hosts import ADDRESSES
 from tests.processes import Job, wait_for
 from tests.support import ENV, ROOT, sets, shell
 from upl_dist._store.model import StoredModel
@@ -16,15 +16,12 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
-def hosts(tmp_path):
+def hosts(namespaces, tmp_path):
     """Yields the command that enters the first host, and the environment for its ssh."""
     if not (sshd := shutil.which("sshd", path="/usr/sbin")):
         pytest.skip("needs sshd")
     with contextlib.ExitStack() as stack:
-        try:
-            first, second = stack.enter_context(two_hosts())
-        except NoNamespaces as error:
-            pytest.skip(error.message)
+        first, second = namespaces
         key = tmp_path / "key"
         shell("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key, check=True)
         os.makedirs("/run/sshd", exist_ok=True)

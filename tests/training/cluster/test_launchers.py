@@ -2,11 +2,12 @@ import shutil
 import sys
 import time
 
+import numpy as np
 import pytest
 
 from tests.processes import Job
-from tests.support import ROOT, shell
-from upl_dist._launcher import place
+from tests.support import ROOT, sets, shell, vectors
+from upl_dist._launcher import job_name, misplaced, place
 
 TRAIN = ["python", ROOT / "jobs/train.py"]
 SRUN = {"SLURM_PROCID": "1", "SLURM_NTASKS": "4", "SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_ID": "0"}
@@ -39,32 +40,74 @@ assert [result.device for result in results] == [rows.device] * 3
         (SRUN | {"SLURM_PROCID": "0", "SLURM_PTY_PORT": "1"}, (0, 1)),
         (SRUN | {"HOROVOD_RANK": "0", "HOROVOD_SIZE": "8"}, (0, 8)),
         (SRUN | {"HOROVOD_SIZE": "1"}, (0, 1)),
+        (SRUN | {"HOROVOD_SIZE": "2"}, (1, 2)),
+        ({"JOB_COMPLETION_INDEX": "2", "HOROVOD_SIZE": "3"}, (2, 3)),
+        ({"JOB_COMPLETION_INDEX": "2", "HOROVOD_SIZE": "1"}, (0, 1)),
+        ({"JOB_COMPLETION_INDEX": "2"}, (0, 1)),
     ],
 )
 def test_a_process_knows_its_place(monkeypatch, variables, wanted):
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
-    assert place()[1:] == wanted
+    assert place()[1:3] == wanted and not misplaced()
 
 
-def test_a_task_of_srun_refuses_to_train_alone(upl, run, log, monkeypatch):
+@pytest.mark.parametrize(
+    ("variables", "said"),
+    [
+        ({"HOROVOD_SIZE": "2"}, "this process has no rank"),
+        ({"HOROVOD_RANK": "0"}, "without HOROVOD_SIZE"),
+        ({"HOROVOD_RANK": "0", "HOROVOD_SIZE": "$(WORKERS)"}, "not '$(WORKERS)'"),
+        ({"HOROVOD_RANK": "", "HOROVOD_SIZE": "2"}, "HOROVOD_RANK is '', and must be from 0 to 1"),
+        ({"JOB_COMPLETION_INDEX": "2", "HOROVOD_SIZE": "2"}, "must be from 0 to 1"),
+    ],
+)
+def test_a_worker_with_half_its_variables_does_not_train(upl, run, monkeypatch, variables, said):
     before = run.completed("train")
-    done = shell(*TRAIN, run, "--force", env=SRUN)
-    assert done.code == 2 and "worker 1: srun started 2" in done.err and "horovodrun" in done.err
-    assert run.completed("train") == before
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    done = upl("train", run, "--force")
+    assert done.code == 2 and said in done.err and run.completed("train") == before
+
+
+def test_a_pod_that_is_told_no_size_says_that_it_trains_alone(upl, run, monkeypatch):
+    monkeypatch.setenv("JOB_COMPLETION_INDEX", "1")
+    done = upl("train", run, "--force")
+    assert done.code == 0 and "warning: This pod of an Indexed Job trains alone" in done.err
+
+
+def test_steps_of_srun_meet_apart_and_do_not_run_spark(upl, run, log, monkeypatch):
     for name, value in SRUN.items():
         monkeypatch.setenv(name, value)
+    first = job_name()
+    monkeypatch.setenv("SLURM_STEP_ID", "1")
+    assert job_name() != first
     assert "prepare needs one" in upl("run", log, "--out", run).err
+
+
+def test_a_task_whose_peer_never_comes_ends_in_time_and_does_not_train(run):
+    before = run.completed("train")
+    env = SRUN | {"SLURM_PROCID": "0", "HOROVOD_START_TIMEOUT": "0.5"}
+    done = shell(*TRAIN, run, "--force", env=env)
+    assert done.code == 1 and "Worker 1 of 2 did not come within 0.5 seconds" in done.err
+    assert run.completed("train") == before
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("mpirun"), reason="needs Open MPI")
-def test_mpirun_is_refused_by_a_horovod_without_mpi(run):
-    before = run.completed("train")
-    local = ["--allow-run-as-root", "--oversubscribe", "-H", "localhost:2"]
-    done = shell("mpirun", *local, "-np", 2, *TRAIN, run, "--force")
-    assert done.code == 2 and "mpirun started 2 processes, but Horovod joined 1" in done.err
-    assert run.completed("train") == before
+def test_workers_of_mpirun_join_and_do_not_outlive_it(run, by_horovodrun):
+    local = ["mpirun", "--allow-run-as-root", "--oversubscribe", "-H", "localhost:2", "-np", 2]
+    done = shell(*local, *TRAIN, run, "--force")
+    assert done.code == 0, done.err
+    np.testing.assert_array_equal(vectors(run), by_horovodrun)
+
+    endless = " ".join(sets({"train.epochs": 10**6, "train.patience": 0}))
+    # The shell outlives mpirun, and no failing write tells the worker.
+    script = f"python {ROOT}/jobs/train.py {run} {endless} 2> /dev/null; true"
+    with Job(*local, "sh", "-c", script) as job:
+        job.until(lambda: run.exists("checkpoints/train/latest.json"))
+        job.process.kill()
+        job.ends(30)
 
 
 @pytest.mark.slow

@@ -1,45 +1,63 @@
-"""The program of a worker that `launch` starts. Its one argument is the job's scratch folder."""
+"""The program of a worker that `WorkerJob.start` starts."""
 
-import json
+import contextlib
+import itertools
+import logging
 import signal
 import sys
-from pathlib import Path
 
 from upl_dist._config import Config
 from upl_dist._console import show_log
-from upl_dist._errors import explain
+from upl_dist._errors import Interrupted, explain, without_secrets
+from upl_dist._launcher import is_leader, is_worker, place
 from upl_dist._store.folder import Folder
-from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run
-from upl_dist._training.cluster.orphans import exit_when_stdin_closes
+from upl_dist._training.cluster.orphans import exit_when_stdin_closes, exit_with_attempt
+from upl_dist._worker_job import Cause, Mailbox, WorkerJob
 
 
-def main(scratch: Path) -> int:
+class _Posted(logging.Handler):
+    def __init__(self, mailbox: Mailbox) -> None:
+        super().__init__()
+        self._mailbox, self._numbers = mailbox, itertools.count()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = without_secrets(record.getMessage())
+        with contextlib.suppress(OSError):
+            self._mailbox.post_line(place().rank, next(self._numbers), record.levelno, text)
+
+
+def main(job: WorkerJob) -> int:
     exit_when_stdin_closes()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The launcher answers Ctrl-C.
     from upl_dist._training.cluster.collectives import PeerLost
-    from upl_dist._training.cluster.team import Team
-    from upl_dist._training.worker import fit
+    from upl_dist._training.cluster.joining import join
+    from upl_dist._training.worker import Team, fit
 
-    job = json.loads((scratch / "job.json").read_text())
-    config = Config(**job["config"])
-    show_log(job["log_level"])
-    team = Team(config.train.threads)
+    config, mailbox, rank = Config(**job.config), Mailbox(job.mailbox), place().rank
+    show_log(job.log_level)
+    if job.is_remote:
+        exit_with_attempt(mailbox)
+        logger = logging.getLogger("upl_dist")
+        logger.addHandler(_Posted(mailbox))
+        logger.setLevel(job.log_level if is_leader() else logging.WARNING)
     try:
+        if is_worker():
+            join(Folder(mailbox.child("meeting")), job.reached_at)
+        team = Team(config.train.threads or job.threads)
         with team.watched():
-            fit(team, Run(job["run"]), config, Plan(**job["plan"]))
+            fit(team, Run(job.run), config, job.plan)
     except Exception as error:
         known = explain(error)
         if known is None:
-            error.add_note(f"That was on worker {team.rank}.")
+            error.add_note(f"That was on worker {rank}.")
             raise
-        text = str(known) if known._agreed or team.size == 1 else f"worker {team.rank}: {known}"
-        # Of several workers' errors, one that lost contact with the others says the least.
-        name = f"error-{int(isinstance(known, PeerLost))}-{team.rank:05}.json"
-        Folder(str(scratch)).write_json(name, {"exit_code": known.exit_code, "message": text})
+        text = str(known) if known._agreed or not is_worker() else f"worker {rank}: {known}"
+        cause = {PeerLost: Cause.PEER_LOST, Interrupted: Cause.STOPPED}.get(type(known))
+        mailbox.post_error(rank, cause or Cause.ERROR, known.exit_code, text)
         return known.exit_code
     return 0
 
 
 if __name__ == "__main__":
-    sys.exit(main(Path(sys.argv[1])))
+    sys.exit(main(WorkerJob.model_validate_json(sys.stdin.buffer.readline())))

@@ -1,18 +1,22 @@
 """Joins the processes that a launcher started into one Horovod job."""
 
 import os
-from functools import cache
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from upl_dist._errors import UplError
-from upl_dist._launcher import place
-from upl_dist._training.cluster.launch import require_horovod
+from upl_dist._launcher import has_rendezvous, misplaced, place
+from upl_dist._store.folder import Folder
+from upl_dist._toolchain import horovod, usable_cores
+from upl_dist._training.cluster.meeting import meeting_in
+from upl_dist._training.cluster.orphans import exit_with_horovodrun, exit_with_mpirun
 
 # Horovod's own stall shutdown cannot tell slow from stuck. It is left for workers that all wait.
 _LAST_RESORT_SECONDS = 24 * 3600
 _STALL = "HOROVOD_STALL_SHUTDOWN_TIME_SECONDS"
+_GLOO = "HOROVOD_GLOO_TIMEOUT_SECONDS"
+_SECONDS_TO_COME = 300
 
 
 class Joined(NamedTuple):
@@ -20,6 +24,11 @@ class Joined(NamedTuple):
     """The Horovod module."""
     stall_seconds: float
     """How long a worker may go without progress."""
+    cores: int
+    """This worker's share of its host's."""
+
+
+_joined: list[Joined] = []
 
 
 def _seconds(name: str) -> float:
@@ -29,31 +38,53 @@ def _seconds(name: str) -> float:
         raise UplError(f"{name} must be a number of seconds, not {os.environ[name]!r}.") from None
 
 
-@cache
-def join() -> Joined:
-    """Returns once every worker has called this."""
-    require_horovod()
+def join(meeting: Folder | None = None, reached_at: str = "") -> Joined:
+    """Returns once every worker has called this. A process joins once.
+
+    Unless horovodrun started them, the workers need a folder to meet in: by default, one in the
+    working directory. `reached_at` is an address of this host that the others can reach.
+    """
+    if not _joined:
+        _joined.append(_join(meeting or meeting_in(Folder.at("."), ""), reached_at))
+    return _joined[0]
+
+
+def _join(meeting: Folder, reached_at: str) -> Joined:
+    if fault := misplaced():
+        raise UplError(fault)
+    horovod.require()
     # Fresh pages for each table-sized tensor would be most of an exchange's cost. This allocator
     # keeps what it has had, and by default would stop at 64 GB.
     os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
     os.environ.setdefault("TF_CPU_BFC_MEM_LIMIT_IN_MB", str(2**24))
     # Gloo would give up on a late or frozen worker after 30 seconds. A dead one's sockets close,
     # and that is noticed at once whatever this says.
-    os.environ.setdefault("HOROVOD_GLOO_TIMEOUT_SECONDS", "1800")
-    stall_seconds = _seconds(_STALL) or _seconds("HOROVOD_GLOO_TIMEOUT_SECONDS") or 1800
+    seconds_to_come = _seconds("HOROVOD_START_TIMEOUT") or _seconds(_GLOO) or _SECONDS_TO_COME
+    os.environ.setdefault(_GLOO, "1800")
+    stall_seconds = _seconds(_STALL) or _seconds(_GLOO) or 1800
     os.environ[_STALL] = str(int(max(_LAST_RESORT_SECONDS, 2 * stall_seconds)))
     import horovod.tensorflow as hvd
+
+    from upl_dist._training.cluster.rendezvous import rendezvous
 
     if not tf.config.list_physical_devices("GPU"):
         # At its default of 1 ms, Horovod's polling takes a sixth of a training core.
         os.environ.setdefault("HOROVOD_CYCLE_TIME", "10")
-    hvd.init()
-    launcher, _, size = place()
+    launcher, _, size, rank_variable = place()
+    if launcher.startswith("mpi"):
+        exit_with_mpirun(rank_variable)
+    # A Horovod that was built with MPI, and not by us, joins through that.
+    if size == 1 or has_rendezvous() or (hvd.mpi_built() and launcher.endswith("run")):
+        hvd.init()
+        exit_with_horovodrun(stall_seconds)
+        sharers = hvd.local_size()
+    else:
+        with rendezvous(meeting, seconds_to_come, reached_at) as seat:
+            hvd.init()
+        sharers = seat.sharers
     if hvd.size() != size:
         raise UplError(
-            f"{launcher} started {size} processes, but Horovod joined {hvd.size()} of them, so "
-            f"they would train apart. Start the job once, with `horovodrun -np {size} -H "
-            "HOST:SLOTS,...`, or on one machine with --workers. If each process has a run of its "
-            "own, set HOROVOD_SIZE=1."
+            f"{launcher} started {size} processes, but this Horovod joined {hvd.size()} of them, "
+            "so they would train apart. Uninstall it, and run `upl install-horovod`."
         )
-    return Joined(hvd, stall_seconds)
+    return Joined(hvd, stall_seconds, usable_cores() // sharers)

@@ -1,12 +1,17 @@
 """Ends a worker whose launcher has gone, as it would otherwise train on and hold the run's lock."""
 
+import contextlib
 import os
 import socket
 import threading
 import time
-from functools import cache
+from collections.abc import Callable
+
+import psutil
 
 from upl_dist._errors import JobFailed
+from upl_dist._watchdog import ignore_this_thread
+from upl_dist._worker_job import Mailbox
 
 _ASK_EVERY_SECONDS = 1.0
 
@@ -21,7 +26,30 @@ def exit_when_stdin_closes() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-@cache
+def exit_with_attempt(mailbox: Mailbox) -> None:
+    """An executor that Spark has given up may still be running, and the next attempt too."""
+    _exit_unless(mailbox.is_open, _ASK_EVERY_SECONDS * (1 if mailbox.is_local else 5))
+
+
+def exit_with_mpirun(rank_variable: str) -> None:
+    """It, or its daemon on this host, is the nearest ancestor that has no rank itself."""
+    with contextlib.suppress(psutil.Error, StopIteration):
+        launcher = next(p for p in psutil.Process().parents() if rank_variable not in p.environ())
+        _exit_unless(lambda: launcher in psutil.Process().parents(), _ASK_EVERY_SECONDS)
+
+
+def _exit_unless(holds: Callable[[], bool], every_seconds: float) -> None:
+    def watch() -> None:
+        ignore_this_thread()
+        while True:
+            with contextlib.suppress(OSError, psutil.Error):
+                if not holds():
+                    os._exit(JobFailed.exit_code)
+            time.sleep(every_seconds)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def exit_with_horovodrun(patience_seconds: float) -> None:
     """Its death sends no signal through ssh, but closes its rendezvous server.
 

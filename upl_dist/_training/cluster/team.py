@@ -15,7 +15,7 @@ from upl_dist._launcher import is_worker
 from upl_dist._method import Array
 from upl_dist._toolchain import usable_cores
 from upl_dist._training.cluster.collectives import Collectives
-from upl_dist._training.cluster.joining import join
+from upl_dist._training.cluster.joining import Joined, join
 from upl_dist._watchdog import watched
 
 Json = TypeVar("Json")
@@ -24,12 +24,13 @@ Json = TypeVar("Json")
 class Team(Collectives):
     def __init__(self, threads: int | None = None, joined: bool = False) -> None:
         """`joined` starts Horovod even for one worker."""
-        hvd, self.stall_seconds = join() if joined or is_worker() else (None, 0.0)
+        alone = Joined(None, 0, usable_cores())
+        hvd, self.stall_seconds, cores = join() if joined or is_worker() else alone
         super().__init__(hvd)
-        local_size, local_rank = (hvd.local_size(), hvd.local_rank()) if hvd else (1, 0)
+        local_rank = hvd.local_rank() if hvd else 0
         gpus = tf.config.list_physical_devices("GPU")
         self.has_gpu = bool(gpus)
-        self.threads = threads or min(8, max(1, usable_cores() // local_size))
+        self.threads = threads or min(8, max(1, cores))
         # A process that has already used TensorFlow keeps the devices and pools that it has.
         with contextlib.suppress(RuntimeError):
             if gpus:
