@@ -43,6 +43,7 @@ setup(
         "dev": [
             "gcp-storage-emulator>=2026.7.19,<2027",
             "import-linter>=2.18,<3",
+            "kubernetes-validate>=1.37,<2",
             "moto[server]>=5.2,<6",
             "mypy>=2.5,<2.6",
             "ruff>=0.17.8,<0.18",
