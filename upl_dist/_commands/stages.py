@@ -177,4 +177,19 @@ def report(run: str) -> None:
     click.echo(write_run_report(folder, result))
 
 
-COMMANDS = [demo, run_all, prepare, relevance, pairs, train, calibrate, evaluate_run, report]
+@click.command("status")
+@click.argument("run")
+@options.as_json
+def show_status(run: str, as_json: bool) -> None:
+    """Show the state of a RUN's stages, and its headline figures."""
+    from upl_dist._evaluation.status import status, status_text
+    from upl_dist._store.run import Run
+
+    found = status(Run.open(run))
+    click.echo(json.dumps(found, indent=1) if as_json else status_text(found))
+
+
+COMMANDS = [
+    *(demo, run_all, prepare, relevance, pairs, train, calibrate),
+    *(evaluate_run, report, show_status),
+]

@@ -35,6 +35,11 @@ def locked(folder: Folder) -> Iterator[None]:
         yield
 
 
+def writer_of(folder: Folder) -> str | None:
+    """The job that seems to hold the lock. This takes no lock, and trusts the holder's clock."""
+    return _Lease(folder).holder()
+
+
 def _refusal(folder: Folder, holder: str) -> RunLocked:
     return RunLocked(f"Another job ({holder}) is writing {folder}. Wait for it, or stop it.")
 
@@ -74,7 +79,7 @@ class _Lease:
         self._folder, self._name = folder, ".lease" if folder.is_local else _NAME
         self._token = uuid.uuid4().hex
         self._mine = {"token": self._token, "job": _this_job(), "pid": os.getpid()}
-        self._mine |= {"machine": _machine(), "folder": str(folder)}
+        self._mine |= {"machine": _machine(), "folder": str(folder), "beat": time.time()}
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
@@ -90,6 +95,13 @@ class _Lease:
             heart.join()
             with contextlib.suppress(OSError):
                 self._folder.remove(self._name)
+
+    def holder(self) -> str | None:
+        lease = self._read() if self._folder.exists(self._name) else {}
+        if not lease or (lease["machine"] == self._mine["machine"] and self._is_void(lease)):
+            return None
+        silent = time.time() - lease.get("beat", time.time())
+        return str(lease["job"]) if silent < _MISSED_BEATS * HEARTBEAT_SECONDS else None
 
     def _created(self) -> bool:
         """Of jobs that link to one name, on any hosts, only one succeeds."""

@@ -76,3 +76,11 @@ def upstream_of(stage: Stage, config: Config) -> list[Stage]:
     order = list(READS)
     earlier = order[: order.index(stage)]
     return [s for s in earlier if s != "relevance" or METHODS[config.method].needs_gamma]
+
+
+def checkpoint_folder(stage: str) -> str:
+    return f"checkpoints/{stage}"
+
+
+def checkpoint_pointer(stage: str) -> str:
+    return f"{checkpoint_folder(stage)}/latest.json"

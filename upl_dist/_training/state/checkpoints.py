@@ -10,6 +10,7 @@ from pydantic import Field
 from upl_dist._store.folder import Damaged, Stamp, merged
 from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run
+from upl_dist._store.stages import checkpoint_folder, checkpoint_pointer
 from upl_dist._store.summaries import Epoch
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed.epoch import Position
@@ -30,15 +31,11 @@ class State(Position):
     """Of the epoch under way."""
 
 
-def checkpoint_folder(stage: str) -> str:
-    return f"checkpoints/{stage}"
-
-
 class Checkpoints:
     def __init__(self, run: Run, plan: Plan, team: Team, tables: Tables) -> None:
         self._run, self._plan, self._team, self._tables = run, plan, team, tables
         self._folder = checkpoint_folder(plan.stage)
-        self._pointer = f"{self._folder}/latest.json"
+        self._pointer = checkpoint_pointer(plan.stage)
         self._complete: list[int] = []
         """The checkpoints to resume from, newest first."""
         self._best_of: dict[int, int] = {}

@@ -15,9 +15,9 @@ from upl_dist._store.manifest import ModelStage, Plan
 from upl_dist._store.model import FOLDERS, ITEMS, LAYERS, StoredModel, stale_calibration, users_file
 from upl_dist._store.prepared import Prepared, as_lists
 from upl_dist._store.run import Run
+from upl_dist._store.stages import checkpoint_folder
 from upl_dist._store.summaries import ModelSummary
 from upl_dist._training.cluster.team import Team
-from upl_dist._training.state.checkpoints import checkpoint_folder
 from upl_dist._training.state.embeddings import INITIAL_ACCUMULATOR, Table
 from upl_dist._training.state.tables import Tables
 from upl_dist._training.task import Task
