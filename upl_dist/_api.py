@@ -9,8 +9,9 @@ from upl_dist._config.loading import flatten
 from upl_dist._console import notebook_log
 from upl_dist._errors import UplError, described
 from upl_dist._evaluation.report import evaluate_and_report
-from upl_dist._pipeline import Pipeline
+from upl_dist._pipeline import Pipeline, Where
 from upl_dist._serving.model import Model, load
+from upl_dist._spark.session import has_cluster
 
 
 def run(
@@ -19,6 +20,7 @@ def run(
     config: Config | Mapping[str, Any] | str | os.PathLike[str] | None = None,
     *,
     workers: int = 1,
+    min_workers: int = 1,
 ) -> Model:
     """Train a model as `upl run` does. Stages that are up to date in `out` are skipped.
 
@@ -31,7 +33,10 @@ def run(
         out: The path or URI of the run folder, which is made if it is not there.
         config: A `Config`, the path of a YAML file, or a mapping, nested or with dotted keys:
             `{"train.dim": 32}`. What it leaves out has its default.
-        workers: How many Horovod workers to start on this machine.
+        workers: How many Horovod workers to start. In a cluster's session, two or more run on its
+            executors. If those cannot train, a warning says why and the workers run on this
+            machine, as they do in any other case.
+        min_workers: The fewest with which to go on after the loss of executors.
 
     Returns:
         The trained model. Its metrics and report are stored in `out`.
@@ -41,7 +46,8 @@ def run(
     """
     with notebook_log():
         settings = _as_config(config)
-        with Pipeline(workers) as pipeline:
+        where: Where = "executors if able" if workers != 1 and has_cluster() else "here"
+        with Pipeline(workers, where=where, min_workers=min_workers) as pipeline:
             evaluate_and_report(pipeline.all_stages(log, out, settings))
     return load(out)
 

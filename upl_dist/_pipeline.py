@@ -9,7 +9,7 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from upl_dist._config import Config
 from upl_dist._console import quietly
@@ -38,21 +38,34 @@ from upl_dist._training.cluster.meeting import meeting_in
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+    from upl_dist._spark.barrier import BarrierTeam
+
 log = logging.getLogger(__name__)
 
 Location = str | os.PathLike[str]
+Where = Literal["here", "executors", "executors if able"]
 
 
 class Pipeline(contextlib.ExitStack):
     """Holds the Spark session and the locks of one command until its `with` block ends."""
 
-    def __init__(self, workers: int = 1, force: bool = False) -> None:
+    def __init__(
+        self, workers: int = 1, force: bool = False, where: Where = "here", min_workers: int = 1
+    ) -> None:
+        """`where` and `min_workers` are for `all_stages`, which may train on Spark's executors."""
         super().__init__()
         if not hasattr(workers, "__index__") or workers < 1:
             raise UplError(f"The number of workers must be an integer from 1, not {workers!r}.")
-        if workers > 1:
+        if not hasattr(min_workers, "__index__") or not 1 <= min_workers <= workers:
+            raise UplError(
+                f"The minimum of workers must be an integer from 1 to their number, {workers}, "
+                f"not {min_workers!r}."
+            )
+        if workers > 1 and where == "here":
             horovod.require()
-        self._workers, self._force = workers, force
+        self._workers, self._min_workers = int(workers), int(min_workers)
+        self._force, self._where = force, where
+        self._on_executors: BarrierTeam | None = None
         self._locked: set[Run] = set()
         self.soon_needed: list[str] = []
         """Modules to import while Spark starts."""
@@ -80,11 +93,27 @@ class Pipeline(contextlib.ExitStack):
 
             with quietly():
                 read_sample(open_sample(config.calibration.sample, config.input))
-        if self._workers == 1:
+        if self._where != "here":
+            self._enlist_executors()
+        elif self._workers == 1:
             self.soon_needed.append("upl_dist._training.worker")
         run = self.prepare(source, out, config)
         self.after_prepare(run, run.config())
         return run
+
+    def _enlist_executors(self) -> None:
+        from upl_dist._spark.barrier import BarrierTeam
+        from upl_dist._spark.session import short_errors
+
+        self._begin_spark_stage("prepare")
+        spark = self.spark
+        try:
+            with short_errors():
+                self._on_executors = BarrierTeam(spark, self._workers, self._min_workers)
+        except UplError as error:
+            if self._where == "executors" or not horovod.is_ready():
+                raise
+            log.warning("%s Until then, the workers run on the driver.", error)
 
     def after_prepare(self, run: Run, config: Config) -> None:
         from upl_dist._spark.pairs import affordable_negatives
@@ -164,7 +193,9 @@ class Pipeline(contextlib.ExitStack):
         elif is_worker():
             self._fit_as_worker(stage, run, config)
         elif plan := self._plan_fit(stage, run, config):
-            if self._workers > 1:
+            if self._on_executors:
+                self._on_executors.fit(run, config, plan)
+            elif self._workers > 1:
                 launch(self._workers, run, config, plan)
             else:
                 from upl_dist._training.worker import Team, fit

@@ -13,10 +13,8 @@ FOLDERS = ("users", "items", "clicks", "pairs")
 
 
 @pytest.mark.parametrize("release", ["3.5", "4.0"])
-def test_an_older_spark_writes_the_same_shards(spark, log, tmp_path, release):
-    pip, home = [sys.executable, "-m", "pip", "install"], tmp_path / "site/pyspark"
-    done = shell(*pip, "--target", home.parent, f"pyspark=={release}.*", timeout=1200)
-    assert done.code == 0, done.err
+def test_an_older_spark_writes_the_same_shards(spark, spark_home, log, tmp_path, release):
+    pip, home = [sys.executable, "-m", "pip", "install"], spark_home(release)
     planned = shell(*pip, "--dry-run", "--editable", ROOT, env={"PYTHONPATH": str(home.parent)})
     assert "pyspark" not in planned.out.partition("Would install")[2] != ""
 

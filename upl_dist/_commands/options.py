@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 Changes = dict[str, Any]
 
 workers = click.option(
-    "--workers", type=click.IntRange(1), default=1, help="Horovod workers on this machine."
+    "--workers", type=click.IntRange(1), default=1, help="How many Horovod workers to start."
 )
 force = click.option("--force", is_flag=True, help="Redo work even if it is up to date.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")

@@ -27,17 +27,39 @@ def demo(out: str) -> None:
 @click.argument("log")
 @_out
 @options.workers
+@click.option("--spark", is_flag=True, help="Run the workers on Spark's executors.")
+@click.option(
+    "--min-workers",
+    type=click.IntRange(1),
+    default=1,
+    help="With --spark, the fewest that go on after the loss of executors.",
+)
+@click.option("--candidates", metavar="DIR", help="End by writing every user's list, as Parquet.")
+@options.k(10, "The length of those lists.")
 @options.settings
 @options.force
-def run_all(log: str, out: str, workers: int, changes: Changes, force: bool) -> None:
-    """Run every stage on this machine, from a LOG to a model."""
+def run_all(
+    log: str,
+    out: str,
+    workers: int,
+    spark: bool,
+    min_workers: int,
+    candidates: str | None,
+    k: int,
+    changes: Changes,
+    force: bool,
+) -> None:
+    """Run every stage, from a LOG to a model."""
     from upl_dist._evaluation.cautions import cautions
     from upl_dist._evaluation.tables import evaluation_text
     from upl_dist._pipeline import Pipeline
     from upl_dist._store.model import StoredModel
+    from upl_dist._store.outputs import claim, claimable
 
     config = options.from_defaults(changes)
-    with Pipeline(workers, force) as pipeline:
+    if candidates:
+        claimable(candidates, "recommendations", besides=out)
+    with Pipeline(workers, force, "executors" if spark else "here", min_workers) as pipeline:
         pipeline.soon_needed.append("upl_dist._evaluation.report")
         run = pipeline.all_stages(log, out, config)
         from upl_dist._evaluation.report import evaluate_and_report
@@ -45,6 +67,11 @@ def run_all(log: str, out: str, workers: int, changes: Changes, force: bool) -> 
         result, page = evaluate_and_report(run)
         for caution in cautions(StoredModel(run)):
             logger.warning(caution)
+        if candidates:
+            from upl_dist._spark.recommend import recommend_all
+
+            folder = claim(candidates, "recommendations")
+            recommend_all(pipeline.spark, StoredModel(run), folder, k, False, None)
     logger.info("The report is %s.", page)
     click.echo(evaluation_text(result, brief=True))
 

@@ -14,13 +14,13 @@ from pathlib import Path
 from typing import TypeVar
 
 from py4j.protocol import Py4JError
-from pyspark import RDD, SparkContext
+from pyspark import RDD, SparkConf, SparkContext
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 from pyspark.sql.utils import is_remote
 
 from upl_dist._errors import JobFailed, UplError
-from upl_dist._spark.starting import is_local, start
+from upl_dist._spark.starting import is_local, is_local_master, start
 
 T = TypeVar("T")
 
@@ -52,6 +52,16 @@ def spark_session() -> Iterator[SparkSession]:
         finally:
             with _starting:
                 _leave(session)
+
+
+def has_cluster() -> bool:
+    """Whether this process has a session with executors, or spark-submit will give it one."""
+    if SparkContext._active_spark_context is None:
+        if "PYSPARK_GATEWAY_PORT" not in os.environ:
+            return False
+        SparkContext._ensure_initialized()
+        return not is_local_master(SparkConf().get("spark.master") or "local")
+    return not is_local_master(SparkContext._active_spark_context.master)
 
 
 def _existing() -> SparkSession | None:
@@ -140,6 +150,7 @@ def _ship_package(session: SparkSession) -> None:
         scratch = tempfile.mkdtemp()
         atexit.register(shutil.rmtree, scratch, ignore_errors=True)
         with zipfile.ZipFile(Path(scratch, _ARCHIVE), "w") as zipped:
-            for source in _PACKAGE.rglob("*.py"):
-                zipped.write(source, source.relative_to(_PACKAGE.parent))
+            for source in _PACKAGE.rglob("*"):
+                if source.suffix in (".py", ".cc", ".h"):
+                    zipped.write(source, source.relative_to(_PACKAGE.parent))
         context.addPyFile(str(Path(scratch, _ARCHIVE)))

@@ -45,7 +45,11 @@ def start() -> SparkSession:
 
 
 def is_local(session: SparkSession) -> bool:
-    return re.fullmatch(r"local(\[.*\])?", session.sparkContext.master or "") is not None
+    return is_local_master(session.sparkContext.master)
+
+
+def is_local_master(master: str | None) -> bool:
+    return re.fullmatch(r"local(\[.*\])?", master or "") is not None
 
 
 @contextlib.contextmanager

@@ -1,0 +1,129 @@
+"""Trains on a session's executors, with a barrier task for each worker.
+
+Spark does not retry a job whose last stage is a barrier. This does, and the workers then resume.
+"""
+
+import contextlib
+import logging
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from functools import partial
+
+from py4j.protocol import Py4JError
+from pyspark.errors import PySparkException
+from pyspark.sql import SparkSession
+
+from upl_dist._config import Config
+from upl_dist._errors import JobFailed, UplError
+from upl_dist._spark.executors import PATIENCE, awaited_slots, require_able, slots
+from upl_dist._spark.scratch import require_visible, scratch_in
+from upl_dist._spark.worker_task import work
+from upl_dist._store.folder import Damaged
+from upl_dist._store.manifest import Plan
+from upl_dist._store.run import Run
+from upl_dist._store.stages import checkpoint_pointer
+from upl_dist._worker_job import Cause, Mailbox, WorkerJob
+
+log = logging.getLogger(__name__)
+
+_ATTEMPTS = "spark.stage.maxConsecutiveAttempts"
+# For Spark to notice which executor has gone, and for the other tasks to say why they ended.
+_SECONDS_TO_SETTLE = 2
+
+
+class BarrierTeam:
+    def __init__(self, spark: SparkSession, workers: int, least: int) -> None:
+        """Raises unless the executors could now train with that many workers."""
+        require_able(spark, workers)
+        self._spark, self._most, self._least, self._size = spark, workers, least, workers
+
+    def fit(self, run: Run, config: Config, plan: Plan) -> None:
+        require_visible(self._spark, run, "run.json")
+        attempts = int(self._spark.sparkContext.getConf().get(_ATTEMPTS) or 4)
+        manifest, pointer = f"manifests/{plan.stage}.json", checkpoint_pointer(plan.stage)
+        published, saved, fruitless = _content(run, manifest), _content(run, pointer), 0
+        with scratch_in(run) as scratch:
+            while True:
+                self._count_workers(plan.stage)
+                mailbox = Mailbox(scratch.child(uuid.uuid4().hex))
+                loss = self._attempt(WorkerJob.of(run, config, plan, mailbox), mailbox)
+                if not loss or _content(run, manifest) != published:
+                    return
+                before, saved = saved, _content(run, pointer)
+                fruitless = fruitless + 1 if saved == before else 0
+                if fruitless >= attempts:
+                    raise JobFailed(
+                        f"{loss} {fruitless} attempts in a row have saved no checkpoint, and "
+                        f"{_ATTEMPTS} allows no more. The same command resumes."
+                    )
+                log.warning("%s: %s Trying again from the last checkpoint.", plan.stage, loss)
+
+    def _count_workers(self, stage: str) -> None:
+        size = min(awaited_slots(self._spark, self._size), self._most)
+        if size < self._least:
+            raise JobFailed(
+                f"Spark has slots left for {size} of {self._most} workers, and the minimum is "
+                f"{self._least}. The same command resumes; {PATIENCE} allows longer for new ones."
+            )
+        if size < self._size:
+            log.warning("%s: going on with %d of %d workers.", stage, size, self._most)
+        self._size = size
+
+    def _attempt(self, job: WorkerJob, mailbox: Mailbox) -> str | None:
+        """Returns what was lost, if another attempt could succeed."""
+        tasks = self._spark.sparkContext.parallelize(range(self._size), self._size).barrier()
+        with self._attended(mailbox) as shrunk:
+            try:
+                tasks.mapPartitions(partial(work, job)).collect()
+            except (Py4JError, PySparkException) as error:
+                time.sleep(_SECONDS_TO_SETTLE)
+                cause, reported = mailbox.error() or (None, None)
+                if cause is Cause.ERROR:
+                    assert isinstance(reported, UplError)
+                    raise reported from None
+                if not (shrunk.is_set() or "barrier" in str(error).partition("\tat ")[0].lower()):
+                    raise  # The job was cancelled, or Spark has stopped.
+                return str(reported) if cause is Cause.STOPPED else "An executor was lost."
+        return None
+
+    @contextlib.contextmanager
+    def _attended(self, mailbox: Mailbox) -> Iterator[threading.Event]:
+        """Shows the workers' lines. Cancels tasks that would wait for a slot that has gone."""
+        context, tag = self._spark.sparkContext, f"upl-{uuid.uuid4().hex}"
+        ended, shrunk, warned = threading.Event(), threading.Event(), set[str]()
+
+        def show() -> None:
+            with contextlib.suppress(OSError, Damaged):
+                for level, text in map(mailbox.take_line, mailbox.lines()):
+                    if text not in warned:  # Most warnings come from every worker.
+                        log.log(level, "%s", text)
+                    if level >= logging.WARNING:
+                        warned.add(text)
+
+        def attend() -> None:
+            while not ended.wait(0.25 if mailbox.is_local else 2):
+                show()
+                with contextlib.suppress(Py4JError, OSError):
+                    if slots(self._spark) < self._size:
+                        shrunk.set()
+                        context.cancelJobsWithTag(tag)
+
+        mailbox.open()
+        context.addJobTag(tag)
+        attendant = threading.Thread(target=attend, daemon=True)
+        attendant.start()
+        try:
+            yield shrunk
+        finally:
+            ended.set()
+            attendant.join()
+            show()
+            mailbox.close()
+            with contextlib.suppress(Py4JError, OSError):
+                context.removeJobTag(tag)
+
+
+def _content(run: Run, name: str) -> bytes | None:
+    return run.read(name).to_pybytes() if run.exists(name) else None
