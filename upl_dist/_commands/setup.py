@@ -1,6 +1,10 @@
 """Commands that look after the installation."""
 
+import logging
+
 import click
+
+logger = logging.getLogger(__name__)
 
 
 @click.command()
@@ -24,13 +28,34 @@ def doctor(gpu: bool) -> int:
 @click.option("--nccl", is_flag=True, help="Build for GPUs, with NCCL.")
 def install_horovod(nccl: bool) -> None:
     """Build Horovod for the installed TensorFlow."""
-    from upl_dist._errors import UplError
     from upl_dist._toolchain import checks, horovod
 
-    for check in checks.build_tools():
-        if check.mend:
-            raise UplError(f"Horovod needs {check.name}: {check.found}. {check.mend}")
+    checks.require_build_tools("Horovod")
     horovod.install(nccl)
 
 
-COMMANDS = [doctor, install_horovod]
+@click.command()
+@click.argument("archive")
+def pack(archive: str) -> None:
+    """Write this environment to an ARCHIVE, for hosts without a compiler."""
+    import tempfile
+    from pathlib import Path
+
+    from upl_dist._toolchain import checks, horovod, packing
+
+    out = packing.archive_at(archive)
+    checks.require_build_tools("Packing")
+    horovod.install()
+    from upl_dist._training.steps.compiling import build_portable
+
+    with tempfile.TemporaryDirectory() as prebuilt:
+        build_portable(Path(prebuilt))
+        logger.info("Writing %s.", out)
+        packing.pack(out, Path(prebuilt))
+    click.echo(
+        f"{out} has {out.stat().st_size / 1e9:.1f} GB. Its hosts need this release of Linux, and "
+        f"this Python at {packing.interpreter()}."
+    )
+
+
+COMMANDS = [doctor, install_horovod, pack]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from upl_dist._errors import UplError
 from upl_dist._toolchain import horovod
+from upl_dist._toolchain.packing import is_packed
 
 
 class Check(NamedTuple):
@@ -75,6 +76,12 @@ def build_tools() -> list[Check]:
     ]
 
 
+def require_build_tools(purpose: str) -> None:
+    for check in build_tools():
+        if check.mend:
+            raise UplError(f"{purpose} needs {check.name}: {check.found}. {check.mend}")
+
+
 def python() -> Check:
     found = ".".join(map(str, sys.version_info[:3]))
     mend = _install("python3.11 python3.11-venv", "brew install python@3.11")
@@ -84,7 +91,8 @@ def python() -> Check:
 
 
 def system() -> list[Check]:
-    return [python(), java(), *build_tools()]
+    packed = [Check("C++ compiler", "not needed, as this environment was packed")]
+    return [python(), java(), *(packed if is_packed() else build_tools())]
 
 
 def packages() -> list[Check]:

@@ -1,4 +1,4 @@
-"""Compiles the fused ops for this processor on first use, and caches them."""
+"""Finds the fused ops in a packed environment, or compiles them for this processor, once."""
 
 import ctypes
 import fcntl
@@ -6,7 +6,9 @@ import logging
 import os
 import platform
 import shlex
+import shutil
 import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,11 +19,16 @@ from upl_dist._errors import UplError
 from upl_dist._store.folder import digest
 from upl_dist._toolchain import cache_dir
 from upl_dist._toolchain.checks import compiler
+from upl_dist._toolchain.packing import PREBUILT
 from upl_dist._watchdog import waiting
 
 log = logging.getLogger(__name__)
 
 _SOURCE = Path(__file__).with_name("fused.cc")
+_FLAGS = ("-O3", "-funroll-loops", "-fno-math-errno", "-fPIC", "-shared", "-pthread", "-DNDEBUG")
+_IS_X86 = platform.machine() == "x86_64"
+# What each portable build needs of a processor, the fastest first. TensorFlow itself needs AVX.
+_LEVELS = (("avx2", "fma"), ("avx",)) if _IS_X86 else ((),)
 
 
 class CannotCompile(UplError):
@@ -31,7 +38,7 @@ class CannotCompile(UplError):
 @cache
 def load_op() -> Any:
     try:
-        return tf.load_op_library(str(_compiled()))
+        return tf.load_op_library(str(_library()))
     except (OSError, tf.errors.OpError) as error:
         raise CannotCompile(f"The fused op cannot be built or loaded: {error}.") from None
 
@@ -39,17 +46,39 @@ def load_op() -> Any:
 def load_library() -> ctypes.CDLL:
     """The plain functions that are compiled with the ops."""
     load_op()
-    return ctypes.CDLL(str(_compiled()))
+    return ctypes.CDLL(str(_library()))
 
 
-def _compiled() -> Path:
-    native = "-march=native" if platform.machine() == "x86_64" else "-mcpu=native"
-    flags = ["-O3", native, "-funroll-loops", "-fno-math-errno", "-fPIC", "-shared", "-pthread"]
-    flags += ["-DNDEBUG", "-w", *shlex.split(os.environ.get("UPL_CXXFLAGS", ""))]
+def build_portable(folder: Path) -> None:
+    """Compile what `PREBUILT` is to hold."""
+    for features in _LEVELS:
+        # Said outright, as a compiler may have been set up for a later processor.
+        base = ["-march=x86-64", "-mtune=generic"] if _IS_X86 else []
+        built = _compiled([*base, *(f"-m{feature}" for feature in features)], "")
+        shutil.copy(built, folder / _portable_name(features))
+
+
+def _library() -> Path:
+    own, processor = shlex.split(os.environ.get("UPL_CXXFLAGS", "")), _processor()
+    for features in () if own else _LEVELS:
+        library = Path(sys.prefix, PREBUILT, _portable_name(features))
+        if set(features) <= set(processor.split()) and library.exists():
+            return library
     # Hosts with different processors may share one home folder.
+    return _compiled(["-march=native" if _IS_X86 else "-mcpu=native", *own], processor)
+
+
+def _portable_name(features: tuple[str, ...]) -> str:
+    return "-".join(["fused", _fingerprint(), platform.machine(), *features]) + ".so"
+
+
+def _fingerprint() -> str:
     sources = [file.read_text("utf-8") for file in (_SOURCE, *sorted(_SOURCE.parent.glob("*.h")))]
-    key = digest([sources, tf.__version__, compiler(), flags, _processor()])
-    library = cache_dir() / f"fused-{key}.so"
+    return digest([sources, tf.__version__, _FLAGS])
+
+
+def _compiled(flags: list[str], processor: str) -> Path:
+    library = cache_dir() / f"fused-{digest([_fingerprint(), compiler(), flags, processor])}.so"
     if library.exists():
         return library
     library.parent.mkdir(parents=True, exist_ok=True)
@@ -59,7 +88,7 @@ def _compiled() -> Path:
         if library.exists():
             return library
         log.info("Compiling the fused training op. This takes about 20 seconds, once.")
-        command = [compiler(), str(_SOURCE), "-o", str(draft), *flags]
+        command = [compiler(), str(_SOURCE), "-o", str(draft), *_FLAGS, "-w", *flags]
         command += [*tf.sysconfig.get_compile_flags(), *tf.sysconfig.get_link_flags()]
         if subprocess.run(command, stdout=output, stderr=output, check=False).returncode:
             raise CannotCompile(f"The fused op did not compile; see {record}.")

@@ -1,0 +1,124 @@
+"""Writes this Python environment as an archive that works wherever it is unpacked.
+
+venv-pack and conda-pack refuse an editable install, which is what `make` leaves.
+"""
+
+import io
+import os
+import site
+import sys
+import sysconfig
+import tarfile
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+
+from upl_dist._errors import UplError
+
+PREBUILT = "lib/upl_dist"
+"""Where a packed environment keeps its compiled ops."""
+
+_PACKAGE = Path(__file__).parents[1]
+_PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
+_SITE = f"lib/{_PYTHON}/site-packages"
+# A shell runs the second line, and Python takes the last two for a string.
+_BY_THE_PYTHON_BESIDE = b"""#!/bin/sh
+'''exec' "$(dirname -- "$(readlink -f -- "$0")")/python" "$0" "$@"
+' '''
+"""
+
+
+def is_packed() -> bool:
+    return Path(sys.prefix, PREBUILT).is_dir()
+
+
+def interpreter() -> str:
+    """The archive only links to it."""
+    return os.path.realpath(sys.executable)
+
+
+def archive_at(name: str) -> Path:
+    out = Path(name).absolute()
+    if not name.endswith((".tar", ".tar.gz", ".tgz")):
+        raise UplError(f"Name the archive NAME.tar.gz or NAME.tar, and not {name}.")
+    if out.is_dir() or not out.parent.is_dir():
+        raise UplError(f"{out} is a folder, or is in none that exists.")
+    if any(out.resolve().is_relative_to(own.resolve()) for own in (*_sites(), _PACKAGE)):
+        raise UplError(f"{out} is among the files to pack. Choose another place.")
+    return out
+
+
+def pack(out: Path, prebuilt: Path) -> None:
+    draft = out.with_name(f".{out.name}.{os.getpid()}")
+    try:
+        with (
+            tarfile.open(draft, "w", dereference=True)
+            if out.suffix == ".tar"
+            else tarfile.open(draft, "w:gz", dereference=True, compresslevel=1)
+        ) as tar:
+            _add_python(tar)
+            tar.add(prebuilt, PREBUILT, filter=_for_anyone)
+            for name, entry in _packages().items():
+                tar.add(entry, f"{_SITE}/{name}", filter=_for_anyone)
+            for name, script in dict(_scripts()).items():
+                _add_bytes(tar, f"bin/{name}", _movable(script.read_bytes()), 0o755)
+        draft.replace(out)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _sites() -> list[Path]:
+    """In the order in which Python searches them."""
+    known = {*site.getsitepackages(), site.getusersitepackages()}
+    return [Path(folder) for folder in sys.path if folder in known and os.path.isdir(folder)]
+
+
+def _packages() -> dict[str, Path]:
+    entries = (entry for folder in reversed(_sites()) for entry in sorted(folder.iterdir()))
+    # What leads to a checkout of ours would lead nowhere on another host.
+    editable = ("__editable__.upl_dist", "__editable___upl_dist")
+    kept = {e.name: e for e in entries if e.exists() and not e.name.startswith(editable)}
+    return kept | {_PACKAGE.name: _PACKAGE}
+
+
+def _scripts() -> Iterator[tuple[str, Path]]:
+    folder = Path(sysconfig.get_path("scripts")).resolve()
+    for distribution in metadata.distributions(path=list(map(str, _sites()))):
+        for file in distribution.files or ():
+            path = Path(file.locate())
+            if file.parts[0] == ".." and path.is_file() and path.parent.resolve() == folder:
+                yield path.name, path
+
+
+def _movable(script: bytes) -> bytes:
+    first, _, rest = script.partition(b"\n")
+    if first.startswith(b"#!") and b"python" in first:
+        return _BY_THE_PYTHON_BESIDE + rest
+    if first == b"#!/bin/sh" and rest.startswith(b"'''exec' "):  # pip's way with a long path.
+        return _BY_THE_PYTHON_BESIDE + rest.split(b"\n", 2)[2]
+    return script
+
+
+def _add_python(tar: tarfile.TarFile) -> None:
+    settings = f"home = {os.path.dirname(interpreter())}\ninclude-system-site-packages = false\n"
+    _add_bytes(tar, "pyvenv.cfg", settings.encode(), 0o644)
+    links = {"bin/python": interpreter(), "bin/python3": "python", f"bin/{_PYTHON}": "python"}
+    if sys.platlibdir != "lib":
+        links[sys.platlibdir] = "lib"
+    for name, target in links.items():
+        link = tarfile.TarInfo(name)
+        link.type, link.linkname, link.mode = tarfile.SYMTYPE, target, 0o777
+        tar.addfile(link)
+
+
+def _add_bytes(tar: tarfile.TarFile, name: str, data: bytes, mode: int) -> None:
+    entry = tarfile.TarInfo(name)
+    entry.size, entry.mode = len(data), mode
+    tar.addfile(entry, io.BytesIO(data))
+
+
+def _for_anyone(entry: tarfile.TarInfo) -> tarfile.TarInfo:
+    """Executors may run as another user."""
+    entry.uid, entry.gid, entry.uname, entry.gname = 0, 0, "", ""
+    entry.mode |= 0o555 if entry.mode & 0o100 else 0o444
+    return entry
