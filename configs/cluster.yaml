@@ -1,4 +1,4 @@
-# Daily training on CPU hosts. Give it to jobs/prepare.py; later stages read it from the run.
+# Daily training on CPU hosts. Give it to jobs/run.py or jobs/prepare.py; the run keeps it.
 method: upl
 
 input:

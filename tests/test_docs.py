@@ -1,10 +1,12 @@
+import json
 import re
 import shutil
 
 import pytest
+import yaml
 
 import upl_dist
-from tests.support import ROOT, shell, table
+from tests.support import ROOT, quick, shell, table
 from upl_dist._config.loading import fields
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -14,17 +16,44 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.slow
-def test_the_readmes_cluster_lines_give_a_model(log, tmp_path):
-    [lines] = [block for block in blocks("README.md", "sh") if "spark-submit" in block]
+@pytest.fixture
+def run_block(log, tmp_path):
+    """Runs the one shell block of a page that has some words, beside the jobs and a log."""
     shutil.copy(log, tmp_path / "clicks.csv")
     (tmp_path / "jobs").symlink_to(ROOT / "jobs")
-    done = shell("bash", "-e", "-c", lines, cwd=tmp_path, timeout=600)
-    assert done.code == 0, done.err
+
+    def run(page, words):
+        [lines] = [block for block in blocks(page, "sh") if words in block]
+        done = shell("bash", "-e", "-c", lines, cwd=tmp_path, timeout=600)
+        assert done.code == 0, done.err
+        return done
+
+    return run
+
+
+@pytest.mark.slow
+def test_the_readmes_cluster_lines_give_a_model(run_block, tmp_path):
+    run_block("README.md", "jobs/prepare.py")
     assert len(upl_dist.load(tmp_path / "runs/big").recommend("u1")) == 10
     assert len(table(tmp_path, "candidates")["user"].unique()) == len(
         table(tmp_path, "runs/big/users")
     )
+
+
+@pytest.mark.slow
+def test_the_daily_recipe_starts_from_the_last_complete_run(run_block, trained, tmp_path):
+    for day in ("2001-01-01", "2001-01-02", "2001-01-03"):
+        shutil.copytree(trained.uri, tmp_path / "runs" / day)
+    (tmp_path / "runs/2001-01-03/manifests/train.json").unlink()
+    (tmp_path / "daily.yaml").write_text(yaml.safe_dump(quick().model_dump(exclude_unset=True)))
+    done = run_block("docs/clusters.md", "train.warm_start")
+    status = json.loads((tmp_path / "status.json").read_text())
+    assert status["complete"] and status["stages"]["train"]["workers"] == 2
+    assert status["evaluation"]["model"]["recall@20"] > 0
+    carried = re.findall(r"(\w+): \d+ of \d+ items start from .*/2001-01-02", done.out + done.err)
+    assert carried == ["relevance", "train"]
+    [day] = (tmp_path / "candidates").iterdir()
+    assert len(table(day, "")) == 20 * status["stages"]["prepare"]["users"]
 
 
 def test_the_python_examples_of_the_serving_page_run(upl, trained, tmp_path, monkeypatch):
