@@ -10,7 +10,11 @@ _VARIABLES = (
     ("mpiexec or srun", "PMI_RANK", "PMI_SIZE"),
     ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
-_JOB_NAMES = ("PMIX_NAMESPACE", "SLURM_JOB_ID", "SLURM_STEP_ID")
+# Within a Slurm job, only some of mpirun's processes are in a step.
+_JOB_NAMES = {
+    "OMPI_COMM_WORLD_RANK": ("PMIX_NAMESPACE",),
+    "SLURM_PROCID": ("SLURM_JOB_ID", "SLURM_STEP_ID"),
+}
 _INDEX = "JOB_COMPLETION_INDEX"
 
 
@@ -37,8 +41,7 @@ def place() -> Place:
     if told and "HOROVOD_RANK" in os.environ:
         launcher = "horovodrun" if has_rendezvous() else "The launcher"
         return _read(launcher, "HOROVOD_RANK", "HOROVOD_SIZE")
-    # `srun --pty` gives a shell to its first task alone.
-    interactive = "SLURM_PTY_PORT" in os.environ
+    interactive = _is_slurms_shell()
     for launcher, rank, size in _VARIABLES:
         if _number(size) and not (launcher == "srun" and interactive):
             return _read(launcher, rank, size)
@@ -48,6 +51,16 @@ def place() -> Place:
     return _read("Kubernetes", _INDEX, "HOROVOD_SIZE") if told else Place()
 
 
+def _is_slurms_shell() -> bool:
+    """`srun --pty` gives one to its first task alone. A step started from it has no terminal."""
+    if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_PROCID"):
+        return False
+    try:
+        return os.readlink(f"/proc/{_number('SLURM_TASK_PID')}/fd/0").startswith("/dev/pts/")
+    except OSError:
+        return True
+
+
 def has_rendezvous() -> bool:
     """Whether the launcher serves Horovod's rendezvous itself, as horovodrun does."""
     return bool(os.environ.get("HOROVOD_GLOO_RENDEZVOUS_ADDR"))
@@ -55,17 +68,18 @@ def has_rendezvous() -> bool:
 
 def job_name() -> list[str]:
     """The same for all processes of one mpirun or srun, and for no others."""
-    known = place().rank_variable in {rank for _, rank, _ in _VARIABLES}
-    return [os.environ.get(name, "") for name in _JOB_NAMES if known]
+    return [os.environ.get(name, "") for name in _JOB_NAMES.get(place().rank_variable, ())]
 
 
 def misplaced() -> str | None:
     """What is wrong with variables that were set by hand, and would leave this worker alone."""
-    size, (_, rank, workers, variable) = os.environ.get("HOROVOD_SIZE"), place()
+    size, (launcher, rank, workers, variable) = os.environ.get("HOROVOD_SIZE"), place()
     if size and not _number("HOROVOD_SIZE"):
         return f"HOROVOD_SIZE must be the number of workers, not {size!r}."
     if os.environ.get("HOROVOD_RANK") and not size and workers == 1:
         return "HOROVOD_RANK is set without HOROVOD_SIZE. Set that to the number of workers."
+    if size and int(size) != workers:
+        return f"HOROVOD_SIZE is {size}, but {launcher} started {workers}. Set HOROVOD_RANK too."
     if workers > 1 and variable not in os.environ:
         return (
             f"HOROVOD_SIZE is {workers}, but this process has no rank. Set HOROVOD_RANK, or on "

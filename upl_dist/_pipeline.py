@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from upl_dist._config import Config
 from upl_dist._console import quietly
-from upl_dist._errors import UplError
+from upl_dist._errors import JobFailed, UplError
 from upl_dist._launcher import (
     has_rendezvous,
     is_leader,
@@ -218,7 +218,17 @@ class Pipeline(contextlib.ExitStack):
             )
         if is_leader() and not has_rendezvous():
             self.lock(run)  # Or two jobs' leaders could call the same meeting.
-        join(meeting_in(run, stage))
+        try:
+            join(meeting_in(run, stage))
+        except JobFailed:
+            # Kubernetes replaces a pod that was lost at the very end, and none that succeeded.
+            with contextlib.suppress(UplError):
+                plan = run.plan(stage, config, _warm_source(stage, config, run.uri))
+                if not self._is_due(run, plan):
+                    if is_leader():
+                        run.store(config)
+                    return
+            raise
         team = Team(config.train.threads)
 
         def planned() -> list[dict[str, Any]] | None:

@@ -56,6 +56,7 @@ def test_a_process_knows_its_place(monkeypatch, variables, wanted):
     ("variables", "said"),
     [
         ({"HOROVOD_SIZE": "2"}, "this process has no rank"),
+        ({"HOROVOD_SIZE": "4", "PMI_RANK": "0", "PMI_SIZE": "1"}, "is 4, but mpiexec or srun"),
         ({"HOROVOD_RANK": "0"}, "without HOROVOD_SIZE"),
         ({"HOROVOD_RANK": "0", "HOROVOD_SIZE": "$(WORKERS)"}, "not '$(WORKERS)'"),
         ({"HOROVOD_RANK": "", "HOROVOD_SIZE": "2"}, "HOROVOD_RANK is '', and must be from 0 to 1"),
@@ -83,6 +84,21 @@ def test_steps_of_srun_meet_apart_and_do_not_run_spark(upl, run, log, monkeypatc
     monkeypatch.setenv("SLURM_STEP_ID", "1")
     assert job_name() != first
     assert "prepare needs one" in upl("run", log, "--out", run).err
+
+
+def test_mpiruns_workers_meet_whether_or_not_slurm_started_their_daemon(monkeypatch):
+    for name, value in {"RANK": "0", "SIZE": "2"}.items():
+        monkeypatch.setenv(f"OMPI_COMM_WORLD_{name}", value)
+    monkeypatch.setenv("PMIX_NAMESPACE", "7")
+    first = job_name()
+    monkeypatch.setenv("SLURM_STEP_ID", "0")
+    assert job_name() == first == ["7"]
+
+
+def test_a_pod_that_is_replaced_after_its_team_has_finished_succeeds(run):
+    env = {"JOB_COMPLETION_INDEX": "0", "HOROVOD_SIZE": "2", "HOROVOD_START_TIMEOUT": "0.1"}
+    done = shell(*TRAIN, run, env=env)
+    assert done.code == 0 and "train: up to date" in done.err
 
 
 def test_a_task_whose_peer_never_comes_ends_in_time_and_does_not_train(run):

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import shutil
 
 import numpy as np
@@ -72,3 +73,12 @@ def test_workers_of_srun_join_across_two_nodes(slurm, run, by_horovodrun):
     done = slurm("srun", "--nodes", 2, "--kill-on-bad-exit", *train)
     assert done.code == 0 and "workers: 2" in done.err, done.err
     np.testing.assert_array_equal(vectors(run), by_horovodrun)
+
+
+def test_a_shell_of_slurms_is_one_process_and_its_steps_are_teams(slurm, tmp_path):
+    ask, typed = tmp_path / "ask.py", tmp_path / "typed"
+    ask.write_text("from upl_dist._launcher import place; print('place %d of %d' % place()[1:3])")
+    typed.write_text(f"python {ask}; srun --overlap python {ask}")
+    done = slurm("script", "-qec", f"srun --nodes 2 --pty bash {typed}", "/dev/null")
+    places = sorted(re.findall(r"place (\d of \d)", done.out))
+    assert places == ["0 of 1", "0 of 2", "1 of 2"], done
