@@ -76,7 +76,7 @@ def test_a_worker_that_is_always_killed_is_given_up(spark, run, monkeypatch):
             killed[-1].kill()
 
     threading.Thread(target=kill_four, daemon=True).start()
-    with pytest.raises(JobFailed, match=r"killed by SIGKILL.*memoryOverhead.* 4 attempts in a row"):
+    with pytest.raises(JobFailed, match=r"4 attempts in a row.*killed by SIGKILL.*memoryOverhead"):
         fit(BarrierTeam(spark, 1, 1), run, ENDLESS)
 
 
@@ -86,7 +86,7 @@ def test_a_cancelled_job_is_not_tried_again(spark, run, caplog):
     once(lambda: "epoch 1," in caplog.text, spark.sparkContext.cancelAllJobs)
     with pytest.raises(UplError, match="cancelled"):
         fit(BarrierTeam(spark, 1, 1), run, ENDLESS)
-    assert "Trying again" not in caplog.text
+    assert "trying again" not in caplog.text
     wait_for(lambda: not workers(), 30)
 
 
@@ -104,7 +104,8 @@ def test_a_team_does_not_go_on_below_its_minimum(spark, run, monkeypatch):
     wait_for(lambda: not workers(), 30)
 
 
-def test_the_last_words_of_a_worker_that_crashes_reach_the_driver(spark, run):
+def test_the_last_words_of_a_worker_that_crashes_reach_the_driver(spark, run, monkeypatch):
+    monkeypatch.setattr(barrier, "_USUAL_ATTEMPTS", 1)
     config = run.config()
     unheard_of = config.model_copy(update={"method": "unheard of"})
     with pytest.raises(JobFailed, match=r"(?s)Worker 0 on \S+ failed.*ValidationError.*method"):

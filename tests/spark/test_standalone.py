@@ -115,7 +115,7 @@ def test_python_trains_on_a_sessions_executors_or_else_on_the_driver(cluster, ru
         job.until(lambda: len(cluster.processes(WORKER)) == 2)
         assert job.ends(400) == 0, job.output
         first, second = job.output.split(f"{run.uri} raised 3: ")
-    assert "says train: fused step; workers: 2" in first and "Trying again" not in first
+    assert "says train: fused step; workers: 2" in first and "trying again" not in first
     assert "allocation" in second and "the workers run on the driver" in second
     assert run.completed("train").summary.workers == 2
 
@@ -150,6 +150,6 @@ def test_lost_executors_cost_no_epoch_and_leave_no_worker(cluster, run, log):
         [last] = training_again(3)
         assert last not in second and "going on with 1 of 2 workers" in job.output
         assert re.findall(r"workers: (\d), threads each: 2", job.output) == list("221")
-        assert job.output.count("resuming in epoch") == 2
+        assert job.output.count("resuming in epoch") == 2 and "executor was lost" in job.output
         assert set(np.diff(epochs())) <= {0, 1}
     wait_for(lambda: not cluster.processes(WORKER), 60)

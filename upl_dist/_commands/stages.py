@@ -57,10 +57,13 @@ def run_all(
     from upl_dist._store.outputs import claim, claimable
 
     config = options.from_defaults(changes)
-    if candidates:
-        claimable(candidates, "recommendations", besides=out)
+    lists = candidates and claimable(candidates, "recommendations", besides=out)
     with Pipeline(workers, force, "executors" if spark else "here", min_workers) as pipeline:
         pipeline.soon_needed.append("upl_dist._evaluation.report")
+        if lists:
+            from upl_dist._spark.scratch import require_visible
+
+            require_visible(pipeline.spark, lists)
         run = pipeline.all_stages(log, out, config)
         from upl_dist._evaluation.report import evaluate_and_report
 

@@ -16,9 +16,10 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from upl_dist._config import Config
-from upl_dist._errors import JobFailed, UplError
+from upl_dist._errors import JobFailed
 from upl_dist._spark.executors import PATIENCE, awaited_slots, require_able, slots
 from upl_dist._spark.scratch import require_visible, scratch_in
+from upl_dist._spark.session import shortened
 from upl_dist._spark.worker_task import work
 from upl_dist._store.folder import Damaged
 from upl_dist._store.manifest import Plan
@@ -28,7 +29,7 @@ from upl_dist._worker_job import Cause, Mailbox, WorkerJob
 
 log = logging.getLogger(__name__)
 
-_ATTEMPTS = "spark.stage.maxConsecutiveAttempts"
+_ATTEMPTS, _USUAL_ATTEMPTS = "spark.stage.maxConsecutiveAttempts", 4
 # For Spark to notice which executor has gone, and for the other tasks to say why they ended.
 _SECONDS_TO_SETTLE = 2
 
@@ -37,11 +38,15 @@ class BarrierTeam:
     def __init__(self, spark: SparkSession, workers: int, least: int) -> None:
         """Raises unless the executors could now train with that many workers."""
         require_able(spark, workers)
+        log.info(
+            "The workers will run on Spark's executors, with the cores of spark.task.cpus and any "
+            "GPU of spark.task.resource.gpu.amount."
+        )
         self._spark, self._most, self._least, self._size = spark, workers, least, workers
 
     def fit(self, run: Run, config: Config, plan: Plan) -> None:
         require_visible(self._spark, run, "run.json")
-        attempts = int(self._spark.sparkContext.getConf().get(_ATTEMPTS) or 4)
+        attempts = int(self._spark.sparkContext.getConf().get(_ATTEMPTS) or _USUAL_ATTEMPTS)
         manifest, pointer = f"manifests/{plan.stage}.json", checkpoint_pointer(plan.stage)
         published, saved, fruitless = _content(run, manifest), _content(run, pointer), 0
         with scratch_in(run) as scratch:
@@ -55,10 +60,10 @@ class BarrierTeam:
                 fruitless = fruitless + 1 if saved == before else 0
                 if fruitless >= attempts:
                     raise JobFailed(
-                        f"{loss} {fruitless} attempts in a row have saved no checkpoint, and "
-                        f"{_ATTEMPTS} allows no more. The same command resumes."
+                        f"{fruitless} attempts in a row have saved no checkpoint, and {_ATTEMPTS} "
+                        f"allows no more. The last ended so: {loss}"
                     )
-                log.warning("%s: %s Trying again from the last checkpoint.", plan.stage, loss)
+                log.warning("%s: trying again from the last checkpoint. %s", plan.stage, loss)
 
     def _count_workers(self, stage: str) -> None:
         size = min(awaited_slots(self._spark, self._size), self._most)
@@ -80,12 +85,15 @@ class BarrierTeam:
             except (Py4JError, PySparkException) as error:
                 time.sleep(_SECONDS_TO_SETTLE)
                 cause, reported = mailbox.error() or (None, None)
-                if cause is Cause.ERROR:
-                    assert isinstance(reported, UplError)
+                if cause is Cause.ERROR and reported and not isinstance(reported, JobFailed):
                     raise reported from None
-                if not (shrunk.is_set() or "barrier" in str(error).partition("\tat ")[0].lower()):
+                said = str(error)
+                if not (shrunk.is_set() or "barrier" in said.partition("\tat ")[0].lower()):
                     raise  # The job was cancelled, or Spark has stopped.
-                return str(reported) if cause is Cause.STOPPED else "An executor was lost."
+                if reported and cause is not Cause.PEER_LOST:
+                    return str(reported)
+                lost = shrunk.is_set() or "ExecutorLostFailure" in said
+                return "An executor was lost." if lost else str(reported or shortened(said))
         return None
 
     @contextlib.contextmanager

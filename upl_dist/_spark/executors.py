@@ -1,5 +1,6 @@
 """Whether a session's executors can train, and how many workers they have room for."""
 
+import math
 import socket
 import time
 from importlib.util import find_spec
@@ -48,13 +49,14 @@ def require_able(spark: SparkSession, workers: int) -> None:
 
 
 def _too_few(spark: SparkSession, workers: int, found: int) -> str:
-    cpus = int(spark.sparkContext.getConf().get("spark.task.cpus") or 1)
+    cpus = float(spark.sparkContext.getConf().get("spark.task.cpus") or 1)
     fault = f"Each worker needs a task slot, and Spark has {found} for {workers}."
     if is_local(spark):
-        return f"{fault} Give it --master local[{workers * cpus}], or ask for fewer workers."
+        cores = math.ceil(workers * cpus)
+        return f"{fault} Give it --master local[{cores}], or ask for fewer workers."
     return (
-        f"{fault} Add executors, or ask for fewer workers. A slot is spark.task.cpus={cpus} of an "
-        f"executor's cores, and any GPU of a task. If executors start slowly, raise {PATIENCE}."
+        f"{fault} Add executors, or ask for fewer workers. A slot is spark.task.cpus={cpus:g} of "
+        f"an executor's cores, and any GPU of a task. If executors start slowly, raise {PATIENCE}."
     )
 
 

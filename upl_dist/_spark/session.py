@@ -101,22 +101,27 @@ def short_errors() -> Iterator[None]:
             text = str(error)
         except (Py4JError, OSError):
             text = "its driver has gone"
-        if ours := re.search(r"^upl_dist\.[\w.]+\.(\w+): (.+)", text, re.MULTILINE):
-            raise (JobFailed if ours[1] == JobFailed.__name__ else UplError)(ours[2]) from None
-        if fault := _wrong_python(text):
-            raise UplError(
-                f"Spark's executors {fault}. Set PYSPARK_PYTHON or spark.pyspark.python to a "
-                f"Python {sys.version_info.major}.{sys.version_info.minor} that has upl_dist "
-                "installed on every host, or ship one with --archives."
-            ) from None
-        if "OutOfMemoryError" in text:
-            raise JobFailed(
-                "Spark ran out of memory. Set SPARK_DRIVER_MEMORY=4g or more on one machine, "
-                "or --executor-memory on a cluster."
-            ) from None
-        causes = re.findall(r"^[\w.: ]*(?:Error|Exception): .+", text, re.MULTILINE)
-        cause = causes[-1] if causes else text.strip().partition("\n")[0]
-        raise JobFailed(f"Spark failed: {cause[:400]} (UPL_DEBUG=1 shows the trace).") from None
+        raise shortened(text) from None
+
+
+def shortened(text: str) -> UplError:
+    """The error that Spark's account of a failure comes down to."""
+    if ours := re.search(r"^upl_dist\.[\w.]+\.(\w+): (.+)", text, re.MULTILINE):
+        return (JobFailed if ours[1] == JobFailed.__name__ else UplError)(ours[2])
+    if fault := _wrong_python(text):
+        return UplError(
+            f"Spark's executors {fault}. Set PYSPARK_PYTHON or spark.pyspark.python to a "
+            f"Python {sys.version_info.major}.{sys.version_info.minor} that has upl_dist "
+            "installed on every host, or ship one with --archives."
+        )
+    if "OutOfMemoryError" in text:
+        return JobFailed(
+            "Spark ran out of memory. Set SPARK_DRIVER_MEMORY=4g or more on one machine, "
+            "or --executor-memory on a cluster."
+        )
+    causes = re.findall(r"^[\w.: ]*(?:Error|Exception): .+", text, re.MULTILINE)
+    cause = causes[-1] if causes else text.strip().partition("\n")[0]
+    return JobFailed(f"Spark failed: {cause[:400]} (UPL_DEBUG=1 shows the trace).")
 
 
 def _wrong_python(text: str) -> str | None:

@@ -46,14 +46,14 @@ def work(job: WorkerJob, _: Iterable[int]) -> list[int]:
     if not code:
         return []
     mailbox, who = Mailbox(job.mailbox), f"Worker {rank} on {socket.gethostname()}"
+    words = f" Its last output was:\n{''.join(last).rstrip()}" if last else ""
     if code < 0:
-        text = f"{who} was killed by {signal.Signals(-code).name}."
         if code == -signal.SIGKILL:
-            text += " If that was for its memory, raise spark.executor.memoryOverhead."
+            words = " If that was for its memory, raise spark.executor.memoryOverhead."
+        text = f"{who} was killed by {signal.Signals(-code).name}.{words}"
         mailbox.post_error(rank, Cause.STOPPED, JobFailed.exit_code, text)
     elif not mailbox.has_error_of(rank):
-        text = f"{who} failed. Its last output was:\n{''.join(last).rstrip()}"
-        mailbox.post_error(rank, Cause.ERROR, JobFailed.exit_code, text)
+        mailbox.post_error(rank, Cause.ERROR, JobFailed.exit_code, f"{who} failed.{words}")
     raise JobFailed(f"{who} ended with {code}.")
 
 

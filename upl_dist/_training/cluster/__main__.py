@@ -39,7 +39,7 @@ def main(job: WorkerJob) -> int:
     if job.is_remote:
         exit_with_attempt(mailbox)
         logger = logging.getLogger("upl_dist")
-        logger.addHandler(_Posted(mailbox))
+        logger.handlers = [_Posted(mailbox)]
         logger.setLevel(job.log_level if is_leader() else logging.WARNING)
     try:
         if is_worker():

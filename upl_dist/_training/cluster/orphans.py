@@ -14,6 +14,7 @@ from upl_dist._watchdog import ignore_this_thread
 from upl_dist._worker_job import Mailbox
 
 _ASK_EVERY_SECONDS = 1.0
+_MISSES = 2  # One may be a network file system's stale answer.
 
 
 def exit_when_stdin_closes() -> None:
@@ -41,11 +42,14 @@ def exit_with_mpirun(rank_variable: str) -> None:
 def _exit_unless(holds: Callable[[], bool], every_seconds: float) -> None:
     def watch() -> None:
         ignore_this_thread()
-        while True:
-            with contextlib.suppress(OSError, psutil.Error):
-                if not holds():
-                    os._exit(JobFailed.exit_code)
+        misses = 0
+        while misses < _MISSES:
             time.sleep(every_seconds)
+            with contextlib.suppress(OSError, psutil.Error):
+                misses = 0 if holds() else misses + 1
+        with contextlib.suppress(OSError):
+            os.write(2, b"error: whoever started this worker has gone, or has given it up.\n")
+        os._exit(JobFailed.exit_code)
 
     threading.Thread(target=watch, daemon=True).start()
 
