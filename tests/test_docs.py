@@ -22,10 +22,10 @@ def run_block(log, tmp_path):
     shutil.copy(log, tmp_path / "clicks.csv")
     (tmp_path / "jobs").symlink_to(ROOT / "jobs")
 
-    def run(page, words):
+    def run(page, words, *options, code=0):
         [lines] = [block for block in blocks(page, "sh") if words in block]
-        done = shell("bash", "-e", "-c", lines, cwd=tmp_path, timeout=600)
-        assert done.code == 0, done.err
+        done = shell("bash", *options, "-c", lines, cwd=tmp_path, timeout=600)
+        assert done.code == code, done.err
         return done
 
     return run
@@ -33,7 +33,7 @@ def run_block(log, tmp_path):
 
 @pytest.mark.slow
 def test_the_readmes_cluster_lines_give_a_model(run_block, tmp_path):
-    run_block("README.md", "jobs/prepare.py")
+    run_block("README.md", "jobs/prepare.py", "-e")
     assert len(upl_dist.load(tmp_path / "runs/big").recommend("u1")) == 10
     assert len(table(tmp_path, "candidates")["user"].unique()) == len(
         table(tmp_path, "runs/big/users")
@@ -54,6 +54,8 @@ def test_the_daily_recipe_starts_from_the_last_complete_run(run_block, trained, 
     assert carried == ["relevance", "train"]
     [day] = (tmp_path / "candidates").iterdir()
     assert len(table(day, "")) == 20 * status["stages"]["prepare"]["users"]
+    (tmp_path / "daily.yaml").write_text("no_such: setting")
+    run_block("docs/clusters.md", "train.warm_start", code=2)
 
 
 def test_the_python_examples_of_the_serving_page_run(upl, trained, tmp_path, monkeypatch):

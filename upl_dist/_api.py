@@ -20,6 +20,7 @@ def run(
     config: Config | Mapping[str, Any] | str | os.PathLike[str] | None = None,
     *,
     workers: int = 1,
+    spark: bool | None = None,
     min_workers: int = 1,
 ) -> Model:
     """Train a model as `upl run` does. Stages that are up to date in `out` are skipped.
@@ -33,9 +34,10 @@ def run(
         out: The path or URI of the run folder, which is made if it is not there.
         config: A `Config`, the path of a YAML file, or a mapping, nested or with dotted keys:
             `{"train.dim": 32}`. What it leaves out has its default.
-        workers: How many Horovod workers to start. In a cluster's session, two or more run on its
-            executors. If those cannot train, a warning says why and the workers run on this
-            machine, as they do in any other case.
+        workers: How many Horovod workers to start.
+        spark: Whether they run on Spark's executors, or else on this machine. Unset, two or more
+            take the executors of a cluster's session. If those cannot train, a warning then says
+            why, and this machine does.
         min_workers: The fewest with which to go on after the loss of executors.
 
     Returns:
@@ -46,7 +48,9 @@ def run(
     """
     with notebook_log():
         settings = _as_config(config)
-        where: Where = "executors if able" if workers != 1 and has_cluster() else "here"
+        where: Where = "executors" if spark else "here"
+        if spark is None and workers != 1 and has_cluster():
+            where = "executors if able"
         with Pipeline(workers, where=where, min_workers=min_workers) as pipeline:
             evaluate_and_report(pipeline.all_stages(log, out, settings))
     return load(out)
