@@ -12,7 +12,7 @@ COMPILERS = ("g++", "gcc", "c++", "cc", "clang", "cmake", "make", "as", "ld")
 
 
 @pytest.mark.parametrize(
-    ("name", "said"), [("env.zip", "NAME.tar.gz"), ("nowhere/env.tar", "in none that exists")]
+    ("name", "said"), [("env.tar", "NAME.tar.gz"), ("nowhere/env.tgz", "in none that exists")]
 )
 def test_an_archive_that_cannot_be_written_is_refused_first(upl, tmp_path, name, said):
     done = upl("pack", tmp_path / name)
@@ -38,14 +38,14 @@ def roomy(tmp_path):
 
 @pytest.mark.slow
 def test_executors_without_a_compiler_train_on_the_fused_op_from_an_archive(run, log, roomy):
-    done = shell("upl", "pack", roomy / "env.tar", timeout=1200)
+    done = shell("upl", "pack", roomy / "env.tar.gz", timeout=1200)
     assert done.code == 0, done.err
     (roomy / "tools").mkdir()
     for tool in Path("/usr/bin").iterdir():
         if not any(tool.name.endswith(f"-{n}") or tool.name.split("-")[0] == n for n in COMPILERS):
             (roomy / "tools" / tool.name).symlink_to(tool)
     java = Path(shutil.which("java")).resolve().parents[1]
-    bare = {"PATH": str(roomy / "tools"), "JAVA_HOME": str(java), "PYTHONPATH": ""}
+    bare = {"PATH": str(roomy / "tools"), "JAVA_HOME": str(java)}
     bare["UPL_CACHE_DIR"] = str(roomy / "cache")
     assert not any(shutil.which(name, path=bare["PATH"]) for name in COMPILERS)
 
@@ -55,7 +55,7 @@ def test_executors_without_a_compiler_train_on_the_fused_op_from_an_archive(run,
     arguments = [log, "--out", run, "--workers", 2, *sets(QUICK | {"pairs.explain": True})]
     arguments += ["--set", "train.dim=8"]
     with Standalone(roomy, env=bare) as cluster:
-        archives = ["--archives", f"{roomy}/env.tar#env"]
+        archives = ["--archives", f"{roomy}/env.tar.gz#env"]
         with cluster.submit("jobs/run.py", *arguments, settings=spark, options=archives) as job:
             assert job.ends(600) == 0, job.output
     summary = run.completed("train").summary
@@ -63,6 +63,7 @@ def test_executors_without_a_compiler_train_on_the_fused_op_from_an_archive(run,
     assert not (roomy / "cache").exists()
 
     # As in an image: its own scripts run, with its own copy of the package.
+    bare["PYTHONPATH"] = ""
     [unpacked] = roomy.glob("*/app-*/*/env")
     done = shell(unpacked / "bin/upl", "doctor", env=bare, cwd=roomy)
     assert done.code == 0 and "MISSING" not in done.out, done.out + done.err

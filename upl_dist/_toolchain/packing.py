@@ -39,8 +39,9 @@ def interpreter() -> str:
 
 def archive_at(name: str) -> Path:
     out = Path(name).absolute()
-    if not name.endswith((".tar", ".tar.gz", ".tgz")):
-        raise UplError(f"Name the archive NAME.tar.gz or NAME.tar, and not {name}.")
+    # Spark unpacks a plain .tar in Java, which refuses the link to Python.
+    if not name.endswith((".tar.gz", ".tgz")):
+        raise UplError(f"Name the archive NAME.tar.gz, and not {name}.")
     if out.is_dir() or not out.parent.is_dir():
         raise UplError(f"{out} is a folder, or is in none that exists.")
     if any(out.resolve().is_relative_to(own.resolve()) for own in (*_sites(), _PACKAGE)):
@@ -51,11 +52,7 @@ def archive_at(name: str) -> Path:
 def pack(out: Path, prebuilt: Path) -> None:
     draft = out.with_name(f".{out.name}.{os.getpid()}")
     try:
-        with (
-            tarfile.open(draft, "w", dereference=True)
-            if out.suffix == ".tar"
-            else tarfile.open(draft, "w:gz", dereference=True, compresslevel=1)
-        ) as tar:
+        with tarfile.open(draft, "w:gz", dereference=True, compresslevel=1) as tar:
             _add_python(tar)
             tar.add(prebuilt, PREBUILT, filter=_for_anyone)
             for name, entry in _packages().items():
