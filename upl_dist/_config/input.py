@@ -41,7 +41,7 @@ class InputSettings(Section):
     until: str | None = None
     """Leave out rows at or after this time."""
     time: Column = None
-    """The column for the time window and `split.by: time`. Found by name or by its content."""
+    """The column for the time window, the split and the trend. Found by name or by its content."""
     time_format: str | None = None
     """A `strptime` format such as `%d/%m/%Y`, `epoch`, or a spreadsheet's `days`."""
     min_user_clicks: int = Field(default=1, ge=1)

@@ -16,10 +16,15 @@ Location = Annotated[str, BeforeValidator(absolute)]
 class SplitSettings(Section):
     validation: float = Field(default=0.05, ge=0, lt=1)
     """The share of clicks held out for early stopping and evaluation. 0 holds out none."""
-    by: Literal["random", "time"] = "random"
-    """`random` hashes (seed, user, item); `time` holds out the latest clicks."""
+    by: Literal["auto", "random", "time"] = "auto"
+    """`time` holds out the latest clicks, `random` any. `auto` is `time` where times allow."""
     buckets: int | None = Field(default=None, ge=1, le=16_384)
     """How many buckets the users are split into. Unset: one per 100,000 clicks, at least 16."""
+
+    @property
+    def needs_time(self) -> bool | None:
+        """None: the log's times are used if they can be."""
+        return None if self.by == "auto" else self.by == "time"
 
 
 class PropensitySettings(Section):

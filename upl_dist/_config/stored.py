@@ -16,7 +16,7 @@ ADDED: dict[str, Any] = {
 }
 """Each setting that the first release lacks, with the value that does what was done without it."""
 
-FIRST_DEFAULTS: dict[str, Any] = {}
+FIRST_DEFAULTS: dict[str, Any] = {"split.by": "random"}
 """The first release's defaults, where today's differ. Later runs store their own."""
 
 

@@ -21,7 +21,7 @@ _COPY = "frame.parquet"
 class Frame:
     """Spark's tasks read it from a passing copy in the run folder."""
 
-    def __init__(self, table: Any, settings: InputSettings, needs_time: bool) -> None:
+    def __init__(self, table: Any, settings: InputSettings, needs_time: bool | None) -> None:
         self._columns = Columns(table)
         if not self._columns.rows:
             raise UplError(f"The log is empty: {self._columns.label} has no entries.")

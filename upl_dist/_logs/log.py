@@ -50,9 +50,18 @@ class Log:
         same = file == self.first.file
         part = self.first if same else open_part(file, self.rule.settings, self.first)
         if part is not None:
-            places = self.rule.places if same else places_in(part, self.first, self.rule.places)
+            places = self.rule.places if same else self._places_in(part)
             for found in part.read(list(places.values()), cut, tally):
                 yield self.rule.apply(dict(zip(places, found, strict=True)), file, tally)
+
+    def _places_in(self, part: Part) -> dict[str, int]:
+        places = self.rule.places
+        try:
+            return places_in(part, self.first, places)
+        except UplError:
+            if not self.rule.time_is_optional:
+                raise
+        return places_in(part, self.first, {r: n for r, n in places.items() if r != "time"})
 
     def batches(self, tally: Tally) -> Iterator[pa.Table]:
         """Stream the whole log through this process."""
@@ -99,7 +108,9 @@ def first_part(files: list[File], settings: InputSettings, location: str) -> tup
     return opened
 
 
-def open_log(paths: str | list[str], settings: InputSettings, *, needs_time: bool = False) -> Log:
+def open_log(
+    paths: str | list[str], settings: InputSettings, *, needs_time: bool | None = False
+) -> Log:
     files, location = find_files(paths), paths if isinstance(paths, str) else ", ".join(paths[:3])
     first, sample = first_part(files, settings, location)
     log = Log(files, first, sample.decide(settings, needs_time))

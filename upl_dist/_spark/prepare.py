@@ -7,6 +7,7 @@ import contextlib
 import json
 import logging
 import time
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,14 @@ from upl_dist._config import Config
 from upl_dist._errors import UplError
 from upl_dist._logs import Log
 from upl_dist._logs.spellings import respelled
+from upl_dist._method.terms import Period, lag_counts
 from upl_dist._spark import clicks as steps
 from upl_dist._spark.arrow import collected, distributed, groups, mapped
 from upl_dist._spark.doubts import warn_of_doubts
 from upl_dist._spark.propensities import propensities
 from upl_dist._spark.reading import read_clicks
 from upl_dist._spark.scratch import require_visible, scratch_in
+from upl_dist._spark.split import split
 from upl_dist._store.arrays import parquet_bytes
 from upl_dist._store.buckets import SLOTS, Buckets, first_slots
 from upl_dist._store.manifest import Plan
@@ -48,15 +51,17 @@ def prepare(
 ) -> None:
     started = time.monotonic()
     require_visible(spark, run)
-    by_time = config.split.by == "time"
-    rows, read_tally = read_clicks(spark, source, config.input, needs_time=by_time)
+    rows, read_tally = read_clicks(spark, source, config.input, config.split.needs_time)
     merged = steps.merge_repeats(rows).persist()
     with scratch_in(run) as scratch, contextlib.ExitStack() as stack:
         stack.callback(merged.unpersist)
-        distinct = merged.count()
+        distinct, timed = merged.agg(F.count("*"), F.count("time")).collect()[0]
         tally = read_tally()
         tally.check()
-        clicks = _split(steps.drop_sparse(merged, config.input, scratch), config)
+        clicks = steps.drop_sparse(merged, config.input, scratch)
+        held_out, cut = split(clicks, config, has_times=timed > 0)
+        slot = (F.crc32(F.col("user").cast("binary")) % SLOTS).cast("int")
+        clicks = clicks.withColumns({"validation": held_out, "slot": slot})
         items = _count_items(clicks)
         kept = int(items["clicks"].to_numpy().sum())
         account = RowAccount(
@@ -75,7 +80,7 @@ def prepare(
         table = {"id": items["id"], "index": index, "count": items["count"], "theta": theta}
         files = {ITEMS_FILE: run.write(ITEMS_FILE, parquet_bytes(table))}
         indices = distributed(spark, pa.table({"item": items["id"], "i": index}))
-        written, odd_users = _write_buckets(clicks.join(indices, "item"), buckets, run)
+        written, odd_users, lags = _write_buckets(clicks.join(indices, "item"), buckets, run, cut)
     summary = PrepareSummary(
         rows=account,
         users=sum(buckets.users),
@@ -83,21 +88,16 @@ def prepare(
         clicks=kept,
         validation_clicks=kept - sum(buckets.clicks),
         buckets=buckets,
+        period=None if cut is None else Period.after(cut, lags),
     )
     seconds = run.publish(plan, files | written, summary, started).seconds
     shape = f"{summary.users:,} users, {len(items):,} items, {kept:,} clicks"
     log.info("prepare: %s in %.1f s.", shape, seconds)
+    if summary.period and summary.validation_clicks:
+        log.info(
+            "prepare: held out the %s clicks %s.", f"{summary.validation_clicks:,}", summary.period
+        )
     warn_of_doubts(Prepared(run), source.rule if isinstance(source, Log) else None, odd_users)
-
-
-def _split(clicks: DataFrame, config: Config) -> DataFrame:
-    share = config.split.validation
-    if config.split.by == "time":
-        held_out = steps.held_out_by_time(clicks, share)
-    else:
-        held_out = steps.held_out_at_random(share, config.seed)
-    slot = (F.crc32(F.col("user").cast("binary")) % SLOTS).cast("int")
-    return clicks.select("user", "item", held_out.alias("validation"), slot.alias("slot"))
 
 
 def _count_items(clicks: DataFrame) -> pa.Table:
@@ -147,27 +147,32 @@ def _plan_buckets(clicks: DataFrame, wanted: int | None) -> Buckets:
     return Buckets(slots, users, training_clicks)
 
 
-def _write_buckets(clicks: DataFrame, buckets: Buckets, run: Run) -> list[dict[str, Any]]:
-    """The stamps of the files, and a few user ids that have a plainer spelling."""
+def _write_buckets(
+    clicks: DataFrame, buckets: Buckets, run: Run, cut: int | None
+) -> tuple[dict[str, Any], dict[str, str], Counter[int]]:
+    """The files' stamps, a few user ids that have a plainer spelling, and the `lag_counts`."""
     spark = clicks.sparkSession
     slots = np.arange(SLOTS, dtype=np.int32)
     owner = np.searchsorted(buckets.slots, slots, side="right") - 1
     # One string literal looks a slot up without a join, and is far cheaper to plan than an array.
     owners = F.split(F.lit(",".join(map(str, owner))), ",").cast("array<int>")
     tasks = max(spark.sparkContext.defaultParallelism, len(buckets) // 4)
+    timed = [] if cut is None else ["time"]
     ordered = (
-        clicks.select(owners[F.col("slot")].alias("bucket"), "user", "i", "validation")
+        clicks.select(owners[F.col("slot")].alias("bucket"), "user", "i", "validation", *timed)
         .repartition(tasks, "bucket")
         .sortWithinPartitions("bucket")
     )
-    written = mapped(ordered, _bucket_writer(run, buckets), "files string")
-    answers = [json.loads(row[0]) for row in written.collect()]
-    return [
-        {k: v for part in parts for k, v in part.items()} for parts in zip(*answers, strict=True)
-    ]
+    written = mapped(ordered, _bucket_writer(run, buckets, cut), "files string")
+    files, odd, lags = dict[str, Any](), dict[str, str](), Counter[int]()
+    for own_files, own_odd, own_lags in (json.loads(row[0]) for row in written.collect()):
+        files |= own_files
+        odd |= own_odd
+        lags += Counter(dict(own_lags))
+    return files, odd, lags
 
 
-def _bucket_writer(run: Run, buckets: Buckets) -> Any:
+def _bucket_writer(run: Run, buckets: Buckets, cut: int | None) -> Any:
     def write(clicks: pa.Table) -> pa.RecordBatch:
         bucket = clicks["bucket"][0].as_py()
         ids = pc.unique(clicks["user"]).sort()
@@ -184,9 +189,13 @@ def _bucket_writer(run: Run, buckets: Buckets) -> Any:
                 "validation": clicks["validation"].take(order),
             },
         }
+        lags = []
+        if cut is not None:
+            tables["clicks"]["time"] = clicks["time"].take(order)
+            lags = list(lag_counts(clicks["time"].drop_null().to_numpy(), cut).items())
         names = {folder: bucket_file(folder, bucket) for folder in tables}
         files = {names[f]: run.write(names[f], parquet_bytes(table)) for f, table in tables.items()}
         odd = dict(list(respelled(ids).items())[:8])
-        return pa.RecordBatch.from_pydict({"files": [json.dumps([files, odd])]})
+        return pa.RecordBatch.from_pydict({"files": [json.dumps([files, odd, lags])]})
 
     return lambda batches: map(write, groups(batches))

@@ -29,7 +29,10 @@ class _ByTask(AccumulatorParam[dict[int, Tally]]):
 
 
 def read_clicks(
-    spark: SparkSession, source: Log | DataFrame, settings: InputSettings, needs_time: bool = False
+    spark: SparkSession,
+    source: Log | DataFrame,
+    settings: InputSettings,
+    needs_time: bool | None = False,
 ) -> tuple[DataFrame, Callable[[], Tally]]:
     """The clicks as user, item and time, and a way to get the tally once they have been read."""
     if isinstance(source, Log):
@@ -68,7 +71,7 @@ def _from_files(spark: SparkSession, log: Log) -> tuple[DataFrame, _Parse]:
 
 
 def _from_frame(
-    frame: DataFrame, settings: InputSettings, needs_time: bool
+    frame: DataFrame, settings: InputSettings, needs_time: bool | None
 ) -> tuple[DataFrame, _Parse]:
     names = frame.columns
     # Columns go by position from here, as a name may hold dots or appear twice.

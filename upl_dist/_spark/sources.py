@@ -19,7 +19,7 @@ Source = Any
 def open_source(
     source: Source, config: Config, spark: Callable[[], "SparkSession"]
 ) -> "Log | Frame | DataFrame":
-    needs_time = config.split.by == "time"
+    needs_time = config.split.needs_time
     if is_table(source) or is_sparse(source):
         return Frame(source, config.input, needs_time)
     if hasattr(type(source), "sparkSession"):

@@ -12,6 +12,7 @@ from pydantic import BaseModel, field_serializer
 
 from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.losses import Objective
+from upl_dist._method.terms import Period
 from upl_dist._store.buckets import Buckets
 
 
@@ -33,6 +34,8 @@ class PrepareSummary(BaseModel):
     """The held-out ones included."""
     validation_clicks: int
     buckets: Buckets
+    period: Period | None = None
+    """Of the latest clicks, if the split went by time. The clicks then have their times."""
 
     @property
     def n_items(self) -> int:

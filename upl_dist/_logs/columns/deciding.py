@@ -1,5 +1,6 @@
 """Decides from a log's names and first rows how it is to be read, and says so."""
 
+import dataclasses
 import logging
 from collections.abc import Callable, Sequence
 
@@ -13,7 +14,7 @@ from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.guessing import guess_ids
 from upl_dist._logs.columns.lists import bracket_separator, elements, refuse_bare_lists, split_lists
 from upl_dist._logs.columns.rule import Rule, is_listed
-from upl_dist._logs.columns.times import EPOCH, as_times, detect_format, time_window
+from upl_dist._logs.columns.times import EPOCH, as_times, detect_format, only_dates, time_window
 from upl_dist._logs.columns.values import as_numbers
 from upl_dist._logs.tally import Tally, quote
 
@@ -26,7 +27,8 @@ class Sample:
     def __init__(self, source: object, names: Sequence[str], rows: Sequence[pa.Array]) -> None:
         self._source, self._names, self._rows = source, names, rows
 
-    def decide(self, settings: InputSettings, needs_time: bool) -> Rule:
+    def decide(self, settings: InputSettings, needs_time: bool | None) -> Rule:
+        """With None for `needs_time`, times are read if they can be, and never cost a row."""
         needed = {
             "user": True,
             "item": True,
@@ -59,8 +61,36 @@ class Sample:
             spelling = settings.time_format or detect_format(elements(times), self._source)
             window = time_window(settings, as_times(elements(times), spelling, self._source)[0])
         rule = Rule(settings, places, spelling, window, lists, guess)
+        if needs_time is None and "time" not in places:
+            rule = self._with_any_times(rule)
         self._apply(rule)  # What is wrong with these rows need not wait for Spark.
         return rule
+
+    def _with_any_times(self, rule: Rule) -> Rule:
+        settings = rule.settings
+        try:
+            if (place := self._time_column(rule)) is None:
+                return rule
+            column, label = self._rows[place], self._label(place)
+            if pa.types.is_nested(column.type) or bracket_separator(column):
+                raise UplError(f"{label} holds lists. Set split.by=time to use them.")
+            spelling = settings.time_format or detect_format(column, self._source)
+            times = as_times(column, spelling, self._source)[0]
+            if not (settings.time or np.isnan(times).all()) and np.isnan(only_dates(times)).all():
+                raise UplError(f"{label} holds no dates. If it orders the clicks, set input.time.")
+        except (UplError, pa.ArrowException) as error:
+            return dataclasses.replace(rule, untimed=str(error))
+        places = rule.places | {"time": place}
+        return dataclasses.replace(rule, places=places, time_format=spelling, time_is_optional=True)
+
+    def _time_column(self, rule: Rule) -> int | None:
+        taken = set(rule.places.values())
+        place = naming.find("time", rule.settings.time, self._names, self._source)
+        if place is not None:
+            return None if place in taken else place
+        free = [n for n in range(len(self._names)) if n not in taken]
+        found = self._where(free, _looks_like_time)
+        return self._by_content("time", rule.settings, taken) if found else None
 
     def _lists(self, places: dict[str, int], settings: InputSettings) -> dict[str, str]:
         given = settings.list_separator
@@ -84,6 +114,8 @@ class Sample:
                 "  That is a guess from the values%s. If wrong, set input.user and input.item.",
                 rule.guess and f": {rule.guess}",
             )
+        if rule.untimed:
+            log.info("  Times are not used, so clicks are held out at random. %s", rule.untimed)
         table = self._apply(rule)
         for row in table[:3].to_pylist():
             verdict = "" if row["click"] else " (no click)"

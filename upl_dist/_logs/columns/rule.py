@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
+from upl_dist._errors import UplError
 from upl_dist._logs.columns.lists import exploded, split_lists
-from upl_dist._logs.columns.times import as_times
+from upl_dist._logs.columns.times import as_times, only_dates
 from upl_dist._logs.columns.values import as_ids, as_numbers, as_text
 from upl_dist._logs.tally import Tally, quote
 from upl_dist._method import Array
@@ -28,10 +29,16 @@ class Rule:
     """The separator of each role whose cells are lists written as text."""
     guess: str | None
     """If the values and not the names chose the user or item: what was passed over, if any."""
+    time_is_optional: bool = False
+    """Whether no one asked for times. A row then stays without one, and no fault is raised."""
+    untimed: str | None = None
+    """Why a column of times that no one asked for is not used."""
 
     def apply(self, columns: Mapping[str, pa.Array], source: object, tally: Tally) -> pa.Table:
         """user, item, time and click of each usable row. Non-clicks count as dropped."""
         settings = self.settings
+        if self.time_is_optional and "time" in columns:
+            columns = {**columns, "time": self._any_times(columns["time"], source)}
         lists = {role: split_lists(columns[role], by, source) for role, by in self.lists.items()}
         columns = exploded({**columns, **lists}, source, tally)
         user, item = as_ids(columns["user"], source), as_ids(columns["item"], source)
@@ -49,8 +56,10 @@ class Rule:
 
         drop("no_user", to_numpy(user.is_null()))
         drop("no_item", to_numpy(item.is_null()))
-        time: Array = np.zeros(len(user))
-        if "time" in columns:
+        time: Array = np.full(len(user), np.nan)
+        if "time" in columns and self.time_is_optional:
+            time = to_numpy(columns["time"].fill_null(np.nan))
+        elif "time" in columns:
             time, unreadable = as_times(columns["time"], self.time_format, source)
             drop_unreadable("time", unreadable, f"spelled as {self.time_format}")
             drop("no_time", np.isnan(time))
@@ -64,8 +73,16 @@ class Rule:
             drop("below_min_value", value < settings.min_value)
         if "event" in columns:
             drop("other_event", ~is_listed(columns["event"], settings.events or [], source))
-        stamps = np.nan_to_num(time).clip(-(2**62), 2**62).astype(np.int64)
+        whole = np.nan_to_num(time).clip(-(2**62), 2**62).astype(np.int64)
+        stamps = pa.array(whole, mask=np.isnan(time))
         return pa.table({"user": user, "item": item, "time": stamps, "click": left}).filter(usable)
+
+    def _any_times(self, column: pa.Array, source: object) -> pa.Array:
+        try:
+            times = as_times(column, self.time_format, source)[0]
+        except (UplError, pa.ArrowException):
+            return pa.nulls(len(column), pa.float64())
+        return pa.array(times if self.settings.time else only_dates(times), pa.float64())
 
 
 def is_listed(column: pa.Array, events: list[str], source: object) -> Array:

@@ -17,6 +17,7 @@ from upl_dist._store.arrays import to_numpy
 
 EPOCH, ISO, DAYS = "epoch", "ISO8601", "days"
 _DAYS_TO_1970 = 25_569
+_FIRST_DATE = 1e11
 _COMPACT = r"(19|20)\d\d(0\d|1[0-2])[0-3]\d"
 
 
@@ -105,9 +106,14 @@ def as_times(column: pa.Array, spelling: str, source: object) -> tuple[Array, Ar
     return times, np.isnan(times) & to_numpy(text.is_valid())
 
 
+def only_dates(times: Array) -> Array:
+    """Leaves out what lies before 1973. That is a counter, a duration, or a 0 for no time."""
+    return np.where(times > _FIRST_DATE, times, np.nan)
+
+
 def time_window(settings: InputSettings, first_times: Array) -> tuple[float, float]:
     # Times before 1973 are a counter of some kind, and a number then means one of its values.
-    counter = not (first_times > 1e11).any()
+    counter = not (first_times > _FIRST_DATE).any()
     since, until = settings.since, settings.until
     return (
         _moment(since, "input.since", counter) if since else -np.inf,
