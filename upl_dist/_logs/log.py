@@ -51,7 +51,8 @@ class Log:
         part = self.first if same else open_part(file, self.rule.settings, self.first)
         if part is not None:
             places = self.rule.places if same else self._places_in(part)
-            for found in part.read(list(places.values()), cut, tally):
+            spare = places.get("time") if self.rule.time_is_optional else None
+            for found in part.read(list(places.values()), cut, tally, spare):
                 yield self.rule.apply(dict(zip(places, found, strict=True)), file, tally)
 
     def _places_in(self, part: Part) -> dict[str, int]:

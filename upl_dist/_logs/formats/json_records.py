@@ -31,14 +31,17 @@ class JsonLines:
     def __str__(self) -> str:
         return "JSON Lines"
 
-    def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
+    def read(
+        self, wanted: Sequence[int], cut: Cut, tally: Tally, spare: int | None = None
+    ) -> Iterator[list[pa.Array]]:
+        """The column `spare` is left empty in a record whose rows it would change."""
         keys = [self.names[place] for place in wanted]
-        paths = {key[: dot.start()] for key in keys for dot in re.finditer(r"\.|\Z", key)}
+        paths, needed = _paths(keys), _paths(self.names[n] for n in wanted if n != spare)
         for records in self._batches(cut, tally):
             rows = []
             for record in records:
                 try:
-                    rows += _rows(record, "", paths, 0)
+                    rows += _rows_if_alike(record, paths, needed)
                 except ValueError as error:
                     tally.read += 1
                     tally.unparseable(1, self._text.file, f"a record {error}")
@@ -137,6 +140,22 @@ def _leaves(value: Any, path: str, depth: int) -> Iterator[str]:
             yield from _leaves(inner, path, depth + 1)
     elif path:
         yield path
+
+
+def _paths(keys: Iterable[str]) -> set[str]:
+    """The keys, and all that lead to them."""
+    return {key[: dot.start()] for key in keys for dot in re.finditer(r"\.|\Z", key)}
+
+
+def _rows_if_alike(record: Any, wanted: set[str], needed: set[str]) -> list[_Row]:
+    try:
+        rows = _rows(record, "", wanted, 0)
+    except ValueError:
+        return _rows(record, "", needed, 0)
+    if len(rows) == 1 or wanted == needed:
+        return rows
+    plain = _rows(record, "", needed, 0)
+    return rows if len(rows) == len(plain) else plain
 
 
 def _rows(value: Any, path: str, wanted: set[str], depth: int) -> list[_Row]:

@@ -60,10 +60,18 @@ class Part:
     def separator(self) -> str | None:
         return self.reader.dialect.separator if isinstance(self.reader, Separated) else None
 
-    def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
+    def read(
+        self, wanted: Sequence[int], cut: Cut, tally: Tally, spare: int | None = None
+    ) -> Iterator[list[pa.Array]]:
+        """`spare` is a wanted column that must neither add a row nor cost one."""
         own = sorted({place for place in wanted if place < len(self.reader.names)}) or [0]
         with reading(self.file):
-            for found in self.reader.read(own, cut, tally):
+            batches = (
+                self.reader.read(own, cut, tally, spare)
+                if isinstance(self.reader, JsonLines)
+                else self.reader.read(own, cut, tally)
+            )
+            for found in batches:
                 columns = dict(zip(own, found, strict=True))
                 for place in set(wanted) - columns.keys():
                     value = pa.scalar(self.file.partitions[self.names[place]], pa.string())
