@@ -17,6 +17,8 @@ from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # For Spark's tasks too.
+# Spark's JVMs live too briefly here to gain from the optimising compiler.
+os.environ.setdefault("SPARK_SUBMIT_OPTS", "-XX:TieredStopAtLevel=1")
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
@@ -32,6 +34,11 @@ QUICK = {
     "train.epochs": 4,
     "train.learning_rate": 0.05,
     "train.threads": 1,
+    # Tests of the trial, the terms and the refit turn them on. The others look at plain training.
+    "train.temperature": 0.14,
+    "train.popularity": 0,
+    "train.trend": 0,
+    "train.refit": False,
 }
 
 

@@ -16,6 +16,7 @@ _LARGE_CATALOGUE = 2000
 _CLICKS_AN_ITEM = 5
 # Up to this size some logs have too little to learn for the softmax, and trying both is cheap.
 _TRIED_ITEMS, _TRIED_CLICKS = 20_000, 2_000_000
+_FEW_CLICKS = 500_000
 # For the same work, the relevance model learns more from short epochs than from long ones.
 _RELEVANCE_EPOCH = 50_000_000
 _USUAL_PASSES = 5  # The fewest in the epoch of a small log.
@@ -45,6 +46,11 @@ def uses_softmax(config: Config, log: Shape) -> bool:
 def tries_both_losses(config: Config, log: Shape) -> bool:
     small = log.n_items < _TRIED_ITEMS and log.n_clicks < _TRIED_CLICKS
     return small and config.train.loss is None and uses_softmax(config, log)
+
+
+def is_cheap_to_train(log: Shape) -> bool:
+    """Whether training takes seconds, and so may be done several times over."""
+    return log.n_clicks < _FEW_CLICKS
 
 
 def shared_negatives(config: Config, log: Shape) -> int:

@@ -11,6 +11,7 @@ from upl_dist._method.weights import METHODS
 
 # Later stages may start in another working directory.
 Location = Annotated[str, BeforeValidator(absolute)]
+Strength = Annotated[float, Field(ge=-100, le=100)] | Literal["auto"] | None
 
 
 class SplitSettings(Section):
@@ -85,8 +86,16 @@ class TrainSettings(Section):
     """The paper's loss, or a top-heavy one on cosines. Unset: by the log's shape."""
     shared_negatives: int | None = Field(default=None, ge=0, le=65_536)
     """How many negatives each batch shares; 0 is off. Unset: 256 or 0, by the loss and the log."""
-    temperature: float = Field(default=0.14, ge=0.04, le=10)
-    """`softmax` only: a score is a cosine over this. Lower fits the log more closely."""
+    temperature: float | None = Field(default=None, ge=0.04, le=10)
+    """`softmax` only: a score is a cosine over this. Lower fits closer. Unset: by a trial."""
+    popularity: Strength = None
+    """The score adds this times log(clicks), or as `auto` finds. Unset: `auto`; debiasers, 0."""
+    trend: Strength = None
+    """The same for the log of how recent an item's clicks are. It needs a split by time."""
+    half_life: float | None = Field(default=None, gt=0)
+    """The days in which a click loses half its weight in the trend. Unset: chosen by the run."""
+    refit: bool = True
+    """Once the model has been judged, go on to learn from the held-out clicks too."""
     optimizer: Literal["adagrad", "adam"] = "adagrad"
     """Row-wise Adagrad, or the paper's Adam, which updates and penalises whole tables."""
     learning_rate: float | None = Field(default=None, gt=0)
@@ -175,6 +184,12 @@ class Config(Section):
     def _can_calibrate_if_asked(self) -> "Config":
         if self.calibration.sample and self.train.ranker != "mf":
             raise ValueError("calibration.sample needs dot-product scores, and so train.ranker=mf")
+        return self
+
+    @model_validator(mode="after")
+    def _can_add_terms_if_asked(self) -> "Config":
+        if (self.train.popularity or self.train.trend) and self.train.ranker != "mf":
+            raise ValueError("train.popularity and train.trend need train.ranker=mf")
         return self
 
     @model_validator(mode="after")

@@ -13,6 +13,10 @@ ADDED: dict[str, Any] = {
     "train.items": "replicated",
     "calibration.sample": None,
     "input.list_separator": None,
+    "train.popularity": 0.0,
+    "train.trend": 0.0,
+    "train.half_life": None,
+    "train.refit": False,
 }
 """Each setting that the first release lacks, with the value that does what was done without it."""
 

@@ -25,7 +25,8 @@ METRICS_FILE = "metrics.json"
 
 def evaluate(run: Run, config: Config, test_log: str | None = None) -> dict[str, Any]:
     """Return the metrics, and store them in the run."""
-    model, settings = StoredModel(run), config.evaluation
+    published, settings = StoredModel(run), config.evaluation
+    model = published if test_log else published.judged()
     test = rows_to_judge(model, config, test_log)
     relevant, search = test.relevant, Search(model.item_vectors, model.layers)
     lists = search.top(test.users.vectors, settings.k[-1], test.seen, relevant, usable_cores())
@@ -36,16 +37,20 @@ def evaluate(run: Run, config: Config, test_log: str | None = None) -> dict[str,
     recommended = np.bincount(lists.item, minlength=len(counts))
     leaders = np.argsort(-recommended, kind="stable")[:10]
     result = {
-        "model": model.digest,
+        "model": published.digest,
         "test": shown(test_log) if test_log else None,
+        "held_out": None if test_log or not model.summary.period else str(model.summary.period),
+        "before_refit": model is not published,
         "users": len(test.users.ids),
         "unknown_users": int(np.count_nonzero(~test.users.known)),
         "clicks": len(relevant.row),
         "clicks_already_seen": int(test.clicked.sum()) - len(relevant.row),
         "rows_fitted_on": test.fitted_on,
-        "calibration": model.calibration and model.calibration.summary.model_dump(mode="json"),
+        "calibration": published.calibration
+        and published.calibration.summary.model_dump(mode="json"),
         "metrics": _by_subset(model, test, lists, scores, settings),
-        "popularity": _by_popularity(model, test, settings),
+        "popularity": _ranked_by("count", model, test, settings),
+        "lately_popular": _ranked_by("recent", model, test, settings),
         "exposure": {"k": settings.k[-1], **exposure(recommended, counts)},
         "most_recommended": [
             {
@@ -63,12 +68,14 @@ def evaluate(run: Run, config: Config, test_log: str | None = None) -> dict[str,
     return result
 
 
-def _by_popularity(
-    model: StoredModel, test: Judged, settings: EvaluationSettings
-) -> dict[str, float]:
-    """The figures of giving everyone the most clicked items that they have not seen."""
+def _ranked_by(
+    column: str, model: StoredModel, test: Judged, settings: EvaluationSettings
+) -> dict[str, float] | None:
+    """The figures of giving everyone the unseen items that have the most of something."""
+    if column not in model.items.column_names:
+        return None
     counts, k, users = to_numpy(model.items["count"]), settings.k[-1], len(test.users.ids)
-    order = np.argsort(-counts, kind="stable")
+    order = np.lexsort([-counts, -to_numpy(model.items[column])])
     needed = np.minimum(k + np.bincount(test.seen.row, minlength=users), len(order))
     row = np.repeat(np.arange(users), needed)
     cells = Cells(row, order[np.arange(len(row)) - np.searchsorted(row, row)])

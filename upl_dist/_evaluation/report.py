@@ -20,6 +20,7 @@ from upl_dist._evaluation.tables import (
     headline_rows,
     metric_rows,
     spoken,
+    terms_text,
     verdict,
 )
 from upl_dist._locations import shown
@@ -31,8 +32,8 @@ from upl_dist._store.run import Run
 REPORT_FILE = "report.html"
 
 BIASED = (
-    "Held-out clicks share the log's exposure bias, and they also chose the epoch. Plain metrics "
-    "on them reward popularity; the snips_ ones weigh each click by 1/θ."
+    "Held-out clicks share the log's exposure bias, and they also chose the epoch and any terms. "
+    "Plain metrics on them reward popularity; the snips_ ones weigh each click by 1/θ."
 )
 
 
@@ -98,6 +99,8 @@ def write_run_report(run: Run, result: Mapping[str, Any]) -> str:
     tables |= {"The run": _run_rows(model), "Settings": setting_rows(model.config)}
     compared = result["metrics"] and "popularity" in result  # Earlier releases stored none.
     findings = [verdict(result)] if compared else []
+    if model.summary.terms:
+        findings.append(terms_text(model.summary.terms))
     if model.calibration:
         findings.append(calibration_text(model.calibration.summary))
     return write_page(
@@ -131,4 +134,6 @@ def _run_rows(model: StoredModel) -> Rows:
         counts["pairs"] = pairs.pairs
         counts["effective sample size"] = pairs.weights.effective_sample_size
     counts["epoch kept"] = model.summary.best_epoch
-    return [["count", "value"], *([name, f"{value:,.0f}"] for name, value in counts.items())]
+    rows_of_counts = ([name, f"{value:,.0f}"] for name, value in counts.items())
+    period = [["latest clicks", f"those {model.summary.period}"]] if model.summary.period else []
+    return [["count", "value"], *rows_of_counts, *period]

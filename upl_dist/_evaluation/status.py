@@ -7,7 +7,7 @@ from typing import Any
 from upl_dist._config import Config
 from upl_dist._errors import UplError
 from upl_dist._evaluation.evaluate import METRICS_FILE
-from upl_dist._evaluation.tables import aligned, spoken
+from upl_dist._evaluation.tables import BASELINES, aligned, spoken
 from upl_dist._method.weights import METHODS
 from upl_dist._store.folder import Damaged
 from upl_dist._store.lock import writer_of
@@ -80,7 +80,7 @@ def _headline(run: Run) -> dict[str, Any] | None:
         if result.get("model") == StoredModel(run).digest:
             k, ours = result["exposure"]["k"], result["metrics"].get("all", {}) | result["exposure"]
             names = f"recall@{k}", f"snips_recall@{k}", f"ndcg@{k}", "shown_ndcg@5", "coverage"
-            sides = {"model": ours, "popularity": result.get("popularity", {})}
+            sides = {"model": ours} | {name: result[name] for name in BASELINES if result.get(name)}
             return {"test": result["test"]} | {
                 side: {name: own[name] for name in names if name in own}
                 for side, own in sides.items()
@@ -99,9 +99,9 @@ def status_text(found: Mapping[str, Any]) -> str:
         lines.append(f"{stage:11}{spoken(own['state']):12}{own.get('why') or ', '.join(figures)}")
     blocks = ["\n".join(map(str.rstrip, lines))]
     if figures_of := found["evaluation"]:
-        theirs = figures_of["popularity"]
-        rows = [[n, _short(v), _short(theirs.get(n, ""))] for n, v in figures_of["model"].items()]
-        blocks.append(aligned([[figures_of["test"] or "", "model", "popularity"], *rows]))
+        sides = {side: own for side, own in figures_of.items() if side != "test"}
+        rows = [[n, *(_short(own.get(n, "")) for own in sides.values())] for n in sides["model"]]
+        blocks.append(aligned([[figures_of["test"] or "", *map(spoken, sides)], *rows]))
     if found["writer"]:
         blocks.append(f"A job ({found['writer']}) is writing the run.")
     return "\n\n".join(blocks)

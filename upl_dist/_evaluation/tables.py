@@ -4,10 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from upl_dist._evaluation.exposure import GROUPS
-from upl_dist._store.summaries import CalibrationSummary
+from upl_dist._store.summaries import CalibrationSummary, Terms
 
 Rows = list[list[str]]
 
+BASELINES = {
+    "popularity": "recommending the most popular items",
+    "lately_popular": "recommending those that were lately popular",
+}
 IPS = (
     "An ips_ figure counts each hit 1/θ times but divides by the plain number of clicks, so it can "
     "exceed 1. A snips_ one is scaled back by the user's mean 1/θ."
@@ -37,8 +41,8 @@ def metric_rows(metrics: Mapping[str, Mapping[str, float]], brief: bool = False)
 
 
 def headline_rows(result: Mapping[str, Any]) -> Rows:
-    """The few figures to decide by, the most telling first, beside ranking by popularity."""
-    k, theirs = result["exposure"]["k"], result["popularity"]
+    """The few figures to decide by, the most telling first, beside each baseline's."""
+    k, baselines = result["exposure"]["k"], _baselines(result)
     ours = result["metrics"]["all"] | result["exposure"]
     meanings = {
         f"recall@{k}": f"share of clicks in the top {k}",
@@ -49,26 +53,54 @@ def headline_rows(result: Mapping[str, Any]) -> Rows:
         meanings = {"shown_ndcg@5": "order of each user's own test rows", **meanings}
     elif not result["test"]:
         meanings = {f"snips_recall@{k}": "recall, with exposure corrected", **meanings}
-    return [
-        ["", "model", "popularity", "ratio"],
-        *(
-            [
-                f"{name} ({meaning})",
-                f"{ours[name]:.4f}",
-                f"{theirs[name]:.4f}",
-                f"{ours[name] / theirs[name]:.2f}" if theirs[name] else "",
-            ]
-            for name, meaning in meanings.items()
-        ),
-    ]
+    rows = [["", "model", *(word for name in baselines for word in (spoken(name), "ratio"))]]
+    for name, meaning in meanings.items():
+        rows.append([f"{name} ({meaning})", f"{ours[name]:.4f}"])
+        for theirs in baselines.values():
+            ratio = f"{ours[name] / theirs[name]:.2f}" if theirs[name] else ""
+            rows[-1] += [f"{theirs[name]:.4f}", ratio]
+    return rows
+
+
+def _baselines(result: Mapping[str, Any]) -> dict[str, Mapping[str, float]]:
+    return {name: result[name] for name in BASELINES if result.get(name)}
 
 
 def verdict(result: Mapping[str, Any]) -> str:
-    label, ours, theirs, _ = headline_rows(result)[1]
-    word = "beats" if float(ours) > float(theirs) else "does not beat"
-    text = f"By {label.split()[0]}, the model {word} recommending the most popular items."
+    label, ours, *others = headline_rows(result)[1]
+    findings = (
+        f"{'beats' if float(ours) > float(theirs) else 'does not beat'} {BASELINES[name]}"
+        for name, theirs in zip(_baselines(result), others[::2], strict=True)
+    )
+    text = f"By {label.split()[0]}, the model {', and '.join(findings)}."
+    if result.get("before_refit"):
+        text += " These figures are from before it learnt from the held-out clicks too"
+        text += ", and was calibrated." if (result["calibration"] or {}).get("applied") else "."
     if fitted := result["rows_fitted_on"]:
         text += f" {fitted:,} rows that calibrated it are left out."
+    return text
+
+
+def terms_text(terms: Terms) -> str:
+    used = [f"popularity at a strength of {terms.popularity:.2g}"] * bool(terms.popularity)
+    if terms.trend:
+        used.append(
+            f"the trend at {terms.trend:.2g}, with a half-life of {terms.half_life:.3g} days"
+        )
+    if not used:
+        why = "gains clearly on" if terms.recalls else "could be chosen on so few"
+        return f"No term for popularity or a trend {why} held-out clicks, so the score has none."
+    text = f"The score {'adds' if terms.applied else 'could add'} {' and '.join(used)}."
+    if terms.recalls:
+        takes = "takes" if terms.applied else "would take"
+        text += " That {} the estimated Recall@20 on held-out clicks from {:.3f} to {:.3f}.".format(
+            takes, *terms.recalls
+        )
+    if not terms.applied:
+        text += (
+            " Such terms are partly exposure, which this method removes. To have them, set "
+            "train.popularity=auto and train.trend=auto."
+        )
     return text
 
 
@@ -86,7 +118,8 @@ def calibration_text(summary: CalibrationSummary) -> str:
 def evaluation_text(result: Mapping[str, Any], brief: bool = False) -> str:
     spread, blocks = result["exposure"], []
     if result["metrics"]:
-        source = result["test"] or "held-out clicks, which are as biased as the log"
+        period = f" {result['held_out']}" if result.get("held_out") else ""
+        source = result["test"] or f"held-out clicks{period}, which are as biased as the log"
         blocks.append(f"On {source}\n{aligned(headline_rows(result))}\n{verdict(result)}")
     if result["calibration"]:
         blocks.append(calibration_text(CalibrationSummary(**result["calibration"])))

@@ -139,6 +139,9 @@ class Protocol:
         settings |= {
             "split.validation": 0.1 if self.name == "text" else 0,
             "split.buckets": 1,
+            "train.popularity": 0,
+            "train.trend": 0,
+            "train.refit": False,
             # Pointwise batches draw from all cells, which on Coat takes more than 10 a click.
             "pairs.negatives": 200 if cells == 2 and self.dataset == "coat" else 10,
             "train.loss": "logistic",

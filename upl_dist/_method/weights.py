@@ -64,6 +64,7 @@ class Method:
     clipped: bool = False
     allows_shared_negatives: bool = False
     """Whether the trainer knows its weight too, as shared negatives require."""
+    debiases: bool = True
 
 
 def _ubpr_weight(t: Triples) -> Floats:
@@ -77,10 +78,10 @@ METHODS = {
         needs_gamma=True,
         allows_shared_negatives=True,
     ),
-    "bpr": Method(lambda t: np.ones_like(t.theta_i), allows_shared_negatives=True),
+    "bpr": Method(lambda t: np.ones_like(t.theta_i), debiases=False, allows_shared_negatives=True),
     "ubpr": Method(_ubpr_weight, keeps_clicked_j=True, clipped=True),
     "ubpr_nclip": Method(_ubpr_weight, keeps_clicked_j=True),
-    "wmf": Method(lambda t: t.cells * t.w, click=lambda theta: (1, 0)),
+    "wmf": Method(lambda t: t.cells * t.w, click=lambda theta: (1, 0), debiases=False),
     "relmf": Method(
         lambda t: t.cells, click=lambda theta: (1 / theta, 1 - 1 / theta), needs_theta=False
     ),

@@ -20,6 +20,7 @@ from upl_dist._config import Config
 from upl_dist._config.stored import restored
 from upl_dist._errors import UplError
 from upl_dist._method import Array
+from upl_dist._method.terms import with_coordinate
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.large import mapped_table, matrix_rows, table_blocks, verify
 from upl_dist._store.manifest import Manifest, ModelStage
@@ -73,7 +74,8 @@ class StoredModel:
         self.manifest = manifest or run.completed(stage)
         self.summary = self.manifest.summary
         self.buckets = self.summary.buckets
-        self.calibration = calibration
+        self.calibration, terms = calibration, self.summary.terms
+        self._direction = np.array(terms.direction) if terms and terms.direction else None
         if stage == "train" and not manifest:
             self.calibration = calibration_of(run, self.manifest)
         self._calibrated = None
@@ -97,13 +99,24 @@ class StoredModel:
     def digest(self) -> str:
         return self.manifest.digest + (self.calibration.digest if self.calibration else "")
 
+    def judged(self) -> "StoredModel":
+        """The model as it was before it learnt from its held-out clicks, if it did."""
+        if not (before := self.summary.judged):
+            return self
+        summary = self.summary.model_copy(update=dict(before) | {"judged": None})
+        return StoredModel(self.run, manifest=self.manifest.model_copy(update={"summary": summary}))
+
     @property
     def item_vectors(self) -> Array:
         """Those that scores come from. The tables below hold the vectors as trained."""
-        return to_numpy((self.items if self._calibrated is None else self._calibrated)["vector"])
+        if self._calibrated is not None:
+            return to_numpy(self._calibrated["vector"])
+        return to_numpy(self.items["vector" if self._direction is None else "scored"])
 
     def user_vectors(self, trained: Array) -> Array:
         """What users with these trained vectors are scored by."""
+        if self._direction is not None:
+            trained = with_coordinate(trained, self._direction, 1)
         if self._calibrated is None:
             return trained
         return np.concatenate([trained, np.ones_like(trained[..., :1])], axis=-1)
@@ -114,7 +127,10 @@ class StoredModel:
 
     @cached_property
     def items(self) -> pa.Table:
-        """id, vector and accumulator. A ranker adds count, theta and, for UPL, relevance."""
+        """id, vector and accumulator. A ranker adds count and theta, and may add others.
+
+        Those are relevance for UPL, recent and trend with times, and scored with terms.
+        """
         return self._read(ITEMS)
 
     def item_blocks(self) -> Iterator[tuple[range, pa.Table]]:

@@ -32,6 +32,7 @@ class Prepared:
         self.n_items = self.manifest.summary.items
         self.n_users = self.manifest.summary.users
         self.n_clicks = self.manifest.summary.n_clicks
+        self.period = self.manifest.summary.period
 
     def item_ids(self) -> pa.Array:
         return joined_strings(self._item_column("id"), self.n_items)
@@ -69,7 +70,29 @@ class Prepared:
 
     def clicks(self, bucket: int, held_out: bool = False) -> Clicks:
         table = self._read(bucket_file("clicks", bucket))
-        chosen = to_numpy(table["validation"]) == held_out
+        return self._as_clicks(table, bucket, self._chosen(table, bucket, held_out))
+
+    def seen(self, bucket: int) -> Clicks:
+        """The clicks that a model has learnt from once it is trained."""
+        return self.clicks(bucket)
+
+    def times(self, bucket: int) -> tuple[Array, Array]:
+        """The item and the time of each training click, with NaN for none. It needs a `period`."""
+        table = self._read(bucket_file("clicks", bucket))
+        chosen, times = self._chosen(table, bucket, False), table["time"].cast("double", safe=False)
+        return to_numpy(table["i"])[chosen], to_numpy(times.fill_null(np.nan))[chosen]
+
+    @property
+    def now(self) -> float:
+        """When the training clicks end. It needs a `period`."""
+        assert self.period
+        holds_out = self.n_clicks < self.manifest.summary.clicks
+        return self.period.start + (0 if holds_out else self.period.length)
+
+    def _chosen(self, table: pa.Table, bucket: int, held_out: bool) -> Array:
+        return np.asarray(to_numpy(table["validation"]) == held_out)
+
+    def _as_clicks(self, table: pa.Table, bucket: int, chosen: Array) -> Clicks:
         rows = to_numpy(table["u"])[chosen] - np.int32(self.buckets.first_user[bucket])
         return Clicks(rows, to_numpy(table["i"])[chosen], self.buckets.users[bucket])
 

@@ -101,6 +101,29 @@ class Fitted(BaseModel):
         return {k: v for k, v in dataclasses.asdict(objective).items() if v != -math.inf}
 
 
+class Terms(BaseModel):
+    """The strengths of what `_method.terms` adds to the score."""
+
+    popularity: float = 0
+    trend: float = 0
+    half_life: float | None = None
+    """In days, if the log has times."""
+    applied: bool = True
+    """If not, they are what a debiaser could have gained."""
+    recalls: tuple[float, float] | None = None
+    """An estimate of Recall@20 on held-out clicks, without them and with them."""
+    direction: list[float] = []
+    """The one that carries them in the vectors. Empty if they add nothing."""
+
+
+class Judged(BaseModel):
+    """How a model differed before it learnt from its held-out clicks."""
+
+    folder: str
+    mean_user: list[float]
+    terms: Terms | None
+
+
 class ModelSummary(Fitted):
     """Of the ranker or of the relevance model."""
 
@@ -123,6 +146,9 @@ class ModelSummary(Fitted):
     """What was added to the logits of a relevance model."""
     calibration: float | None = None
     """The clicks that its θγ predicts, over those of the log."""
+    terms: Terms | None = None
+    period: Period | None = None
+    judged: Judged | None = None
 
     @property
     def best(self) -> Epoch:

@@ -1,5 +1,6 @@
 """What the trainer is asked to fit: the relevance model, or the ranker."""
 
+import dataclasses
 import logging
 import math
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 # the rates that suit the logistic loss suit the softmax too.
 _TURN = 48
 _COOLING_PER_PASS = 0.16
+USUAL_TEMPERATURE = 0.14
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,8 +107,10 @@ def relevance_task(prepared: Prepared, config: Config) -> Task:
     )
 
 
-def ranker_task(prepared: Prepared, config: Config, logistic: bool = False) -> Task:
-    """`logistic` overrules a default of softmax."""
+def ranker_task(
+    prepared: Prepared, config: Config, logistic: bool = False, temperature: float | None = None
+) -> Task:
+    """`logistic` overrules a default of softmax, and `temperature` stands in for one not set."""
     settings, method = config.train, METHODS[config.method]
     shards, shared = StoredPairs(prepared, config.seed), resolved.shared_negatives(config, prepared)
     terms = prepared.theta.astype("f")[:, None] if shared else item_terms(method, prepared.theta)
@@ -123,7 +127,8 @@ def ranker_task(prepared: Prepared, config: Config, logistic: bool = False) -> T
     )
     cooling = 0.0
     if resolved.uses_softmax(config, prepared) and not logistic:
-        rate, objective = 0.05, Objective("softmax", 0, scale, length=settings.temperature**-0.5)
+        temperature = settings.temperature or temperature or USUAL_TEMPERATURE
+        rate, objective = 0.05, Objective("softmax", 0, scale, length=temperature**-0.5)
         passes = shards.manifest.summary.negatives
         # Steps must have become small by the last epoch, however few are allowed.
         cooling = max(_COOLING_PER_PASS * min(passes, 8), 2 / settings.epochs)
@@ -159,11 +164,36 @@ def _topped_up(shards: StoredPairs, config: Config) -> Source:
         "`upl pairs` with these settings would store them.",
         more,
     )
+    return _fresh(prepared, config, more, config.seed, shards)
+
+
+def _fresh(
+    prepared: Prepared, config: Config, negatives: int, seed: int, among: StoredPairs | None = None
+) -> FreshDraws:
     gamma = StoredModel(prepared.run, "relevance") if METHODS[config.method].needs_gamma else None
     vectors = to_numpy(gamma.items["vector"]) if gamma else None
-    facts = prepared.theta, prepared.counts, prepared.n_users, vectors
-    return FreshDraws(
-        prepared, resolved.weighting_of(config, *facts), more, config.seed, gamma, shards
+    weighting = resolved.weighting_of(
+        config, prepared.theta, prepared.counts, prepared.n_users, vectors
+    )
+    return FreshDraws(prepared, weighting, negatives, seed, gamma, among)
+
+
+def on_everything(task: Task, everything: Prepared, config: Config) -> Task:
+    """The same with no click held out. No shard has those, so the workers draw all the pairs."""
+    settings, theta = task.settings, everything.theta
+    negatives = everything.run.completed("pairs").summary.negatives
+    if not task.sharing:
+        negatives = max(negatives, resolved.stored_negatives(config, everything))
+    source: Source = _fresh(everything, config, negatives, config.seed)
+    if settings.steps:
+        source = Resampled(source, settings.steps, settings.batch, config.seed)
+    method = METHODS[config.method]
+    return dataclasses.replace(
+        task,
+        item_terms=theta.astype("f")[:, None] if task.sharing else item_terms(method, theta),
+        source=source,
+        blocks=None if settings.steps else ItemBlocks.of(everything.counts, config.seed),
+        negative_sampler=NegativeSampler(everything, config) if task.sharing else None,
     )
 
 

@@ -14,6 +14,7 @@ from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.summaries import Epoch
 from upl_dist._training.cluster.choice import choose_layout
+from upl_dist._training.cluster.launch import on_sigterm
 from upl_dist._training.cluster.replica import Replica
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.device_memory import require_room
@@ -24,7 +25,7 @@ from upl_dist._training.state.checkpoints import Checkpoints, State
 from upl_dist._training.state.initial_weights import initialise
 from upl_dist._training.state.table_files import diverged
 from upl_dist._training.state.tables import Tables
-from upl_dist._training.state.warm_start import carry_over
+from upl_dist._training.state.warm_start import start_warm
 from upl_dist._training.steps.choice import choose_step
 from upl_dist._training.steps.fused import FusedStep
 from upl_dist._training.steps.ops import OpsStep
@@ -73,7 +74,7 @@ class Trainer:
                 log.info("%s: resuming in epoch %d.", task.stage, len(resumed.history) + 1)
             else:
                 initialise(task, prepared, self.tables)
-                carry_over(task, prepared, self.tables)
+                start_warm(task, prepared, self.tables)
             prepared.release()
         self._last_save = time.monotonic()
 
@@ -88,6 +89,15 @@ class Trainer:
             before = max(scores[:-patience])
             return bool(max(scores[-patience:]) <= before + _LEAST_GAIN * abs(before))
         return done >= epochs
+
+    def train(self) -> None:
+        """To the end, after which the tables can only be read."""
+        with on_sigterm(self.stop_requested.set):
+            while not self.finished:
+                self.train_epoch()
+        self.tables.layout.end_training()
+        if self.task.negative_sampler:
+            self.task.negative_sampler.close()
 
     def train_epoch(self) -> None:
         """Train one epoch, or what a checkpoint left of it; then validate and checkpoint."""

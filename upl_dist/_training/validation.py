@@ -32,7 +32,7 @@ class Validator:
             # Nothing was learnt about an item with no training click, and its θ may be 0.
             chosen = (draws < chance) & (prepared.counts[held_out.item] > 0)
             rows, items = held_out.row[chosen], held_out.item[chosen]
-            seen = self._among_rivals(prepared.clicks(bucket))[rows]
+            seen = among_rivals(prepared.seen(bucket), self._rivals)[rows]
             for start in range(0, len(rows), _BLOCK):
                 block = slice(start, start + _BLOCK)
                 self._samples.append(
@@ -72,8 +72,10 @@ class Validator:
     def _of(self, items: Array, values: Array) -> Array:
         return np.asarray(values[np.searchsorted(self.items, items)])
 
-    def _among_rivals(self, clicks: Clicks) -> sparse.csr_matrix:
-        place = np.searchsorted(self._rivals, clicks.item)
-        found = self._rivals.take(place, mode="clip") == clicks.item
-        cells = clicks.row[found], place[found]
-        return sparse.csr_matrix((found[found], cells), (clicks.users, len(self._rivals)))
+
+def among_rivals(clicks: Clicks, rivals: Array) -> sparse.csr_matrix:
+    """Whether each user has clicked each of some ascending items."""
+    place = np.searchsorted(rivals, clicks.item)
+    found = rivals.take(place, mode="clip") == clicks.item
+    cells = clicks.row[found], place[found]
+    return sparse.csr_matrix((found[found], cells), (clicks.users, len(rivals)))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from upl_dist._method import Array
+from upl_dist._method.terms import with_coordinate
 from upl_dist._store.arrays import arrow_bytes, to_numpy
 from upl_dist._store.folder import Damaged, Stamp, merged
 from upl_dist._store.large import Matrix, spans, write_arrow
@@ -18,6 +19,7 @@ from upl_dist._store.run import Run
 from upl_dist._store.stages import checkpoint_folder
 from upl_dist._store.summaries import ModelSummary
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.item_terms import ItemTerms
 from upl_dist._training.state.embeddings import INITIAL_ACCUMULATOR, Table
 from upl_dist._training.state.tables import Tables
 from upl_dist._training.task import Task
@@ -31,22 +33,23 @@ class ModelWriter:
     """Every worker must make the same calls."""
 
     def __init__(
-        self, task: Task, prepared: Prepared, plan: Plan, team: Team, tables: Tables
+        self,
+        task: Task,
+        prepared: Prepared,
+        plan: Plan,
+        team: Team,
+        tables: Tables,
+        folder: str,
+        terms: ItemTerms,
     ) -> None:
         self._task, self._prepared, self._team, self._tables = task, prepared, team, tables
         self._plan, self._run = plan, prepared.run
-        self.folder = team.leader(lambda: self._run.next_folder(FOLDERS[task.stage]))
-        self.mean_user = np.sum(team.each(self._sum_of_users), axis=0) / prepared.n_users
+        self.folder, self._terms = folder, terms
+        self.mean_user = tables.mean_user(team, prepared.n_users)
 
     def write(self) -> dict[str, Stamp]:
         """The stamps of the files, which are complete on the leader."""
         return merged(self._team.each(self._write_users)) | self._write_items()
-
-    def _sum_of_users(self) -> list[float]:
-        total = np.zeros(self._task.settings.dim)
-        for rows in self._tables.spans.values():
-            total += self._tables.users.read(rows)["vector"].sum(axis=0, dtype=float)
-        return list(total.tolist())
 
     def _write_users(self) -> dict[str, Stamp]:
         prepared, files = self._prepared, {}
@@ -58,7 +61,7 @@ class ModelWriter:
                 unseen = prepared.clicks(bucket).per_user == 0
                 columns["vector"][untrained & unseen] = self.mean_user
             if self._task.stage == "train":
-                columns["clicks"] = as_lists(prepared.clicks(bucket))
+                columns["clicks"] = as_lists(prepared.seen(bucket))
                 columns["held_out"] = as_lists(prepared.clicks(bucket, held_out=True))
             name = f"{self.folder}/{users_file(bucket)}"
             files[name] = self._run.write(name, arrow_bytes(columns))
@@ -75,6 +78,11 @@ class ModelWriter:
 
         widths = {k: v.shape[1] for k, v in layout.table.named.items() if k in _KEPT}
         trained = {name: Matrix(width, blocks(name, width)) for name, width in widths.items()}
+        if (offsets := self._terms.offsets) is not None and (terms := self._terms.terms):
+            dim, direction = widths["vector"], np.array(terms.direction)
+            parts = zip(blocks("vector", dim), spans(len(offsets), dim), strict=True)
+            scored = (with_coordinate(v, direction, offsets[s.start :][: len(v)]) for v, s in parts)
+            trained["scored"] = Matrix(dim, scored)
         with team.together():
             try:
                 files = self._write_as_leader(trained) if team.leads else {}
@@ -89,6 +97,7 @@ class ModelWriter:
         items = {"id": prepared.item_ids(), **trained}
         if self._task.stage == "train":
             items |= {column: prepared.item_numbers(column) for column in ("count", "theta")}
+            items |= {name: own.astype(np.float32) for name, own in self._terms.columns.items()}
         if "relevance" in self._plan.upstream:
             gamma = StoredModel(run, "relevance")
             blocks = (to_numpy(block["vector"]) for _, block in gamma.item_blocks())
@@ -105,11 +114,11 @@ def publish(
 ) -> None:
     """Make the written files the stage's model, and drop what that outdates."""
     stage: ModelStage = "train" if plan.stage == "train" else "relevance"
-    keep = {summary.folder}
+    keep = _folders(summary)
     # A server that loaded the last model may not have opened all its files yet.
     with contextlib.suppress(Damaged):
         if previous := run.manifest(stage):
-            keep.add(previous.summary.folder)
+            keep |= _folders(previous.summary)
     seconds = run.publish(plan, files, summary, started).seconds
     run.remove(checkpoint_folder(stage))
     run.prune(FOLDERS[stage], keep)
@@ -119,6 +128,10 @@ def publish(
             log.warning(warning)
     best, last = summary.best_epoch, len(summary.history)
     log.info("%s: kept epoch %d of %d, after %.1f s.", stage, best, last, seconds)
+
+
+def _folders(summary: ModelSummary) -> set[str]:
+    return {summary.folder, summary.judged.folder} if summary.judged else {summary.folder}
 
 
 def _stored(table: Table, rows: range) -> dict[str, Any]:

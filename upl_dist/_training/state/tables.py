@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+
 from upl_dist._method import Array
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.layout import ItemLayout
+from upl_dist._training.cluster.team import Team
 from upl_dist._training.state.embeddings import ItemTable, Table
 from upl_dist._training.task import Task
 
@@ -33,6 +36,17 @@ class Tables:
         if settings.ranker == "mlp":
             self.layers = Table(2 * settings.dim + 2, settings.hidden, settings.optimizer)
         self.variables = Variables(self.users, self.items, self.layers)
+
+    def mean_user(self, team: Team, users: int) -> Array:
+        """Of the whole team's, which has so many. Every worker must call it."""
+
+        def own_sum() -> list[float]:
+            total = np.zeros(self.users.width)
+            for rows in self.spans.values():
+                total += self.users.read(rows)["vector"].sum(axis=0, dtype=float)
+            return list(total.tolist())
+
+        return np.asarray(np.sum(team.each(own_sum), axis=0) / users)
 
     def layer_weights(self) -> Array | None:
         return self.layers.vector.numpy() if self.layers else None

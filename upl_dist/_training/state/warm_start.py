@@ -11,6 +11,7 @@ from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._method.rankers import scaled_to
 from upl_dist._store.arrays import to_numpy
+from upl_dist._store.manifest import ModelStage
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
@@ -25,15 +26,27 @@ log = logging.getLogger(__name__)
 _ACCUMULATOR_KEPT = 0.25
 
 
-def carry_over(task: Task, prepared: Prepared, tables: Tables) -> None:
-    if not task.settings.warm_start:
+def earlier_model(location: str, stage: ModelStage) -> StoredModel:
+    """As it was judged, since the published one has seen clicks that are still held out."""
+    run = Run.open(location)
+    return StoredModel(run, stage, run.completed(stage)).judged()
+
+
+def start_warm(task: Task, prepared: Prepared, tables: Tables) -> None:
+    if not (location := task.settings.warm_start):
         return
-    run = Run.open(task.settings.warm_start)
+    run = Run.open(location)
     if task.stage == "relevance" and run.manifest("relevance") is None:
         log.warning("%s has no relevance model, so this one starts cold.", run)
         return
-    earlier = StoredModel(run, task.stage, run.completed(task.stage))
+    earlier = earlier_model(location, task.stage)
     _check_shape(task, earlier)
+    items = carry_over(earlier, task, prepared, tables)
+    log.info("%s: %d of %d items start from %s.", task.stage, items, prepared.n_items, run)
+
+
+def carry_over(earlier: StoredModel, task: Task, prepared: Prepared, tables: Tables) -> int:
+    """Returns how many items the two have in common."""
     # The sums of one loss say nothing about the size of another's gradients.
     same_loss = bool(earlier.summary.objective.length) == bool(task.objective.length)
     ids, items, length = prepared.item_ids(), 0, task.objective.length
@@ -51,7 +64,7 @@ def carry_over(task: Task, prepared: Prepared, tables: Tables) -> None:
             tables.users.write(rows + span.start, columns)
     if tables.layers and earlier.layers is not None:
         tables.layers.write(range(tables.layers.rows), {"vector": earlier.layers})
-    log.info("%s: %d of %d items start from %s.", task.stage, items, prepared.n_items, run)
+    return items
 
 
 def _check_shape(task: Task, earlier: StoredModel) -> None:

@@ -1,0 +1,53 @@
+"""Turns a trainer's tables into the files and the summary of a model, short of publishing it."""
+
+from upl_dist._config import Config
+from upl_dist._store.folder import Stamp, merged
+from upl_dist._store.summaries import Fitted, ModelSummary, Terms
+from upl_dist._training.gamma_shift import Shift, shift_gamma
+from upl_dist._training.item_terms import ItemTerms
+from upl_dist._training.state.publish import ModelWriter
+from upl_dist._training.trainer import Trainer
+
+Written = tuple[dict[str, Stamp], ModelSummary]
+
+
+def described(trainer: Trainer, config: Config, folder: str, terms: Terms | None) -> ModelSummary:
+    """All but the mean user."""
+    task, prepared, plan, team = trainer.task, trainer.prepared, trainer.plan, trainer.team
+    is_gamma = task.stage == "relevance"
+    shift = shift_gamma(task, prepared, team, trainer.tables) if is_gamma else Shift()
+    with team.together():
+        has_gamma = "relevance" in plan.upstream
+        gamma = prepared.run.completed("relevance").summary if has_gamma else None
+    return ModelSummary(
+        folder=folder,
+        config=config.model_dump(mode="json"),
+        buckets=prepared.buckets,
+        ranker=task.settings.ranker,
+        objective=task.objective,
+        shared_negatives=task.shared_negatives,
+        step=trainer.step.name,
+        rows_per_step=trainer.step.rows,
+        workers=team.size,
+        items=trainer.tables.layout.name,
+        history=trainer.state.history,
+        best_epoch=trainer.state.best_epoch,
+        mean_user=[],
+        relevance=gamma and Fitted(objective=gamma.objective, mean_user=gamma.mean_user),
+        shift=shift.added,
+        calibration=shift.calibration,
+        terms=terms,
+        period=None if is_gamma else prepared.period,
+    )
+
+
+def written(trainer: Trainer, summary: ModelSummary) -> Written:
+    prepared, team, tables = trainer.prepared, trainer.team, trainer.tables
+    terms = ItemTerms(None, None, {})
+    if trainer.task.stage == "train":
+        terms = ItemTerms.of(summary.terms, prepared, tables.layout, team)
+    prepared.release()
+    writer = ModelWriter(trainer.task, prepared, trainer.plan, team, tables, summary.folder, terms)
+    files = writer.write()
+    found = {"mean_user": writer.mean_user.tolist(), "terms": terms.terms}
+    return merged(team.each(lambda: files if team.leads else {})), summary.model_copy(update=found)
