@@ -53,15 +53,16 @@ def calibrate(run: Run, sample: Log, plan: Plan) -> None:
     folder, files = run.next_folder(_FOLDER), {}
 
     items, numbers = np.unique(rows.item, return_inverse=True)
-    rows, features = rows._replace(item=numbers), Features(to_numpy(model.items["count"]), vectors)
+    trend = to_numpy(model.items["trend"]) if "trend" in model.items.column_names else None
+    features = Features(to_numpy(model.items["count"]), vectors, trend)
+    rows, rng = rows._replace(item=numbers), np.random.default_rng(plan.settings["seed"])
     with threadpool_limits(1):  # The products are too small to share.
-        choice = choose(rows, features.of(items), np.random.default_rng(plan.settings["seed"]))
+        choice = choose(rows, features.of(items), rng, features.terms)
         low, high = (choice.gain + z * choice.error for z in (-1.96, 1.96))
         if applied := bool(low > 0 and rows.click.sum() >= _ENOUGH_CLICKS):
-            best = fit(rows, features.of(items), choice.strength)
-            columns = {
-                "vector": Matrix(vectors.shape[1] + 1, _calibrated(vectors, features, items, best))
-            }
+            best = fit(rows, features.of(items), choice.strength, features.terms)
+            blocks = _calibrated(model.item_vectors, features, items, best)
+            columns = {"vector": Matrix(vectors.shape[1] + 1, blocks)}
             files[f"{folder}/{ITEMS}"] = write_arrow(
                 run, f"{folder}/{ITEMS}", len(vectors), columns
             )

@@ -1,8 +1,8 @@
 """Calibration on randomly shown items: a ridge logistic regression of the click on the score.
 
-    logit P(click) = a·score + p·(popularity) + w·(item vector) + b_item + c_user
+    logit P(click) = a·score + p·(popularity, trend) + w·(item vector) + b_item + c_user
 
-The three item terms add up to one offset for each item. The user's term ranks nothing, and only
+The item terms add up to one offset for each item. The user's term ranks nothing, and only
 keeps keen users from being mistaken for good items.
 """
 
@@ -47,28 +47,34 @@ class Fit:
 
 
 class Features:
-    """What an offset may follow: popularity, and the item's vector, each of variance 1."""
+    """What an offset may follow: popularity, any trend and the vector, each of variance 1."""
 
-    def __init__(self, counts: Array, vectors: Array) -> None:
-        self._vectors, popularity = vectors, np.log1p(counts)
-        self._popularity = (popularity - popularity.mean()) / (popularity.std() or 1)
+    def __init__(self, counts: Array, vectors: Array, trend: Array | None = None) -> None:
+        self._vectors, terms = vectors, [np.log1p(counts), *([] if trend is None else [trend])]
+        self._terms = np.column_stack([(own - own.mean()) / (own.std() or 1) for own in terms])
+        self.terms = len(terms)
+        """How many of the features come before the vector's."""
         self._centre = vectors.mean(axis=0, dtype=float)
         some = vectors[:: len(vectors) // 65_536 + 1]
         self._spread = float(np.sqrt(some.var(axis=0).sum())) or 1
 
     def of(self, items: Array | slice) -> Array:
         directions = (self._vectors[items] - self._centre) / self._spread
-        return np.column_stack([self._popularity[items], directions])
+        return np.column_stack([self._terms[items], directions])
 
 
-def fit(rows: Rows, features: Array, strength: float) -> Fit:
+def fit(rows: Rows, features: Array, strength: float, terms: int = 1) -> Fit:
     """`features` has a row for each item of the sample, which `rows.item` counts."""
     rows = rows._replace(user=np.unique(rows.user, return_inverse=True)[1])
     (items, width), users = features.shape, int(rows.user.max()) + 1
     size, rate = rows.score.std() or 1, rows.click.mean()
     score, ends = rows.score / size, np.cumsum([1, 1, width, items])
     spread = np.concatenate(
-        [[10, 10, 1], np.full(width - 1 + items, strength), np.full(users, _USER_SPREAD)]
+        [
+            [10, 10, *[1] * terms],
+            np.full(width - terms + items, strength),
+            np.full(users, _USER_SPREAD),
+        ]
     )
     seen = np.bincount(rows.item, minlength=items)
     reach = [[len(score)] * 2, seen @ features**2, seen, np.bincount(rows.user)]
@@ -114,7 +120,7 @@ class Choice(NamedTuple):
     """The gain's standard error."""
 
 
-def choose(rows: Rows, features: Array, rng: np.random.Generator) -> Choice:
+def choose(rows: Rows, features: Array, rng: np.random.Generator, terms: int = 1) -> Choice:
     """Hold out each fifth of the users in turn, and take the strength that predicts them best."""
     fold = (rng.permutation(rows.user.max() + 1) % _FOLDS)[rows.user]
     logits = np.zeros((len(STRENGTHS), len(fold)))
@@ -122,7 +128,7 @@ def choose(rows: Rows, features: Array, rng: np.random.Generator) -> Choice:
     for turn in range(_FOLDS):
         rest, held = rows.where(fold != turn), rows.where(fold == turn)
         for number, strength in enumerate(STRENGTHS):
-            found = fit(rest, features, strength).logits(held, features)
+            found = fit(rest, features, strength, terms).logits(held, features)
             logits[number, fold == turn], losses[number, turn] = found, _given_users(found, held)
     # The gain would be flattered if a fold were measured at a strength that it helped to choose.
     by_others = np.argmin(losses.sum(axis=1, keepdims=True) - losses, axis=0)
