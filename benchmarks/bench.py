@@ -63,10 +63,10 @@ class Bench(contextlib.ExitStack):
         return self.with_pairs(f"items-{items}-{clicks}-{method}", log, settings)
 
 
-def click_matrix(run: Run) -> sparse.csr_matrix:
-    """The training clicks, for peers that want them all in memory."""
+def click_matrix(run: Run, held_out: bool = False) -> sparse.csr_matrix:
+    """The training clicks or the others, for peers that want them all in memory."""
     prepared = Prepared(run)
-    parts = (prepared.clicks(bucket) for bucket in range(len(prepared.buckets)))
+    parts = (prepared.clicks(bucket, held_out) for bucket in range(len(prepared.buckets)))
     return sparse.vstack(
         [
             sparse.csr_matrix(

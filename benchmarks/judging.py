@@ -22,15 +22,16 @@ def read_lists(path: str) -> dict[str, list[str]]:
     return {user: items for user, *items in lines if items}
 
 
-def vectors_of(run: Run) -> Vectors:
-    model = StoredModel(run)
+def vectors_of(run: Run, judged: bool = False) -> Vectors:
+    """The `judged` ones have not learnt from the run's held-out clicks."""
+    model = StoredModel(run).judged() if judged else StoredModel(run)
     users = [to_numpy(model.users(bucket)["vector"]) for bucket in range(len(model.buckets))]
     return model.user_vectors(np.concatenate(users)), model.item_vectors
 
 
 class Judge:
     def __init__(self, run: Run) -> None:
-        model = StoredModel(run)
+        model = StoredModel(run).judged()
         ids = [u for b in range(len(model.buckets)) for u in model.users(b)["id"].to_pylist()]
         self._users, self._items = find_users(model, ids), model.items
         # A user with no training click says nothing about a model, only about its fallback.

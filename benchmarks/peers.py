@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.bench import Bench, click_matrix, seconds
 from benchmarks.judging import Judge, Vectors
 from upl_dist._method import Array
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 
@@ -44,8 +46,8 @@ SPARK_GRID: list[dict[str, float]] = [
 ]
 
 
-def _implicit(kind: Any, run: Run, **settings: float) -> Fit:
-    matrix = click_matrix(run)
+def _implicit(kind: Any, run: Run, *, everything: Any = False, **settings: float) -> Fit:
+    matrix = click_matrix(run) + click_matrix(run, True) if everything else click_matrix(run)
     with threadpool_limits(1, "blas"):
         peer = kind(64, random_state=0, **settings)
         took = seconds(partial(peer.fit, matrix, show_progress=False))
@@ -67,9 +69,17 @@ def spark_als(bench: Bench, run: Run, **settings: Any) -> Fit:
     return Fit(settings, took, (_dense(users, prepared.n_users), _dense(items, prepared.n_items)))
 
 
-def popularity(run: Run) -> Vectors:
-    prepared = Prepared(run)
-    return np.ones((prepared.n_users, 1), np.float32), prepared.counts[:, None].astype(np.float32)
+def tuned_als(run: Run) -> Vectors:
+    """Like ours, it is tuned on the held-out clicks and then learns from them too."""
+    best = best_of(Judge(run), partial(implicit_als, run), ALS_GRID)
+    return implicit_als(run, everything=True, **best.settings).vectors
+
+
+def popularity(run: Run, column: str = "count") -> Vectors:
+    """By all the clicks that the run's model knows. `recent` gives what is lately popular."""
+    model = StoredModel(run)
+    users = np.ones((sum(model.buckets.users), 1), np.float32)
+    return users, to_numpy(model.items[column])[:, None].astype(np.float32)
 
 
 def _dense(factors: Any, rows: int) -> Array:

@@ -30,7 +30,8 @@ def measure(bench: Bench) -> None:
             config = changed(Config(), {"train.threads": 1, **changes})
             run = bench.pipeline.all_stages(data.log, bench.work / "lifts", config)
             vectors = vectors_of(run)
-            found.append((Judge(run).debiased(vectors), data.quality(data.scores(run, vectors))))
+            validation = Judge(run).debiased(vectors_of(run, judged=True))
+            found.append((validation, data.quality(data.scores(run, vectors))))
         best = np.argmax([validation for validation, _ in found])
         for number, (row, (validation, test)) in enumerate(zip(rows, found, strict=True)):
             row.append(f"{validation:.3f} / {test:.3f}" + " (chosen)" * bool(number == best))

@@ -1,7 +1,6 @@
 """The default loss on logs of other shapes, beside the paper's loss and `implicit`'s ALS."""
 
 from collections import defaultdict
-from functools import partial
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -9,7 +8,7 @@ from pyarrow import csv
 
 from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, Vectors, vectors_of
-from benchmarks.peers import ALS_GRID, best_of, implicit_als, popularity
+from benchmarks.peers import popularity, tuned_als
 from upl_dist._config import Config, changed
 from upl_dist._store.prepared import Prepared
 
@@ -33,7 +32,7 @@ def measure(bench: Bench) -> None:
             found.insert(0, vectors_of(run))
             chosen = run.completed("train").summary.objective.loss
         judge, prepared = Judge(run), Prepared(run)
-        found += [best_of(judge, partial(implicit_als, run), ALS_GRID).vectors, popularity(run)]
+        found += [tuned_als(run), popularity(run)]
         shape = f"{prepared.n_users:,} × {prepared.n_items:,}", f"{prepared.n_clicks:,}"
         recalls = (f"{judge.test(vectors, test)[0]:.3f}" for vectors in found)
         rows.append([name, *shape, chosen.replace("pairwise", "logistic"), *recalls])
@@ -43,7 +42,12 @@ def measure(bench: Bench) -> None:
 
 def _split(bench: Bench, name: str, file: str) -> tuple[Path, dict[str, list[str]]]:
     """Four clicks in five as a log, and the rest by user."""
-    settings = {"split.validation": 0.2, "seed": 1, "input.format": "adjacency"}
+    settings = {
+        "split.validation": 0.2,
+        "split.by": "random",
+        "seed": 1,
+        "input.format": "adjacency",
+    }
     if not file.endswith(".txt"):
         del settings["input.format"]
     whole = bench.work / f"{name}-whole"

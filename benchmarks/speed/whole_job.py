@@ -62,7 +62,7 @@ def _race(run: Run, judge: Judge, als: peers.Fit, test: dict[str, list[str]]) ->
             config = changed(run.config(), {"train.epochs": epochs})
             train = partial(pipeline.fit, "train", run, config)
             train()
-            if judge.validation(vectors_of(run)) >= judge.validation(als.vectors):
+            if judge.validation(vectors_of(run, judged=True)) >= judge.validation(als.vectors):
                 break
         turns = [
             (seconds(train), peers.implicit_als(run, **als.settings).seconds)
