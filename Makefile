@@ -17,7 +17,7 @@ test: setup
 	$(VENV)/bin/pytest -m "not slow"
 
 test-slow: $(VENV)/.dev $(VENV)/azurite
-	$(VENV)/bin/pytest -m slow
+	$(VENV)/bin/pytest -m slow $(ARGS)
 
 # The whole suite in environments of their own, which need python3.11, python3.12 and python3.13.
 test-versions: test-oldest test-tf215 test-py312 test-py313
