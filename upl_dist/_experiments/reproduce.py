@@ -23,7 +23,6 @@ from upl_dist._method.metrics import paper_metrics
 from upl_dist._pipeline import Pipeline
 from upl_dist._serving.lookup import find_users, positions
 from upl_dist._serving.top_k import exact_scores
-from upl_dist._store.arrays import to_numpy
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import claim
@@ -99,7 +98,7 @@ def _measure(
     users = find_users(model, list(map(str, user_ids)))
     index = positions(model.items["id"], list(map(str, item_ids)))
     u, i = np.searchsorted(user_ids, test.user), np.searchsorted(item_ids, test.item)
-    vectors = to_numpy(model.items["vector"])
+    vectors = model.item_vectors
     scores = exact_scores(users.vectors[u, :dim], vectors[index[i], :dim], None)
     scores[index[i] < 0] = -np.inf  # An item without clicks is only ever pushed down.
     if protocol.name != "defaults":
