@@ -62,6 +62,31 @@ def test_the_published_model_has_learnt_the_held_out_clicks(own, monkeypatch, ch
     np.testing.assert_array_equal(model.judged().item_vectors, unfitted)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"train.ranker": "mlp"},
+        {"train.optimizer": "adam", "train.steps": 3},
+        {"train.step": "ops", "train.loss": "softmax"},
+        {"train.dim": 1, "method": "wmf"},
+    ],
+    ids=["mlp", "adam", "ops", "one factor"],
+)
+def test_other_models_are_refitted_and_served(own, changes):
+    model = retrain(own, DEFAULTS | changes)
+    assert stored(model, "clicks") == pairs_of(LOG) and model.summary.judged
+    assert np.isfinite(load(own.uri).recommend("newcomer")["score"]).all()
+
+
+def test_with_nothing_held_out_the_terms_are_as_set_and_nothing_is_refitted(spark, tmp_path):
+    run = make_run(LOG, tmp_path / "run", DEFAULTS | {"split.validation": 0})
+    summary = StoredModel(run).summary
+    assert not (summary.judged or summary.terms.direction or summary.terms.recalls)
+    model = retrain(run, {"train.trend": 16})
+    assert load(run.uri).recommend("u1", 1, keep_seen=True)["item"].to_pylist() == ["arrival"]
+    assert model.summary.terms.half_life == pytest.approx(summary.period.length / 4000 / DAY)
+
+
 def test_figures_on_held_out_clicks_come_from_before_and_say_so(upl, own):
     refitted = json.loads(upl("evaluate", own, "--json").out)
     assert "from before it learnt from the held-out clicks" in upl("evaluate", own).out
@@ -95,6 +120,7 @@ def test_a_refit_that_is_cut_short_is_done_again_to_the_same_model(first, own, m
     assert own.completed("train") == first.completed("train")
     model = retrain(own)
     assert "resuming in epoch 5" in caplog.text
+    assert model.summary.judged.folder == "model/000003-judged"  # Not among the leftovers.
     np.testing.assert_array_equal(vectors(own), vectors(first))
     for _ in range(2):
         earlier, model = model, retrain(own)

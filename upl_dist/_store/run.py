@@ -224,7 +224,8 @@ class Run(Folder):
 
     def next_folder(self, parent: str) -> str:
         """A new numbered folder, so that readers of the last one are not disturbed."""
-        numbers = [int(name) for name in self.listing(parent) if name.isdigit()]
+        stems = (name.partition("-")[0] for name in self.listing(parent))
+        numbers = [int(stem) for stem in stems if stem.isdigit()]
         return f"{parent}/{max(numbers, default=0) + 1:06}"
 
     def prune(self, parent: str, keep: set[str]) -> None:
