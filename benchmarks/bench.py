@@ -25,6 +25,14 @@ from upl_dist._store.run import Run
 from upl_dist._toolchain import usable_cores
 
 REPEATS = 3
+PLAIN: dict[str, Any] = {
+    "split.by": "random",
+    "train.temperature": 0.14,
+    "train.popularity": 0,
+    "train.trend": 0,
+    "train.refit": False,
+}
+"""Training alone, for a benchmark of one mechanism: no choice of temperature, terms or refit."""
 
 
 class Bench(contextlib.ExitStack):
@@ -39,7 +47,7 @@ class Bench(contextlib.ExitStack):
         return str(self._data / name)
 
     def with_pairs(self, name: str, log: Path | str, changes: Mapping[str, Any]) -> Run:
-        config = changed(Config(), changes)
+        config = changed(Config(), {**PLAIN, **changes})
         _ = self.pipeline.spark  # It stays, while the lock on this run goes.
         with Pipeline() as pipeline:
             run = pipeline.prepare(log, self.work / name, config)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from benchmarks.bench import Bench, show
+from benchmarks.bench import PLAIN, Bench, show
 from benchmarks.gpu.compiled_step import GPU_SETTINGS
 from benchmarks.judging import Judge, read_lists, vectors_of
 from benchmarks.quality.unbiased import Unbiased
@@ -42,7 +42,7 @@ def measure(bench: Bench) -> None:
 
 def _trained(bench: Bench, log: str, name: str, changes: dict[str, Any], workers: int) -> Run:
     """The relevance model is trained again too, which a change of step alone would not cause."""
-    config, _ = changed(Config(), GPU_SETTINGS | changes), bench.pipeline.spark
+    config, _ = changed(Config(), PLAIN | GPU_SETTINGS | changes), bench.pipeline.spark
     with Pipeline() as pipeline:
         run = pipeline.prepare(log, bench.work / f"large-steps-{name}", config)
     with Pipeline(workers, force=True) as pipeline:

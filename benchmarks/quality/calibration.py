@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.bench import Bench, show
+from benchmarks.bench import PLAIN, Bench, show
 from benchmarks.judging import Judge, vectors_of
 from benchmarks.quality.unbiased import NAMES, Unbiased
 from upl_dist._calibration.stage import undo
@@ -22,7 +22,7 @@ def measure(bench: Bench) -> None:
     for name in NAMES:
         data, runs, fixed = Unbiased.read(bench, name), {}, {}
         for method in ("BPR", "UPL"):
-            config = changed(Config(), {"method": method.lower(), "train.threads": 1})
+            config = changed(Config(), PLAIN | {"method": method.lower(), "train.threads": 1})
             out = bench.work / f"{name[:4]}-{method}"
             run = runs[method] = bench.pipeline.all_stages(data.log, out, config)
             undo(run)

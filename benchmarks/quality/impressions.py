@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.bench import Bench, show
+from benchmarks.bench import PLAIN, Bench, show
 from benchmarks.judging import vectors_of
 from benchmarks.quality.unbiased import Unbiased
 from upl_dist._config import Config, changed
@@ -16,24 +16,26 @@ from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
 _SEEDS = range(3)
+FEED_RULE = {"input.value": "click", "input.min_value": 1}
+
+
+def kuairand_feed(bench: Bench) -> Unbiased:
+    rows = csv.read_csv(bench.data("kuairand-feed/random.csv.gz"))
+    user, item, click = (rows[name].to_numpy() for name in ("user", "item", "click"))
+    feed = Path(bench.data("kuairand-feed/feed.csv.gz"))
+    return Unbiased("KuaiRand", feed, user, item, click == 1)
 
 
 def measure(bench: Bench) -> None:
-    feed, random = (
-        Path(bench.data("kuairand-feed/feed.csv.gz")),
-        bench.data("kuairand-feed/random.csv.gz"),
-    )
-    rows = csv.read_csv(random)
-    user, item, click = (rows[name].to_numpy() for name in ("user", "item", "click"))
-    data = Unbiased("KuaiRand", feed, user, item, click == 1)
-    rule = {"input.value": "click", "input.min_value": 1}
+    data = kuairand_feed(bench)
+    feed = data.log
     found: dict[str, list[list[float]]] = {}
     for seed in _SEEDS:
         found.setdefault("KuaiRand's feed, NDCG@5 on random rows", []).append(
             [
                 data.quality(data.scores(run, vectors_of(run)))
                 for own in _contenders(feed)
-                if (run := _trained(bench, feed, rule | own | {"seed": seed}))
+                if (run := _trained(bench, feed, FEED_RULE | own | {"seed": seed}))
             ]
         )
         for name, aim in (("exposure ignores taste", 0), ("exposure follows taste", 2)):
@@ -55,7 +57,7 @@ def _contenders(shown: Path) -> list[dict[str, object]]:
 
 
 def _trained(bench: Bench, log: Path, changes: dict[str, object]) -> Run:
-    config = changed(Config(), {"train.threads": 1, **changes})
+    config = changed(Config(), {**PLAIN, "train.threads": 1, **changes})
     return bench.pipeline.all_stages(log, bench.work / "impressions", config)
 
 

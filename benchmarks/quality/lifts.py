@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.bench import Bench, show
+from benchmarks.bench import PLAIN, Bench, show
 from benchmarks.judging import Judge, vectors_of
 from benchmarks.quality.unbiased import NAMES, Unbiased
 from upl_dist._config import Config, changed
@@ -27,7 +27,7 @@ def measure(bench: Bench) -> None:
     for name in NAMES:
         data, found = Unbiased.read(bench, name), []
         for changes in _TRIED:
-            config = changed(Config(), {"train.threads": 1, **changes})
+            config = changed(Config(), {**PLAIN, "train.threads": 1, **changes})
             run = bench.pipeline.all_stages(data.log, bench.work / "lifts", config)
             vectors = vectors_of(run)
             validation = Judge(run).debiased(vectors_of(run, judged=True))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.bench import Bench, show
+from benchmarks.bench import PLAIN, Bench, show
 from benchmarks.quality.new_users import write_clicks
 from benchmarks.quality.worlds import quality
 from upl_dist._config import Config, changed
@@ -26,7 +26,8 @@ def measure(bench: Bench) -> None:
         log = write_clicks(bench, dataset, train, Protocol("defaults", dataset).clicks(train, 100))
         for loss, row in rows.items():
             config = changed(
-                Config(), {"relevance.loss": loss, "split.validation": 0.1, "train.threads": 1}
+                Config(),
+                PLAIN | {"relevance.loss": loss, "split.validation": 0.1, "train.threads": 1},
             )
             run = bench.pipeline.all_stages(log, bench.work / dataset, config)
             likelihood, ranker = (

@@ -3,7 +3,7 @@
 import shutil
 from typing import Any
 
-from benchmarks.bench import Bench, Cost, show, upl
+from benchmarks.bench import PLAIN, Bench, Cost, show, upl
 from benchmarks.logs import generated_log
 from upl_dist._store.run import Run
 
@@ -42,7 +42,7 @@ def _whole_job(bench: Bench, divisor: int) -> tuple[dict[str, Cost], dict[str, s
     }
     costs = {}
     for stage, arguments in commands.items():
-        cost = costs[stage] = upl(stage, *arguments, heap=_HEAP)
+        cost = costs[stage] = upl(stage, *arguments, settings=PLAIN, heap=_HEAP)
         print(f"1/{divisor}, {stage}: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB", flush=True)
     return costs, _figures(Run.open(out))
 
