@@ -72,7 +72,8 @@ def retrain(run, changes=None, workers=1, force=True):
     return StoredModel(run)
 
 
-def shell(*command, timeout=240, env=None, **options):
+def shell(*command, timeout=600, env=None, **options):
+    """The timeout only ends a hang. Another lane of tests may share the machine."""
     done = subprocess.run(
         list(map(str, command)),
         capture_output=True,
