@@ -75,7 +75,7 @@ def test_a_part_without_times_or_with_odd_ones_loses_no_row(prepare, tmp_path):
 
     part("a", range(60, ROWS), lambda n: {"ts": dated(n)})
     part("b", range(18), lambda n: {})
-    write(tmp_path, '{"user": 18, "item": [18, 0], "ts": [1, 2, 3]}', "parts/uneven.jsonl")
+    write(tmp_path, '{"user": 18, "item": [18, 99], "ts": [1, 2, 3]}', "parts/uneven.jsonl")
     part("c", range(20, 40), lambda n: {"ts": [1, 2]})
     part("d", range(40, 60), lambda n: {"ts": [True, "x", {"a": 1}, 2.5][n % 4]})
     summary, clicks = prepare(tmp_path / "parts")
