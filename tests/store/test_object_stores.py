@@ -13,6 +13,8 @@ from upl_dist._logs.files import find_files
 from upl_dist._spark import prepare
 from upl_dist._store import streams
 from upl_dist._store.folder import Folder
+from upl_dist._training.cluster.meeting import follow, lead
+from upl_dist._worker_job import Mailbox
 
 pytestmark = pytest.mark.slow
 
@@ -42,6 +44,19 @@ def test_files_are_replaced_whole_and_folders_need_no_marks(store):
     folder.remove("a")
     assert folder.listing() == {"empty": 0}
     assert [file.partitions for file in find_files(at("logs"))] == [{"day": "1"}]
+
+
+def test_workers_meet_and_report_there(store):
+    mailbox = Mailbox(Folder.at(store[0]("run")).child(".scratch/attempt"))
+    mailbox.open()
+    meeting = Folder(mailbox.child("meeting"))
+    with ThreadPoolExecutor(1) as pool:
+        follower = pool.submit(follow, meeting, 1, 2, "b", 60)
+        assert [lead(meeting, 2, "a", lambda both: both[::-1], 60), follower.result()] == ["b", "a"]
+    mailbox.post_line(0, 0, 20, "epoch 1")
+    assert list(map(mailbox.take_line, mailbox.lines())) == [(20, "epoch 1")]
+    mailbox.close()
+    assert not mailbox.is_open() and not meeting.exists("call.json")
 
 
 def test_a_large_file_goes_up_in_paced_parts_and_is_never_copied_whole(store, monkeypatch):
