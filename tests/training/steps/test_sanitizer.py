@@ -72,7 +72,7 @@ def test_the_fused_op_is_clean_under_address_sanitizer(tmp_path):
         shell(
             sys.executable,
             "-c",
-            "from upl_dist._training.steps.compiling import _compiled; _compiled()",
+            "from upl_dist._training.steps.compiling import _library; _library()",
             env=env,
         ).code
         == 0
