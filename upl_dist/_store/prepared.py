@@ -83,11 +83,14 @@ class Prepared:
         return to_numpy(table["i"])[chosen], to_numpy(times.fill_null(np.nan))[chosen]
 
     @property
+    def holds_out(self) -> bool:
+        return self.n_clicks < self.manifest.summary.clicks
+
+    @property
     def now(self) -> float:
         """When the training clicks end. It needs a `period`."""
         assert self.period
-        holds_out = self.n_clicks < self.manifest.summary.clicks
-        return self.period.start + (0 if holds_out else self.period.length)
+        return self.period.start + (0 if self.holds_out else self.period.length)
 
     def _chosen(self, table: pa.Table, bucket: int, held_out: bool) -> Array:
         return np.asarray(to_numpy(table["validation"]) == held_out)

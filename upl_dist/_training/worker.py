@@ -75,8 +75,7 @@ def fit(
         terms = choose_terms(prepared, config, trainer.tables, team) if is_ranker else None
         if terms:
             log.info("train: %s", terms_text(terms))
-        holds_out = prepared.n_clicks < prepared.manifest.summary.clicks
-        refits = is_ranker and config.train.refit and holds_out and not make_task
+        refits = is_ranker and config.train.refit and prepared.holds_out and not make_task
         folder = team.leader(lambda: run.next_folder(FOLDERS[task.stage]))
         summary = described(trainer, config, f"{folder}-judged" if refits else folder, terms)
         model = written(trainer, summary)
