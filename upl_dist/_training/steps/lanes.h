@@ -100,29 +100,61 @@ inline void Transpose(const float* from, int from_step, float* to, int to_step) 
 }
 
 constexpr int kTileRows = 6, kTileColumns = 16;  // Twelve sums, which fit AVX2's registers.
+#ifdef __AVX512F__
+using Wide = float __attribute__((vector_size(64)));
+constexpr int kWideColumns = 64;  // Twenty-four sums, each twice as wide.
+#else
+constexpr int kWideColumns = kTileColumns;
+#endif
+
+template <typename Vector, int kAcross>
+[[gnu::always_inline]] inline void MultiplyTile(const float* left, int row_step, int depth_step,
+                                                const float* right, int right_step, float* out,
+                                                int out_step, int depth) {
+  constexpr int kFloats = sizeof(Vector) / 4;
+  Vector sums[kTileRows][kAcross] = {};
+#pragma GCC unroll 2
+  for (int k = 0; k < depth; ++k, left += depth_step, right += right_step) {
+    Vector x[kAcross];
+#pragma GCC unroll 4
+    for (int c = 0; c < kAcross; ++c) {
+      Vector loaded;
+      std::memcpy(&loaded, right + c * kFloats, sizeof(Vector));
+#ifdef __AVX2__
+      asm("" : "+v"(loaded));  // Or GCC loads it again for each row.
+#endif
+      x[c] = loaded;
+    }
+#pragma GCC unroll 6
+    for (int r = 0; r < kTileRows; ++r) {
+#pragma GCC unroll 4
+      for (int c = 0; c < kAcross; ++c) sums[r][c] += left[r * row_step] * x[c];
+    }
+  }
+#pragma GCC unroll 6
+  for (int r = 0; r < kTileRows; ++r) {
+#pragma GCC unroll 4
+    for (int c = 0; c < kAcross; ++c) {
+      const Vector sum = sums[r][c];
+      std::memcpy(out + r * out_step + c * kFloats, &sum, sizeof(Vector));
+    }
+  }
+}
 
 // Six rows of a matrix product, whose `columns` are a multiple of 16. The left matrix may be
 // stored transposed: its element (r, k) is left[r * row_step + k * depth_step].
 inline void Multiply(const float* left, int row_step, int depth_step, const float* right,
                      int right_step, float* out, int out_step, int columns, int depth) {
-  for (int c = 0; c < columns; c += kTileColumns) {
-    Lanes sums[kTileRows][2] = {};
-    const float *a = left, *b = right + c;
-#pragma GCC unroll 2
-    for (int k = 0; k < depth; ++k, a += depth_step, b += right_step) {
-      Lanes x = Load(b), y = Load(b + 8);
-#ifdef __AVX2__
-      asm("" : "+x"(x), "+x"(y));  // Or GCC loads them again for each row.
+  int c = 0;
+#ifdef __AVX512F__
+  for (; c + kWideColumns <= columns; c += kWideColumns) {
+    MultiplyTile<Wide, 4>(left, row_step, depth_step, right + c, right_step, out + c, out_step,
+                          depth);
+  }
 #endif
-#pragma GCC unroll 6
-      for (int r = 0; r < kTileRows; ++r) {
-        sums[r][0] += a[r * row_step] * x, sums[r][1] += a[r * row_step] * y;
-      }
-    }
-#pragma GCC unroll 6
-    for (int r = 0; r < kTileRows; ++r) {
-      Store(out + r * out_step + c, sums[r][0]), Store(out + r * out_step + c + 8, sums[r][1]);
-    }
+  for (; c < columns; c += kTileColumns) {
+    MultiplyTile<Lanes, 2>(left, row_step, depth_step, right + c, right_step, out + c, out_step,
+                           depth);
   }
 }
 

@@ -122,13 +122,13 @@ class SharedTrainer {
     }
     // Rows arrive from memory during the products, a few at a time so as not to stall them.
     int coming = starts_[first];
-    const int at_once = (starts_[last] - coming) * kTileColumns / columns_ + 1;
-    for (int c = 0; c < columns_; c += kTileColumns) {
+    const int at_once = (starts_[last] - coming) * kWideColumns / columns_ + 1;
+    for (int c = 0; c < columns_; c += kWideColumns) {
       for (int end = std::min(coming + at_once, starts_[last]); coming < end; ++coming) {
         PrefetchItem(i_[coming]), PrefetchItem(j_[coming]);
       }
       Multiply(users_[first], users_.step, 1, by_factor_[0] + c, by_factor_.step,
-               slopes_[first] + c, slopes_.step, kTileColumns, width());
+               slopes_[first] + c, slopes_.step, std::min(kWideColumns, columns_ - c), width());
     }
     if (narrow) {
       Multiply(gamma_users_[0], gamma_users_.step, 1, gamma_by_factor_[0], gamma_by_factor_.step,
