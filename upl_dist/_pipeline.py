@@ -44,6 +44,7 @@ log = logging.getLogger(__name__)
 
 Location = str | os.PathLike[str]
 Where = Literal["here", "executors", "executors if able"]
+_SMALL_LOG = 2**25  # In bytes.
 
 
 class Pipeline(contextlib.ExitStack):
@@ -69,6 +70,9 @@ class Pipeline(contextlib.ExitStack):
         self._locked: set[Run] = set()
         self.soon_needed: list[str] = []
         """Modules to import while Spark starts."""
+        self.last_in_process = False
+        """Whether the process ends with this work, so that a JVM may be set up for that alone."""
+        self._small_log = False
 
     @cached_property
     def spark(self) -> "SparkSession":
@@ -77,7 +81,7 @@ class Pipeline(contextlib.ExitStack):
         # Starting a JVM leaves this process idle, and these take about as long to import.
         with ThreadPoolExecutor(1) as background:
             background.map(import_module, self.soon_needed)
-            return self.enter_context(spark_session())
+            return self.enter_context(spark_session(self.last_in_process and self._small_log))
 
     def lock(self, run: Run) -> Run:
         if run not in self._locked:
@@ -147,7 +151,13 @@ class Pipeline(contextlib.ExitStack):
 
     def fingerprints(self, source: Source, config: Config) -> list[Any]:
         """Check the inputs of `prepare`, and say what they now are."""
-        return fingerprints_of(open_source(source, config, lambda: self.spark), config)
+        return fingerprints_of(self._open(source, config), config)
+
+    def _open(self, source: Source, config: Config) -> Any:
+        self._small_log = False
+        opened = open_source(source, config, lambda: self.spark)
+        self._small_log = isinstance(opened, Log) and opened.size < _SMALL_LOG
+        return opened
 
     def prepare(self, source: Source, out: Location, config: Config) -> Run:
         from upl_dist._spark.prepare import prepare
@@ -155,7 +165,7 @@ class Pipeline(contextlib.ExitStack):
 
         self._begin_spark_stage("prepare")
         config = Run.settings_at(out, config)
-        opened = open_source(source, config, lambda: self.spark)
+        opened = self._open(source, config)
         sources = fingerprints_of(opened, config)
         run = self.lock(Run.create(out, config))
         plan = run.plan("prepare", config, sources)

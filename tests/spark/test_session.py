@@ -53,3 +53,19 @@ def test_a_driver_on_yarn_starts_spark_though_it_has_nothing_to_do(run, monkeypa
             monkeypatch.setenv(name, "1")
             pipeline.pairs(run, run.config())
             assert ("spark" in vars(pipeline)) == (name == "PYSPARK_GATEWAY_PORT")
+
+
+COLLECTORS = """
+from upl_dist._spark.session import spark_session
+
+with spark_session(brief=True) as spark:
+    beans = spark._jvm.java.lang.management.ManagementFactory.getGarbageCollectorMXBeans()
+    print([bean.getName() for bean in beans])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("own", "used"), [("", "PS Scavenge"), ("-XX:+UseSerialGC", "Copy")])
+def test_a_brief_jvm_gives_way_to_the_users_own_options(own, used):
+    done = shell(sys.executable, "-c", COLLECTORS, env={"SPARK_SUBMIT_OPTS": own})
+    assert used in done.out, done.err

@@ -59,6 +59,7 @@ def run_all(
     config = options.from_defaults(changes)
     lists = candidates and claimable(candidates, "recommendations", besides=out)
     with Pipeline(workers, force, "executors" if spark else "here", min_workers) as pipeline:
+        pipeline.last_in_process = True
         pipeline.soon_needed.append("upl_dist._evaluation.report")
         if lists:
             from upl_dist._spark.scratch import require_visible
@@ -89,6 +90,7 @@ def prepare(log: str, out: str, changes: Changes, force: bool) -> None:
     from upl_dist._pipeline import Pipeline
 
     with Pipeline(force=force) as pipeline:
+        pipeline.last_in_process = True
         pipeline.prepare(log, out, options.from_defaults(changes))
 
 

@@ -30,6 +30,10 @@ class Log:
     def fingerprint(self) -> str:
         return fingerprint(self.files)
 
+    @property
+    def size(self) -> int:
+        return sum(file.size for file in self.files)
+
     def announce(self, warn_if_unruled: bool = False) -> None:
         """Say what was decided, and show the first rows as they were read."""
         sample = Sample(self.first.file, self.first.names, self.first.sample())
@@ -115,7 +119,7 @@ def open_log(
     files, location = find_files(paths), paths if isinstance(paths, str) else ", ".join(paths[:3])
     first, sample = first_part(files, settings, location)
     log = Log(files, first, sample.decide(settings, needs_time))
-    if sum(file.size for file in files) < _CHECKED_AT_ONCE:
+    if log.size < _CHECKED_AT_ONCE:
         tally = log.new_tally()
         for _ in log.batches(tally):
             pass

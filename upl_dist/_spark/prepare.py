@@ -8,6 +8,7 @@ import json
 import logging
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from upl_dist._config import Config
 from upl_dist._errors import UplError
 from upl_dist._logs import Log
 from upl_dist._logs.spellings import respelled
+from upl_dist._method import Array
 from upl_dist._method.terms import Period, lag_counts
 from upl_dist._spark import clicks as steps
 from upl_dist._spark.arrow import collected, distributed, groups, mapped
@@ -62,7 +64,9 @@ def prepare(
         held_out, cut = split(clicks, config, has_times=timed > 0)
         slot = (F.crc32(F.col("user").cast("binary")) % SLOTS).cast("int")
         clicks = clicks.withColumns({"validation": held_out, "slot": slot})
-        items = _count_items(clicks)
+        with ThreadPoolExecutor(1) as beside:  # Each alone may leave cores idle.
+            by_slot = beside.submit(_count_slots, clicks)
+            items = _count_items(clicks, distinct)
         kept = int(items["clicks"].to_numpy().sum())
         account = RowAccount(
             read=tally.read,
@@ -72,7 +76,7 @@ def prepare(
         )
         _report(account, int(items["count"].to_numpy().sum()))
         theta = propensities(spark, items, config)
-        buckets = _plan_buckets(clicks, config.split.buckets)
+        buckets = _plan_buckets(by_slot.result(), config.split.buckets)
 
         # Nothing of an earlier prepare is touched until this log has proved good.
         run.withdraw("prepare", "users", "items", "clicks")
@@ -100,11 +104,11 @@ def prepare(
     warn_of_doubts(Prepared(run), source.rule if isinstance(source, Log) else None, odd_users)
 
 
-def _count_items(clicks: DataFrame) -> pa.Table:
+def _count_items(clicks: DataFrame, most: int) -> pa.Table:
     training = F.count_if(~F.col("validation")).alias("count")
     counts = clicks.groupBy(F.col("item").alias("id")).agg(training, F.count("*").alias("clicks"))
     # A small log cannot have too many items, and a large one must say so before it is fetched.
-    if clicks.count() > MAX_INDEX:
+    if most > MAX_INDEX:
         _check_count("items", counts.count())
     items = collected(counts)
     if (
@@ -136,11 +140,16 @@ def _report(account: RowAccount, training_clicks: int) -> None:
     log.info("prepare: %s.", text)
 
 
-def _plan_buckets(clicks: DataFrame, wanted: int | None) -> Buckets:
+def _count_slots(clicks: DataFrame) -> Array:
+    """The clicks, the users and the training clicks of each."""
     training = F.count_if(~F.col("validation"))
     counts = collected(clicks.groupBy("slot").agg(F.count("*"), F.count_distinct("user"), training))
     by_slot = np.zeros((3, SLOTS), np.int64)
     by_slot[:, counts["slot"].to_numpy()] = [column.to_numpy() for column in counts.columns[1:]]
+    return by_slot
+
+
+def _plan_buckets(by_slot: Array, wanted: int | None) -> Buckets:
     _check_count("users", int(by_slot[1].sum()))
     slots = first_slots(by_slot[0], wanted)
     users, training_clicks = np.add.reduceat(by_slot[1:], slots, axis=1).tolist()

@@ -58,7 +58,7 @@ def read_clicks(
 
 def _from_files(spark: SparkSession, log: Log) -> tuple[DataFrame, _Parse]:
     pieces = log.pieces()
-    by_size = math.ceil(sum(file.size for file in log.files) / PIECE_BYTES)
+    by_size = math.ceil(log.size / PIECE_BYTES)
     tasks = min(len(pieces), max(by_size, spark.sparkContext.defaultParallelism))
 
     def parse(numbers: Batches, tally: Tally) -> Iterator[pa.Table]:

@@ -33,16 +33,16 @@ _users: dict[SparkSession, int] = {}
 
 
 @contextlib.contextmanager
-def spark_session() -> Iterator[SparkSession]:
+def spark_session(brief: bool = False) -> Iterator[SparkSession]:
     """This process's session if any thread has made one, else a new one that ends with its use.
 
     The master, memory and Python are whatever spark-submit, spark-defaults.conf or the
-    environment say.
+    environment say. `brief` is for `start`.
     """
     with short_errors():
         with _starting:
             if not (session := _existing()):
-                session = start()
+                session = start(brief)
                 _users[session] = 0
             if session in _users:
                 _users[session] += 1

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
+import pyspark
 from pyspark.sql import SparkSession
 
 from upl_dist._toolchain.checks import require_java
@@ -17,13 +18,20 @@ from upl_dist._toolchain.checks import require_java
 log = logging.getLogger(__name__)
 
 _QUIET = Path(__file__).with_name("quiet.properties")
+# A JVM that lives for seconds is never repaid by the optimising compiler, or by a concurrent
+# collector. Spark's own configuration overrides the property.
+_BRIEF = (
+    "-XX:TieredStopAtLevel=1 -XX:+UseParallelGC -XX:InitialRAMPercentage=5 "
+    "-Dspark.sql.inMemoryColumnarStorage.compressed=false"
+)
 _NOTICES = re.compile(
     rb"WARNING: Using incubator modules|Setting default log level|To adjust logging level"
     rb"|(NOTE: )?Picked up \w*JAVA\w*OPTIONS"
 )
 
 
-def start() -> SparkSession:
+def start(brief: bool = False) -> SparkSession:
+    """`brief` says that the JVM will see few rows before this process ends."""
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     builder = SparkSession.builder
     if "PYSPARK_GATEWAY_PORT" in os.environ:
@@ -33,8 +41,11 @@ def start() -> SparkSession:
     options = os.environ.get("SPARK_SUBMIT_OPTS", "")
     if "log4j" not in options and not os.environ.get("UPL_DEBUG"):
         quiet = shlex.quote(f"-Dlog4j2.configurationFile={_QUIET}")
-        os.environ["SPARK_SUBMIT_OPTS"] = f"{options} {quiet}"
+        options = f"{options} {quiet}"
     builder = builder.appName("upl").config("spark.ui.enabled", "false")
+    if brief and not _has_own_options(options):
+        options = f"{_BRIEF} {options}"
+    os.environ["SPARK_SUBMIT_OPTS"] = options
     with _without_notices():
         session = builder.config("spark.ui.showConsoleProgress", "false").getOrCreate()
     context = session.sparkContext
@@ -42,6 +53,14 @@ def start() -> SparkSession:
         # The default of 200 suits a cluster; on one machine it is mostly overhead.
         session.conf.set("spark.sql.shuffle.partitions", 4 * context.defaultParallelism)
     return session
+
+
+def _has_own_options(options: str) -> bool:
+    """Whether the user may have tuned the JVM, which refuses to start with two collectors."""
+    names = "JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "PYSPARK_SUBMIT_ARGS"
+    given = " ".join([options, *(os.environ.get(name, "") for name in names)])
+    home = os.environ.get("SPARK_HOME") or Path(pyspark.__file__).parent
+    return "-X" in given or "SPARK_CONF_DIR" in os.environ or Path(home, "conf").exists()
 
 
 def is_local(session: SparkSession) -> bool:
