@@ -31,8 +31,9 @@ PLAIN: dict[str, Any] = {
     "train.popularity": 0,
     "train.trend": 0,
     "train.refit": False,
+    "train.cooling": "fixed",
 }
-"""Training alone, for a benchmark of one mechanism: no choice of temperature, terms or refit."""
+"""Training alone, for a benchmark of one mechanism: nothing chosen by the run, and no refit."""
 
 
 class Bench(contextlib.ExitStack):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.bench import PLAIN, REPEATS, Bench, median_ratio, seconds, show, upl
+from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show, upl
 from benchmarks.judging import Judge, read_lists, vectors_of
 from upl_dist._config import changed
 from upl_dist._pipeline import Pipeline
@@ -25,10 +25,8 @@ def measure(bench: Bench) -> None:
     als = peers.best_of(judge, partial(peers.implicit_als, run), peers.ALS_GRID)
     bpr = peers.best_of(judge, partial(peers.implicit_bpr, run), peers.BPR_GRID)
     jobs: dict[str, Callable[[], peers.Fit]] = {
-        "`upl run`, UPL": partial(_whole_run, bench, "upl", {}),
-        "`upl run`, BPR": partial(_whole_run, bench, "bpr", {}),
-        "`upl run`, UPL, plain": partial(_whole_run, bench, "upl", PLAIN),
-        "`upl run`, BPR, plain": partial(_whole_run, bench, "bpr", PLAIN),
+        "`upl run`, UPL": partial(_whole_run, bench, "upl"),
+        "`upl run`, BPR": partial(_whole_run, bench, "bpr"),
         "Spark ALS": partial(peers.spark_als, bench, run, **spark.settings),
         "`implicit` ALS": partial(peers.implicit_als, run, **als.settings),
         "`implicit` BPR": partial(peers.implicit_bpr, run, **bpr.settings),
@@ -50,10 +48,10 @@ def measure(bench: Bench) -> None:
     _race(run, judge, als, tests[0])
 
 
-def _whole_run(bench: Bench, method: str, changes: dict[str, Any]) -> peers.Fit:
+def _whole_run(bench: Bench, method: str) -> peers.Fit:
     out, settings = bench.work / f"whole-{method}", {"input.format": "adjacency", "method": method}
     shutil.rmtree(out, ignore_errors=True)
-    cost = upl("run", bench.data("yelp2018/train.txt"), "--out", out, settings=settings | changes)
+    cost = upl("run", bench.data("yelp2018/train.txt"), "--out", out, settings=settings)
     return peers.Fit(seconds=cost.seconds, vectors=vectors_of(Run.open(out)), settings={})
 
 

@@ -73,6 +73,7 @@ OTHER_VALUES = {
     "train.beta": 1,
     "train.epochs": 1,
     "train.patience": 1,
+    "train.cooling": "fixed",
     "train.steps": 2,
     "train.seed": 5,
     "train.warm_start": "BASE",

@@ -138,7 +138,7 @@ def test_a_trial_chooses_the_temperature_once_and_a_warm_start_keeps_it(own, mon
     def noting(trainer):
         epoch(trainer)
         if trainer._trial:
-            tried.append((trainer.task.objective.length**-2, trainer.state.history[-1].validation))
+            tried.append((trainer.task.objective.length**-2, trainer.validate(weighted=False)))
 
     monkeypatch.setattr(Trainer, "train_epoch", noting)
     settings = {"train.loss": "softmax", "train.epochs": 5, "train.refit": False}
@@ -165,3 +165,21 @@ def test_two_workers_choose_terms_and_refit_in_either_layout(own):
         for column in ("count", "recent"):
             np.testing.assert_allclose(model.items[column], StoredModel(own).items[column], 1e-5)
         assert "arrival" in load(run).recommend(FANS[-1], k=20)["item"].to_pylist()
+
+
+@pytest.mark.parametrize(
+    ("cooling", "scores", "kept", "epochs"),
+    [
+        ("adaptive", [1, 2, 1.999], 6, 6),  # Three slow epochs and three others. The loss is noise.
+        ("adaptive", [1, 2, 1.9], 2, 5),
+        ("adaptive", [1.1**n for n in range(30)], 11, 11),
+        ("fixed", [1.1**n for n in range(30)], 2, 2),
+    ],
+)
+def test_the_validation_scores_decide_how_long_the_softmax_trains(
+    own, monkeypatch, cooling, scores, kept, epochs
+):
+    monkeypatch.setattr(Trainer, "validate", lambda t: scores[: len(t.state.history) + 1][-1])
+    settings = {"train.loss": "softmax", "train.epochs": 30, "train.cooling": cooling}
+    summary = retrain(own, settings | {"train.refit": False}).summary
+    assert (summary.best_epoch, len(summary.history)) == (kept, epochs)

@@ -53,6 +53,11 @@ def is_cheap_to_train(log: Shape) -> bool:
     return log.n_clicks < _FEW_CLICKS
 
 
+def affordable_stretch(log: Shape) -> float:
+    """Twice the epochs gain a percent or more on nearly any log, and cost a small one seconds."""
+    return float(min(max(1, (8 * _FEW_CLICKS / log.n_clicks) ** (1 / 3)), 2))
+
+
 def shared_negatives(config: Config, log: Shape) -> int:
     if config.train.shared_negatives is not None:
         return config.train.shared_negatives

@@ -110,6 +110,8 @@ class TrainSettings(Section):
     """The most passes over the pairs."""
     patience: int = Field(default=3, ge=0)
     """Stop after this many epochs that gain under 0.1%, or once steps have cooled. 0: never."""
+    cooling: Literal["adaptive", "fixed"] = "adaptive"
+    """`softmax` only: `adaptive` trains longer where that gains; `fixed`, 7 epochs by default."""
     steps: int | None = Field(default=None, ge=1)
     """Make an epoch this many batches, drawn with replacement, instead of one pass."""
     seed: int | None = Field(default=None, ge=0)

@@ -17,6 +17,7 @@ ADDED: dict[str, Any] = {
     "train.trend": 0.0,
     "train.half_life": None,
     "train.refit": False,
+    "train.cooling": "fixed",
 }
 """Each setting that the first release lacks, with the value that does what was done without it."""
 

@@ -6,6 +6,7 @@ import math
 
 from upl_dist._config import Config
 from upl_dist._config.resolved import is_cheap_to_train
+from upl_dist._method.cooling import Cooling
 from upl_dist._store.manifest import Manifest, Plan
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
@@ -20,7 +21,7 @@ from upl_dist._training.views import Everything
 log = logging.getLogger(__name__)
 
 # A large log goes through this last share of its cooling again, in this share of its epochs.
-_COOLING_AGAIN, _EPOCHS_AGAIN = 0.6, 0.25
+_COOLING_AGAIN, _EPOCHS_AGAIN = 0.6, 0.2
 
 
 def refitted(
@@ -50,11 +51,12 @@ def refitted(
 def _scheduled(task: Task, best_epoch: int, anew: bool) -> Task:
     settings = task.settings.model_copy(update={"epochs": best_epoch, "patience": 0})
     if anew:
-        return dataclasses.replace(task, settings=settings)
+        return dataclasses.replace(task, settings=settings, cooling=task.cooling.again())
     assert settings.learning_rate is not None
-    epochs, cooled = math.ceil(best_epoch * _EPOCHS_AGAIN), task.cooling * best_epoch
+    epochs, cooled = math.ceil(best_epoch * _EPOCHS_AGAIN), task.cooling.after(best_epoch)
     rate = settings.learning_rate * math.exp(-cooled * (1 - _COOLING_AGAIN))
     settings = settings.model_copy(
         update={"epochs": epochs, "learning_rate": rate, "warm_start": None}
     )
-    return dataclasses.replace(task, settings=settings, cooling=cooled * _COOLING_AGAIN / epochs)
+    cooling = Cooling(cooled * _COOLING_AGAIN / epochs)
+    return dataclasses.replace(task, settings=settings, cooling=cooling)

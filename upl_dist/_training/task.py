@@ -11,6 +11,7 @@ from upl_dist._config import Config, resolved
 from upl_dist._config.schema import TrainSettings
 from upl_dist._method import Array
 from upl_dist._method.blocks import ItemBlocks
+from upl_dist._method.cooling import LEAST, AdaptiveCooling, Cooling
 from upl_dist._method.losses import Objective, item_terms
 from upl_dist._method.sampling import Weighting
 from upl_dist._method.shared import Proposal
@@ -63,8 +64,8 @@ class Task(Recipe):
     blocks: ItemBlocks | None
     """Set if every pair lies within one of these, or can be drawn so."""
     negative_sampler: NegativeSampler | None = None
-    cooling: float = 0.0
-    """With shared negatives, the step size is multiplied by e^-cooling over each epoch."""
+    cooling: Cooling = dataclasses.field(default_factory=Cooling)
+    """Of the step size, with shared negatives."""
 
     def work(self, chunk: Chunk, epoch: int, proposal: Proposal | None) -> Work:
         """`proposal` draws the shared negatives, if there are any."""
@@ -76,7 +77,7 @@ class Task(Recipe):
     def rate(self, epochs: float) -> float:
         """The step size so far into training."""
         assert self.settings.learning_rate is not None
-        rate = self.settings.learning_rate * math.exp(-self.cooling * epochs)
+        rate = self.settings.learning_rate * math.exp(-self.cooling.after(epochs))
         if self.objective.length:
             return rate * _TURN * self.objective.length / math.sqrt(self.settings.dim)
         return rate
@@ -125,13 +126,11 @@ def ranker_task(
         scale=scale,
         floor=-settings.beta if method.clipped else Objective.floor,
     )
-    cooling = 0.0
+    cooling = Cooling()
     if resolved.uses_softmax(config, prepared) and not logistic:
         temperature = settings.temperature or temperature or USUAL_TEMPERATURE
         rate, objective = 0.05, Objective("softmax", 0, scale, length=temperature**-0.5)
-        passes = shards.manifest.summary.negatives
-        # Steps must have become small by the last epoch, however few are allowed.
-        cooling = max(_COOLING_PER_PASS * min(passes, 8), 2 / settings.epochs)
+        cooling = _cooling(prepared, settings, shards.manifest.summary.negatives)
     source = shards if shared else _topped_up(shards, config)
     # Resampling loads fresh pieces whole, with a j from anywhere.
     blocks = shards.manifest.summary.blocks if source is shards or not settings.steps else None
@@ -151,6 +150,13 @@ def ranker_task(
         sharing=sampler.sharing if sampler else None,
         cooling=cooling,
     )
+
+
+def _cooling(prepared: Prepared, settings: TrainSettings, passes: int) -> Cooling:
+    pace = _COOLING_PER_PASS * min(passes, 8)
+    if settings.cooling == "fixed" or not prepared.holds_out:
+        return Cooling(max(pace, LEAST / settings.epochs))
+    return AdaptiveCooling(pace / resolved.affordable_stretch(prepared), settings.epochs)
 
 
 def _topped_up(shards: StoredPairs, config: Config) -> Source:

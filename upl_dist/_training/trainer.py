@@ -10,6 +10,7 @@ import numpy as np
 
 from upl_dist._errors import Interrupted
 from upl_dist._method import Array
+from upl_dist._method.cooling import COOLED, AdaptiveCooling
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.summaries import Epoch
@@ -35,7 +36,7 @@ from upl_dist._training.validation import Validator
 log = logging.getLogger(__name__)
 
 _LEAST_GAIN = 0.001
-_COOLED = math.log(9)  # Steps a ninth of their first size change next to nothing.
+_NOISE = 0.005  # Of a validation score, from one epoch to the next.
 
 
 class Trainer:
@@ -69,6 +70,7 @@ class Trainer:
         self.checkpoints = Checkpoints(prepared.run, plan, team, self.tables)
         resumed = None if trial else self.checkpoints.resume()
         self.state = resumed or State()
+        task.cooling.follow(self._scores)
         with team.together():
             if resumed:
                 log.info("%s: resuming in epoch %d.", task.stage, len(resumed.history) + 1)
@@ -81,14 +83,24 @@ class Trainer:
     @property
     def finished(self) -> bool:
         epochs, patience = self.task.settings.epochs, self.task.settings.patience
-        scores = [e.validation for e in self.state.history if e.validation is not None]
-        done = len(self.state.history)
-        if patience and self.task.cooling * done >= _COOLED:
+        scores, done = self._scores, len(self.state.history)
+        if patience and self.task.cooling.after(done) >= COOLED:
             return True
+        if self._prefers_later:
+            return done >= epochs or 0 < patience <= done - self.state.best_epoch
         if 0 < patience < len(scores) < epochs:
             before = max(scores[:-patience])
             return bool(max(scores[-patience:]) <= before + _LEAST_GAIN * abs(before))
         return done >= epochs
+
+    @property
+    def _scores(self) -> list[float]:
+        return [e.validation for e in self.state.history if e.validation is not None]
+
+    @property
+    def _prefers_later(self) -> bool:
+        """Cooling gains recall that the validation score is too coarse to show."""
+        return isinstance(self.task.cooling, AdaptiveCooling)
 
     def train(self) -> None:
         """To the end, after which the tables can only be read."""
@@ -172,18 +184,22 @@ class Trainer:
         progress.advance(pairs)
         return bool(stop), bool(save)
 
-    def _close_epoch(self) -> None:
-        state, sums = self.state, self.state.sums
+    def validate(self, weighted: bool = True) -> float | None:
+        """The score of the tables as they are. None if no click is held out."""
         vectors = self.tables.layout.fetch(self.validator.items)
         likelihood = self.task.stage == "relevance"
-        parts = self.team.each(lambda: self.validator.sums(vectors, likelihood))
+        parts = self.team.each(lambda: self.validator.sums(vectors, likelihood, weighted))
         total, mass = np.sum(parts, axis=0).tolist()
         if not math.isfinite(total):
             raise diverged(self.task.stage)
+        return total / mass if mass else None
+
+    def _close_epoch(self) -> None:
+        state, sums = self.state, self.state.sums
         record = Epoch(
             epoch=len(state.history) + 1,
             loss=sums["loss"] / max(1, sums["pairs"]),
-            validation=total / mass if mass else None,
+            validation=self.validate(),
             pairs=int(sums["pairs"]),
             pairs_per_second=sums["pairs"] * (1 + self.task.shared_negatives) / sums["seconds"],
             seconds=sums["seconds"],
@@ -191,10 +207,11 @@ class Trainer:
             rounds=int(sums["rounds"]),
             bytes_per_round=int(sums["bytes"] / sums["rounds"]),
         )
-        best = state.history[state.best_epoch - 1].validation if state.history else None
-        if best is None or record.validation is None or record.validation > best:
+        bar = max(self._scores, default=-math.inf) * (1 - _NOISE * self._prefers_later)
+        if record.validation is None or record.validation > bar:
             state.best_epoch, state.best_checkpoint = record.epoch, self.checkpoints.next_number
         state.history.append(record)
+        self.task.cooling.follow(self._scores)
         with self.team.together():
             if self.team.leads and not self._trial:
                 report_epoch(self.prepared.run, self.task.stage, self.plan.identity[:8], record)

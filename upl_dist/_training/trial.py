@@ -8,6 +8,7 @@ import numpy as np
 
 from upl_dist._config import Config, changed
 from upl_dist._config.resolved import is_cheap_to_train, tries_both_losses, uses_softmax
+from upl_dist._method.weights import METHODS
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
@@ -41,7 +42,7 @@ def tried(prepared: Prepared, config: Config, plan: Plan, team: Team) -> Choice:
     of_temperature &= held_out >= _FEWEST_CLICKS and config.train.epochs >= _FEWEST_EPOCHS
     trial, choice = _Trial(prepared, config, plan, team), Choice()
     if of_loss:
-        softmax, logistic = trial.score(Choice()), trial.score(Choice(logistic=True))
+        softmax, logistic = (trial.scores(Choice(own)).best for own in (False, True))
         choice = Choice(logistic > softmax)
         log.info(
             "train: in a trial, the softmax loss scores %.4f and the logistic %.4f.",
@@ -63,26 +64,34 @@ def _settled(run: Run, config: Config, plan: Plan) -> Choice | None:
     return None
 
 
+class _Scores(NamedTuple):
+    best: float
+    """Of any epoch."""
+    last: float
+    """For a method that does not debias, every click weighs the same in this one."""
+
+
 class _Trial:
     def __init__(self, prepared: Prepared, config: Config, plan: Plan, team: Team) -> None:
         self._prepared, self._config, self._plan, self._team = prepared, config, plan, team
-        self._scores: dict[tuple[Choice, bool], float] = {}
+        self._scores: dict[tuple[Choice, bool], _Scores] = {}
 
     def temperature(self) -> float:
         """The top of a parabola through three. One epoch ranks them as the whole training does."""
         brief = not is_cheap_to_train(self._prepared)
         others = USUAL_TEMPERATURE / _RATIO, None, USUAL_TEMPERATURE * _RATIO
-        scores = [self.score(Choice(False, own), brief) for own in others]
+        scores = [self.scores(Choice(False, own), brief).last for own in others]
         bend, slope, _ = np.polyfit([-1, 0, 1], scores, 2)
         top = np.clip(-slope / (2 * bend), -1, 1) if bend < 0 else np.sign(slope)
         chosen = round(float(USUAL_TEMPERATURE * _RATIO**top), 3)
         log.info("train: a trial has chosen a temperature of %.3g.", chosen)
         return chosen
 
-    def score(self, choice: Choice, brief: bool = False) -> float:
+    def scores(self, choice: Choice, brief: bool = False) -> _Scores:
         """With `brief`, of one epoch in which the steps cool all the way."""
         if (choice, brief) not in self._scores:
-            config = changed(self._config, {"train.epochs": 1}) if brief else self._config
+            changes = {"train.cooling": "fixed", **({"train.epochs": 1} if brief else {})}
+            config = changed(self._config, changes)
             with self._team.together():
                 task = ranker_task(self._prepared, config, *choice)
             few = task.settings.model_copy(update={"epochs": min(task.settings.epochs, _EPOCHS)})
@@ -90,5 +99,7 @@ class _Trial:
             trainer = Trainer(task, self._prepared, self._plan, self._team, trial=True)
             while not trainer.finished:
                 trainer.train_epoch()
-            self._scores[choice, brief] = max(own.validation or 0 for own in trainer.state.history)
+            found = [own.validation or 0 for own in trainer.state.history]
+            last = found[-1] if METHODS[config.method].debiases else trainer.validate(False)
+            self._scores[choice, brief] = _Scores(max(found), last or 0)
         return self._scores[choice, brief]

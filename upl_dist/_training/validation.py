@@ -42,7 +42,7 @@ class Validator:
         """Those whose vectors the methods below are given."""
         self._theta = prepared.theta[self.items]
 
-    def sums(self, vectors: Array, likelihood: bool) -> list[float]:
+    def sums(self, vectors: Array, likelihood: bool, weighted: bool = True) -> list[float]:
         """This worker's part of the numerator and the denominator of the weighted mean.
 
         A ranker is scored by 1/log2(1 + rank), with the rank among unclicked items estimated from
@@ -63,9 +63,9 @@ class Validator:
                 rest = (1 / (1 + np.exp(np.minimum(-others, 80)))).sum(axis=1) * stands_for
                 gain = np.log(sigmoid(own) / (sigmoid(own) + rest))
             else:
-                ahead = np.count_nonzero(others >= own[:, None], axis=1)
+                ahead = (others >= own[:, None]).view(np.uint8).sum(axis=1, dtype=np.uint16)
                 gain = 1 / np.log2(2 + ahead * stands_for)
-            weight = 1 / self._of(items, self._theta)
+            weight = 1 / self._of(items, self._theta) if weighted else np.ones(len(items))
             total, mass = total + float(weight @ gain), mass + float(weight.sum())
         return [total, mass]
 
