@@ -44,6 +44,19 @@ OTHER_VALUES = {
     "propensity.file": None,
     "propensity.impressions": {"propensity.impressions": "LOG", "propensity.file": None},
     "propensity.floor": 0.4,
+    "features.items": None,
+    "features.format": "csv",
+    "features.id": 1,
+    "features.categories": "size",
+    "features.tags": "size",
+    "features.numbers": "shelf_id",
+    "features.text": "size",
+    "features.embeddings": "size",
+    "features.ignore": "size",
+    "features.separator": ",",
+    "features.header": True,
+    "features.encoding": "cp1252",
+    "features.max_bad_rows": 0.5,
     "relevance.loss": "squared",
     "relevance.dim": 5,
     "relevance.learning_rate": 0.3,
@@ -56,7 +69,9 @@ OTHER_VALUES = {
     "pairs.explain": True,
     "pairs.unclicked_weight": 0.5,
     "pairs.balance": True,
-    "train.ranker": "mlp",
+    "train.ranker": {"train.ranker": "mlp", "features.items": None},
+    "train.feature_pull": 1,
+    "train.new_item_scale": 2,
     "train.dim": 5,
     "train.hidden": 3,
     "train.loss": "logistic",
@@ -96,7 +111,7 @@ def test_every_setting_is_tried():
 
 
 def do(stage, pipeline, log, run, config):
-    if stage == "prepare":
+    if stage in ("prepare", "features"):
         pipeline.prepare(log, run.uri, config)
     elif stage == "pairs":
         pipeline.pairs(run, config)
@@ -119,13 +134,15 @@ def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
     paths["SAMPLE"] = write(tmp_path, f"user,item,click\n{shown}", "sample.csv")
     settings = {"method": method, "split.buckets": 2, "pairs.negatives": None, "train.epochs": 2}
     settings["propensity.file"] = write(tmp_path, f"item,theta\n{theta}", "theta.csv")
+    items = "".join(f"i{n},{n % 3},{n % 4}\n" for n in range(33))
+    settings["features.items"] = write(tmp_path, f"item,shelf_id,size\n{items}", "items.csv")
     with Pipeline() as pipeline:
         base = pipeline.all_stages(log, paths["BASE"], quick(settings))
 
     # Prepare is slow, and the same for both methods, so only one tries it.
     later = ("method", "relevance.", "pairs.", "train.", "calibration.", "evaluation.")
     tried = {k: v for k, v in OTHER_VALUES.items() if method == "mfdu" or k.startswith(later)}
-    stages, skipped = list(filter(base.manifest, READS))[method == "upl" :], 0
+    stages, skipped = list(filter(base.manifest, READS))[2 * (method == "upl") :], 0
     for key, value in tried.items():
         changes = value if isinstance(value, dict) else {key: value}
         config = changed(base.config(), {k: paths.get(v, v) for k, v in changes.items()})
@@ -133,6 +150,9 @@ def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
         for stage in stages:
             with Pipeline() as pipeline:
                 do(stage, pipeline, log, run, config)
+            # Forcing one of prepare's two stages redoes both, so each is tried on its own keys.
+            if stage == "features" and not key.startswith(("input.item", "train.feature_pull")):
+                continue
             if (
                 run.completed(stage) == base.completed(stage)
                 and key not in READS[stage].operational
@@ -155,6 +175,8 @@ def test_a_stage_reads_only_the_settings_that_it_declares(spark, log, run, monke
 
     monkeypatch.setattr(Section, "__getattribute__", noting)
     for stage, reads in READS.items():
+        if stage == "features":  # It is part of the command prepare.
+            continue
         read.clear()
         with Pipeline(force=not changes or stage != "prepare") as pipeline:
             do(stage, pipeline, log, run, config)
@@ -162,6 +184,7 @@ def test_a_stage_reads_only_the_settings_that_it_declares(spark, log, run, monke
             plan_pairs(run, config), list(write_shards(run, config, 1, []))
         # The method decides which stages there are, and planning checks what pairs inherited.
         declared = ("method", *reads.own, *reads.inherited, *reads.resolved, *reads.operational)
+        declared += READS["features"].own * (stage == "prepare")
         assert {key for key in read & fields().keys() if not key.startswith(declared)} == set()
     assert {"seed", "train.threads"} <= read
 

@@ -3,7 +3,7 @@
 import codecs
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from upl_dist._config.section import Section
 
@@ -17,7 +17,21 @@ def _position_or_name(value: Any) -> Any:
     return position
 
 
+def _spelled_out(separator: str | None) -> str | None:
+    return separator and _SEPARATORS.get(separator, separator)
+
+
+def _known_encoding(name: str | None) -> str | None:
+    try:
+        "a".encode(name or "utf-8")
+    except (LookupError, ValueError):
+        raise ValueError("no such encoding; try utf-8, cp1252 or shift_jis") from None
+    return name and codecs.lookup(name).name
+
+
 Column = Annotated[int | str | None, BeforeValidator(_position_or_name)]
+Separator = Annotated[str | None, Field(min_length=1), AfterValidator(_spelled_out)]
+Encoding = Annotated[str | None, AfterValidator(_known_encoding)]
 Format = Literal["auto", "csv", "jsonl", "parquet", "orc", "adjacency", "matrix", "table"]
 
 
@@ -48,13 +62,13 @@ class InputSettings(Section):
     """Drop users with fewer distinct clicked items."""
     min_item_clicks: int = Field(default=1, ge=1)
     """Drop items that fewer distinct users clicked."""
-    separator: str | None = Field(default=None, min_length=1)
+    separator: Separator = None
     """The text between fields, or `tab` or `space`. Detected when unset."""
-    list_separator: str | None = Field(default=None, min_length=1)
+    list_separator: Separator = None
     """What parts a list of items within a cell, or `none`. Detected for lists in brackets."""
     header: bool | None = None
     """Whether the first row names the columns. Detected when unset."""
-    encoding: str | None = None
+    encoding: Encoding = None
     """For files without a byte-order mark. Unset: UTF-8, with stray bytes as Windows Latin-1."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, needed only for numbers such as 1,234."""
@@ -62,20 +76,6 @@ class InputSettings(Section):
     """Read each file in one task, as quoted line breaks require. Automatic if they come early."""
     max_bad_rows: float = Field(default=0.01, ge=0, le=1)
     """Stop if more than this share of the rows cannot be parsed."""
-
-    @field_validator("separator", "list_separator")
-    @classmethod
-    def _spelled_out(cls, separator: str | None) -> str | None:
-        return separator and _SEPARATORS.get(separator, separator)
-
-    @field_validator("encoding")
-    @classmethod
-    def _known_encoding(cls, name: str | None) -> str | None:
-        try:
-            "a".encode(name or "utf-8")
-        except (LookupError, ValueError):
-            raise ValueError("no such encoding; try utf-8, cp1252 or shift_jis") from None
-        return name and codecs.lookup(name).name
 
     @field_validator("events", "since", "until", mode="before")
     @classmethod

@@ -57,7 +57,7 @@ def changed(base: Config, changes: Mapping[str, Any]) -> Config:
     """A copy of `base` with the dotted keys in `changes` set. What was unset stays unset."""
     known, values = fields(), {}
     for key, value in changes.items():
-        if value == "" and isinstance(getattr(base, key, None), Section):
+        if isinstance(getattr(base, key, None), Section) and isinstance(value, str) and not value:
             continue  # A section whose keys are all commented out.
         if key not in known:
             nearest = difflib.get_close_matches(key, known, n=1, cutoff=0)[0]

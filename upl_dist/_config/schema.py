@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from upl_dist._config.features import FeatureSettings
 from upl_dist._config.input import InputSettings
 from upl_dist._config.section import Section
 from upl_dist._locations import absolute
@@ -94,6 +95,10 @@ class TrainSettings(Section):
     """The same for the log of how recent an item's clicks are. It needs a split by time."""
     half_life: float | None = Field(default=None, gt=0)
     """The days in which a click loses half its weight in the trend. Unset: chosen by the run."""
+    feature_pull: float | None = Field(default=None, ge=0)
+    """The clicks that an item's features count for, against its own. Unset: by a trial."""
+    new_item_scale: float | None = Field(default=None, gt=0, le=100)
+    """Lengthens the vectors of items without clicks. Unset: as far as held-out clicks allow."""
     refit: bool = True
     """Once the model has been judged, go on to learn from the held-out clicks too."""
     optimizer: Literal["adagrad", "adam"] = "adagrad"
@@ -169,6 +174,7 @@ class Config(Section):
     input: InputSettings = InputSettings()
     split: SplitSettings = SplitSettings()
     propensity: PropensitySettings = PropensitySettings()
+    features: FeatureSettings = FeatureSettings()
     relevance: RelevanceSettings = RelevanceSettings()
     pairs: PairsSettings = PairsSettings()
     train: TrainSettings = TrainSettings()
@@ -192,6 +198,12 @@ class Config(Section):
     def _can_add_terms_if_asked(self) -> "Config":
         if (self.train.popularity or self.train.trend) and self.train.ranker != "mf":
             raise ValueError("train.popularity and train.trend need train.ranker=mf")
+        return self
+
+    @model_validator(mode="after")
+    def _can_use_features_if_asked(self) -> "Config":
+        if self.features.items and self.train.ranker != "mf":
+            raise ValueError("features.items does not work with train.ranker=mlp. It needs mf")
         return self
 
     @model_validator(mode="after")

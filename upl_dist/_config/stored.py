@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from upl_dist._config.features import OVERRULED
 from upl_dist._config.loading import flatten, validated, with_values
 from upl_dist._config.schema import Config
 
@@ -18,6 +19,12 @@ ADDED: dict[str, Any] = {
     "train.half_life": None,
     "train.refit": False,
     "train.cooling": "fixed",
+    "train.feature_pull": None,
+    "train.new_item_scale": None,
+    "features.format": "auto",
+    "features.max_bad_rows": 0.01,
+    **{f"features.{key}": None for key in ("items", "id", "separator", "header", "encoding")},
+    **{f"features.{key}": None for key in OVERRULED},
 }
 """Each setting that the first release lacks, with the value that does what was done without it."""
 

@@ -6,11 +6,18 @@ from typing import Any, Generic, Literal, TypeVar
 from pydantic import BaseModel
 
 from upl_dist._store.folder import digest
-from upl_dist._store.summaries import CalibrationSummary, ModelSummary, PairsSummary, PrepareSummary
+from upl_dist._store.summaries import (
+    AdditionsSummary,
+    CalibrationSummary,
+    FeaturesSummary,
+    ModelSummary,
+    PairsSummary,
+    PrepareSummary,
+)
 
 FORMAT = 1
 
-Stage = Literal["prepare", "relevance", "pairs", "train", "calibrate"]
+Stage = Literal["prepare", "features", "relevance", "pairs", "train", "calibrate", "additions"]
 
 Summary = TypeVar("Summary", bound=BaseModel)
 ModelStage = Literal["relevance", "train"]
@@ -58,6 +65,8 @@ class Manifest(Plan, Generic[Summary]):
 
 _KINDS: dict[Stage, type[Manifest[Any]]] = {
     "prepare": Manifest[PrepareSummary],
+    "features": Manifest[FeaturesSummary],
+    "additions": Manifest[AdditionsSummary],
     "relevance": Manifest[ModelSummary],
     "pairs": Manifest[PairsSummary],
     "train": Manifest[ModelSummary],

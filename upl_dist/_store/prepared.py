@@ -82,6 +82,12 @@ class Prepared:
         chosen, times = self._chosen(table, bucket, False), table["time"].cast("double", safe=False)
         return to_numpy(table["i"])[chosen], to_numpy(times.fill_null(np.nan))[chosen]
 
+    def latest(self, bucket: int, row: int, most: int) -> Array:
+        """The items of one user's last clicks, the latest first. It needs a `period`."""
+        table = self._read(bucket_file("clicks", bucket))
+        own = table.filter(to_numpy(table["u"]) == self.buckets.first_user[bucket] + row)
+        return to_numpy(own.sort_by([("time", "descending")])["i"])[:most]
+
     @property
     def holds_out(self) -> bool:
         return self.n_clicks < self.manifest.summary.clicks

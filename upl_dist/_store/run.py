@@ -25,8 +25,15 @@ from upl_dist._store.manifest import (
     Summary,
     parsed,
 )
-from upl_dist._store.stages import READS, inherited_by, settings_of, upstream_of
-from upl_dist._store.summaries import CalibrationSummary, ModelSummary, PairsSummary, PrepareSummary
+from upl_dist._store.stages import READS, command_of, inherited_by, settings_of, upstream_of
+from upl_dist._store.summaries import (
+    AdditionsSummary,
+    CalibrationSummary,
+    FeaturesSummary,
+    ModelSummary,
+    PairsSummary,
+    PrepareSummary,
+)
 
 log = logging.getLogger(__name__)
 
@@ -105,6 +112,8 @@ class Run(Folder):
     @overload
     def manifest(self, stage: Literal["calibrate"]) -> Manifest[CalibrationSummary] | None: ...
     @overload
+    def manifest(self, stage: Literal["additions"]) -> Manifest[AdditionsSummary] | None: ...
+    @overload
     def manifest(self, stage: Stage) -> Manifest[Any] | None: ...
     def manifest(self, stage: Stage) -> Manifest[Any] | None:
         name = f"manifests/{stage}.json"
@@ -126,11 +135,13 @@ class Run(Folder):
     @overload
     def completed(self, stage: Literal["calibrate"]) -> Manifest[CalibrationSummary]: ...
     @overload
+    def completed(self, stage: Literal["features"]) -> Manifest[FeaturesSummary]: ...
+    @overload
     def completed(self, stage: Stage) -> Manifest[Any]: ...
     def completed(self, stage: Stage) -> Manifest[Any]:
         if manifest := self.manifest(stage):
             return manifest
-        raise UplError(f"{self} has no finished {stage} stage. Run `upl {stage}` first.")
+        raise UplError(f"{self} has no finished {stage} stage. Run `{command_of(stage)}` first.")
 
     def plan(self, stage: Stage, config: Config, sources: Any = None) -> Plan:
         """What `stage` would now be made from. Every earlier stage must be current."""
@@ -144,13 +155,13 @@ class Run(Folder):
                 if wanted.get(key) != value and key != "train.warm_start":
                     raise UplError(
                         f"The {earlier} stage of {self} was made with {key}={value}, not "
-                        f"{wanted.get(key)}. Run `upl {earlier}` with the new setting first."
+                        f"{wanted.get(key)}. Run `{command_of(earlier)}` with that setting first."
                     )
             for source, made_from in manifest.upstream.items():
                 if upstream.get(source) != made_from:
                     raise UplError(
                         f"{self}/{earlier} comes from another {source} stage than the run's. "
-                        f"Run `upl {earlier}` again."
+                        f"Run `{command_of(earlier)}` again."
                     )
             upstream[earlier] = manifest.digest
         return Plan(
@@ -200,7 +211,9 @@ class Run(Folder):
             raise Damaged(f"{error} {self.mend(stage)}") from None
 
     def mend(self, stage: Stage) -> str:
-        return f"Make it again with `upl {stage} --force`."
+        if stage == "additions":
+            return "Remove the added items with `upl add-items --undo`, and add them again."
+        return f"Make it again with `{command_of(stage)} --force`."
 
     def withdraw(self, stage: Stage, *folders: str) -> None:
         """Remove a stage's output. The manifest goes first, so no reader trusts what is left."""

@@ -41,6 +41,7 @@ _RUNNING = ("train.threads", "train.checkpoint_seconds", "train.items")
 
 READS: dict[Stage, Reads] = {
     "prepare": Reads(own=("seed", "input.", "split.", "propensity.")),
+    "features": Reads(own=("features.",), inherited=("input.item",)),
     "relevance": Reads(
         own=("seed", "relevance.", "train.warm_start"),
         operational=(*_RUNNING, "train.step", "train.batch", "train.round_pairs"),
@@ -56,6 +57,7 @@ READS: dict[Stage, Reads] = {
         own=("seed", "method", "train."),
         inherited=("pairs.negatives", "pairs.budget"),
         inherits=_may_draw_more,
+        resolved=("features.items",),
         operational=_RUNNING,
     ),
 }
@@ -75,7 +77,13 @@ def upstream_of(stage: Stage, config: Config) -> list[Stage]:
     """The stages whose output a stage reads, earliest first."""
     order = list(READS)
     earlier = order[: order.index(stage)]
-    return [s for s in earlier if s != "relevance" or METHODS[config.method].needs_gamma]
+    needed = {"relevance": METHODS[config.method].needs_gamma}
+    needed["features"] = stage == "train" and bool(config.features.items)
+    return [s for s in earlier if needed.get(s, True)]
+
+
+def command_of(stage: Stage) -> str:
+    return "upl prepare" if stage == "features" else f"upl {stage}"
 
 
 def checkpoint_folder(stage: str) -> str:

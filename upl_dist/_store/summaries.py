@@ -47,6 +47,23 @@ class PrepareSummary(BaseModel):
         return self.clicks - self.validation_clicks
 
 
+class FeaturesSummary(BaseModel):
+    logged: int
+    """The log's items."""
+    matched: int
+    """Those of them that the catalogue has."""
+    new: int
+    """The items that only the catalogue has."""
+    features: int
+    entries: int
+    """How many features the items have in all."""
+    columns: dict[str, str]
+    """What each was taken for."""
+    shown: list[str]
+    """Those whose text is kept."""
+    title: str | None
+
+
 class Histogram(BaseModel):
     edges: list[float]
     counts: list[int]
@@ -116,6 +133,15 @@ class Terms(BaseModel):
     """The one that carries them in the vectors. Empty if they add nothing."""
 
 
+class CatalogueUse(FeaturesSummary):
+    """A model's items are then the log's, and after them the new ones. Each run is sorted by id."""
+
+    pull: float
+    new_item_scale: float
+    explained: float
+    """The share of the item vectors' variance that their features predict."""
+
+
 class Judged(BaseModel):
     """How a model differed before it learnt from its held-out clicks."""
 
@@ -149,6 +175,7 @@ class ModelSummary(Fitted):
     terms: Terms | None = None
     period: Period | None = None
     judged: Judged | None = None
+    catalogue: CatalogueUse | None = None
 
     @property
     def best(self) -> Epoch:
@@ -166,3 +193,11 @@ class CalibrationSummary(BaseModel):
     strength: float
     applied: bool
     cautions: list[str]
+    slope: float = 1
+    for_added: list[float] = []
+    """An added item's offset is the dot product of this with its vector and a 1."""
+
+
+class AdditionsSummary(BaseModel):
+    folder: str
+    items: int
