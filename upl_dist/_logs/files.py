@@ -1,6 +1,7 @@
 """Finds the files that a path, folder, glob or URI stands for."""
 
 import contextlib
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from upl_dist._errors import UplError, unreadable
 from upl_dist._locations import absolute, entries, info_of, locate, shown, split_query
 from upl_dist._store.folder import digest
 
+PIECE_BYTES = 16 * 2**20
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
 _NOT_DATA = re.compile(r"[._]|~\$|(readme|license)(\.\w+)?$|thumbs\.db$|desktop\.ini$", re.I)
 
@@ -90,6 +92,11 @@ def find_files(location: str | Sequence[str]) -> list[File]:
     if not files:
         raise UplError(f"{shown(location)} holds or matches no data files.")
     return sorted(files, key=str)
+
+
+def pieces_of(files: list[File], size: int = PIECE_BYTES) -> list[tuple[File, Cut]]:
+    counts = [(file, math.ceil(file.size / size)) for file in files]
+    return [(file, Cut(number, count)) for file, count in counts for number in range(count)]
 
 
 def fingerprint(files: list[File]) -> str:

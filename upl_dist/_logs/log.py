@@ -1,6 +1,5 @@
 """A log made of files: decided on from its first part, then read piece by piece, anywhere."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,11 +11,10 @@ from upl_dist._locations import shown
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.columns.rule import Rule
-from upl_dist._logs.files import Cut, File, find_files, fingerprint
+from upl_dist._logs.files import PIECE_BYTES, Cut, File, find_files, fingerprint, pieces_of
 from upl_dist._logs.formats.parts import Part, open_part
 from upl_dist._logs.tally import Tally
 
-PIECE_BYTES = 16 * 2**20
 _CHECKED_AT_ONCE = 2**18
 
 
@@ -46,8 +44,7 @@ class Log:
         return Tally(self.rule.settings.max_bad_rows)
 
     def pieces(self, size: int = PIECE_BYTES) -> list[tuple[File, Cut]]:
-        counts = [(file, math.ceil(file.size / size)) for file in self.files]
-        return [(file, Cut(number, count)) for file, count in counts for number in range(count)]
+        return pieces_of(self.files, size)
 
     def read(self, file: File, cut: Cut, tally: Tally) -> Iterator[pa.Table]:
         """The usable rows of one piece, as user, item, time and click."""

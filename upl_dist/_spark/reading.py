@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import pyarrow as pa
 from pyspark import AccumulatorParam, TaskContext
@@ -10,8 +11,10 @@ from pyspark.sql import DataFrame, SparkSession
 from upl_dist._config.input import InputSettings
 from upl_dist._logs import Log, Tally
 from upl_dist._logs.columns.deciding import Sample
-from upl_dist._logs.log import PIECE_BYTES
+from upl_dist._logs.files import PIECE_BYTES, Cut, File, pieces_of
 from upl_dist._spark.arrow import Batches, collected, mapped
+
+T = TypeVar("T")
 
 _Parse = Callable[[Batches, Tally], Iterator[pa.Table]]
 _FRAME = "the DataFrame"
@@ -36,36 +39,50 @@ def read_clicks(
 ) -> tuple[DataFrame, Callable[[], Tally]]:
     """The clicks as user, item and time, and a way to get the tally once they have been read."""
     if isinstance(source, Log):
-        frame, parse = _from_files(spark, source)
+        frame, parse = over_pieces(spark, source.files, source.read)
     else:
         frame, parse = _from_frame(source, settings, needs_time)
-    tallies = spark.sparkContext.accumulator({}, _ByTask())
 
-    def clicks(batches: Batches) -> Batches:
-        tally, task = Tally(), TaskContext.get()
+    def clicks(batches: Batches, tally: Tally) -> Batches:
         for table in parse(batches, tally):
             yield from table.filter(table["click"]).drop_columns("click").to_batches()
+
+    return tallied(frame, clicks, "user string, item string, time long", settings.max_bad_rows)
+
+
+def tallied(
+    frame: DataFrame, read: Callable[[Batches, Tally], Batches], schema: str, max_bad_rows: float
+) -> tuple[DataFrame, Callable[[], Tally]]:
+    """What `read` makes of the frame, and a way to get its tasks' tally afterwards."""
+    tallies = frame.sparkSession.sparkContext.accumulator({}, _ByTask())
+
+    def counting(batches: Batches) -> Batches:
+        tally, task = Tally(), TaskContext.get()
+        yield from read(batches, tally)
         tallies.add({task.partitionId() if task else 0: tally})
 
     def total() -> Tally:
-        tally = Tally(settings.max_bad_rows)
+        tally = Tally(max_bad_rows)
         for _, part in sorted(tallies.value.items()):
             tally.add(part)
         return tally
 
-    return mapped(frame, clicks, "user string, item string, time long"), total
+    return mapped(frame, counting, schema), total
 
 
-def _from_files(spark: SparkSession, log: Log) -> tuple[DataFrame, _Parse]:
-    pieces = log.pieces()
-    by_size = math.ceil(log.size / PIECE_BYTES)
+def over_pieces(
+    spark: SparkSession, files: list[File], read: Callable[[File, Cut, Tally], Iterator[T]]
+) -> tuple[DataFrame, Callable[[Batches, Tally], Iterator[T]]]:
+    """A frame that numbers the files' pieces, and what reads those of some of its batches."""
+    pieces = pieces_of(files)
+    by_size = math.ceil(sum(file.size for file in files) / PIECE_BYTES)
     tasks = min(len(pieces), max(by_size, spark.sparkContext.defaultParallelism))
 
-    def parse(numbers: Batches, tally: Tally) -> Iterator[pa.Table]:
+    def parse(numbers: Batches, tally: Tally) -> Iterator[T]:
         for batch in numbers:
             for number in batch[0].to_pylist():
                 file, cut = pieces[number]
-                yield from log.read(file, cut, tally)
+                yield from read(file, cut, tally)
 
     return spark.range(len(pieces), numPartitions=tasks), parse
 

@@ -73,6 +73,11 @@ def candidates(role: str, names: Sequence[str]) -> list[int]:
     return []
 
 
+def settles(role: str, name: str) -> bool:
+    """Whether a name is among the surest for a role."""
+    return normal(name.rpartition(".")[2]) in _NAMES[role][0]
+
+
 def is_index(name: str) -> bool:
     return normal(name) in ("", "unnamed0", "index")
 

@@ -48,14 +48,14 @@ class Columns:
     def get(self, place: int, rows: int | None = None) -> pa.Array:
         if isinstance(self._table, pa.Table):
             return self._table.column(place)[:rows].combine_chunks()
-        series = self._table.iloc[:rows, place]
-        try:
-            column = pa.array(series, from_pandas=True)
-        except (pa.ArrowException, OverflowError, TypeError):  # Such as numbers among text.
-            column = pa.array(
-                series.astype(object).map(_as_text, na_action="ignore"), from_pandas=True
-            )
-        return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        return _from_pandas(self._table.iloc[:rows, place])
+
+    def unnamed_index(self) -> pa.Array | None:
+        """A DataFrame's, unless it only numbers the rows."""
+        index = getattr(self._table, "index", None)
+        if index is None or _is_a(index, "pandas", "RangeIndex"):
+            return None
+        return _from_pandas(index.to_series())
 
     @cached_property
     def sample(self) -> Sample:
@@ -81,6 +81,14 @@ class Columns:
         rows = rule.apply({r: self.get(n) for r, n in rule.places.items()}, self.label, tally)
         tally.check()
         return rows.filter(rows["click"])
+
+
+def _from_pandas(series: Any) -> pa.Array:
+    try:
+        column = pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):  # Such as numbers among text.
+        column = pa.array(series.astype(object).map(_as_text, na_action="ignore"), from_pandas=True)
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
 def _coordinates(matrix: Any) -> pa.Table:

@@ -37,7 +37,7 @@ class JsonLines:
         """The column `spare` is left empty in a record whose rows it would change."""
         keys = [self.names[place] for place in wanted]
         paths, needed = _paths(keys), _paths(self.names[n] for n in wanted if n != spare)
-        for records in self._batches(cut, tally):
+        for records in self.records(cut, tally):
             rows = []
             for record in records:
                 try:
@@ -49,7 +49,7 @@ class JsonLines:
             if rows:
                 yield [as_strings([row.get(key) for row in rows]) for key in keys]
 
-    def _batches(self, cut: Cut, tally: Tally) -> Iterator[list[Any]]:
+    def records(self, cut: Cut, tally: Tally) -> Iterator[list[Any]]:
         for block in self._text.blocks(cut, tally):
             records = []
             for line in _lines(block):
@@ -62,7 +62,7 @@ class JsonLines:
 
     def _names(self, records: Iterable[Any]) -> list[str]:
         names: dict[str, None] = {}
-        for name in (name for record in records for name in _leaves(record, "", 0)):
+        for name in (name for record in records for name, _, _ in leaves(record, _SAMPLED)):
             names[name] = None
             if len(names) == _MAX_NAMES:
                 break
@@ -79,17 +79,17 @@ class JsonDocument(JsonLines):
 
     def __init__(self, text: Text) -> None:
         self._text = text
-        self.names = self._names(islice(self._records(), _SAMPLED))
+        self.names = self._names(islice(self._parsed(), _SAMPLED))
 
     def __str__(self) -> str:
         return "a JSON document"
 
-    def _batches(self, cut: Cut, tally: Tally) -> Iterator[list[Any]]:
+    def records(self, cut: Cut, tally: Tally) -> Iterator[list[Any]]:
         if not cut.number:
-            records = self._records()
+            records = self._parsed()
             yield from iter(lambda: list(islice(records, _BATCH)), [])
 
-    def _records(self) -> Iterator[Any]:
+    def _parsed(self) -> Iterator[Any]:
         content, complete = self._text.start(MAX_DOCUMENT)
         if not complete:
             raise UplError(
@@ -129,17 +129,22 @@ def _record(line: str) -> dict[str, Any] | None:
     return record if isinstance(record, dict) else None
 
 
-def _leaves(value: Any, path: str, depth: int) -> Iterator[str]:
-    if depth > MAX_DEPTH or len(path) > 1024:
-        return
-    if isinstance(value, dict):
-        for key, inner in value.items():
-            yield from _leaves(inner, f"{path}.{key}" if path else key, depth + 1)
-    elif isinstance(value, list):
-        for inner in value[:_SAMPLED]:
-            yield from _leaves(inner, path, depth + 1)
-    elif path:
-        yield path
+def leaves(record: Any, most: int | None = None) -> Iterator[tuple[str, str | None, bool]]:
+    """Each value's name, its text, and whether it is in a list. `most` cuts long lists short."""
+
+    def below(value: Any, path: str, depth: int, listed: bool) -> Iterator[Any]:
+        if depth > MAX_DEPTH or len(path) > 1024:
+            return
+        if isinstance(value, dict):
+            for key, inner in value.items():
+                yield from below(inner, f"{path}.{key}" if path else key, depth + 1, listed)
+        elif isinstance(value, list):
+            for inner in value[:most]:
+                yield from below(inner, path, depth + 1, True)
+        elif path:
+            yield path, _text(value), listed
+
+    return below(record, "", 0, False)
 
 
 def _paths(keys: Iterable[str]) -> set[str]:

@@ -44,7 +44,7 @@ class Separated:
         return ", ".join(filter(None, facts))
 
     def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
-        for records in self._records(cut, tally):
+        for records in self.records(cut, tally):
             tally.read += len(records)
             records = self._fitting(records, max(wanted), tally)
             starts, fields = to_numpy(records.offsets), records.values
@@ -54,7 +54,7 @@ class Separated:
                 found = self._without_headers(found, wanted, tally)
             yield found
 
-    def _records(self, cut: Cut, tally: Tally) -> Iterator[pa.ListArray]:
+    def records(self, cut: Cut, tally: Tally) -> Iterator[pa.ListArray]:
         splitter = Splitter(self.dialect.separator, self._text.file, tally)
         skip = 0 if cut.number else self._skip
         for records in splitter.records(self._text.blocks(cut, tally)):
@@ -114,7 +114,7 @@ class Adjacency(Separated):
         self.names = ["user", "item"]
 
     def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
-        for records in self._records(cut, tally):
+        for records in self.records(cut, tally):
             items = pc.list_slice(records, 1)
             users = pc.list_element(records, 0).take(pc.list_parent_indices(items))
             alone = np.count_nonzero(to_numpy(pc.list_value_length(items)) == 0)
@@ -135,7 +135,7 @@ class Matrix(Separated):
 
     def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
         first, width = 0, self.dialect.width
-        for records in self._records(cut, tally):
+        for records in self.records(cut, tally):
             cells = records.flatten()
             numeric = pc.all(pc.match_substring_regex(cells, r"^(-?[\d.,]+([eE][-+]?\d+)?)?$"))
             if (np.diff(to_numpy(records.offsets)) != width).any() or not numeric.as_py():

@@ -35,6 +35,15 @@ def _descend(column: pa.Array, path: _Path) -> pa.Array:
     return pa.LargeListArray.from_arrays(offsets, _descend(column.flatten(), path))
 
 
+def flattened(names: Sequence[str], columns: Sequence[pa.Array]) -> dict[str, pa.Array]:
+    """The columns as a file of them would be read."""
+    return {
+        ".".join(path): _descend(column, path[1:])
+        for name, column in zip(names, columns, strict=True)
+        for path in _leaves([pa.field(name, column.type)])
+    }
+
+
 class _Columnar(ABC):
     def __init__(self, file: File, schema: pa.Schema) -> None:
         self._file, self._paths = file, list(_leaves(schema))
