@@ -1,0 +1,1 @@
+"""Turns a catalogue's cells into features, with Arrow and NumPy alone."""

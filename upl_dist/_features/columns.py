@@ -1,0 +1,181 @@
+"""Tells from a sample of the catalogue what each column holds."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from upl_dist._config.features import OVERRULED, FeatureSettings, Kind
+from upl_dist._errors import UplError
+from upl_dist._features.tokens import Column, embeddings_of, numbers_of, spaced
+from upl_dist._logs.catalogue import Layout, Rows, column_named
+from upl_dist._logs.columns import naming
+from upl_dist._logs.columns.cells import BRACKETED, MARK, elements_of
+from upl_dist._logs.tally import Tally, quote
+
+_KNOTS, _FEW_VALUES = 16, 64
+_COMPONENTS, _WIDEST = 128, 4096
+_SPREAD_FROM = 8  # So many numbered columns of measurements are one embedding.
+_CODES = re.compile(r"(id|code|key|no)$|brand|categ|genre|type|author|tag|class|group|depart")
+_TITLES = ("title", "name", "description", "label")
+_SPOKEN: dict[Kind, str] = {
+    "categories": "a category",
+    "tags": "a list of tags",
+    "numbers": "a number",
+    "text": "free text",
+    "embeddings": "an embedding",
+    "ignore": "passed over",
+}
+
+
+def overruled(layout: Layout, settings: FeatureSettings) -> dict[str, Kind]:
+    found: dict[str, Kind] = {}
+    for key in OVERRULED:
+        for given in getattr(settings, key) or ():
+            name = column_named(key, given, layout.names, layout.source)
+            if name == layout.id or found.setdefault(name, key) != key:
+                other = f"features.{found[name]}" if name in found else "the item column"
+                raise UplError(f"{quote(name)} is in features.{key}, and also {other}.")
+    return found
+
+
+def decide(sample: Rows, given: Mapping[str, Kind]) -> list[Column]:
+    """The sample has one row for each of its items, and cells of text."""
+    columns = [_decided(name, sample, given.get(name)) for name in sample.cells]
+    return [_fitted(column, sample) for column in _grouped(columns, sample, given)]
+
+
+def described(column: Column) -> str:
+    detail = f" of {len(column.centre)} numbers" * bool(column.centre)
+    return f"{_SPOKEN[column.kind]}{detail}" + f", as {column.why}" * bool(column.why)
+
+
+def title_of(columns: list[Column]) -> str | None:
+    """The column that tells people most about an item."""
+    named = [c for word in _TITLES for c in columns if naming.normal(c.name).endswith(word)]
+    by_kind = [c for kind in ("text", "categories", "tags") for c in columns if c.kind == kind]
+    return next((c.name for c in named + by_kind if c.kind != "embeddings"), None)
+
+
+def _decided(name: str, sample: Rows, given: Kind | None) -> Column:
+    cells = sample.cells[name].drop_null()
+    separator = _separator(cells)
+    if given:
+        return Column(name=name, kind=given, separator=separator or _any_separator(cells, given))
+    distinct = len(cells.unique())
+    if not distinct or (distinct == 1 and len(cells) == len(sample.ids)):
+        why = "it is the same for every item" if distinct else "it is empty"
+        return Column(name=name, kind="ignore", why=why)
+    if separator:
+        kind: Kind = "embeddings" if _are_vectors(cells, separator) else "tags"
+        return Column(name=name, kind=kind, separator=separator)
+    if _repeats_the_id(name, sample):
+        return Column(name=name, kind="ignore", why="it only repeats the id")
+    values, unreadable = numbers_of(cells)
+    if unreadable.mean() < 0.1 and not np.isnan(values).all():
+        is_code = _CODES.search(naming.normal(name)) and (np.nan_to_num(values) % 1 == 0).all()
+        if not is_code:
+            return Column(name=name, kind="numbers")
+    words = pc.mean(pc.list_value_length(pc.utf8_split_whitespace(spaced(cells)))).as_py()
+    if words >= 3 or (words >= 1.5 and distinct > len(cells) / 2):
+        return Column(name=name, kind="text")
+    if distinct == len(cells) > 20:
+        return Column(name=name, kind="ignore", why="it is another id, which no two items share")
+    return Column(name=name, kind="categories")
+
+
+def _share(cells: pa.Array, pattern: str) -> float:
+    return float(pc.mean(pc.match_substring_regex(cells, pattern).cast("int8")).as_py() or 0)
+
+
+def _separator(cells: pa.Array) -> str | None:
+    """What parts the elements, if the cells are lists."""
+    if _share(cells, MARK) > 0.1:
+        return MARK
+    if _share(cells, BRACKETED) > 0.9:
+        return _any_separator(cells, "embeddings")
+    for mark in "|;, ":
+        if _share(cells, re.escape(mark)) < (0.05 if mark in "|;" else 0.2):
+            continue
+        elements = elements_of(cells[:1000], mark)[1]
+        if _are_vectors(cells, mark):
+            return mark
+        # Prose has commas too, and its clauses do not recur. Nor is 1,5 a list.
+        recurs = len(elements.unique()) < len(elements) * (1 if mark == "|" else 0.5)
+        if mark != " " and recurs and _share(cells, r"^-?\d+,\d+$") < 0.9 * _share(cells, ","):
+            return mark
+        if mark in "|;" and recurs:
+            return mark
+    return None
+
+
+def _any_separator(cells: pa.Array, kind: Kind) -> str:
+    marks = "|;, " if kind == "embeddings" else "|;,/> "
+    return next((mark for mark in marks if _share(cells, re.escape(mark))), ",")
+
+
+def _are_vectors(cells: pa.Array, separator: str) -> bool:
+    """Lists of whole numbers are tags, unless they repeat one within a list."""
+    row, elements = elements_of(cells[:50], separator)
+    values, unreadable = numbers_of(elements)
+    if not len(row) or unreadable.mean() > 0.05 or len(row) < 1.9 * len(cells[:50]):
+        return False
+    repeats = len(set(zip(row.tolist(), values.tolist(), strict=True))) < 0.7 * len(row)
+    return bool(repeats or np.mean(np.nan_to_num(values) % 1 != 0) > 0.3)
+
+
+def _repeats_the_id(name: str, sample: Rows) -> bool:
+    """As a copy, a link or a file name does, or a row number."""
+    cells = sample.cells[name]
+    pairs = [(i, c) for i, c in zip(sample.ids.to_pylist(), cells.to_pylist(), strict=True) if c]
+    if len({cell for _, cell in pairs}) < len(pairs):
+        return False
+    digits = re.compile(r"[1-9]\d*")
+    same = sum(
+        cell == own or (" " not in cell and digits.findall(own) in (digits.findall(cell) or None,))
+        for own, cell in pairs
+    )
+    return same > 0.9 * len(pairs) or naming.is_index(name) or name == "column 1"
+
+
+def _grouped(columns: list[Column], sample: Rows, given: Mapping[str, Kind]) -> list[Column]:
+    families = defaultdict[str, list[str]](list)
+    for column in columns:
+        stem = re.fullmatch(r"(.*?)\d+", column.name)
+        if stem and column.kind == "numbers" and column.name not in given:
+            values = numbers_of(sample.cells[column.name])[0]
+            families[stem[1]] += [column.name] * bool((np.nan_to_num(values) % 1).any())
+    for names in (own for own in families.values() if len(own) >= _SPREAD_FROM):
+        columns = [column for column in columns if column.name not in names]
+        columns.append(Column(name=f"{names[0]} to {names[-1]}", kind="embeddings", parts=names))
+    return columns
+
+
+def _fitted(column: Column, sample: Rows) -> Column:
+    if column.kind not in ("numbers", "embeddings"):
+        return column
+    if column.kind == "numbers":
+        values = numbers_of(sample.cells[column.name])[0]
+        values = values[np.isfinite(values)]
+    else:
+        values = embeddings_of(column, sample, Tally())[1]
+    if not len(values):
+        raise UplError(
+            f"{quote(column.name)} has no {column.kind} that can be read. Its cells look like "
+            f"{quote(sample.cells[column.name].drop_null()[:2].to_pylist())}."
+        )
+    if column.kind == "numbers":
+        knots = np.unique(values)
+        if len(knots) > _FEW_VALUES:
+            knots = np.unique(np.quantile(values, np.linspace(0, 1, _KNOTS), method="nearest"))
+        return column.model_copy(update={"knots": knots.tolist()})
+    if values.shape[1] > _WIDEST:
+        raise UplError(f"{quote(column.name)} has embeddings of over {_WIDEST:,} numbers.")
+    centre = values.mean(axis=0, dtype=float)
+    centred = values - centre
+    spreads, axes = np.linalg.eigh(centred.T @ centred)
+    axes = axes[:, spreads > 1e-10 * spreads[-1]][:, ::-1][:, :_COMPONENTS]
+    return column.model_copy(update={"centre": centre.tolist(), "axes": axes.round(6).tolist()})
