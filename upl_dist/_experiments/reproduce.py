@@ -21,7 +21,7 @@ from upl_dist._experiments.protocols import Protocol, Ratings, read_ratings
 from upl_dist._experiments.statistics import greater_p
 from upl_dist._method.metrics import paper_metrics
 from upl_dist._pipeline import Pipeline
-from upl_dist._serving.lookup import find_users, positions
+from upl_dist._serving.lookup import find_users, item_places
 from upl_dist._serving.top_k import exact_scores
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
@@ -96,9 +96,9 @@ def _measure(
 ) -> dict[str, Any]:
     user_ids, item_ids = np.union1d(train.user, test.user), np.union1d(train.item, test.item)
     users = find_users(model, list(map(str, user_ids)))
-    index = positions(model.items["id"], list(map(str, item_ids)))
+    index = item_places(model, list(map(str, item_ids)))
     u, i = np.searchsorted(user_ids, test.user), np.searchsorted(item_ids, test.item)
-    vectors = model.item_vectors
+    vectors = np.asarray(model.item_vectors)
     scores = exact_scores(users.vectors[u, :dim], vectors[index[i], :dim], None)
     scores[index[i] < 0] = -np.inf  # An item without clicks is only ever pushed down.
     if protocol.name != "defaults":

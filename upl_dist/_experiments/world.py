@@ -53,7 +53,7 @@ class World:
         rows, columns = (self.numbers(table["id"].to_pylist()) for table in (users, model.items))
         scores = np.full(self.gamma.shape, -np.inf)
         left, right = model.user_vectors(to_numpy(users["vector"])), model.item_vectors
-        scores[np.ix_(rows, columns)] = score_all(left, right, model.layers)
+        scores[np.ix_(rows, columns)] = score_all(left, np.asarray(right), model.layers)
         return scores
 
     @staticmethod

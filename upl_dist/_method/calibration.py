@@ -52,6 +52,7 @@ class Features:
     def __init__(self, counts: Array, vectors: Array, trend: Array | None = None) -> None:
         self._vectors, terms = vectors, [np.log1p(counts), *([] if trend is None else [trend])]
         self._terms = np.column_stack([(own - own.mean()) / (own.std() or 1) for own in terms])
+        self._unclicked = np.array([-own.mean() / (own.std() or 1) for own in terms])
         self.terms = len(terms)
         """How many of the features come before the vector's."""
         self._centre = vectors.mean(axis=0, dtype=float)
@@ -61,6 +62,11 @@ class Features:
     def of(self, items: Array | slice) -> Array:
         directions = (self._vectors[items] - self._centre) / self._spread
         return np.column_stack([self._terms[items], directions])
+
+    def for_unclicked(self, weights: Array) -> Array:
+        """What gives such an item's offset, as a dot product with its vector and a 1."""
+        by_terms, by_vector = weights[: self.terms], weights[self.terms :] / self._spread
+        return np.append(by_vector, self._unclicked @ by_terms - self._centre @ by_vector)
 
 
 def fit(rows: Rows, features: Array, strength: float, terms: int = 1) -> Fit:

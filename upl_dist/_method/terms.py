@@ -62,6 +62,11 @@ def popularity(counts: Array) -> Array:
     return np.log(counts + float(_SMOOTHING))
 
 
+def unclicked_offset(strength: float) -> float:
+    """Both terms of an item without clicks, whose trend is 0."""
+    return float(strength * np.log(_SMOOTHING))
+
+
 def trend(counts: Array, recent: Array) -> Array:
     ratio = max(recent.sum(dtype=float) / counts.sum(), 1e-30)
     return np.asarray(np.log(recent / ratio + _SMOOTHING) - popularity(counts))

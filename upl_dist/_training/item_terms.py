@@ -54,3 +54,11 @@ class ItemTerms(NamedTuple):
         offsets += chosen.trend * columns.get("trend", 0)
         direction = direction_for(prepared, layout, team).tolist()
         return cls(chosen.model_copy(update={"direction": direction}), offsets, columns)
+
+    def with_new(self, items: int) -> "ItemTerms":
+        """Followed by those of so many items without clicks."""
+        offsets, more = self.offsets, (0, items)
+        if offsets is not None and self.terms:
+            value = terms.unclicked_offset(self.terms.popularity)
+            offsets = np.pad(offsets, more, constant_values=value)
+        return ItemTerms(self.terms, offsets, {k: np.pad(v, more) for k, v in self.columns.items()})

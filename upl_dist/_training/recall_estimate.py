@@ -3,7 +3,7 @@
 Each click is ranked among a sample of the items, in which the likelier rivals are all present.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,11 @@ from upl_dist._method import Array
 from upl_dist._method.terms import with_coordinate
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.item_terms import recent_clicks
 from upl_dist._training.state.tables import Tables
 from upl_dist._training.validation import among_rivals
 
+FEWEST_USERS = 30
 _USERS, _CLICKS, _RIVALS = 4000, 8000, 2048
 _ENOUGH_KNOWN = 100  # With fewer users who have training clicks, the others count too.
 _BLOCK = 64  # Their gaps stay in the processor's cache while every set of offsets is tried.
@@ -30,9 +32,18 @@ class RecallEstimate:
     """Every worker must make the same calls."""
 
     def __init__(
-        self, prepared: Prepared, tables: Tables, team: Team, promise: Array, seed: int
+        self,
+        prepared: Prepared,
+        tables: Tables,
+        team: Team,
+        promise: Array,
+        seed: int,
+        vectors_of: Callable[[Array], Array] | None = None,
     ) -> None:
-        """`promise` is in proportion to each item's chance of being taken as a rival."""
+        """`promise` is in proportion to each item's chance of being taken as a rival.
+
+        With `vectors_of`, which gets ascending items, there may be more than the tables hold.
+        """
         self._team, self._spans = team, tables.spans
         rng, chances = np.random.default_rng([seed, 2**31 + 5]), _chances(promise)
         rivals = np.flatnonzero(rng.random(len(chances)) < chances)
@@ -59,7 +70,7 @@ class RecallEstimate:
         self.items = np.union1d(rivals, items)
         """Those for which offsets are wanted."""
         self._rivals, self._own = (np.searchsorted(self.items, own) for own in (rivals, items))
-        self._vectors = tables.layout.fetch(self.items)
+        self._vectors = (vectors_of or tables.layout.fetch)(self.items)
         _, self._user, self._clicks = np.unique(rows, return_inverse=True, return_counts=True)
         self.users = int(team.total([len(self._clicks)])[0])
 
@@ -77,9 +88,12 @@ class RecallEstimate:
         hidden = among_rivals(seen, rivals)[rows].toarray() | (items[:, None] == rivals)
         return rows + self._spans[bucket].start, items, hidden, is_new[rows]
 
-    def by_user(self, offsets: Sequence[Array], direction: Array | None = None) -> Array:
+    def by_user(
+        self, offsets: Sequence[Array], direction: Array | None = None, lengths: Array | None = None
+    ) -> Array:
         """A row for each set of offsets, which take the place of `direction` in the vectors."""
-        vectors, found = self._vectors, np.zeros((len(offsets), len(self._users)))
+        vectors = self._vectors if lengths is None else self._vectors * lengths[:, None].astype("f")
+        found = np.zeros((len(offsets), len(self._users)))
         if direction is not None:
             vectors = with_coordinate(vectors, direction, 0)
         rivals, users = vectors[self._rivals].T.copy(), self._users
@@ -106,6 +120,15 @@ class RecallEstimate:
         """Both are rows of `by_user`."""
         mean, square = self.means(np.array([after - before, (after - before) ** 2]))
         return Gain(mean, float(np.sqrt(max(square - mean**2, 0) / max(1, self.users - 1))))
+
+
+def promise_of(prepared: Prepared, team: Team) -> Array:
+    """How likely each item is to be near the top of a list."""
+    promise = (prepared.counts + 1) / (prepared.counts + 1).sum()
+    if period := prepared.period:
+        recent = recent_clicks(prepared, team, period.usual_half_life)
+        promise += recent / max(recent.sum(), 1e-30)
+    return np.asarray(promise)
 
 
 def _active_users(prepared: Prepared, bucket: int) -> tuple[int, int]:

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _TURN = 48
 _COOLING_PER_PASS = 0.16
 USUAL_TEMPERATURE = 0.14
+USUAL_PULL = 8.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,8 @@ class Task(Recipe):
     negative_sampler: NegativeSampler | None = None
     cooling: Cooling = dataclasses.field(default_factory=Cooling)
     """Of the step size, with shared negatives."""
+    pull: float | None = None
+    """Of the items toward what their features predict. None without a catalogue."""
 
     def work(self, chunk: Chunk, epoch: int, proposal: Proposal | None) -> Work:
         """`proposal` draws the shared negatives, if there are any."""
@@ -109,9 +112,13 @@ def relevance_task(prepared: Prepared, config: Config) -> Task:
 
 
 def ranker_task(
-    prepared: Prepared, config: Config, logistic: bool = False, temperature: float | None = None
+    prepared: Prepared,
+    config: Config,
+    logistic: bool = False,
+    temperature: float | None = None,
+    pull: float | None = None,
 ) -> Task:
-    """`logistic` overrules a default of softmax, and `temperature` stands in for one not set."""
+    """`logistic` overrules a default of softmax. The next two stand in for settings not set."""
     settings, method = config.train, METHODS[config.method]
     shards, shared = StoredPairs(prepared, config.seed), resolved.shared_negatives(config, prepared)
     terms = prepared.theta.astype("f")[:, None] if shared else item_terms(method, prepared.theta)
@@ -136,6 +143,8 @@ def ranker_task(
     blocks = shards.manifest.summary.blocks if source is shards or not settings.steps else None
     if settings.steps:
         source = Resampled(source, settings.steps, settings.batch, config.seed)
+    usual = 0 if method.click else USUAL_PULL  # A pointwise loss learns too slowly to resist it.
+    pull = next(own for own in (settings.feature_pull, pull, usual) if own is not None)
     sampler = NegativeSampler(prepared, config) if shared else None
     return Task(
         stage="train",
@@ -149,6 +158,7 @@ def ranker_task(
         negative_sampler=sampler,
         sharing=sampler.sharing if sampler else None,
         cooling=cooling,
+        pull=pull if config.features.items else None,
     )
 
 

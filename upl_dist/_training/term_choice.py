@@ -13,12 +13,12 @@ from upl_dist._store.prepared import Prepared
 from upl_dist._store.summaries import Terms
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.item_terms import direction_for, recent_clicks
-from upl_dist._training.recall_estimate import RecallEstimate
+from upl_dist._training.recall_estimate import FEWEST_USERS, RecallEstimate, promise_of
 from upl_dist._training.state.tables import Tables
 
 _STRENGTHS = tuple(2.0**power for power in range(-5, 5))
 _HALF_LIVES = (1, 4, 0.25, 16)  # In the usual one, a quarter of the held-out period.
-_STANDARD_ERRORS, _FEWEST_USERS = 2, 30
+_STANDARD_ERRORS = 2
 
 
 class _Point(NamedTuple):
@@ -51,7 +51,7 @@ def choose_terms(prepared: Prepared, config: Config, tables: Tables, team: Team)
     a, b = (0 if isinstance(own, str | None) else own for own in given)
     fixed = _Point(a, b, half_lives[0])
     search = _Search(prepared, tables, team, config.seed, half_lives)
-    if search.estimate.users < _FEWEST_USERS:
+    if search.estimate.users < FEWEST_USERS:
         return Terms(**fixed._asdict(), applied=applied)
     best = search.best(fixed, *free)
     recalls = search.estimate.means(search.by_user([fixed._replace(popularity=0, trend=0), best]))
@@ -67,12 +67,8 @@ class _Search:
         seed: int,
         half_lives: list[float | None],
     ) -> None:
-        counts, period = prepared.counts, prepared.period
-        promise = (counts + 1) / (counts + 1).sum()
-        if period:
-            recent = recent_clicks(prepared, team, period.usual_half_life)
-            promise += recent / max(recent.sum(), 1e-30)
-        self.estimate = RecallEstimate(prepared, tables, team, promise, seed)
+        counts = prepared.counts
+        self.estimate = RecallEstimate(prepared, tables, team, promise_of(prepared, team), seed)
         items = self.estimate.items
         self._popularity = terms.popularity(counts[items])
         self._trends = {

@@ -21,6 +21,7 @@ from upl_dist._training.cluster.team import Team
 from upl_dist._training.device_memory import require_room
 from upl_dist._training.feed.chunks import assign_buckets, rows_by_bucket
 from upl_dist._training.feed.epoch import EpochPairs
+from upl_dist._training.item_features import ItemFeatures
 from upl_dist._training.progress import Progress, report_epoch
 from upl_dist._training.state.checkpoints import Checkpoints, State
 from upl_dist._training.state.initial_weights import initialise
@@ -67,6 +68,9 @@ class Trainer:
             )
             self._layers = self.tables.layers and Replica(self.tables.layers, team)
             self.validator = Validator(prepared, self.tables, task.order_seed)
+        self.features = (
+            None if task.pull is None else ItemFeatures(prepared, self.tables.layout, team)
+        )
         self.checkpoints = Checkpoints(prepared.run, plan, team, self.tables)
         resumed = None if trial else self.checkpoints.resume()
         self.state = resumed or State()
@@ -196,6 +200,8 @@ class Trainer:
 
     def _close_epoch(self) -> None:
         state, sums = self.state, self.state.sums
+        if self.features and self.task.pull is not None:
+            self.features.pull(self.task.pull)
         record = Epoch(
             epoch=len(state.history) + 1,
             loss=sums["loss"] / max(1, sums["pairs"]),

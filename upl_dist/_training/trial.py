@@ -1,4 +1,4 @@
-"""Lets held-out clicks choose the loss and the temperature, where those are left open."""
+"""Lets held-out clicks choose the loss, the temperature and the pull, where those are left open."""
 
 import dataclasses
 import logging
@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _CHOICE = "checkpoints/train/loss.json"
 _EPOCHS = 10
+_PULLS = (0.0, 2.0, 8.0, 32.0)
 _RATIO = 2**0.5  # Between the three temperatures that are tried.
 # With fewer held-out clicks it would follow noise, and with fewer epochs cost more than they do.
 _FEWEST_CLICKS, _FEWEST_EPOCHS = 2000, 5
@@ -28,18 +29,20 @@ _FEWEST_CLICKS, _FEWEST_EPOCHS = 2000, 5
 class Choice(NamedTuple):
     logistic: bool = False
     temperature: float | None = None
+    pull: float | None = None
 
 
 def tried(prepared: Prepared, config: Config, plan: Plan, team: Team) -> Choice:
     run, held_out = prepared.run, prepared.manifest.summary.validation_clicks
     of_loss = tries_both_losses(config, prepared)
     of_temperature = uses_softmax(config, prepared) and not config.train.temperature
-    if not (of_loss or of_temperature):
+    of_pull = bool(config.features.items) and config.train.feature_pull is None
+    if not (of_loss or of_temperature or of_pull):
         return Choice()
     if settled := team.leader(lambda: _settled(run, config, plan)):
-        return Choice(of_loss and settled[0], settled[1])
+        return Choice(of_loss and settled[0], *settled[1:])
     of_loss &= held_out > 0
-    of_temperature &= held_out >= _FEWEST_CLICKS and config.train.epochs >= _FEWEST_EPOCHS
+    enough = held_out >= _FEWEST_CLICKS and config.train.epochs >= _FEWEST_EPOCHS
     trial, choice = _Trial(prepared, config, plan, team), Choice()
     if of_loss:
         softmax, logistic = (trial.scores(Choice(own)).best for own in (False, True))
@@ -48,8 +51,10 @@ def tried(prepared: Prepared, config: Config, plan: Plan, team: Team) -> Choice:
             "train: in a trial, the softmax loss scores %.4f and the logistic %.4f.",
             *(softmax, logistic),
         )
-    if of_temperature and not choice.logistic:
+    if of_temperature and enough and not choice.logistic:
         choice = Choice(False, trial.temperature())
+    if of_pull and enough and is_cheap_to_train(prepared):
+        choice = choice._replace(pull=trial.pull(choice))
     team.leader(lambda: run.write_json(_CHOICE, plan.mark | choice._asdict()))
     return choice
 
@@ -57,10 +62,12 @@ def tried(prepared: Prepared, config: Config, plan: Plan, team: Team) -> Choice:
 def _settled(run: Run, config: Config, plan: Plan) -> Choice | None:
     """A resumed stage keeps its choice, and a warm start that of the model that it starts from."""
     if run.exists(_CHOICE) and plan.made(choice := run.read_json(_CHOICE)):
-        return Choice(choice["logistic"], choice.get("temperature"))
+        return Choice(choice["logistic"], choice.get("temperature"), choice.get("pull"))
     if config.train.warm_start:
-        earlier = Run.open(config.train.warm_start).completed("train").summary.objective
-        return Choice(False, round(earlier.length**-2, 9)) if earlier.length else Choice(True)
+        earlier = Run.open(config.train.warm_start).completed("train").summary
+        length = earlier.objective.length
+        pull = earlier.catalogue.pull if earlier.catalogue else None
+        return Choice(not length, round(length**-2, 9) if length else None, pull)
     return None
 
 
@@ -87,6 +94,9 @@ class _Trial:
         log.info("train: a trial has chosen a temperature of %.3g.", chosen)
         return chosen
 
+    def pull(self, choice: Choice) -> float:
+        return max(_PULLS, key=lambda own: self.scores(choice._replace(pull=own)).last)
+
     def scores(self, choice: Choice, brief: bool = False) -> _Scores:
         """With `brief`, of one epoch in which the steps cool all the way."""
         if (choice, brief) not in self._scores:
@@ -95,7 +105,7 @@ class _Trial:
             with self._team.together():
                 task = ranker_task(self._prepared, config, *choice)
             few = task.settings.model_copy(update={"epochs": min(task.settings.epochs, _EPOCHS)})
-            task = dataclasses.replace(task, settings=few)
+            task = dataclasses.replace(task, settings=few, pull=None if brief else task.pull)
             trainer = Trainer(task, self._prepared, self._plan, self._team, trial=True)
             while not trainer.finished:
                 trainer.train_epoch()

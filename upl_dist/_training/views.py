@@ -10,7 +10,7 @@ from upl_dist._config import Config
 from upl_dist._method import Array
 from upl_dist._method.propensities import popularity_propensity
 from upl_dist._method.sampling import Clicks
-from upl_dist._serving.lookup import find_users, positions
+from upl_dist._serving.lookup import find_users, item_places
 from upl_dist._serving.top_k import Cells
 from upl_dist._store.large import Numbers
 from upl_dist._store.model import StoredModel
@@ -49,7 +49,7 @@ class AfterWarmStart(Prepared):
     def _learnt(self, bucket: int, clicks: Clicks) -> Array:
         rows, row = np.unique(clicks.row, return_inverse=True)
         users = find_users(self._earlier, self.user_ids(bucket).take(rows).to_pylist())
-        items = positions(self._earlier.items["id"], self._ids.take(clicks.item).to_pylist())
+        items = item_places(self._earlier, self._ids.take(clicks.item).to_pylist())
         return np.asarray((items >= 0) & Cells(row, items.clip(0)).among(users.clicks))
 
 

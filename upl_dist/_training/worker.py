@@ -8,7 +8,7 @@ from collections.abc import Callable
 from threadpoolctl import threadpool_limits
 
 from upl_dist._config import Config
-from upl_dist._evaluation.tables import terms_text
+from upl_dist._evaluation.tables import features_text, terms_text
 from upl_dist._store.manifest import Plan
 from upl_dist._store.model import FOLDERS
 from upl_dist._store.prepared import Prepared
@@ -72,13 +72,17 @@ def fit(
         trainer.train()
         trainer.restore_best()
         is_ranker = plan.stage == "train"
+        if trainer.features:
+            trainer.features.place_new(trainer.features.final)
         terms = choose_terms(prepared, config, trainer.tables, team) if is_ranker else None
         if terms:
             log.info("train: %s", terms_text(terms))
         refits = is_ranker and config.train.refit and prepared.holds_out and not make_task
         folder = team.leader(lambda: run.next_folder(FOLDERS[task.stage]))
         summary = described(trainer, config, f"{folder}-judged" if refits else folder, terms)
-        model = written(trainer, summary)
+        if summary.catalogue:
+            log.info("train: %s", features_text(summary.catalogue))
+        model = written(trainer, summary, published=not refits)
         if refits:
             del trainer  # Two sets of tables might not fit.
             gc.collect()

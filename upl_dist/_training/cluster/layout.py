@@ -45,6 +45,10 @@ class ItemLayout(ABC):
         """Merge the changes of all workers' `pairs`, and return the bytes that this one sent."""
 
     @abstractmethod
+    def rebase(self) -> None:
+        """Between rounds, all who hold a row have given it the same new vector."""
+
+    @abstractmethod
     def end_training(self) -> None:
         """Free what only rounds need, to make room for writing the model."""
 

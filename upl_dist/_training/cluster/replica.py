@@ -24,6 +24,7 @@ class Replica:
         self._table, self._team = table, team
         self._agreed: list[tf.Variable] = []
         """What every replica was after the last exchange."""
+        self._rewritten = False
         self._widths = [variable.shape[1] for variable in table.variables]
         graph = partial(tf.function, reduce_retracing=True, autograph=False)
         self._changes = self._fused_changes if fused else graph(self._find_changes)
@@ -33,6 +34,13 @@ class Replica:
         """The table must be the same on every worker by the first call."""
         if self._team.size > 1 and not self._agreed:
             self._agreed = [tf.Variable(v.read_value(), False) for v in self._table.variables]
+        elif self._agreed and self._rewritten:
+            self._agreed[0].assign(self._table.vector)
+        self._rewritten = False
+
+    def rebase(self) -> None:
+        """Every worker has made the same change to the vectors, which is not to be merged."""
+        self._rewritten = True
 
     def touched(self) -> tf.Tensor:
         """The rows that this worker has changed since the last exchange."""
@@ -101,6 +109,10 @@ class ReplicatedRows:
         if self._replica:
             self._copy.write(self._all, self._table.read(self._rows))
             self._replica.begin_round()
+
+    def rebase(self) -> None:
+        if self._replica:
+            self._replica.rebase()
 
     def end_round(self, pairs: int) -> int:
         if not self._replica:

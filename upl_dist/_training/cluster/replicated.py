@@ -60,6 +60,9 @@ class ReplicatedItems(ItemLayout):
     def end_round(self, pairs: int) -> int:
         return self._replica.end_round(pairs)
 
+    def rebase(self) -> None:
+        self._replica.rebase()
+
     def end_training(self) -> None:
         self._proposal = None
 

@@ -108,6 +108,9 @@ class ShardedItems(ItemLayout):
     def end_round(self, pairs: int) -> int:
         return self._sent + self._hot.end_round(pairs)
 
+    def rebase(self) -> None:
+        self._hot.rebase()
+
     def end_training(self) -> None:
         self._shards.close()
         del self._counts

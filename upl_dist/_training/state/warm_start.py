@@ -12,7 +12,7 @@ from upl_dist._method import Array
 from upl_dist._method.rankers import scaled_to
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.manifest import ModelStage
-from upl_dist._store.model import StoredModel
+from upl_dist._store.model import StoredModel, additions_of
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.state.embeddings import INITIAL_ACCUMULATOR
@@ -29,7 +29,9 @@ _ACCUMULATOR_KEPT = 0.25
 def earlier_model(location: str, stage: ModelStage) -> StoredModel:
     """As it was judged, since the published one has seen clicks that are still held out."""
     run = Run.open(location)
-    return StoredModel(run, stage, run.completed(stage)).judged()
+    manifest = run.completed(stage)
+    judged = StoredModel(run, stage, manifest).judged().manifest
+    return StoredModel(run, stage, judged, additions=additions_of(run, manifest))
 
 
 def start_warm(task: Task, prepared: Prepared, tables: Tables) -> None:
@@ -51,9 +53,9 @@ def carry_over(earlier: StoredModel, task: Task, prepared: Prepared, tables: Tab
     same_loss = bool(earlier.summary.objective.length) == bool(task.objective.length)
     ids, items, length = prepared.item_ids(), 0, task.objective.length
     for _, block in earlier.item_blocks():
-        # Both columns of ids are sorted.
-        start = bisect_left(ids, block["id"][0].as_py(), key=_text)
-        stop = bisect_right(ids, block["id"][-1].as_py(), key=_text)
+        # Our ids are sorted, and so are long runs of theirs.
+        start = bisect_left(ids, pc.min(block["id"]).as_py(), key=_text)
+        stop = bisect_right(ids, pc.max(block["id"]).as_py(), key=_text)
         rows, columns = _matched(block, ids[start:stop], length, same_loss)
         tables.layout.write(rows + start, columns)
         items += len(rows)
