@@ -14,7 +14,7 @@ from upl_dist._logs import Log, open_shown_log, warn_if_unmatched
 from upl_dist._logs.tally import quote
 from upl_dist._method import Array
 from upl_dist._method.calibration import Rows, popularity_lean
-from upl_dist._serving.lookup import find_users, positions
+from upl_dist._serving.lookup import find_users, item_places
 from upl_dist._serving.top_k import Cells, exact_scores
 from upl_dist._store.arrays import to_numpy, whole
 from upl_dist._store.model import StoredModel
@@ -49,7 +49,7 @@ def read_sample(opened: Log) -> pa.Table:
 def matched(table: pa.Table, model: StoredModel, source: object) -> Sample:
     """Rows of unknown items are left out. An unknown user is scored as the average one."""
     user, item = (whole(table[name]).dictionary_encode() for name in ("user", "item"))
-    places = positions(model.items["id"], item.dictionary.to_pylist())
+    places = item_places(model, item.dictionary.to_pylist())
     cells = Cells(to_numpy(user.indices), places[to_numpy(item.indices)])
     known, score, seen = _scored(model, user.dictionary.to_pylist(), cells)
     both = np.count_nonzero(known[cells.row] & (cells.item >= 0))
@@ -76,7 +76,7 @@ def matched(table: pa.Table, model: StoredModel, source: object) -> Sample:
 
 def _scored(model: StoredModel, ids: list[str], cells: Cells) -> tuple[Array, Array, Array]:
     """Which users are known; each row's centred score, and whether it is a training click."""
-    vectors = model.item_vectors
+    vectors = np.asarray(model.item_vectors)
     centre = vectors.mean(axis=0, dtype=float)
     known, scores, seen = [], [], []
     for start in range(0, len(ids), _USERS_AT_ONCE):

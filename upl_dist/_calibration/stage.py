@@ -4,6 +4,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -44,13 +45,13 @@ def plan_calibration(run: Run, config: Config, sample: Log) -> Plan:
 def calibrate(run: Run, sample: Log, plan: Plan) -> None:
     started = time.monotonic()
     model = StoredModel(run, manifest=run.completed("train"))
-    vectors = model.vectors_for("Calibration")
+    vectors = np.asarray(model.vectors_for("Calibration"))
     sample.announce()
     rows, user_ids, cautions = matched(read_sample(sample), model, sample.first.file)
     for caution in cautions:
         log.warning(caution)
     cells = {"user": user_ids.take(rows.user), "item": rows.item}
-    folder, files = run.next_folder(_FOLDER), {}
+    folder, files, later = run.next_folder(_FOLDER), {}, dict[str, Any]()
 
     items, numbers = np.unique(rows.item, return_inverse=True)
     trend = to_numpy(model.items["trend"]) if "trend" in model.items.column_names else None
@@ -61,7 +62,11 @@ def calibrate(run: Run, sample: Log, plan: Plan) -> None:
         low, high = (choice.gain + z * choice.error for z in (-1.96, 1.96))
         if applied := bool(low > 0 and rows.click.sum() >= _ENOUGH_CLICKS):
             best = fit(rows, features.of(items), choice.strength, features.terms)
-            blocks = _calibrated(model.item_vectors, features, items, best)
+            later = {
+                "slope": best.slope,
+                "for_added": features.for_unclicked(best.weights).tolist(),
+            }
+            blocks = _calibrated(np.asarray(model.item_vectors), features, items, best)
             columns = {"vector": Matrix(vectors.shape[1] + 1, blocks)}
             files[f"{folder}/{ITEMS}"] = write_arrow(
                 run, f"{folder}/{ITEMS}", len(vectors), columns
@@ -78,6 +83,7 @@ def calibrate(run: Run, sample: Log, plan: Plan) -> None:
         strength=choice.strength,
         applied=applied,
         cautions=cautions,
+        **later,
     )
     keep = {folder}
     with contextlib.suppress(Damaged):

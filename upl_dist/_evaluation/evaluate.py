@@ -52,6 +52,7 @@ def evaluate(run: Run, config: Config, test_log: str | None = None) -> dict[str,
         "popularity": _ranked_by("count", model, test, settings),
         "lately_popular": _ranked_by("recent", model, test, settings),
         "exposure": {"k": settings.k[-1], **exposure(recommended, counts)},
+        "new_items": _new_items(counts, recommended, relevant) if model.summary.catalogue else None,
         "most_recommended": [
             {
                 "item": model.items["id"][n].as_py(),
@@ -66,6 +67,16 @@ def evaluate(run: Run, config: Config, test_log: str | None = None) -> dict[str,
     except OSError as error:
         log.warning("Cannot store the metrics in %s: %s", run, error)
     return result
+
+
+def _new_items(counts: Array, recommended: Array, relevant: Cells) -> dict[str, float | None]:
+    """Their share of the lists, and of the clicks. An item that the model lacks is not one."""
+    on_new = np.append(counts == 0, False).take(relevant.item, mode="clip")
+    return {
+        "items": int(np.count_nonzero(counts == 0)),
+        "lists": float(recommended[counts == 0].sum() / max(1, recommended.sum())),
+        "clicks": float(on_new.mean()) if len(on_new) else None,
+    }
 
 
 def _ranked_by(

@@ -12,18 +12,23 @@ from upl_dist._config.loading import flatten
 from upl_dist._evaluation import plots
 from upl_dist._evaluation.cautions import cautions, made_from
 from upl_dist._evaluation.evaluate import evaluate
+from upl_dist._evaluation.examples import examples, named
 from upl_dist._evaluation.exposure import popularity_groups, shares
 from upl_dist._evaluation.tables import (
     IPS,
     Rows,
     calibration_text,
+    features_text,
     headline_rows,
     metric_rows,
+    new_items_text,
     spoken,
     terms_text,
     verdict,
 )
 from upl_dist._locations import shown
+from upl_dist._serving.labels import Labels
+from upl_dist._serving.lookup import item_places
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
@@ -70,7 +75,7 @@ def write_page(folder: Folder, **content: Any) -> str:
     )
     folder.write(
         REPORT_FILE,
-        page.render({"headline": [], "findings": [], "ips": IPS} | content).encode(
+        page.render({"headline": [], "findings": [], "examples": {}, "ips": IPS} | content).encode(
             errors="replace"
         ),
     )
@@ -83,24 +88,35 @@ def evaluate_and_report(run: Run) -> tuple[dict[str, Any], str]:
     return result, write_run_report(run, result)
 
 
-def write_run_report(run: Run, result: Mapping[str, Any]) -> str:
-    """`result` is what `evaluate` returned. Gives the page's location."""
+def write_run_report(run: Run, result: Mapping[str, Any], show: str | None = None) -> str:
+    """`result` is what `evaluate` returned, and `show` a column. Gives the page's location."""
     model = StoredModel(run)
+    catalogue = model.summary.catalogue
+    column = show or (catalogue and catalogue.title)
+    labels = Labels(model, column) if column else None
     facts, method, spread = facts_of(model), model.config.method, result["exposure"]
     tables = {"Metrics": metric_rows(result["metrics"])} if result["metrics"] else {}
     tables[f"Exposure in the top {spread['k']}"] = [
         ["measure", "value"],
         *([spoken(name), f"{value:.3f}"] for name, value in spread.items() if name != "k"),
     ]
+    leaders = result["most_recommended"]
+    names = named(model, labels, item_places(model, [own["item"] for own in leaders]))
     tables["Most recommended"] = [
         ["item", "lists", "training clicks"],
-        *([e["item"], f"{e['lists']:,}", f"{e['clicks']:,}"] for e in result["most_recommended"]),
+        *([n, f"{e['lists']:,}", f"{e['clicks']:,}"] for n, e in zip(names, leaders, strict=True)),
     ]
+    if catalogue:
+        tables["The catalogue"] = [["column", "taken for"], *map(list, catalogue.columns.items())]
     tables |= {"The run": _run_rows(model), "Settings": setting_rows(model.config)}
     compared = result["metrics"] and "popularity" in result  # Earlier releases stored none.
     findings = [verdict(result)] if compared else []
     if model.summary.terms:
         findings.append(terms_text(model.summary.terms))
+    if catalogue:
+        findings.append(features_text(catalogue))
+    if result.get("new_items"):
+        findings.append(new_items_text(result["new_items"]))
     if model.calibration:
         findings.append(calibration_text(model.calibration.summary))
     return write_page(
@@ -112,6 +128,7 @@ def write_run_report(run: Run, result: Mapping[str, Any]) -> str:
         cautions=facts["cautions"],
         figures=figures({method: facts}, {method: spread}),
         tables=tables,
+        examples=examples(model, labels),
     )
 
 

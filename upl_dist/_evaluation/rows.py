@@ -14,7 +14,7 @@ from upl_dist._evaluation.samples import sample_of_log, sample_of_model
 from upl_dist._locations import shown
 from upl_dist._logs import open_test_log, warn_if_unmatched
 from upl_dist._method import Array
-from upl_dist._serving.lookup import Users, find_users, positions, union
+from upl_dist._serving.lookup import Users, find_users, item_places, union
 from upl_dist._serving.top_k import Cells
 from upl_dist._store.arrays import strings, to_numpy, whole
 from upl_dist._store.model import StoredModel
@@ -73,7 +73,7 @@ def _from_log(model: StoredModel, location: str, config: Config) -> Judged:
         raise UplError(f"{shown(location)} has no clicks under the run's input settings.")
     user, item = (whole(rows[name]).dictionary_encode() for name in ("user", "item"))
     users = find_users(model, user.dictionary.to_pylist())
-    index = positions(model.items["id"], item.dictionary.to_pylist())
+    index = item_places(model, item.dictionary.to_pylist())
     _warn("user", user.dictionary, users.known, model.users(0))
     _warn("item", item.dictionary, index >= 0, model.items)
     unknown = int(np.count_nonzero(index < 0))

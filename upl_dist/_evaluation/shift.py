@@ -7,7 +7,7 @@ import numpy as np
 from upl_dist._errors import UplError
 from upl_dist._evaluation.exposure import GROUPS, popularity_groups, shares
 from upl_dist._evaluation.samples import sample_of_model
-from upl_dist._serving.lookup import find_users, positions
+from upl_dist._serving.lookup import find_users, item_places
 from upl_dist._serving.recommender import Recommender
 from upl_dist._serving.top_k import Cells
 from upl_dist._store.arrays import to_numpy
@@ -27,7 +27,7 @@ def shift(before: StoredModel, after: StoredModel, k: int) -> dict[str, Any]:
     )
     # Items that only `after` has share one more index, in the long tail.
     groups = np.append(popularity_groups(to_numpy(before.items["count"])), 0)
-    as_before = positions(before.items["id"], after.items["id"].to_pylist()) % len(groups)
+    as_before = item_places(before, after.items["id"].to_pylist()) % len(groups)
     old_cells, new_cells = Cells(old.row, old.item), Cells(new.row, as_before[new.item])
     then, now = (
         shares(groups, np.bincount(c.item, minlength=len(groups))) for c in (old_cells, new_cells)

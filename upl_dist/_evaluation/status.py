@@ -18,6 +18,7 @@ from upl_dist._store.stages import checkpoint_pointer
 
 _FIGURES: dict[Stage, tuple[str, ...]] = {
     "prepare": ("users", "items", "clicks"),
+    "features": ("features", "matched", "new"),
     "relevance": ("workers", "best_epoch"),
     "pairs": ("pairs",),
     "train": ("workers", "best_epoch"),
@@ -27,7 +28,8 @@ _FIGURES: dict[Stage, tuple[str, ...]] = {
 
 def status(run: Run) -> dict[str, Any]:
     config = run.config()
-    stages = {stage: _stage(run, stage, config) for stage in _FIGURES}
+    used = [stage for stage in _FIGURES if stage != "features" or config.features.items]
+    stages = {stage: _stage(run, stage, config) for stage in used}
     return {
         "run": str(run),
         "method": config.method,

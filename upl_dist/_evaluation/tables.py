@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from upl_dist._evaluation.exposure import GROUPS
-from upl_dist._store.summaries import CalibrationSummary, Terms
+from upl_dist._method.ridge import LEAST_EXPLAINED
+from upl_dist._store.summaries import CalibrationSummary, CatalogueUse, Terms
 
 Rows = list[list[str]]
 
@@ -104,6 +105,26 @@ def terms_text(terms: Terms) -> str:
     return text
 
 
+def features_text(used: CatalogueUse) -> str:
+    if used.explained < LEAST_EXPLAINED:
+        text = (
+            "The features predict next to nothing of the item vectors, so only new items use them."
+        )
+    else:
+        text = (
+            f"The features predict {used.explained:.0%} of the item vectors' variance, and count "
+            f"for {used.pull:g} clicks."
+        )
+    return f"{text} A new item's vector is {used.new_item_scale:.2g} times its prediction."
+
+
+def new_items_text(new: Mapping[str, Any]) -> str:
+    text = f"{new['items']:,} items without a training click fill {new['lists']:.1%} of the lists"
+    return text + (
+        "." if new["clicks"] is None else f", and get {new['clicks']:.1%} of the clicks."
+    )
+
+
 def calibration_text(summary: CalibrationSummary) -> str:
     low, high = summary.interval
     why = "Too few clicks to trust" if low > 0 else "No clear gain"
@@ -130,6 +151,8 @@ def evaluation_text(result: Mapping[str, Any], brief: bool = False) -> str:
         f"Top {spread['k']}: coverage {spread['coverage']:.1%}, "
         f"Gini {spread['gini']:.3f}; {groups}."
     )
+    if result.get("new_items"):
+        blocks[-1] += f"\n{new_items_text(result['new_items'])}"
     return "\n\n".join(blocks)
 
 

@@ -9,13 +9,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from upl_dist._errors import UplError
-from upl_dist._method import Array
 from upl_dist._serving.saved_model import check_size, save
 from upl_dist._store.arrays import to_numpy, to_table
 from upl_dist._store.folder import Folder
 from upl_dist._store.large import spans
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import claim
+from upl_dist._store.stacked import Vectors
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int)
     log.info("Exported to %s.", folder)
 
 
-def _write(folder: Folder, name: str, ids: pa.ChunkedArray, vectors: Array) -> None:
+def _write(folder: Folder, name: str, ids: pa.ChunkedArray, vectors: Vectors) -> None:
     """A row group for each block. Learnt numbers are all different, and do not compress."""
     schema = pa.schema({"id": ids.type, "vector": pa.list_(pa.float32())})
     plain = {"use_dictionary": False, "write_statistics": ["id"]}

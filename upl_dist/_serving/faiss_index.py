@@ -44,7 +44,7 @@ def save_index(model: StoredModel, folder: Path) -> None:
     stride = math.ceil(sum(model.buckets.users) / _USERS)
     buckets = range(len(model.buckets))
     users = np.concatenate([to_numpy(model.users(b)["vector"])[::stride].copy() for b in buckets])
-    index, recall = build_index(model.item_vectors, model.user_vectors(users))
+    index, recall = build_index(np.asarray(model.item_vectors), model.user_vectors(users))
     folder.mkdir()
     faiss.write_index(index, str(folder / "items.index"))
     ids = {"index": np.arange(len(model.items)), "id": model.items["id"]}

@@ -9,11 +9,13 @@ from upl_dist._config.resolved import weighting_of
 from upl_dist._method import Array
 from upl_dist._method.losses import item_terms
 from upl_dist._method.rankers import scaled_to
+from upl_dist._method.rivals import Rivals
 from upl_dist._method.sampling import Clicks, Sampler, Weighting
 from upl_dist._method.shared import Proposal, irrelevance, top_heavy
 from upl_dist._method.weights import METHODS, Method
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
+from upl_dist._store.stacked import Vectors
 from upl_dist._store.summaries import Fitted
 
 _PAIRS = 2000
@@ -21,14 +23,14 @@ _STEP = 1e-5
 
 
 class _Fit:
-    def __init__(self, fitted: Fitted, items: Array, method: Method, theta: Array) -> None:
+    def __init__(self, fitted: Fitted, items: Vectors, method: Method, theta: Array) -> None:
         self._objective, self._items = fitted.objective, items
         self._start, self._terms = np.array(fitted.mean_user), item_terms(method, theta)
         self._free, self._l2, _, _ = self._objective.coordinates(len(self._start))
 
-    def __call__(self, sampler: Sampler, passes: int) -> Array:
+    def __call__(self, sampler: Sampler, passes: int, rivals: Rivals | None) -> Array:
         # A fixed seed gives the same history the same vector every time.
-        pairs = sampler.draw(np.random.default_rng(0), passes)
+        pairs = sampler.draw(np.random.default_rng(0), passes, rivals=rivals)
         if not len(pairs["i"]):
             return self._start.astype(np.float32)
         clicked, drawn = (self._items[pairs[side]].astype(float) for side in "ij")
@@ -52,10 +54,10 @@ class _SoftmaxFit:
 
     def __init__(self, model: StoredModel, weighting: Weighting) -> None:
         self._length, self._weighting = model.summary.objective.length, weighting
-        self._items = to_numpy(model.items["vector"])
-        proposal = Proposal(to_numpy(model.items["count"]))
+        self._items = model.vectors_for("A history")
+        proposal = Proposal(to_numpy(model.items["count"])[: model.logged_items])
         self._drawn, weights = proposal.draw(np.random.default_rng(0), (_PAIRS,))
-        self._weights = weights * len(self._items) / _PAIRS
+        self._weights = weights * model.logged_items / _PAIRS
         self._rivals = self._items[self._drawn].astype(float)
 
     def __call__(self, items: Array, relevance: Array | None) -> Array:
@@ -89,10 +91,13 @@ class FoldIn:
     def __init__(self, model: StoredModel) -> None:
         config, method = model.config, METHODS[model.config.method]
         self._theta, counts = to_numpy(model.items["theta"]), to_numpy(model.items["count"])
-        items = model.vectors_for("A history")
+        items, self._logged, self._rivals = model.vectors_for("A history"), model.logged_items, None
+        if model.summary.catalogue or model.additions:  # A new item counts, and is no negative.
+            self._theta = np.maximum(self._theta, self._theta[self._theta > 0].min())
+            self._rivals = Rivals((range(self._logged),), None)
         self._relevance, vectors = None, None
         if model.summary.relevance:
-            vectors = to_numpy(model.items["relevance"])
+            vectors = model.matrix("relevance")
             self._relevance = _Fit(model.summary.relevance, vectors, METHODS["relmf"], self._theta)
         self._weighting = weighting_of(
             config, self._theta, counts, sum(model.buckets.users), vectors
@@ -111,9 +116,11 @@ class FoldIn:
         clicks, passes = Clicks(np.zeros_like(items), items, 1), max(4, _PAIRS // len(items))
         relevance = None
         if self._relevance:
-            cells = Sampler(clicks, Weighting(METHODS["relmf"], self._theta))
-            relevance = self._relevance(cells, passes)
+            logged = items[items < self._logged]
+            own = Clicks(np.zeros_like(logged), logged, 1)
+            cells = Sampler(own, Weighting(METHODS["relmf"], self._theta[: self._logged]))
+            relevance = self._relevance(cells, passes, None)
         if isinstance(self._ranker, _SoftmaxFit):
             return self._ranker(items, relevance)
         users = None if relevance is None else relevance[None]
-        return self._ranker(Sampler(clicks, self._weighting, users), passes)
+        return self._ranker(Sampler(clicks, self._weighting, users), passes, self._rivals)

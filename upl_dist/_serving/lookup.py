@@ -40,8 +40,17 @@ def _position(column: pa.Array, text: str) -> int:
     return at if at < len(column) and column[at].as_py() == text else -1
 
 
+def item_places(model: StoredModel, ids: Sequence[str]) -> Array:
+    """Each id's index among the model's items, or -1."""
+    found = np.full(len(ids), -1)
+    for run in model.sorted_runs:
+        within = positions(model.items["id"][run.start : run.stop], ids)
+        found = np.where(within < 0, found, within + run.start)
+    return found
+
+
 def known_items(model: StoredModel, ids: Sequence[str]) -> Array:
-    found = positions(model.items["id"], ids)
+    found = item_places(model, ids)
     if (found < 0).any():
         examples = model.items["id"][:3].to_pylist()
         unknown = ids[int(found.argmin())]

@@ -14,6 +14,7 @@ from upl_dist._console import notebook_log
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.arguments import as_history, as_ids, is_one
+from upl_dist._serving.labels import Labels
 from upl_dist._serving.lookup import find_users, known_items
 from upl_dist._serving.recommender import (
     Recommender,
@@ -36,6 +37,7 @@ class Model:
     def __init__(self, stored: StoredModel) -> None:
         self._stored = stored
         self._last_filter: tuple[object, Array | None] = [None, None], None
+        self._labels: dict[str, Labels] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy holds the model's location, and opens the same files."""
@@ -62,6 +64,9 @@ class Model:
         allow: Ids | None = None,
         deny: Ids | None = None,
         history: Any = None,
+        only_new: bool = False,
+        min_new: int = 0,
+        show: str | None = None,
     ) -> pa.Table:
         """Each user's best items, by exact search.
 
@@ -74,6 +79,9 @@ class Model:
             deny: Items that are never recommended. Unknown ids in either draw a warning.
             history: Clicks that the model has not seen, to which their users' vectors are fitted
                 anew: a mapping or Series from users to items, or a table of user and item rows.
+            only_new: Whether to recommend only new items: those without a training click.
+            min_new: How many places of each list to reserve for new items.
+            show: A column of the catalogue, whose text is then given after each item.
 
         Returns:
             A table of at most n × k rows, in the order of `users` and then by rank. Its columns
@@ -82,17 +90,19 @@ class Model:
         Raises:
             UplError: An argument has the wrong type, or `allow` or `history` has no known item.
         """
-        recommender = self._unfiltered.among(self._allowed(allow, deny))
+        recommender = self._unfiltered.among(self._allowed(allow, deny), only_new, min_new)
+        recommender = recommender.showing(self._labels_of(show))
         clicks = as_history(history, self._stored.config.input)
         with notebook_log():
             return recommender.for_users(self._ids(users, "user"), k, keep_seen, clicks)
 
-    def similar_items(self, items: Ids, k: int = 10) -> pa.Table:
+    def similar_items(self, items: Ids, k: int = 10, *, show: str | None = None) -> pa.Table:
         """Each item's nearest others, by the cosine of their trained vectors.
 
         Args:
             items: One id, or n of them.
             k: The length of a list.
+            show: A column of the catalogue, whose text is then given after both ids.
 
         Returns:
             A table of at most n × k rows, in the order of `items` and then by rank. Its columns
@@ -107,7 +117,12 @@ class Model:
         asked = directions(self._stored.vectors_for("Finding similar items")[found])
         themselves = Cells(np.arange(len(found)), found)
         lists = self._by_cosine.top(asked, k, themselves, threads=usable_cores())
-        return as_table(self._stored, ("item", "similar"), ids, lists)
+        labels = self._labels_of(show)
+        table = as_table(self._stored, ("item", "similar"), ids, lists, labels)
+        if not labels:
+            return table
+        table = table.rename_columns(["item", "similar", f"similar_{labels.name}", "rank", "score"])
+        return table.add_column(1, labels.name, labels.of(found[lists.row]))
 
     @overload
     def score(self, users: Id, items: Id) -> float: ...  # type: ignore[overload-overlap]
@@ -154,6 +169,11 @@ class Model:
             self._last_filter = lists, allowed
         return allowed
 
+    def _labels_of(self, column: str | None) -> Labels | None:
+        if column is not None and column not in self._labels:
+            self._labels[column] = Labels(self._stored, column)
+        return None if column is None else self._labels[column]
+
     def _ids(self, ids: Ids, role: str) -> list[str]:
         return as_ids(ids, role, self._stored.config.input)
 
@@ -173,7 +193,7 @@ def load(run: str | os.PathLike[str]) -> Model:
         run: The path or URI of a run folder.
 
     Returns:
-        Its current model, with its calibration if it has one. Retraining does not change it.
+        Its current model, with any calibration and added items. Retraining does not change it.
 
     Raises:
         UplError: The folder is no run, has no finished model, or is damaged.

@@ -4,15 +4,17 @@ import copy
 import dataclasses
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._serving.lookup import Users, bucket_users, find_users, positions, union
-from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search
-from upl_dist._store.arrays import from_numpy, strings
+from upl_dist._serving.labels import Labels
+from upl_dist._serving.lookup import Users, bucket_users, find_users, item_places, union
+from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, with_reserved
+from upl_dist._store.arrays import from_numpy, strings, to_numpy
 from upl_dist._store.model import StoredModel
 
 log = logging.getLogger(__name__)
@@ -33,7 +35,7 @@ def allowed_items(
         return None
     kept = np.full(len(model.items), allow is None)
     for name, ids, verdict in (("allow", allow, True), ("deny", deny, False)):
-        found = positions(model.items["id"], ids or [])
+        found = item_places(model, ids or [])
         kept[found[found >= 0]] = verdict
         if ids and (found < 0).any():
             example, missing = ids[int(found.argmin())], np.count_nonzero(found < 0)
@@ -45,13 +47,28 @@ def allowed_items(
     return kept
 
 
+def new_items(model: StoredModel) -> Array:
+    """Whether each item is without a training click."""
+    if not (model.summary.catalogue or model.additions):
+        raise UplError(f"{model.run} has no new items, as it was trained without features.items.")
+    is_new = np.asarray(to_numpy(model.items["count"]) == 0)
+    if not is_new.any():
+        log.warning("Every item of the model has clicks, so none is new.")
+    return is_new
+
+
 def as_table(
-    model: StoredModel, names: tuple[str, str], ids: Sequence[str], lists: Lists
+    model: StoredModel,
+    names: tuple[str, str],
+    ids: Sequence[str],
+    lists: Lists,
+    labels: Labels | None = None,
 ) -> pa.Table:
     asked = strings(ids).take(from_numpy(lists.row))
     found = model.items["id"].take(from_numpy(lists.item))
     columns = [asked, found, from_numpy(lists.rank), from_numpy(lists.score)]
-    return pa.Table.from_arrays(columns, [*names, "rank", "score"])
+    table = pa.Table.from_arrays(columns, [*names, "rank", "score"])
+    return table.add_column(2, labels.name, labels.of(lists.item)) if labels else table
 
 
 class Recommender:
@@ -59,19 +76,37 @@ class Recommender:
         self._model, self._threads = model, threads
         self._search = Search(model.item_vectors, model.layers)
         self._allowed: Array | None = None
+        self._reserved: tuple[int, Array] | None = None
+        self._labels: Labels | None = None
 
-    def among(self, allowed: Array | None) -> "Recommender":
+    def among(
+        self, allowed: Array | None, only_new: bool = False, min_new: int = 0
+    ) -> "Recommender":
         """One that recommends only those of `allowed_items`. It copies no vector."""
+        if not hasattr(min_new, "__index__") or min_new < 0:
+            raise UplError(f"min_new must be an integer of 0 or more, not {min_new!r}.")
         narrowed = copy.copy(self)
         narrowed._allowed = allowed
+        if only_new or min_new:
+            new = new_items(self._model) if allowed is None else new_items(self._model) & allowed
+            narrowed._allowed = new if only_new else allowed
+            narrowed._reserved = None if only_new else (min_new, new)
         return narrowed
+
+    def showing(self, labels: Labels | None) -> "Recommender":
+        labelled = copy.copy(self)
+        labelled._labels = labels
+        return labelled
 
     def lists(self, users: Users, k: int, keep_seen: bool = False) -> Lists:
         check_k(k)
         seen = NO_CELLS if keep_seen else users.seen
-        return self._search.top(
-            users.vectors, k, seen, threads=self._threads, allowed=self._allowed
-        )
+        top = partial(self._search.top, users.vectors, seen=seen, threads=self._threads)
+        lists = top(k, allowed=self._allowed)
+        if self._reserved:
+            slots, new = self._reserved
+            return with_reserved(lists, top(min(slots, k), allowed=new), k)
+        return lists
 
     def for_buckets(self, buckets: Iterable[int], k: int, keep_seen: bool) -> Iterator[pa.Table]:
         for bucket in buckets:
@@ -85,7 +120,8 @@ class Recommender:
         return self._table(users, k, keep_seen)
 
     def _table(self, users: Users, k: int, keep_seen: bool) -> pa.Table:
-        return as_table(self._model, ("user", "item"), users.ids, self.lists(users, k, keep_seen))
+        lists = self.lists(users, k, keep_seen)
+        return as_table(self._model, ("user", "item"), users.ids, lists, self._labels)
 
     def _with_history(self, users: Users, history: History) -> Users:
         from upl_dist._serving.fold_in import FoldIn
@@ -94,7 +130,7 @@ class Recommender:
         given = [
             (row, item) for row, user in enumerate(users.ids) for item in history.get(user, ())
         ]
-        found = positions(self._model.items["id"], [item for _, item in given])
+        found = item_places(self._model, [item for _, item in given])
         if (found < 0).any():
             example, missing = given[int(found.argmin())][1], np.count_nonzero(found < 0)
             if missing == len(given):

@@ -32,7 +32,7 @@ def save(model: StoredModel, path: Path, fixed_k: int) -> None:
     module = tf.Module()
     module.rows = tf.lookup.experimental.MutableHashTable(tf.string, tf.int64, unknown)
     module.users = tf.Variable(tf.zeros([unknown + 1, model.item_vectors.shape[1]]))
-    module.items = tf.Variable(model.item_vectors)
+    module.items = tf.Variable(np.asarray(model.item_vectors))
     module.item_ids = tf.Variable(model.items["id"].to_pylist())
     module.users[unknown].assign(model.user_vectors(np.array(model.summary.mean_user, "f")))
     for bucket in range(len(model.buckets)):

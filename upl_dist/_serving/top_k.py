@@ -15,6 +15,7 @@ from upl_dist._console import bar as progress_bar
 from upl_dist._console import shows_bars
 from upl_dist._method import Array
 from upl_dist._method.rankers import score_all, score_pairs
+from upl_dist._store.stacked import Vectors
 
 _USERS = 128
 _ITEMS = 65_536
@@ -56,6 +57,16 @@ class Lists(NamedTuple):
     score: Array
 
 
+def with_reserved(lists: Lists, reserved: Lists, k: int) -> Lists:
+    """Every entry of `reserved`, and the best of the others up to k in all, by score."""
+    rest = ~Cells(lists.row, lists.item).among(Cells(reserved.row, reserved.item))
+    lists = Lists(*(column[rest] for column in lists))
+    room = k - np.bincount(reserved.row, minlength=lists.row.max(initial=0) + 1)
+    fits = np.arange(len(lists.row)) - np.searchsorted(lists.row, lists.row) < room[lists.row]
+    both = Lists(*(np.r_[own[fits], more] for own, more in zip(lists, reserved, strict=True)))
+    return _first(k, Cells(both.row, both.item), both.score, NO_CELLS)
+
+
 def exact_scores(users: Array, items: Array, layers: Array | None) -> Array:
     return score_pairs(users.astype(float), items.astype(float), layers).astype(np.float32)
 
@@ -65,10 +76,10 @@ def directions(vectors: Array) -> Array:
 
 
 class Search:
-    def __init__(self, items: Array, layers: Array | None = None, cosine: bool = False) -> None:
+    def __init__(self, items: Vectors, layers: Array | None = None, cosine: bool = False) -> None:
         """`items` may be a mapping larger than memory. Only a small table is ever copied whole."""
         if cosine and items.size <= _COPIED:
-            items, cosine = directions(items), False
+            items, cosine = directions(np.asarray(items)), False
         self._items, self._layers, self._cosine = items, layers, cosine
         blocks = (block for _, block, _ in self._blocks(None))
         self._longest = np.sqrt(max((np.einsum("nd,nd->n", b, b).max() for b in blocks), default=0))

@@ -16,6 +16,7 @@ from upl_dist._locations import absolute, split_query
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.folder import Folder
 
+_IDS = ("user", "item", "similar")
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
@@ -56,13 +57,14 @@ def _split(uri: str) -> tuple[Folder, str]:
 
 def _write_csv(tables: Iterable[pa.Table], stream: BinaryIO, raw_ids: bool) -> None:
     for number, table in enumerate(tables):
-        ids = [column.to_pylist() for column in table.columns[:2]]
-        if not raw_ids:
-            ids = [list(map(inert, column)) for column in ids]
+        ids = [
+            own.to_pylist() if raw_ids and name in _IDS else list(map(inert, own.to_pylist()))
+            for name, own in zip(table.column_names[:-2], table.columns, strict=False)
+        ]
         rows = zip(*ids, table["rank"].to_pylist(), to_numpy(table["score"]), strict=True)
         text = io.StringIO()
         # The writer quotes a carriage return only if it is part of the line ending.
         has_return = any("\r" in "".join(column) for column in ids)
         writer = csv.writer(text, lineterminator="\r\n" if has_return else "\n")
-        writer.writerows(chain([table.column_names][number:], rows))
+        writer.writerows(chain([map(inert, table.column_names)][number:], rows))
         stream.write(text.getvalue().encode())

@@ -1,12 +1,11 @@
 """Every user's top k as Parquet. A bucket's file appears whole, so a retry only repeats it."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from pyspark.sql import SparkSession
 from threadpoolctl import threadpool_limits
 
-from upl_dist._method import Array
 from upl_dist._serving.recommender import Recommender
 from upl_dist._spark.scratch import require_visible
 from upl_dist._spark.session import over_buckets
@@ -23,7 +22,7 @@ def recommend_all(
     out: Folder,
     k: int,
     keep_seen: bool,
-    allowed: Array | None,
+    recommender_of: Callable[[StoredModel], Recommender] = Recommender,
 ) -> None:
     require_visible(spark, model.run, "run.json")
     require_visible(spark, out)
@@ -33,7 +32,7 @@ def recommend_all(
             out.remove(name)
 
     def write(buckets: Iterable[int]) -> Iterator[int]:
-        recommender = Recommender(model).among(allowed)
+        recommender = recommender_of(model)
         with threadpool_limits(1):
             for bucket in buckets:
                 [table] = recommender.for_buckets([bucket], k, keep_seen)
