@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from upl_dist._spark.barrier import BarrierTeam
+    from upl_dist._spark.catalogue_rows import CatalogueSource
 
 log = logging.getLogger(__name__)
 
@@ -151,7 +152,20 @@ class Pipeline(contextlib.ExitStack):
 
     def fingerprints(self, source: Source, config: Config) -> list[Any]:
         """Check the inputs of `prepare`, and say what they now are."""
-        return fingerprints_of(self._open(source, config), config)
+        found, catalogue = (
+            fingerprints_of(self._open(source, config), config),
+            self._catalogue(config),
+        )
+        return [*found, catalogue.fingerprint] if catalogue else found
+
+    def _catalogue(self, config: Config) -> "CatalogueSource | None":
+        if not config.features.items:
+            return None
+        from upl_dist._spark.catalogue_rows import CatalogueSource
+
+        catalogue = CatalogueSource(config, lambda: self.spark)
+        self._small_log &= catalogue.size < _SMALL_LOG
+        return catalogue
 
     def _open(self, source: Source, config: Config) -> Any:
         self._small_log = False
@@ -166,7 +180,7 @@ class Pipeline(contextlib.ExitStack):
         self._begin_spark_stage("prepare")
         config = Run.settings_at(out, config)
         opened = self._open(source, config)
-        sources = fingerprints_of(opened, config)
+        sources, catalogue = fingerprints_of(opened, config), self._catalogue(config)
         run = self.lock(Run.create(out, config))
         plan = run.plan("prepare", config, sources)
         if self._is_due(run, plan):
@@ -178,6 +192,13 @@ class Pipeline(contextlib.ExitStack):
                 stack.enter_context(watching(self.spark, "prepare"))
                 prepare(self.spark, opened, run, config, plan)
         run.store(config)
+        if catalogue and self._is_due(
+            run, plan := run.plan("features", config, catalogue.fingerprint)
+        ):
+            from upl_dist._spark.features import encode
+
+            with watching(self.spark, "features"):
+                encode(self.spark, catalogue, run, config.features, plan)
         return run
 
     def pairs(self, run: Run, config: Config) -> None:
@@ -217,6 +238,10 @@ class Pipeline(contextlib.ExitStack):
                     )
                 fit(Team(config.train.threads), run, config, plan)
             run.store(config)
+        if stage == "train" and config.train.warm_start and is_leader():
+            from upl_dist._features.additions import carry_over
+
+            carry_over(self.lock(run), config.train.warm_start)
 
     def _fit_as_worker(self, stage: ModelStage, run: Run, config: Config) -> None:
         from upl_dist._training.cluster.joining import join

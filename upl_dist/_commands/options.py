@@ -17,6 +17,7 @@ workers = click.option(
 )
 force = click.option("--force", is_flag=True, help="Redo work even if it is up to date.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+show = click.option("--show", metavar="COLUMN", help="Put this catalogue column beside each item.")
 test = click.option("--test", metavar="LOG", help="Measure on this log, not on held-out clicks.")
 
 

@@ -23,6 +23,11 @@ _raw_ids = click.option(
 @click.option("--allow", metavar="FILE", help="Recommend only the items listed.")
 @click.option("--deny", metavar="FILE", help="Never recommend the items listed.")
 @click.option("--keep-seen", is_flag=True, help="Keep items that the user has clicked.")
+@click.option("--only-new", is_flag=True, help="Recommend only items without a training click.")
+@click.option(
+    "--min-new", type=click.IntRange(0), default=0, help="Reserve so many places for them."
+)
+@options.show
 @click.option("--out", metavar="PATH", help="A .csv or .parquet file; with --spark, a folder.")
 @click.option("--spark", is_flag=True, help="Write every user's list as Parquet, on Spark.")
 @_raw_ids
@@ -36,6 +41,9 @@ def recommend(
     allow: str | None,
     deny: str | None,
     keep_seen: bool,
+    only_new: bool,
+    min_new: int,
+    show: str | None,
     out: str | None,
     spark: bool,
     raw_ids: bool,
@@ -43,6 +51,7 @@ def recommend(
 ) -> None:
     """Print each user's best items as CSV: user,item,rank,score."""
     from upl_dist._config import changed
+    from upl_dist._serving.labels import Labels
     from upl_dist._serving.recommender import Recommender, allowed_items
     from upl_dist._serving.writing import write_tables
     from upl_dist._store.model import StoredModel
@@ -55,6 +64,12 @@ def recommend(
     model = StoredModel.to_serve(run)
     settings = changed(model.config, changes).input
     allowed = allowed_items(model, _item_list(allow), _item_list(deny))
+
+    def recommender_of(model: StoredModel, threads: int = 1) -> Recommender:
+        narrowed = Recommender(model, threads).among(allowed, only_new, min_new)
+        return narrowed.showing(Labels(model, show) if show else None)
+
+    recommender = recommender_of(model, usable_cores())
     if spark and out:
         from upl_dist._spark.recommend import recommend_all
         from upl_dist._spark.session import spark_session
@@ -62,14 +77,13 @@ def recommend(
 
         folder = claim(out, "recommendations")
         with spark_session() as session:
-            recommend_all(session, model, folder, k, keep_seen, allowed)
+            recommend_all(session, model, folder, k, keep_seen, recommender_of)
         return
     clicks = {}
     if history:
         from upl_dist._serving.history import read_history
 
         clicks = read_history(history, settings)
-    recommender = Recommender(model, usable_cores()).among(allowed)
     if ids := [user.strip() for user in (*users, *more_users)] or list(clicks):
         write_tables([recommender.for_users(ids, k, keep_seen, clicks)], out, raw_ids)
     else:
@@ -88,13 +102,14 @@ def _item_list(file: str | None) -> list[str] | None:
 @click.argument("run")
 @click.option("--item", "items", metavar="ID", multiple=True, required=True, help="The item.")
 @options.k(10)
+@options.show
 @_raw_ids
-def similar(run: str, items: tuple[str, ...], k: int, raw_ids: bool) -> None:
+def similar(run: str, items: tuple[str, ...], k: int, show: str | None, raw_ids: bool) -> None:
     """Print an item's nearest others as CSV: item,similar,rank,score."""
     from upl_dist._serving.model import load
     from upl_dist._serving.writing import write_tables
 
-    write_tables([load(run).similar_items(items, k)], None, raw_ids)
+    write_tables([load(run).similar_items(items, k, show=show)], None, raw_ids)
 
 
 @click.command("export")

@@ -75,7 +75,7 @@ def run_all(
             from upl_dist._spark.recommend import recommend_all
 
             folder = claim(candidates, "recommendations")
-            recommend_all(pipeline.spark, StoredModel(run), folder, k, False, None)
+            recommend_all(pipeline.spark, StoredModel(run), folder, k, False)
     logger.info("The report is %s.", page)
     click.echo(evaluation_text(result, brief=True))
 
@@ -86,7 +86,7 @@ def run_all(
 @options.settings
 @options.force
 def prepare(log: str, out: str, changes: Changes, force: bool) -> None:
-    """Count a LOG's clicks and estimate propensities (Spark)."""
+    """Count a LOG's clicks, estimate propensities and encode features (Spark)."""
     from upl_dist._pipeline import Pipeline
 
     with Pipeline(force=force) as pipeline:
@@ -165,6 +165,27 @@ def calibrate(run: str, sample: str | None, undo: bool, changes: Changes, force:
             raise click.UsageError("Give --sample, or set calibration.sample.")
 
 
+@click.command("add-items")
+@click.argument("run")
+@click.option("--features", metavar="FILE", help="New items, with the catalogue's columns.")
+@click.option("--undo", is_flag=True, help="Remove every item that was added.")
+@options.settings
+def add_items(run: str, features: str | None, undo: bool, changes: Changes) -> None:
+    """Give new items vectors from their features, without retraining."""
+    from upl_dist._features import additions
+    from upl_dist._store.lock import locked
+
+    if undo == bool(features):
+        raise click.UsageError("Give either --features or --undo.")
+    folder, config = options.from_run(run, changes)
+    with locked(folder):
+        if features:
+            additions.add_items(folder, features, config, changes.keys())
+        else:
+            found = additions.undo(folder)
+            click.echo("The added items are gone." if found else f"{folder} has no added items.")
+
+
 @click.command("evaluate")
 @click.argument("run")
 @options.test
@@ -189,7 +210,8 @@ def evaluate_run(run: str, test: str | None, as_json: bool, changes: Changes) ->
 
 @click.command()
 @click.argument("run")
-def report(run: str) -> None:
+@options.show
+def report(run: str, show: str | None) -> None:
     """Write report.html for a RUN or a comparison."""
     from upl_dist._evaluation.evaluate import METRICS_FILE, evaluate
     from upl_dist._evaluation.report import write_run_report
@@ -206,7 +228,7 @@ def report(run: str) -> None:
     result = folder.read_json(METRICS_FILE) if folder.exists(METRICS_FILE) else {}
     if result.get("model") != StoredModel(folder).digest:
         result = evaluate(folder, config)
-    click.echo(write_run_report(folder, result))
+    click.echo(write_run_report(folder, result, show))
 
 
 @click.command("status")
@@ -222,6 +244,6 @@ def show_status(run: str, as_json: bool) -> None:
 
 
 COMMANDS = [
-    *(demo, run_all, prepare, relevance, pairs, train, calibrate),
+    *(demo, run_all, prepare, relevance, pairs, train, calibrate, add_items),
     *(evaluate_run, report, show_status),
 ]

@@ -1,0 +1,174 @@
+"""From a file to tokens, without Spark."""
+
+import gzip
+import json
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from tests.support import write
+from upl_dist import UplError
+from upl_dist._config import Config, changed
+from upl_dist._features.columns import decide, overruled, title_of
+from upl_dist._features.encoder import Encoder
+from upl_dist._features.survey import sample_of
+from upl_dist._features.tokens import HASH_BITS, tokens_of
+from upl_dist._logs import Tally
+from upl_dist._logs.catalogue import open_catalogue
+from upl_dist._logs.files import Cut
+
+N = range(60)
+RNG = np.random.default_rng(0)
+TABLE = pd.DataFrame(
+    {
+        "title": [f"The {['red', 'blue'][n % 2]} mug, number {n}" for n in N],
+        "product_id": [f"p{n + 100}" for n in N],
+        "brand": [["Acme Corp", "Zed", "Yo"][n % 3] for n in N],
+        "tags": [[f"t{n % 4}", f"s{n % 5}"][: 1 + n % 2] for n in N],
+        "price": [n * 1.5 for n in N],
+        "seller_id": [n % 7 for n in N],
+        "added": [f"2024-03-{1 + n % 28:02}" for n in N],
+        "vector": RNG.normal(size=(60, 5)).round(3).tolist(),
+        "url": [f"https://shop.example/p/{n + 100}" for n in N],
+        "barcode": [f"x{n * 7919}" for n in N],
+        "currency": "EUR",
+        "note": None,
+    }
+)
+KINDS = {"title": "text", "brand": "categories", "tags": "tags", "price": "numbers"}
+KINDS |= {"seller_id": "categories", "added": "numbers", "vector": "embeddings"}
+KINDS |= dict.fromkeys(["url", "barcode", "currency", "note"], "ignore")
+
+
+def read(file, **settings):
+    changes = {f"features.{key}": value for key, value in (settings | {"items": file}).items()}
+    own, tally = changed(Config(), changes).features, Tally()
+    opened = open_catalogue(own.items, own, [])
+    [rows] = [r for file in opened.files for r in opened.read(file, Cut(), tally) if len(r.ids)]
+    columns = decide(sample_of([rows]), overruled(opened.layout, own))
+    return rows, columns, tokens_of(columns, rows, tally), tally
+
+
+def kinds(columns):
+    return {column.name: column.kind for column in columns}
+
+
+SAVERS = {
+    "csv": lambda path: TABLE.to_csv(path, index=False),
+    "indexed.tsv": lambda path: TABLE.to_csv(path, sep="\t"),
+    "piped.csv": lambda path: TABLE.assign(
+        tags=TABLE["tags"].str.join("|"), vector=[" ".join(map(str, v)) for v in TABLE["vector"]]
+    ).to_csv(path, sep=";", index=False),
+    "jsonl": lambda path: TABLE.to_json(path, orient="records", lines=True),
+    "json.gz": lambda path: path.write_bytes(
+        gzip.compress(TABLE.to_json(orient="records", indent=1).encode())
+    ),
+    "parquet": lambda path: TABLE.to_parquet(path),
+    "orc": lambda path: TABLE.astype({"note": "string"}).to_orc(path),
+}
+
+
+@pytest.mark.parametrize("ending", SAVERS)
+def test_every_format_gives_the_same_kinds_and_tokens(tmp_path, ending):
+    SAVERS[ending](file := tmp_path / f"items.{ending}")
+    SAVERS["parquet"](tmp_path / "reference")
+    rows, columns, tokens, _ = read(file)
+    assert rows.ids.to_pylist() == list(TABLE["product_id"]) and title_of(columns) == "title"
+    assert {k: v for k, v in kinds(columns).items() if k != "column 1"} == KINDS
+    wanted = read(tmp_path / "reference")[2]
+    np.testing.assert_array_equal(tokens.key % 2**HASH_BITS, wanted.key % 2**HASH_BITS)
+    np.testing.assert_allclose(tokens.value, wanted.value, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "settings"),
+    [
+        (json.dumps({"a": [1, 2], "b": [2], "c": [3, 1]}), {}),
+        (json.dumps({"a": {"k": [1, 2]}, "b": {"k": [2]}, "c": {"k": [3, 1]}}), {}),
+        ("a 1 2\nb 2\nc 3 1\n", {"format": "adjacency"}),
+        ("a::1|2\nb::2\nc::3|1\n", {"separator": "::"}),
+        ('id,k\na,"{1,2}"\nb,{2}\nc,"{3,1}"\n', {}),
+    ],
+)
+def test_other_shapes_of_tags(tmp_path, text, settings):
+    rows, [column], tokens, _ = read(write(tmp_path, text), **settings)
+    assert rows.ids.to_pylist() == ["a", "b", "c"] and column.kind == "tags"
+    assert np.bincount(tokens.row).tolist() == [2, 1, 2] and len(set(tokens.key)) == 3
+
+
+def test_numbered_columns_of_measurements_are_one_embedding(tmp_path):
+    frame = pd.DataFrame(
+        RNG.normal(size=(60, 12)), index=pd.Index(TABLE["product_id"], name="item")
+    )
+    frame.to_csv(file := tmp_path / "items.csv")
+    rows, [column], tokens, _ = read(file)
+    assert len(rows.ids) == 60 and (column.kind, len(column.parts)) == ("embeddings", 12)
+    # Principal components keep the distances.
+    found, centred = tokens.value.reshape(60, 12), (frame - frame.mean()).to_numpy()
+    np.testing.assert_allclose(found @ found.T, centred @ centred.T, atol=1e-3)
+
+
+def test_the_user_overrules_a_kind_by_name_or_position(tmp_path):
+    SAVERS["csv"](file := tmp_path / "items.csv")
+    columns = read(file, categories="Price,1", ignore="vector", numbers="seller_id")[1]
+    changes = {"price": "categories", "title": "categories", "vector": "ignore"}
+    assert kinds(columns) == KINDS | changes | {"seller_id": "numbers"}
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [
+        ({"tags": "colour"}, "no column 'colour' for features.tags. Its columns are 'title'"),
+        ({"tags": "brand", "text": "brand"}, "in features.text, and also features.tags"),
+        ({"text": "product_id"}, "also the item column"),
+        ({"numbers": "brand"}, "'brand' has no numbers that can be read"),
+        ({"id": "sku"}, "no column 'sku' for features.id"),
+    ],
+)
+def test_a_wrong_setting_is_named(tmp_path, settings, said):
+    SAVERS["csv"](file := tmp_path / "items.csv")
+    with pytest.raises(UplError, match=said):
+        read(file, **settings)
+
+
+def test_the_readers_advice_names_the_catalogues_settings(tmp_path):
+    lines = "".join(f"i{n} {' '.join(map(str, range(1 + n % 5)))}\n" for n in N)
+    with pytest.raises(UplError, match=r"set features\.format=adjacency"):
+        read(write(tmp_path, lines))
+
+
+def test_embeddings_of_unequal_length_name_an_item_and_empty_ones_pass(tmp_path):
+    vectors = [None, [], [np.nan, 1, 2, 3, 4], *TABLE["vector"][3:]]
+
+    def saved(vectors):
+        pq.write_table(pa.table({"id": TABLE["product_id"], "v": vectors}), tmp_path / "items")
+        return tmp_path / "items"
+
+    _, _, tokens, tally = read(saved(vectors))
+    assert set(tokens.row) == set(N[3:]) and "'p102' have an embedding" in str(tally.warnings)
+    with pytest.raises(UplError, match="most have 5 numbers, and that of item 'p159' has 2"):
+        read(saved([*vectors[:-1], [0.5, 0.5]]))
+
+
+def test_a_number_counts_toward_the_two_knots_around_it(tmp_path):
+    prices = [f"${n}.00" for n in range(301)] + ["ask", "", "NULL"]
+    text = "item,price\n" + "".join(f"{chr(0x400 + n)},{p}\n" for n, p in enumerate(prices))
+    _, [column], tokens, tally = read(write(tmp_path, text))
+    assert column.knots == list(range(0, 301, 20)) and tokens.row.max() == 300
+    assert tokens.key[tokens.row == 25].tolist() == [1, 2]
+    assert tokens.value[tokens.row == 25].tolist() == [0.75, 0.25]
+    assert "have no number" in tally.warnings["column price"]
+
+
+def test_rows_have_unit_length_and_every_column_the_same_weight(tmp_path):
+    SAVERS["parquet"](file := tmp_path / "items")
+    _, columns, tokens, _ = read(file)
+    encoder = Encoder(id="", names=[], columns=columns, keys=[], idf=[])
+    encoder = encoder.weighted(*np.unique(tokens.key, return_counts=True), 60)
+    squares = encoder.matrix(tokens, 61).toarray() ** 2
+    by_column = [np.bincount(np.array(encoder.keys) >> HASH_BITS, row) for row in squares]
+    assert not by_column[60].any()
+    np.testing.assert_allclose(np.array(by_column)[:60, :7], 1 / 7, rtol=1e-4)

@@ -1,0 +1,171 @@
+import csv
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+
+from tests.features import shop
+from tests.support import make_run, retrain, shell, table, write
+from upl_dist import UplError, load
+from upl_dist._store.model import StoredModel
+from upl_dist._store.stacked import Stacked
+
+
+def is_new(item):
+    return int(item[1:]) >= shop.LOGGED
+
+
+def rows_of(done):
+    assert done.code == 0, done.err
+    return list(csv.DictReader(io.StringIO(done.out)))
+
+
+@pytest.mark.parametrize("slots", [1, 4, 9])
+def test_reserved_places_go_to_the_best_new_items_and_the_rest_to_the_best_of_all(described, slots):
+    model, denied = load(described.uri), ["i241", "i1"]
+    for user in shop.USERS[:8]:
+        everything = model.recommend(user, 300, deny=denied)["item"].to_pylist()
+        reserved = list(filter(is_new, everything))[: min(slots, 6)]
+        rest = [item for item in everything if item not in reserved][: 6 - len(reserved)]
+        lists = model.recommend(["u9", user], 6, min_new=slots, deny=denied)[6:]
+        assert lists["item"].to_pylist() == [i for i in everything if i in reserved + rest]
+        assert lists["rank"].to_pylist() == [1, 2, 3, 4, 5, 6]
+
+
+def test_the_command_and_the_spark_job_give_pythons_lists(upl, spark, described, tmp_path):
+    wanted = load(described.uri).recommend("u3", 5, min_new=2, show="shelf")
+    options = ["--k", 5, "--min-new", 2, "--show", "shelf"]
+    assert upl("recommend", described, "--spark", "--out", tmp_path / "all", *options).code == 0
+    assert pq.read_table(tmp_path / "all", filters=[("user", "=", "u3")]) == wanted
+    rows = rows_of(upl("recommend", described, "--user", "u3", *options))
+    assert [(r["item"], r["shelf"]) for r in rows] == [
+        (item, shop.TOPICS[shop.topic_of(item)]) for item in wanted["item"].to_pylist()
+    ]
+    assert all(is_new(row["item"]) for row in rows_of(upl("recommend", described, "--only-new")))
+
+
+def test_titles_stay_text_in_csv_and_in_the_report(upl, own):
+    options = ["--k", 300, "--show", "Title", "--raw-ids"]
+    rows = rows_of(upl("similar", own, "--item", "i246", *options))
+    assert {row["title"] for row in rows} == {"<script>alert(1)</script>"}
+    assert {r["similar"]: r["similar_title"] for r in rows}["i0"] == '\'=HYPERLINK("x")'
+    assert np.mean([shop.topic_of(row["similar"]) == 0 for row in rows[:20]]) > 0.9
+    retrain(own, {"train.new_item_scale": 100})
+    upl("report", own)
+    page = own.read("report.html").to_pybytes().decode()
+    assert "i246: &lt;script&gt;" in page and "<script" not in page and "some clicks" in page
+    upl("report", own, "--show", "shelf")
+    assert b"i246: garden" in own.read("report.html").to_pybytes()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [({"show": "title"}, "no catalogue to show"), ({"only_new": True}, "without features.items")],
+)
+def test_a_model_without_a_catalogue_says_so(trained, arguments, said):
+    with pytest.raises(UplError, match=said):
+        load(trained.uri).recommend("u1", **arguments)
+
+
+def test_a_wrong_column_or_number_is_named(described):
+    with pytest.raises(UplError, match=r"no column 'name' to show. It has \['title', 'shelf'"):
+        load(described.uri).recommend("u1", show="name")
+    with pytest.raises(UplError, match="min_new must be"):
+        load(described.uri).recommend("u1", min_new=-1)
+
+
+def test_stacked_matrices_read_as_one():
+    whole = np.arange(20.0).reshape(10, 2)
+    stacked = Stacked(whole[:7], whole[7:])
+    for rows in (slice(2, 5), slice(5, 99), slice(8, 10), np.array([9, 0, 7]), np.zeros(0, int)):
+        np.testing.assert_array_equal(stacked[rows], whole[rows])
+
+
+def calibrate(upl, run, folder):
+    rng = np.random.default_rng(0)
+    user, item = rng.integers(300, size=6000), rng.integers(shop.LOGGED, size=6000)
+    click = rng.random(6000) < 0.1 + 0.3 * (user % 6 == item % 6) + 0.5 * (item % 6 == 0)
+    rows = "".join(f"u{u},i{i},{int(c)}\n" for u, i, c in zip(user, item, click, strict=True))
+    done = upl("calibrate", run, "--sample", write(folder, f"user,item,click\n{rows}", "shown.csv"))
+    assert "The model is calibrated" in done.out
+
+
+def test_an_added_item_scores_as_the_catalogues_twin_does(upl, spark, own, tmp_path):
+    retrain(own, {"train.popularity": 0.7, "train.refit": True, "method": "upl"})
+    twins = shop.catalogue(range(250, 260)).assign(item=lambda rows: "a" + rows["item"].str[1:])
+    twins.to_json(file := tmp_path / "twins.jsonl", orient="records", lines=True)
+    assert upl("add-items", own, "--features", file).code == 0
+    for _ in ("as trained", "calibrated"):
+        model = load(own.uri)
+        added, listed = (model.score("u1", [f"{k}{n}" for n in range(250, 260)]) for k in "ai")
+        np.testing.assert_allclose(added, listed, atol=1e-4)
+        calibrate(upl, own, tmp_path)
+    assert shop.on_topic(model.recommend("x4", 3, history={"x4": ["a250", "a256"]})) > 0
+    assert upl("export", own, "--out", tmp_path / "out", "--faiss", "--saved-model").code == 0
+    users, items = (
+        table(tmp_path / "out", name).to_pandas().set_index("id")["vector"]
+        for name in ("user_vectors", "item_vectors")
+    )
+    assert len(items) == len(table(tmp_path / "out", "faiss/ids.parquet")) == 310
+    np.testing.assert_allclose(
+        np.stack(items) @ users["u1"], model.score("u1", items.index), atol=1e-4
+    )
+    assert upl("evaluate", own).code == upl("report", own).code == upl("shift", own, own).code == 0
+
+
+def test_adding_needs_no_engine_and_leaves_an_open_model_alone(upl, own, files, tmp_path):
+    server = load(own.uri)
+    before = server.recommend(shop.USERS, only_new=True)
+    program = "import sys; from upl_dist.cli import main\ntry: main()\nfinally: print(*sys.modules)"
+    done = shell("python", "-c", program, "add-items", own, "--features", files / "today.csv")
+    assert done.code == 0 and not {"pyspark", "tensorflow"} & set(done.out.split()), done.err
+    assert server.recommend(shop.USERS, only_new=True) == before
+    today, sent = [f"i{n}" for n in range(300, 330)], pickle.dumps(load(own.uri))
+    lists = load(own.uri).recommend(shop.USERS, 3, allow=today, show="title")
+    assert shop.on_topic(lists) > 0.85 and lists["title"][0].as_py().startswith("A fine thing")
+
+    later = write(tmp_path, "item,shelf\ni1,toys\ni300,toys\nodd,unheard of\n")
+    done = upl("add-items", own, "--features", later)
+    for said in ("has 1 of these", "lacks the columns", "'odd', have no feature", "which makes 31"):
+        assert said in done.err
+    nearest = load(own.uri).similar_items("i300", 5)["similar"].to_pylist()
+    assert set(map(shop.topic_of, nearest)) == {shop.TOPICS.index("toys")}
+    assert upl("add-items", own, "--undo").code == 0 and "300 items" in repr(load(own.uri))
+    assert pickle.loads(sent).recommend(shop.USERS, 3, allow=today, show="title") == lists
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [("item,colour\nx,red\n", "none of the model's columns"), ("item,shelf\n", "has no rows")],
+)
+def test_a_bad_file_of_additions_changes_nothing(upl, own, files, tmp_path, text, said):
+    upl("add-items", own, "--features", files / "today.csv")
+    done = upl("add-items", own, "--features", write(tmp_path, text))
+    assert done.code == 2 and said in done.err and "330 items" in repr(load(own.uri))
+
+
+def test_adding_to_a_model_without_a_catalogue_is_refused(upl, run, files):
+    assert "without a catalogue" in upl("add-items", run, "--features", files / "today.csv").err
+
+
+@pytest.mark.parametrize("with_catalogue", [True, False])
+def test_a_warm_start_carries_added_items_over(upl, spark, own, files, tmp_path, with_catalogue):
+    upl("add-items", own, "--features", files / "today.csv")
+    log = pd.concat([shop.clicks(), pd.DataFrame({"user": ["u0"], "item": ["i301"]})])
+    settings = shop.SETTINGS | {"train.learning_rate": 1e-9, "split.validation": 0}
+    settings |= {"features.items": files / "items.csv"} if with_catalogue else {}
+    run = make_run(log, tmp_path / "next", settings | {"train.warm_start": own.uri})
+    for _ in ("from another run", "from itself"):
+        model = load(run.uri)
+        assert StoredModel(run).additions.summary.items == 29
+        assert (
+            shop.on_topic(model.recommend(shop.USERS, 3, allow=[f"i{n}" for n in range(300, 330)]))
+            > 0.85
+        )
+        assert set(map(shop.topic_of, model.similar_items("i301", 5)["similar"].to_pylist())) == {1}
+        retrain(run, {"train.warm_start": run.uri})
+    done = upl("train", run, "--set", "train.warm_start=")
+    assert "29 items that were added" in done.err and not StoredModel(run).additions

@@ -1,0 +1,134 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+from tests.fashions import DAY, DEFAULTS, START
+from tests.features import shop
+from tests.support import make_run, retrain, vectors
+from tests.training.cluster.teams import copy, fit_all
+from upl_dist import load
+from upl_dist._config import resolved
+from upl_dist._evaluation.evaluate import evaluate
+from upl_dist._method.ridge import Regression
+from upl_dist._store.model import StoredModel
+from upl_dist._training import trial
+from upl_dist._training.trainer import Trainer
+
+LOGISTIC = {"train.loss": "logistic", "pairs.negatives": 10}
+
+
+def test_the_regression_finds_what_a_direct_solution_does():
+    rng = np.random.default_rng(0)
+    features = sparse.random(400, 30, 0.2, "csr", np.float32, rng)
+    clicks, signal = rng.integers(1, 50, 400), features @ rng.normal(size=(30, 4))
+    regression = Regression(features, clicks, lambda own: own, 30)
+    found = regression.fit((signal + 3).astype("f"))
+    weights, dense = np.minimum(clicks, 20)[:, None], features.toarray()
+    gram = dense.T @ (weights * dense) + weights.mean() / 4 * np.eye(30)
+    wanted = np.linalg.solve(gram, dense.T @ (weights * (signal + 3 - found.mean)))
+    np.testing.assert_allclose(found.weights, wanted, atol=1e-3)
+    assert found.explained > 0.9
+    assert regression.fit(rng.normal(size=(400, 4)).astype("f")).explained < 0.01
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"method": "upl"},
+        {"train.step": "ops"},
+        {"train.items": "sharded"},
+        DEFAULTS | {"train.popularity": 0.5},
+        LOGISTIC | {"method": "upl", "train.refit": True},
+        LOGISTIC | {"method": "relmf", "train.epochs": 30, "train.patience": 0},
+        LOGISTIC | {"method": "ubpr", "train.step": "ops"},
+        LOGISTIC | {"train.optimizer": "adam", "train.learning_rate": 0.02},
+    ],
+    ids=str,
+)
+def test_items_that_nobody_clicked_go_to_the_users_of_their_topic(own, changes):
+    retrain(own, changes)
+    model = load(own.uri)
+    assert shop.on_topic(model.recommend(shop.USERS, 5, only_new=True)) > 0.85
+    assert len(model.recommend("u1", 1000, keep_seen=True)) == shop.LISTED
+    lists = model.recommend("x2", 10, history={"x2": ["i242", "i248", "i254"]})
+    assert shop.on_topic(lists) > 0.5 and "i242" not in lists["item"].to_pylist()
+
+
+def test_features_mend_rare_items_and_noise_is_left_out(own, files):
+    def quality(changes):
+        retrain(own, changes)
+        return shop.on_topic(load(own.uri).recommend(shop.USERS, 20, deny=NEW))
+
+    assert quality({"train.feature_pull": 8}) > quality({"train.feature_pull": 0}) + 0.03
+    noise = shop.catalogue(range(240))[["item"]].assign(k=[f"k{n // 6}" for n in range(240)])
+    settings = shop.SETTINGS | {"features.items": noise}
+    make_run(files / "clicks.csv", own.uri, settings)
+    with_noise = vectors(own)
+    retrain(own, {"features.items": None})
+    np.testing.assert_array_equal(with_noise, vectors(own))
+
+
+NEW = [f"i{n}" for n in range(shop.LOGGED, shop.LISTED)]
+
+
+def test_two_workers_learn_from_features_in_either_layout(own, monkeypatch):
+    monkeypatch.setattr(resolved, "_FEW_CLICKS", 0)
+    runs = [copy(own, layout) for layout in ("replicated", "sharded")]
+    jobs = [(run, "train", DEFAULTS | {"train.items": run.rpartition("/")[2]}) for run in runs]
+    fit_all(2, jobs, first="from upl_dist._config import resolved; resolved._FEW_CLICKS = 0\n")
+    explained = retrain(own, DEFAULTS).summary.catalogue.explained
+    for run in runs:
+        model = load(run)
+        assert shop.on_topic(model.recommend(shop.USERS, 5, only_new=True, show="title")) > 0.85
+        assert model._stored.summary.workers == 2
+        assert model._stored.summary.catalogue.explained == pytest.approx(explained, abs=0.1)
+
+
+def test_a_resumed_stage_ends_with_the_same_model(own, described, monkeypatch):
+    epoch = Trainer.train_epoch
+
+    def failing(trainer):
+        assert len(trainer.state.history) < 3
+        epoch(trainer)
+
+    with monkeypatch.context() as patch, pytest.raises(AssertionError):
+        patch.setattr(Trainer, "train_epoch", failing)
+        retrain(own)
+    assert own.exists("checkpoints/train/latest.json")
+    retrain(own)
+    np.testing.assert_array_equal(vectors(own), vectors(described))
+
+
+def test_a_trial_chooses_the_pull_and_a_warm_start_keeps_it(own, monkeypatch):
+    monkeypatch.setattr(trial, "_FEWEST_CLICKS", 1)
+    monkeypatch.setattr(trial, "_PULLS", (0.0, 5.0))
+    assert retrain(own).summary.catalogue.pull == 5
+    monkeypatch.setattr(trial, "_Trial", None)
+    assert retrain(own, {"train.warm_start": own.uri}).summary.catalogue.pull == 5
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_new_items_get_more_of_the_lists_where_they_get_the_next_clicks(
+    spark, tmp_path, monkeypatch, large
+):
+    monkeypatch.setattr(resolved, "_FEW_CLICKS", 0 if large else 10**6)
+    past, shares = shop.clicks().assign(timestamp=START), []
+    past["timestamp"] += np.arange(len(past)) % 50 * DAY
+    for first in (0, 240):  # The last day's clicks fall on old items, or on new ones.
+        users = np.arange(280)
+        items = first + users % 6 + users // 6 % 10 * 6
+        last = {"user": [f"u{n}" for n in users], "item": [f"i{n}" for n in items]}
+        log = pd.concat([past, pd.DataFrame(last).assign(timestamp=START + 60 * DAY)])
+        settings = shop.SETTINGS | {
+            "features.items": shop.catalogue(range(330)),
+            "train.refit": True,
+            "split.by": "time",
+        }
+        run = make_run(log, tmp_path / str(first), settings)
+        shares.append(evaluate(run, run.config())["new_items"])
+    old, new = shares
+    assert old["clicks"] == 0 and old["lists"] < 0.05
+    assert new["clicks"] > 0.9 and new["lists"] > 0.5 and new["items"] == 90
+    assert StoredModel(run).summary.catalogue.new == 30
