@@ -9,9 +9,9 @@ from benchmarks.bench import Bench, hardware
 
 _GROUPS = {
     "speed": "trainer pairs whole_job serving filters saved_model commands",
-    "scale": "scaling link workers growth large sharded_memory huge_table soak",
+    "scale": "scaling link workers growth large sharded_memory huge_table soak extra_costs",
     "quality": "shapes worlds relevance estimators new_users calibration lifts impressions "
-    "tomorrow terms leaderboard",
+    "tomorrow terms leaderboard withheld catalogues",
     "gpu": "compiled_step step_costs large_steps",
 }
 _MODULES = {

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from upl_dist._method import Array
-from upl_dist._serving.lookup import find_users, positions
+from upl_dist._serving.lookup import find_users, item_places
 from upl_dist._serving.top_k import Cells, Search
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
@@ -26,14 +26,14 @@ def vectors_of(run: Run, judged: bool = False) -> Vectors:
     """The `judged` ones have not learnt from the run's held-out clicks."""
     model = StoredModel(run).judged() if judged else StoredModel(run)
     users = [to_numpy(model.users(bucket)["vector"]) for bucket in range(len(model.buckets))]
-    return model.user_vectors(np.concatenate(users)), model.item_vectors
+    return model.user_vectors(np.concatenate(users)), np.asarray(model.item_vectors)
 
 
 class Judge:
     def __init__(self, run: Run) -> None:
         model = StoredModel(run).judged()
         ids = [u for b in range(len(model.buckets)) for u in model.users(b)["id"].to_pylist()]
-        self._users, self._items = find_users(model, ids), model.items
+        self._users, self._items, self._model = find_users(model, ids), model.items, model
         # A user with no training click says nothing about a model, only about its fallback.
         trained, held_out = np.unique(self._users.clicks.row), self._users.held_out
         self._rows = {ids[row]: row for row in trained.tolist()}
@@ -54,6 +54,18 @@ class Judge:
         top = _top(vectors, self._users.seen)
         return [_recall(self._cells(test), top) for test in tests]
 
+    def among(self, vectors: Vectors, test: Mapping[str, Iterable[str]], allowed: Array) -> float:
+        """The same with only some items in the lists."""
+        return _recall(self._cells(test), _top(vectors, self._users.seen, allowed))
+
+    def shares(
+        self, vectors: Vectors, test: Mapping[str, Iterable[str]], some: Array
+    ) -> list[float]:
+        """What some items get of the lists of the test's users, and of its clicks."""
+        wanted, top = self._cells(test), _top(vectors, self._users.seen)
+        listed = some[top.item[np.isin(top.row, wanted.row)]]
+        return [listed.mean(), np.append(some, False)[wanted.item].mean()]
+
     def tail(self, vectors: Vectors, test: Mapping[str, Iterable[str]]) -> tuple[float, int]:
         """The share of test clicks in the top 20, each divided by its item's training clicks.
 
@@ -68,11 +80,11 @@ class Judge:
     def _cells(self, test: Mapping[str, Iterable[str]]) -> Cells:
         pairs = [(self._rows[u], i) for u, own in test.items() if u in self._rows for i in own]
         rows, items = zip(*pairs, strict=True)
-        return Cells(np.array(rows), positions(self._items["id"], items))
+        return Cells(np.array(rows), item_places(self._model, items))
 
 
-def _top(vectors: Vectors, seen: Cells) -> Cells:
-    lists = Search(vectors[1]).top(vectors[0], 20, seen, threads=2)
+def _top(vectors: Vectors, seen: Cells, allowed: Array | None = None) -> Cells:
+    lists = Search(vectors[1]).top(vectors[0], 20, seen, threads=2, allowed=allowed)
     return Cells(lists.row, lists.item)
 
 

@@ -9,6 +9,7 @@ from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, Vectors, vectors_of
 from benchmarks.peers import popularity, tuned_als
 from upl_dist._config import Config, changed
+from upl_dist._store.prepared import Prepared
 
 LOGS = {
     "MovieTweetings": "logs/movietweetings.dat",
@@ -42,6 +43,7 @@ def past_and_future(bench: Bench, name: str) -> tuple[Path, dict[str, list[str]]
     config = changed(Config(), {"split.by": "time", **_COLUMNS.get(name, {})})
     run = bench.pipeline.prepare(bench.data(LOGS[name]), bench.work / f"timed-{name}", config)
     clicks = pq.read_table(run.child("clicks")).rename_columns(["user", "item", "test", "time"])
+    clicks = clicks.set_column(1, "item", Prepared(run).item_ids().take(clicks["item"]))
     log, test = bench.work / f"past-{name}.parquet", defaultdict(list)
     if not log.exists():
         pq.write_table(clicks.filter(~clicks["test"].to_numpy()).drop_columns("test"), log)

@@ -11,7 +11,7 @@ from benchmarks.quality.new_users import write_clicks
 from upl_dist._experiments.protocols import Protocol, read_ratings
 from upl_dist._method import Array
 from upl_dist._method.metrics import paper_metrics, shown_ndcg
-from upl_dist._serving.lookup import positions
+from upl_dist._serving.lookup import item_places
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
@@ -52,7 +52,7 @@ class Unbiased(NamedTuple):
         ids = [u for b in range(len(model.buckets)) for u in model.users(b)["id"].to_pylist()]
         row = np.full(max(self.user.max(), *map(int, ids)) + 1, len(ids))
         row[list(map(int, ids))] = np.arange(len(ids))
-        place = positions(model.items["id"], list(map(str, range(self.item.max() + 1))))[self.item]
+        place = item_places(model, list(map(str, range(self.item.max() + 1))))[self.item]
         left = np.vstack([users, users.mean(axis=0)])[row[self.user]]
         return np.where(place >= 0, np.einsum("nd,nd->n", left, items[place]), -np.inf)
 

@@ -25,7 +25,7 @@ def measure(bench: Bench) -> None:
     trained = np.mean(to_numpy(stored.items["accumulator"])[last] > np.float32(INITIAL_ACCUMULATOR))
     vectors, item = stored.item_vectors, stored.items["id"][-1].as_py()
     user = stored.users(0)
-    wanted = float(to_numpy(user["vector"])[0].astype(float) @ vectors[-1])
+    wanted = float(to_numpy(user["vector"])[0].astype(float) @ np.asarray(vectors)[-1])
     agrees = np.isclose(model.score(user["id"][0].as_py(), item), wanted)
     took = seconds(lambda: model.recommend(user["id"][0].as_py(), 10))
     rows: list[list[object]] = [
