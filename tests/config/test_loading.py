@@ -59,3 +59,27 @@ def test_a_mistake_is_named(tmp_path, text, message):
 @pytest.mark.parametrize("file", sorted((ROOT / "configs").iterdir()), ids=lambda file: file.name)
 def test_the_shipped_configs_load(file):
     assert load(str(file)) != Config()
+
+
+def test_a_settings_word_is_taken_in_any_case_and_a_users_name_is_not(tmp_path):
+    text = "method: BPR\nsplit:\n  by: Time\ntrain:\n  loss: SoftMax\n  trend: AUTO\n"
+    words = ["input.time_format=Epoch", "input.list_separator=NONE", "input.format=CSV"]
+    config = load(write(tmp_path, text), *words, "input.user=Auto", "input.separator=TAB")
+    plain = load(write(tmp_path, text.lower()), *map(str.lower, words), "input.separator=tab")
+    assert config == changed(plain, {"input.user": "Auto"}) and config.input.user == "Auto"
+    assert Config(method="Bpr", train={"step": "OPS"}) == Config(
+        method="bpr", train={"step": "ops"}
+    )
+    assert load(None, "input.time_format=%Y-%m-%d %H").input.time_format == "%Y-%m-%d %H"
+
+
+@pytest.mark.parametrize("typed", [r"\001", r"\1", r"\x01", r"\u0001", "Ctrl-A", "\x01"])
+def test_a_separator_can_be_typed_as_an_escape(typed):
+    config = load(None, f"input.separator={typed}", r"input.list_separator=\002")
+    assert (config.input.separator, config.input.list_separator) == ("\x01", "\x02")
+
+
+def test_a_backslash_is_a_separator_and_a_line_break_is_not():
+    assert load(None, "input.separator=\\").input.separator == "\\"
+    with pytest.raises(UplError, match="line break"):
+        load(None, r"input.separator=\012")

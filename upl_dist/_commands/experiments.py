@@ -40,14 +40,14 @@ def tune(log: str, out: str, trials: int, workers: int, changes: Changes) -> Non
 
 
 @click.command()
-@click.argument("dataset", type=click.Choice(["coat", "yahoo"]))
+@click.argument("dataset", type=click.Choice(["coat", "yahoo"], case_sensitive=False))
 @click.option("--data", metavar="DIR", required=True, help="The folder of the data set.")
 @_out
 @click.option("--runs", type=click.IntRange(1), default=50, help="Runs of each method.")
 @click.option("--methods", metavar="A,B", default="wmf,relmf,mfdu,bpr,ubpr,ubpr_nclip,upl")
 @click.option(
     "--protocol",
-    type=click.Choice(["tables", "text", "defaults"]),
+    type=click.Choice(["tables", "text", "defaults"], case_sensitive=False),
     default="tables",
     help="What produced the published tables, what the paper says, or our default settings.",
 )

@@ -58,5 +58,5 @@ def from_run(location: str, changes: Changes) -> tuple["Run", "Config"]:
 
 
 def method_names(text: str) -> list[str]:
-    names = dict.fromkeys(name.strip() for name in text.split(","))
-    return [from_defaults({"method": name}).method for name in names]
+    names = (from_defaults({"method": name.strip()}).method for name in text.split(","))
+    return list(dict.fromkeys(names))

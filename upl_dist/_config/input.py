@@ -1,13 +1,16 @@
 """The `input` settings: how to read a log, and which of its rows are clicks."""
 
 import codecs
+import re
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from upl_dist._config.section import Section
+from upl_dist._config.section import Section, as_word
 
-_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+_SEPARATORS = {"tab": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
+_SEPARATORS |= {"ctrl-a": "\x01", "control-a": "\x01", "none": "none"}
+_ESCAPE = re.compile(r"\\(t|[0-3]?[0-7]{1,2}|x[\da-fA-F]{2}|u00[\da-fA-F]{2})")
 
 
 def _position_or_name(value: Any) -> Any:
@@ -18,7 +21,12 @@ def _position_or_name(value: Any) -> Any:
 
 
 def _spelled_out(separator: str | None) -> str | None:
-    return separator and _SEPARATORS.get(separator, separator)
+    if separator is None or separator.lower() in _SEPARATORS:
+        return separator and _SEPARATORS[separator.lower()]
+    text = _ESCAPE.sub(lambda escape: codecs.decode(escape[0], "unicode_escape"), separator)
+    if re.search("[\r\n\0]", text):
+        raise ValueError("a line break or a NUL cannot part fields")
+    return text
 
 
 def _known_encoding(name: str | None) -> str | None:
@@ -63,7 +71,7 @@ class InputSettings(Section):
     min_item_clicks: int = Field(default=1, ge=1)
     """Drop items that fewer distinct users clicked."""
     separator: Separator = None
-    """The text between fields, or `tab` or `space`. Detected when unset."""
+    r"""The text between fields, `tab`, `space` or an escape such as `\001`. Detected when unset."""
     list_separator: Separator = None
     """What parts a list of items within a cell, or `none`. Detected for lists in brackets."""
     header: bool | None = None
@@ -83,6 +91,11 @@ class InputSettings(Section):
         if isinstance(value, list | tuple):
             return [str(entry) for entry in value]
         return None if value is None else str(value)
+
+    @field_validator("time_format")
+    @classmethod
+    def _named_in_any_case(cls, spelling: str | None) -> Any:
+        return as_word(spelling, "epoch", "days")
 
     @model_validator(mode="after")
     def _columns_have_rules(self) -> "InputSettings":

@@ -89,7 +89,7 @@ def _from_text(value: Any, field: FieldInfo) -> Any:
     kinds = (field.annotation, *typing.get_args(field.annotation))
     if value[:1] in ("“", "‘"):  # noqa: RUF001
         raise UplError(f"The value {value} has curly quotes. Use straight ones.")
-    if value in ("", "null", "Null", "NULL", "~") and type(None) in kinds:
+    if value.lower() in ("", "null", "~") and type(None) in kinds:
         return None
     if float in kinds and re.fullmatch(r"0,\d+|\d+,\d\d?", value):
         return value.replace(",", ".")

@@ -184,9 +184,9 @@ class Config(Section):
     @field_validator("method")
     @classmethod
     def _known_method(cls, name: str) -> str:
-        if name not in METHODS:
+        if name.lower() not in METHODS:
             raise ValueError(f"choose one of {', '.join(METHODS)}")
-        return name
+        return name.lower()
 
     @model_validator(mode="after")
     def _can_calibrate_if_asked(self) -> "Config":
