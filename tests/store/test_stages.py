@@ -28,6 +28,8 @@ OTHER_VALUES = {
     "input.until": "2030",
     "input.time": "time",
     "input.time_format": "%Y-%m-%d",
+    "input.drop_users": "u1",
+    "input.drop_items": "i1",
     "input.min_user_clicks": 4,
     "input.min_item_clicks": 2,
     "input.separator": ",",

@@ -66,6 +66,10 @@ class InputSettings(Section):
     """The column for the time window, the split and the trend. Found by name or by its content."""
     time_format: str | None = None
     """A `strptime` format such as `%d/%m/%Y`, `epoch`, or a spreadsheet's `days`."""
+    drop_users: list[str] | None = None
+    """Leave out the rows of these user ids, such as a guest's or a robot's."""
+    drop_items: list[str] | None = None
+    """Leave out the rows of these item ids."""
     min_user_clicks: int = Field(default=1, ge=1)
     """Drop users with fewer distinct clicked items."""
     min_item_clicks: int = Field(default=1, ge=1)
@@ -85,7 +89,7 @@ class InputSettings(Section):
     max_bad_rows: float = Field(default=0.01, ge=0, le=1)
     """Stop if more than this share of the rows cannot be parsed."""
 
-    @field_validator("events", "since", "until", mode="before")
+    @field_validator("events", "since", "until", "drop_users", "drop_items", mode="before")
     @classmethod
     def _as_text(cls, value: Any) -> Any:
         if isinstance(value, list | tuple):

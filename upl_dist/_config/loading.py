@@ -1,6 +1,8 @@
 """Layers a YAML file and `key=value` overrides over stored or default settings."""
 
+import contextlib
 import difflib
+import json
 import re
 import typing
 from collections.abc import Iterator, Mapping, Sequence
@@ -94,5 +96,8 @@ def _from_text(value: Any, field: FieldInfo) -> Any:
     if float in kinds and re.fullmatch(r"0,\d+|\d+,\d\d?", value):
         return value.replace(",", ".")
     if any(typing.get_origin(kind) is list for kind in kinds):
+        with contextlib.suppress(ValueError):  # JSON can spell a comma or a bracket within one.
+            if re.fullmatch(r'\["[^\0]*"\]', value):
+                return json.loads(value)
         return [part.strip() for part in value.strip("[]").split(",")]
     return value

@@ -14,6 +14,8 @@ ADDED: dict[str, Any] = {
     "train.items": "replicated",
     "calibration.sample": None,
     "input.list_separator": None,
+    "input.drop_users": None,
+    "input.drop_items": None,
     "train.popularity": 0.0,
     "train.trend": 0.0,
     "train.half_life": None,

@@ -1,6 +1,6 @@
 """Says which rows are clicks, and why each of the others is not."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +33,10 @@ class Rule:
     """Whether no one asked for times. A row then stays without one, and no fault is raised."""
     untimed: str | None = None
     """Why a column of times that no one asked for is not used."""
+    shown: Sequence[str] = ()
+    """The event types that are no clicks, where the settings list none that are."""
+    stand_in: str | None = None
+    """The setting for another column that could be the user."""
 
     def apply(self, columns: Mapping[str, pa.Array], source: object, tally: Tally) -> pa.Table:
         """user, item, time and click of each usable row. Non-clicks count as dropped."""
@@ -56,6 +60,9 @@ class Rule:
 
         drop("no_user", to_numpy(user.is_null()))
         drop("no_item", to_numpy(item.is_null()))
+        for role, ids in (("user", user), ("item", item)):
+            if unwanted := getattr(settings, f"drop_{role}s"):
+                drop(f"dropped_{role}", to_numpy(pc.is_in(ids, pa.array(unwanted))))
         time: Array = np.full(len(user), np.nan)
         if "time" in columns and self.time_is_optional:
             time = to_numpy(columns["time"].fill_null(np.nan))
@@ -72,7 +79,8 @@ class Rule:
         if "value" in columns:
             drop("below_min_value", value < settings.min_value)
         if "event" in columns:
-            drop("other_event", ~is_listed(columns["event"], settings.events or [], source))
+            listed = is_listed(columns["event"], settings.events or self.shown, source)
+            drop("other_event", ~listed if settings.events else listed)
         whole = np.nan_to_num(time).clip(-(2**62), 2**62).astype(np.int64)
         stamps = pa.array(whole, mask=np.isnan(time))
         return pa.table({"user": user, "item": item, "time": stamps, "click": left}).filter(usable)
@@ -85,6 +93,6 @@ class Rule:
         return pa.array(times if self.settings.time else only_dates(times), pa.float64())
 
 
-def is_listed(column: pa.Array, events: list[str], source: object) -> Array:
+def is_listed(column: pa.Array, events: Sequence[str], source: object) -> Array:
     wanted = pc.utf8_lower(pa.array(events))
     return to_numpy(pc.is_in(pc.utf8_lower(as_text(column, source)), wanted))

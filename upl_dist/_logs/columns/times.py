@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._logs.columns.values import as_numbers, as_text
+from upl_dist._logs.columns.values import as_numbers, as_text, is_absent
 from upl_dist._logs.tally import quote
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
@@ -26,7 +26,8 @@ def detect_format(sample: pa.Array, source: object) -> str:
         return ISO
     if pa.types.is_floating(sample.type):
         return EPOCH
-    texts = pc.unique(as_text(sample, source)).drop_null()
+    texts = pc.unique(as_text(sample, source))
+    texts = texts.filter(~is_absent(texts))
     examples = texts.to_pylist()
     for pattern, spelling in ((_COMPACT, "%Y%m%d"), (_COMPACT + r"\d{6}", "%Y%m%d%H%M%S")):
         if examples and all(re.fullmatch(pattern, example) for example in examples):
@@ -103,7 +104,7 @@ def as_times(column: pa.Array, spelling: str, source: object) -> tuple[Array, Ar
     except (ValueError, re.error) as error:
         raise UplError(f"input.time_format cannot be {spelling!r}: {error}.") from None
     times = as_times(pa.array(moments), ISO, source)[0][to_numpy(coded.indices)]
-    return times, np.isnan(times) & to_numpy(text.is_valid())
+    return times, np.isnan(times) & ~is_absent(text)
 
 
 def only_dates(times: Array) -> Array:

@@ -1,5 +1,8 @@
 """Converts a column as it was stored into ids or numbers."""
 
+import contextlib
+import re
+import uuid
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +15,13 @@ from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
 
 MAX_ID_BYTES = 1024
+NULL_MARK = "\\N"
+"""What Hive, MySQL and PostgreSQL write for a null."""
+_PADDED_TEXT = r"[^\0-\x1f]+\0*"
+_ABSENT = ["na", "n/a", "nan", "nat", "null", "none", NULL_MARK.lower()]
+_NULL_LIKE = [*_ABSENT, "nil", "undefined", "unknown", "(not set)", "(null)", "(none)", "<na>"]
+_NULL_LIKE += ["<null>", "#n/a", "-", "?", "-1", "guest", "anonymous", "[deleted]"]
+_NULL_LIKE += [str(uuid.UUID(int=0))]
 
 
 def as_strings(values: Sequence[str | None]) -> pa.Array:
@@ -25,6 +35,13 @@ def as_text(column: pa.Array, source: object) -> pa.Array:
     """Trimmed text, and null where there is none. A whole number is its digits, of any type."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    if isinstance(column, pa.ExtensionArray) and column.type.extension_name == "arrow.uuid":
+        column = _with_uuids_spelled(column.storage, surely=True)
+    elif pa.types.is_fixed_size_binary(column.type) or column.type in (
+        pa.binary(),
+        pa.large_binary(),
+    ):
+        column = _with_uuids_spelled(column)
     if pa.types.is_floating(column.type):
         column = _whole_numbers(column, source)
     try:
@@ -37,8 +54,33 @@ def as_text(column: pa.Array, source: object) -> pa.Array:
     return pc.if_else(pc.equal(text, ""), None, text)
 
 
+def _with_uuids_spelled(column: pa.Array, surely: bool = False) -> pa.Array:
+    """Spark, MySQL and older Arrow give a UUID as 16 bare bytes. No batch may decide otherwise."""
+
+    def spelled(value: bytes) -> bytes:
+        with contextlib.suppress(UnicodeError):
+            if len(value) != 16 or (not surely and re.fullmatch(_PADDED_TEXT, value.decode())):
+                return value
+        return str(uuid.UUID(bytes=value)).encode()
+
+    if not pc.any(pc.equal(pc.binary_length(column), 16)).as_py():
+        return column
+    coded = column.dictionary_encode()
+    return pa.array(map(spelled, coded.dictionary.to_pylist()), pa.binary()).take(coded.indices)
+
+
+def is_null_like(text: pa.Array) -> pa.Array:
+    return pc.is_in(pc.utf8_lower(text), pa.array(_NULL_LIKE))
+
+
+def is_absent(text: pa.Array) -> Array:
+    """Of cells that are no ids: which hold nothing, or a word for that."""
+    return to_numpy(pc.is_in(pc.utf8_lower(text), pa.array([None, *_ABSENT])))
+
+
 def as_ids(column: pa.Array, source: object) -> pa.Array:
     ids = as_text(column, source)
+    ids = pc.if_else(pc.equal(ids, NULL_MARK), None, ids)
     too_long = ids.filter(pc.greater(pc.binary_length(ids), MAX_ID_BYTES))
     if len(too_long):
         raise UplError(
@@ -82,13 +124,12 @@ def as_numbers(column: pa.Array, decimal: str | None, source: object) -> tuple[A
         text = pc.if_else(grouped, pc.replace_substring_regex(text, thousands, ""), text)
     for pattern, meaning in (
         (",", "."),
-        ("^true$", "1"),
-        ("^false$", "0"),
+        ("^(true|t|yes|y)$", "1"),
+        ("^(false|f|no|n)$", "0"),
         (r"^\+", ""),
         ("^−", "-"),
     ):
         text = pc.replace_substring_regex(text, pattern, meaning)
     valid = pc.match_substring_regex(text, r"^-?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$")
     numbers = to_numpy(pc.if_else(valid, text, None).cast(pa.float64()).fill_null(np.nan))
-    absent = pc.is_in(text, pa.array([None, "na", "n/a", "nan", "null", "none", "\\n"]))
-    return numbers, np.isnan(numbers) & ~to_numpy(absent)
+    return numbers, np.isnan(numbers) & ~is_absent(text)

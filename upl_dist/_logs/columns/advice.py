@@ -1,0 +1,24 @@
+"""Spells the settings that a message advises, so that they work as typed in a shell."""
+
+import json
+import re
+import shlex
+from collections.abc import Sequence
+
+
+def setting(key: str, value: str | Sequence[str]) -> str:
+    if not isinstance(value, str):
+        plain = all(re.fullmatch(r"[^,\[\]\"]+", entry) and entry.isprintable() for entry in value)
+        text = ",".join(value)
+        # On its own, null would unset the key.
+        bare = text.lower() not in ("null", "~") and text[:1] not in "“‘"  # noqa: RUF001
+        value = text if plain and bare else f"[{text}]" if plain else json.dumps(list(value))
+    return f"input.{key}={shlex.quote(value)}"
+
+
+def column(key: str, names: Sequence[str], place: int) -> str:
+    """By its name, unless only its position is sure to find it."""
+    name = names[place]
+    typable = re.fullmatch(r"\w.{0,80}", name) and name.isprintable() and name.lower() != "null"
+    sure = typable and names.count(name) == 1 and not name.strip().isdecimal()
+    return setting(key, name if sure else str(place + 1))
