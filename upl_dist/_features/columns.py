@@ -14,6 +14,7 @@ from upl_dist._features.tokens import Column, embeddings_of, numbers_of, spaced
 from upl_dist._logs.catalogue import Layout, Rows, column_named
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.cells import BRACKETED, MARK, elements_of
+from upl_dist._logs.columns.lists import HIVE_ELEMENTS
 from upl_dist._logs.tally import Tally, quote
 
 _KNOTS, _FEW_VALUES = 16, 64
@@ -95,6 +96,8 @@ def _separator(cells: pa.Array) -> str | None:
     """What parts the elements, if the cells are lists."""
     if _share(cells, MARK) > 0.1:
         return MARK
+    if _share(cells, HIVE_ELEMENTS):
+        return HIVE_ELEMENTS
     if _share(cells, BRACKETED) > 0.9:
         return _any_separator(cells, "embeddings")
     for mark in "|;, ":

@@ -1,7 +1,11 @@
 """A log made of files: decided on from its first part, then read piece by piece, anywhere."""
 
+import contextlib
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 
 import pyarrow as pa
 
@@ -16,6 +20,7 @@ from upl_dist._logs.formats.parts import Part, open_part
 from upl_dist._logs.tally import Tally
 
 _CHECKED_AT_ONCE = 2**18
+_LAST_PIECE, _BATCHES_SKIPPED = 2**20, 32
 
 
 @dataclass(frozen=True)
@@ -32,9 +37,15 @@ class Log:
     def size(self) -> int:
         return sum(file.size for file in self.files)
 
+    def sample(self) -> Sample:
+        return Sample(self.first.file, self.first.names, self.first.sample())
+
+    def with_own_outcomes(self) -> "Log":
+        return replace(self, rule=self.sample().with_own_outcomes(self.rule))
+
     def announce(self, warn_if_unruled: bool = False) -> None:
         """Say what was decided, and show the first rows as they were read."""
-        sample = Sample(self.first.file, self.first.names, self.first.sample())
+        sample = self.sample()
         more = f", first of {len(self.files):,} files" * (len(self.files) > 1)
         sample.announce(self.rule, f"{self.first.reader}{more}")
         if warn_if_unruled:
@@ -102,7 +113,10 @@ def first_part(files: list[File], settings: InputSettings, location: str) -> tup
     for file in files:
         if part := open_part(file, settings):
             rows = part.sample()
-            opened = part, Sample(file, part.names, rows)
+            opened = (
+                part,
+                Sample(file, part.names, rows, partial(_last_rows, files, part, settings)),
+            )
             if len(rows[0]):
                 break
     if opened is None:
@@ -110,12 +124,29 @@ def first_part(files: list[File], settings: InputSettings, location: str) -> tup
     return opened
 
 
+def _last_rows(files: list[File], first: Part, settings: InputSettings) -> list[pa.Array]:
+    """Rows from the log's end, or from far into a file that cannot be cut."""
+    places = range(len(first.names))
+    for file, cut in (pieces_of(files, _LAST_PIECE)[-1], (files[-1], Cut()), (first.file, Cut())):
+        with contextlib.suppress(UplError):
+            part = open_part(file, settings, first)
+            if part and part.names == first.names:
+                batches = islice(part.read(places, cut, Tally()), _BATCHES_SKIPPED)
+                if last := deque((rows for rows in batches if len(rows[0])), 1):
+                    return last[0]
+    return first.sample()
+
+
 def open_log(
-    paths: str | list[str], settings: InputSettings, *, needs_time: bool | None = False
+    paths: str | list[str],
+    settings: InputSettings,
+    *,
+    needs_time: bool | None = False,
+    wary: bool = True,
 ) -> Log:
     files, location = find_files(paths), paths if isinstance(paths, str) else ", ".join(paths[:3])
     first, sample = first_part(files, settings, location)
-    log = Log(files, first, sample.decide(settings, needs_time))
+    log = Log(files, first, sample.decide(settings, needs_time, wary))
     if log.size < _CHECKED_AT_ONCE:
         tally = log.new_tally()
         for _ in log.batches(tally):

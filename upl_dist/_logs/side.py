@@ -9,7 +9,7 @@ from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._locations import shown
 from upl_dist._logs.columns import naming
-from upl_dist._logs.columns.values import as_numbers
+from upl_dist._logs.columns.outcomes import click_flags, numbers_in
 from upl_dist._logs.log import Log, open_log
 from upl_dist._logs.tally import quote
 
@@ -29,7 +29,7 @@ def open_side_log(location: str, training: InputSettings) -> Log:
     failure = None
     for attempt, settings in enumerate((*evident, stored, bare)):
         try:
-            opened = open_log(location, settings.without_rule())
+            opened = open_log(location, settings.without_rule(), wary=False)
         except UplError as error:
             failure = failure or error
             continue
@@ -43,11 +43,13 @@ def open_side_log(location: str, training: InputSettings) -> Log:
 def _with_rule(location: str, settings: InputSettings, unruled: Log) -> Log:
     names, ruled = unruled.first.names, settings != settings.without_rule()
     rivals = naming.candidates("value", names) + naming.candidates("event", names)
+    if settings.min_value is not None and settings.value is None and settings.min_value <= 1:
+        rivals += click_flags(names, unruled.first.sample())
     given = [
         c for c in (settings.value, settings.event) if isinstance(c, str) and naming.named(c, names)
     ]
     if ruled and len(names) > 2 and (rivals or given or not unruled.first.has_header):
-        return open_log(location, settings)
+        return open_log(location, settings, wary=False)
     if ruled:
         log.info("%s has no column for the run's click rule, so every row is a click.", location)
     return unruled
@@ -58,17 +60,19 @@ def open_test_log(location: str, training: InputSettings) -> Log:
     opened = open_side_log(location, training.without_rule())
     names, rows = opened.first.names, opened.first.sample()
     others = [n for n in range(len(names)) if n not in opened.rule.places.values()]
-    flags = naming.candidates("click", names) if any(names) else others[:1]
+    flags = (
+        naming.candidates("click", names) + click_flags(names, rows) if any(names) else others[:1]
+    )
     chosen = isinstance(training.value, str) and naming.named(training.value, names)
     for place in [] if chosen else flags:
-        values = as_numbers(rows[place], ".", location)[0]
+        values = numbers_in(rows[place])
         found = set(values[~np.isnan(values)].tolist())
         unruled = training.min_value is None
         binary = found and found <= {0, 1} and (any(names) or 0 in found or unruled)
         if binary or (unruled and any(names) and found >= {0, 1}):
             rule = {"value": place + 1, "min_value": 1}
-            return open_log(location, opened.rule.settings.model_copy(update=rule))
-    return open_side_log(location, training)
+            return open_log(location, opened.rule.settings.model_copy(update=rule), wary=False)
+    return open_side_log(location, training).with_own_outcomes()
 
 
 def open_shown_log(location: str, training: InputSettings) -> Log:

@@ -3,6 +3,8 @@
 import dataclasses
 import logging
 from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -10,25 +12,37 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._logs.columns import naming
+from upl_dist._logs.columns import naming, outcomes, rivals
 from upl_dist._logs.columns.guessing import guess_ids
 from upl_dist._logs.columns.lists import bracket_separator, elements, refuse_bare_lists, split_lists
 from upl_dist._logs.columns.rule import Rule, is_listed
 from upl_dist._logs.columns.times import EPOCH, as_times, detect_format, only_dates, time_window
-from upl_dist._logs.columns.values import as_numbers
 from upl_dist._logs.tally import Tally, quote
 
 log = logging.getLogger(__name__)
+
+_IDS = ("user", "item")
 
 
 class Sample:
     """The first rows of a log. Without a header, the names are empty."""
 
-    def __init__(self, source: object, names: Sequence[str], rows: Sequence[pa.Array]) -> None:
+    def __init__(
+        self,
+        source: object,
+        names: Sequence[str],
+        rows: Sequence[pa.Array],
+        elsewhere: Callable[[], Sequence[pa.Array]] | None = None,
+    ) -> None:
+        """`elsewhere` gives rows from far into the log, which may be sorted."""
         self._source, self._names, self._rows = source, names, rows
+        self._elsewhere = cache(elsewhere or (lambda: rows))
 
-    def decide(self, settings: InputSettings, needs_time: bool | None) -> Rule:
-        """With None for `needs_time`, times are read if they can be, and never cost a row."""
+    def decide(self, settings: InputSettings, needs_time: bool | None, wary: bool = True) -> Rule:
+        """With None for `needs_time`, times are read if they can be, and never cost a row.
+
+        Only a training log is read `wary` of its values: one user's history is no sample of a log.
+        """
         needed = {
             "user": True,
             "item": True,
@@ -36,10 +50,7 @@ class Sample:
             "event": settings.events is not None,
             "time": bool(needs_time or settings.since or settings.until),
         }
-        found = {
-            role: naming.find(role, getattr(settings, role), self._names, self._source)
-            for role in filter(needed.get, needed)
-        }
+        found = {role: self._by_name(role, settings) for role in filter(needed.get, needed)}
         places = {role: place for role, place in found.items() if place is not None}
         unnamed, guess = [role for role in ("user", "item") if role not in places], None
         numbered = naming.are_placeholders(self._names)
@@ -52,6 +63,8 @@ class Sample:
             places[role] = self._by_content(role, settings, set(places.values()))
         if places["user"] == places["item"]:
             raise UplError(f"input.user and input.item are the same column of {self._source}.")
+        if wary:
+            self._refuse_doubts(settings, places, [r for r in found if found[r] is not None])
         lists, window = self._lists(places, settings), (-np.inf, np.inf)
         spelling = settings.time_format or EPOCH
         if "time" in places:
@@ -60,11 +73,62 @@ class Sample:
                 times = split_lists(times, lists["time"], self._source)
             spelling = settings.time_format or detect_format(elements(times), self._source)
             window = time_window(settings, as_times(elements(times), spelling, self._source)[0])
-        rule = Rule(settings, places, spelling, window, lists, guess)
+        stand_in = rivals.stand_in(self._names, self._rows, places.values()) if wary else None
+        rule = Rule(settings, places, spelling, window, lists, guess, stand_in=stand_in)
         if needs_time is None and "time" not in places:
             rule = self._with_any_times(rule)
         self._apply(rule)  # What is wrong with these rows need not wait for Spark.
         return rule
+
+    def _by_name(self, role: str, settings: InputSettings) -> int | None:
+        given, found = getattr(settings, role), naming.candidates(role, self._names)
+        if given is None and role in _IDS and len(found) > 1:
+            filled = [place for place in found if rivals.Profile(self._rows[place]).filled]
+            if len(filled) == 1 and not any(
+                rivals.Profile(self._elsewhere()[n]).filled for n in found if n not in filled
+            ):
+                return filled[0]
+        if role == "value" and len(found) > 1 and (flags := self._suited_flags(settings)):
+            return flags[0]
+        return naming.find(role, given, self._names, self._source)
+
+    def _refuse_doubts(
+        self, settings: InputSettings, places: dict[str, int], named: list[str]
+    ) -> None:
+        for role in _IDS:
+            if role in named and getattr(settings, role) is None:
+                rivals.refuse_if_beaten(
+                    role, places, self._names, self._rows, self._elsewhere, self._source
+                )
+        if (flag := self._better_flag(settings, places)) is not None:
+            raise naming.ambiguous("value", [flag, places["value"]], self._names, self._source)
+
+    def _suited_flags(self, settings: InputSettings) -> list[int]:
+        """The click flags that `min_value` may be meant for."""
+        suits = settings.value is None and 0 < (settings.min_value or 0) <= 1
+        return outcomes.click_flags(self._names, self._rows) if suits else []
+
+    def _better_flag(self, settings: InputSettings, places: dict[str, int]) -> int | None:
+        flags = self._suited_flags(settings)
+        return flags[0] if flags and places["value"] not in flags else None
+
+    def with_own_outcomes(self, rule: Rule) -> Rule:
+        """The rule, with a click flag and impressions applied where names and values show them."""
+        places, settings = dict(rule.places), rule.settings
+        flags = outcomes.click_flags(self._names, self._rows)
+        flag = self._better_flag(settings, places) if "value" in places else next(iter(flags), None)
+        if flag is not None:
+            places["value"] = flag
+        in_use = settings.value is None and places.get("value") in flags
+        if flag is not None or (in_use and naming.settles("value", self._names[places["value"]])):
+            settings = settings.model_copy(update={"min_value": 1})
+        shown: Sequence[str] = ()
+        if "event" not in places and (
+            events := outcomes.impression_events(self._names, self._rows, places.values())
+        ):
+            places["event"], shown = events.place, events.shown
+        lists = self._lists(places, settings)
+        return dataclasses.replace(rule, settings=settings, places=places, shown=shown, lists=lists)
 
     def _with_any_times(self, rule: Rule) -> Rule:
         settings = rule.settings
@@ -96,7 +160,10 @@ class Sample:
         given = settings.list_separator
         if given == "none":
             return {}
-        found = {role: bracket_separator(self._rows[place]) for role, place in places.items()}
+        found = {
+            role: bracket_separator(self._rows[place], self._names[place])
+            for role, place in places.items()
+        }
         found["item"] = given or found["item"]
         if not found["item"]:
             refuse_bare_lists(self._rows[places["item"]], self._rows[places["user"]], self._source)
@@ -125,28 +192,22 @@ class Sample:
             if len(rounded):
                 log.warning("A spreadsheet may have rounded ids such as %s into one.", rounded[0])
 
-    def warn_if_unruled(self, rule: Rule) -> None:
-        if rule.places.keys() & {"value", "event"}:
-            return
-        others = [n for n in range(len(self._names)) if n not in rule.places.values()]
-        named = naming.candidates("value", self._names)
-        rated = [n for n in others if n in named] or [n for n in others if self._is_rating(n)]
-        if rated:
-            log.warning(
-                "Every row is taken as a click, though %s looks like a rating, count or label. "
-                "To keep only some, set input.min_value and input.value=%d.",
-                *(self._label(rated[0]), rated[0] + 1),
-            )
-        elif events := naming.candidates("event", self._names):
-            label = self._label(events[0])
-            log.warning("Every row is taken as a click. Set input.events to choose by %s.", label)
+    def warn_if_unruled(self, rule: Rule, of_ratings: bool = True) -> None:
+        """Name the column that would tell clicks from other rows, if one is not in use."""
+        places = {r: n for r, n in rule.places.items() if r != "time" or not rule.time_is_optional}
+        ruled, given = places.keys() & {"value", "event"}, (self._names, self._rows, places)
+        hints = outcomes.hints(*given) if of_ratings and not ruled else ()
+        doubts = chain(outcomes.doubts(*given), hints)
+        if doubt := next(doubts, None):
+            taken = "Rows are taken as clicks" if ruled else "Every row is taken as a click"
+            log.warning("%s, though %s", taken, doubt)
 
     def _apply(self, rule: Rule) -> pa.Table:
         chosen = {role: self._rows[place] for role, place in rule.places.items()}
         return rule.apply(chosen, self._source, Tally())
 
     def _label(self, place: int) -> str:
-        return quote(self._names[place]) if self._names[place] else f"column {place + 1}"
+        return outcomes.label(self._names, place)
 
     def _by_content(self, role: str, settings: InputSettings, taken: set[int]) -> int:
         free = [place for place in range(len(self._names)) if place not in taken]
@@ -156,8 +217,14 @@ class Sample:
             found = self._where(free, lambda column: is_listed(column, events, "").any())
         elif role == "time":
             found = self._where(free, _looks_like_time)
+        elif headed and role == "value":
+            found = outcomes.click_flags(self._names, self._rows)[:1]
         elif headed:
-            found = free if len(self._names) == 2 and len(free) == 1 and role != "value" else []
+            found = [n for n in naming.likely(role, self._names) if n in free]
+            found = [place for place in found if rivals.Profile(self._rows[place]).filled]
+            if len(found) > 1:
+                raise naming.ambiguous(role, found[:5], self._names, self._source)
+            found = free if len(self._names) == 2 and len(free) == 1 else found
         else:
             found = [place for place in free if place > min(taken)][:1] or free[:1]
         if len(found) != 1:
@@ -173,16 +240,9 @@ class Sample:
         for place in places:
             try:
                 found += [place] * bool(test(elements(self._rows[place])))
-            except UplError:
+            except (UplError, pa.ArrowException):
                 continue  # Not even of the right type.
         return found
-
-    def _is_rating(self, place: int) -> bool:
-        def few_small_numbers(column: pa.Array) -> bool:
-            values = np.unique(as_numbers(column[:5000], ",", "")[0])
-            return 1 < len(values) <= 21 and values[0] >= -1 and values[-1] <= 10
-
-        return bool(self._where([place], few_small_numbers))
 
 
 def _looks_like_time(column: pa.Array) -> bool:

@@ -49,6 +49,10 @@ def _kind(column: pa.Array, first: bool) -> str:
     return "perhaps a rating" if min(numbers) >= -1 and max(numbers) <= 10 else "an id"
 
 
+def holds_ids(column: pa.Array) -> bool:
+    return not pa.types.is_nested(column.type) and _kind(column, first=False) == "an id"
+
+
 def guess_ids(
     roles: Sequence[str], free: Sequence[int], rows: Sequence[pa.Array], source: object
 ) -> tuple[list[int], str]:

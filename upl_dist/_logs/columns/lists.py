@@ -8,12 +8,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from upl_dist._errors import UplError
+from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.literals import STRING, unquoted
-from upl_dist._logs.columns.values import as_strings
+from upl_dist._logs.columns.values import NULL_MARK, as_strings
 from upl_dist._logs.tally import Tally, quote
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
 
+HIVE_ELEMENTS = "\x02"
+_ANY_MARK = "\0"  # No list of the first rows had two elements.
 _BRACKETED = re.compile(r"\[.*\]|\{[^:]*\}|c\(.*\)", re.S)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(|(?<=[\d'])\)")
 _CODE = r"(?=[\w.-]*\d)[\w.-]++"
@@ -31,17 +34,25 @@ def lengths_of(lists: pa.Array) -> Array:
 def _cells(column: pa.Array) -> list[str]:
     if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
         return []
-    return [cell.strip() for cell in column[:500].drop_null().to_pylist() if cell.strip()]
+    return [
+        cell.strip()
+        for cell in column[:500].drop_null().to_pylist()
+        if cell.strip() not in ("", NULL_MARK)
+    ]
 
 
-def bracket_separator(column: pa.Array) -> str | None:
-    """What parts the elements, if nearly every cell is a list in brackets."""
+def bracket_separator(column: pa.Array, name: str = "") -> str | None:
+    """What parts the elements, if the cells are Hive's arrays, or nearly all lists in brackets."""
     cells = _cells(column)
+    if any(HIVE_ELEMENTS in cell for cell in cells):
+        return HIVE_ELEMENTS
     lists = [cell for cell in cells if _BRACKETED.fullmatch(cell)]
     if len(lists) <= 0.9 * len(cells):
         return None
     bare = [re.sub(STRING, "x", cell, flags=re.S) for cell in lists]
-    return next((mark for mark in ",;| " if any(mark in cell for cell in bare)), None)
+    plural = re.search("(ids|items|list)(clicked)?$", naming.normal(name)) and bare[0][0] == "["
+    marks = (mark for mark in ",;| " if any(mark in cell for cell in bare))
+    return next(marks, _ANY_MARK if plural else None)
 
 
 def refuse_bare_lists(items: pa.Array, users: pa.Array, source: object) -> None:
@@ -61,7 +72,7 @@ def refuse_bare_lists(items: pa.Array, users: pa.Array, source: object) -> None:
 
 
 def split_lists(column: pa.Array, separator: str, source: object) -> pa.Array:
-    mark = r"\s" if separator == " " else re.escape(separator)
+    mark = {" ": r"\s", _ANY_MARK: r"[,;|\s]"}.get(separator, re.escape(separator))
     element = re.compile(rf"\s*+(?:({STRING})|((?:(?!{mark}).)*+))\s*+(?:{mark}|\Z)?", re.S)
     elements, offsets = [], [0]
     for cell in column.cast(pa.string()).fill_null("").to_pylist():

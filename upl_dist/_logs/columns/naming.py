@@ -5,9 +5,10 @@ import unicodedata
 from collections.abc import Sequence
 
 from upl_dist._errors import UplError
+from upl_dist._logs.columns import advice
 from upl_dist._logs.tally import quote
 
-_MOST_NAMES = 10_000
+_MOST_NAMES, _MOST_LIKELY = 10_000, 500
 _USERS = "user customer visitor reviewer member client account shopper reader listener viewer"
 _ITEMS = (
     "item product movie article book song track video game business news content post anime "
@@ -50,6 +51,66 @@ _NAMES = {
     "click": ({"click", "clicked", "isclick"}, {"label", "target", "y"}),
     "theta": ({"theta", "θ"}, {"propensity"}),
 }
+
+
+_USER_NOUN, _ITEM_NOUN = (f"({'|'.join(nouns.split())})" for nouns in (_USERS, _ITEMS))
+_ID = "(ids?|idx|uuid|guid|uid|hash|code|token|key|no|num|number|ref)(hash(ed)?|list)?"
+_CLICKED = "(clicked|purchased|bought|selected|chosen)"
+_SAYS_CLICKED = rf"{_CLICKED}{_ITEM_NOUN}(s|{_ID})?|{_ITEM_NOUN}(s|{_ID})?{_CLICKED}"
+_DEVICE = rf"(device|cookie|browser|anonymous|distinct|userpseudo|install(ation)?)({_ID})"
+_DEVICE += "|cookie|fingerprint|idfa|gaid|(domain|network)userid"
+_SESSION = rf"(session|visit)({_ID})|session"
+# For each role, the best first: how names end that may be its column, though they are not usual.
+_LIKELY = {
+    "user": (
+        rf"({_USER_NOUN}|person|buyer|player|subscriber|login|profile)({_ID}|name)",
+        r"email(address|hash)?",
+        _DEVICE,
+        _SESSION,
+    ),
+    "item": (
+        _SAYS_CLICKED,
+        rf"({_ITEM_NOUN}|variant)({_ID})|sku(id|code)?|asin|isbn(1[03])?|ean|upc|gtin|barcode",
+        rf"{_ITEM_NOUN}(name|title)",
+    ),
+}
+_OTHERS = {"last", "prev", "previous", "recent", "past", "hist", "history", "next", "related"}
+_OTHERS |= {"seller", "owner", "author", "creator", "friend", "total", "num", "n", "is", "has"}
+
+
+def words(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name[:200]))
+    return re.findall(r"[^\W_]+", spaced.casefold())
+
+
+def _ends_as(pattern: str, name: str) -> bool:
+    own = words(name)
+    ends = ("".join(own[start:]) for start in range(len(own)))
+    return _OTHERS.isdisjoint(own) and any(re.fullmatch(pattern, end) for end in ends)
+
+
+def likely(role: str, names: Sequence[str]) -> list[int]:
+    """The positions of all columns that are named somewhat as a role's is. The best is first."""
+    patterns = *_LIKELY[role], "|".join(set.union(*_NAMES[role]))
+    ranks = {
+        place: next((n for n, own in enumerate(patterns) if _ends_as(own, name)), None)
+        for place, name in enumerate(names[:_MOST_LIKELY])
+    }
+    return [place for _, place in sorted((r, n) for n, r in ranks.items() if r is not None)]
+
+
+def says_clicked(name: str) -> bool:
+    return _ends_as(_SAYS_CLICKED, name)
+
+
+def lifetime(name: str) -> int:
+    """A person's id outlives a device's, and that a session's."""
+    return 0 if _ends_as(_SESSION, name) else 1 if _ends_as(_DEVICE, name) else 2
+
+
+def may_be_a_platform(name: str) -> bool:
+    """Trackers and warehouses use these for the site or tenant that a row comes from."""
+    return _ends_as("(app|client|account|business|content|place)(id|name|key|no)?", name)
 
 
 def normal(name: str) -> str:
@@ -107,12 +168,17 @@ def find(role: str, given: int | str | None, names: Sequence[str], source: objec
         if not found:
             raise UplError(f"{source} has no column {given!r} for input.{role}. {listing(names)}")
     if len(found) > 1:
-        both = " and ".join(quote(names[place]) for place in found)
-        raise UplError(
-            f"In {source}, {both} could each be the {role} column. Set input.{role} to one's "
-            f"name or position. {listing(names)}"
-        )
+        raise ambiguous(role, found, names, source)
     return found[0] if found else None
+
+
+def ambiguous(role: str, found: Sequence[int], names: Sequence[str], source: object) -> UplError:
+    both = " and ".join(quote(names[place]) for place in found)
+    options = " or ".join(advice.column(role, names, place) for place in found)
+    return UplError(
+        f"In {source}, {both} could each be the {role} column. Set {options} to choose. "
+        + listing(names)
+    )
 
 
 def listing(names: Sequence[str]) -> str:

@@ -1,5 +1,6 @@
 """Tables that a Python program holds: pandas frames, Arrow tables and sparse matrices."""
 
+import logging
 import sys
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,10 @@ from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.deciding import Sample
-from upl_dist._logs.tally import Tally
+from upl_dist._logs.columns.outcomes import other_flags
+from upl_dist._logs.tally import Tally, quote
+
+log = logging.getLogger(__name__)
 
 _SAMPLED = 20_000
 
@@ -45,10 +49,10 @@ class Columns:
             table.column_names if isinstance(table, pa.Table) else list(map(str, table.columns))
         )
 
-    def get(self, place: int, rows: int | None = None) -> pa.Array:
+    def get(self, place: int, rows: slice = slice(None)) -> pa.Array:
         if isinstance(self._table, pa.Table):
-            return self._table.column(place)[:rows].combine_chunks()
-        return _from_pandas(self._table.iloc[:rows, place])
+            return self._table.column(place)[rows].combine_chunks()
+        return _from_pandas(self._table.iloc[rows, place])
 
     def unnamed_index(self) -> pa.Array | None:
         """A DataFrame's, unless it only numbers the rows."""
@@ -64,9 +68,11 @@ class Columns:
                 f"{self.label} looks like a matrix of users by items. Give it as a SciPy sparse "
                 "matrix, or name its user and item columns."
             )
-        return Sample(
-            self.label, self.names, [self.get(n, _SAMPLED) for n in range(len(self.names))]
-        )
+        first, last = slice(_SAMPLED), slice(max(0, self.rows - _SAMPLED), None)
+        return Sample(self.label, self.names, self._rows(first), lambda: self._rows(last))
+
+    def _rows(self, rows: slice) -> list[pa.Array]:
+        return [self.get(place, rows) for place in range(len(self.names))]
 
     def clicks(self, training: InputSettings) -> pa.Table:
         """Read as a side file is: by the run's names and click rule, where it has those columns."""
@@ -77,7 +83,16 @@ class Columns:
         for role, key in (("value", "min_value"), ("event", "events")):
             if role in own or naming.candidates(role, self.names):
                 own[key] = getattr(training, key)
-        rule, tally = self.sample.decide(InputSettings(**own), False), Tally(0, self.rows)
+        rule, tally = (
+            self.sample.decide(InputSettings(**own), False, wary=False),
+            Tally(0, self.rows),
+        )
+        rule = self.sample.with_own_outcomes(rule)
+        for place in other_flags(self.names, self._rows(slice(_SAMPLED)), rule.places)[:1]:
+            log.warning(
+                "Every row of %s is taken as a click. If %s says which are, rename it to click.",
+                *(self.label, quote(self.names[place])),
+            )
         rows = rule.apply({r: self.get(n) for r, n in rule.places.items()}, self.label, tally)
         tally.check()
         return rows.filter(rows["click"])
