@@ -8,6 +8,8 @@ from upl_dist._errors import UplError
 
 log = logging.getLogger(__name__)
 
+_MOST_NOTED = 500
+
 
 @dataclass
 class Tally:
@@ -18,6 +20,14 @@ class Tally:
     """Where the first unparseable row is, and what is wrong with it."""
     warnings: dict[str, str] = field(default_factory=dict)
     """One message of each kind."""
+    noted: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """The clicks of the most frequent suspect ids, by role and id."""
+
+    def note(self, counts: Counter[tuple[str, str]]) -> None:
+        self.noted += counts
+        if len(self.noted) > 2 * _MOST_NOTED:
+            items = Counter({key: n for key, n in self.noted.items() if key[0] == "item"})
+            self.noted = Counter(dict(self.noted.most_common(_MOST_NOTED))) | items
 
     def drop(self, reason: str, rows: int) -> None:
         if rows:
@@ -29,6 +39,7 @@ class Tally:
 
     def add(self, other: "Tally") -> None:
         self.read += other.read
+        self.note(other.noted)
         self.dropped += other.dropped
         self.example = self.example or other.example
         self.warnings = other.warnings | self.warnings

@@ -15,12 +15,12 @@ log = logging.getLogger(__name__)
 _BUCKETS_READ = 16
 
 
-def warn_of_doubts(prepared: Prepared, rule: Rule | None, odd_users: Mapping[str, str]) -> None:
+def warn_of_doubts(prepared: Prepared, rule: Rule, odd_users: Mapping[str, str]) -> None:
     """`odd_users` holds the plain spelling of a few users who have another."""
-    if rule and rule.guess is not None and prepared.n_items >= 10 * prepared.n_users:
+    if rule.guess is not None and prepared.n_items >= 10 * prepared.n_users:
         log.warning(
             "The log has %s users and %s items, so its columns look swapped. If they are, set "
-            "input.user=%d and input.item=%d.",
+            "input.user=%d and input.item=%d to turn them round.",
             *(f"{prepared.n_users:,}", f"{prepared.n_items:,}"),
             *(rule.places["item"] + 1, rule.places["user"] + 1),
         )

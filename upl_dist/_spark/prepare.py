@@ -21,6 +21,7 @@ from upl_dist._config import Config
 from upl_dist._errors import UplError
 from upl_dist._logs import Log
 from upl_dist._logs.spellings import respelled
+from upl_dist._logs.suspects import warn_of_ids
 from upl_dist._method import Array
 from upl_dist._method.terms import Period, lag_counts
 from upl_dist._spark import clicks as steps
@@ -53,7 +54,7 @@ def prepare(
 ) -> None:
     started = time.monotonic()
     require_visible(spark, run)
-    rows, read_tally = read_clicks(spark, source, config.input, config.split.needs_time)
+    rows, read_tally, rule = read_clicks(spark, source, config.input, config.split.needs_time)
     merged = steps.merge_repeats(rows).persist()
     with scratch_in(run) as scratch, contextlib.ExitStack() as stack:
         stack.callback(merged.unpersist)
@@ -101,7 +102,8 @@ def prepare(
         log.info(
             "prepare: held out the %s clicks %s.", f"{summary.validation_clicks:,}", summary.period
         )
-    warn_of_doubts(Prepared(run), source.rule if isinstance(source, Log) else None, odd_users)
+    warn_of_ids(tally, rule, summary.users)
+    warn_of_doubts(Prepared(run), rule, odd_users)
 
 
 def _count_items(clicks: DataFrame, most: int) -> pa.Table:

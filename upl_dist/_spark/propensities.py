@@ -42,7 +42,7 @@ def _from_impressions(spark: SparkSession, file: str, items: pa.Table, config: C
     # Every row was shown, so the rule that picks out clicks must not apply.
     impressions = open_side_log(file, config.input.without_rule())
     impressions.announce()
-    rows, tally = read_clicks(spark, impressions, config.input)
+    rows, tally, _ = read_clicks(spark, impressions, config.input)
     shown = rows.select("user", "item").distinct().persist()
     try:
         reach = collected(shown.groupBy("item").count())

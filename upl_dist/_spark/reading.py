@@ -7,11 +7,14 @@ from typing import TypeVar
 import pyarrow as pa
 from pyspark import AccumulatorParam, TaskContext
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from upl_dist._config.input import InputSettings
 from upl_dist._logs import Log, Tally
 from upl_dist._logs.columns.deciding import Sample
+from upl_dist._logs.columns.rule import Rule
 from upl_dist._logs.files import PIECE_BYTES, Cut, File, pieces_of
+from upl_dist._logs.suspects import note_ids
 from upl_dist._spark.arrow import Batches, collected, mapped
 
 T = TypeVar("T")
@@ -36,18 +39,21 @@ def read_clicks(
     source: Log | DataFrame,
     settings: InputSettings,
     needs_time: bool | None = False,
-) -> tuple[DataFrame, Callable[[], Tally]]:
-    """The clicks as user, item and time, and a way to get the tally once they have been read."""
+) -> tuple[DataFrame, Callable[[], Tally], Rule]:
+    """The clicks as user, item and time, a way to get their tally afterwards, and their rule."""
     if isinstance(source, Log):
-        frame, parse = over_pieces(spark, source.files, source.read)
+        (frame, parse), rule = over_pieces(spark, source.files, source.read), source.rule
     else:
-        frame, parse = _from_frame(source, settings, needs_time)
+        frame, parse, rule = _from_frame(source, settings, needs_time)
 
     def clicks(batches: Batches, tally: Tally) -> Batches:
         for table in parse(batches, tally):
-            yield from table.filter(table["click"]).drop_columns("click").to_batches()
+            table = table.filter(table["click"]).drop_columns("click")
+            note_ids(table, tally)
+            yield from table.to_batches()
 
-    return tallied(frame, clicks, "user string, item string, time long", settings.max_bad_rows)
+    schema = "user string, item string, time long"
+    return *tallied(frame, clicks, schema, settings.max_bad_rows), rule
 
 
 def tallied(
@@ -89,12 +95,15 @@ def over_pieces(
 
 def _from_frame(
     frame: DataFrame, settings: InputSettings, needs_time: bool | None
-) -> tuple[DataFrame, _Parse]:
+) -> tuple[DataFrame, _Parse, Rule]:
     names = frame.columns
     # Columns go by position from here, as a name may hold dots or appear twice.
     frame = frame.toDF(*(f"c{place}" for place in range(len(names))))
-    head = [column.combine_chunks() for column in collected(frame.limit(2000)).columns]
-    sample = Sample(_FRAME, names, head)
+
+    def head(rows: DataFrame) -> list[pa.Array]:
+        return [column.combine_chunks() for column in collected(rows.limit(2000)).columns]
+
+    sample = Sample(_FRAME, names, head(frame), lambda: head(frame.orderBy(F.rand(0))))
     rule = sample.decide(settings, needs_time)
     sample.announce(rule, "a Spark table")
     sample.warn_if_unruled(rule)
@@ -104,4 +113,5 @@ def _from_frame(
             tally.read += len(batch)
             yield rule.apply({role: batch[role] for role in rule.places}, _FRAME, tally)
 
-    return frame.select(*(frame[place].alias(role) for role, place in rule.places.items())), parse
+    chosen = (frame[place].alias(role) for role, place in rule.places.items())
+    return frame.select(*chosen), parse, rule

@@ -1,0 +1,61 @@
+"""Warns of ids that stand for no one, such as a guest's, once the whole log has been read."""
+
+import logging
+from collections import Counter
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from upl_dist._logs.columns import advice
+from upl_dist._logs.columns.rule import Rule
+from upl_dist._logs.columns.values import is_null_like
+from upl_dist._logs.tally import Tally, quote
+
+log = logging.getLogger(__name__)
+
+_NOTED = 0.005  # Of a batch. So a count is short by less than this share of the clicks.
+_LARGE_SHARE, _TIMES_THE_MEAN, _FEW_CLICKS = 0.05, 10, 5
+_MANY_LOST = 0.2
+
+
+def note_ids(clicks: pa.Table, tally: Tally) -> None:
+    """Count the null-like ids of a batch, and its busiest users."""
+    users = pc.value_counts(clicks["user"])
+    busy = pc.greater_equal(users.field("counts"), _NOTED * len(clicks))
+    items = pc.value_counts(clicks["item"])
+    for role, found in (
+        ("user", users.filter(pc.or_(busy, is_null_like(users.field("values"))))),
+        ("item", items.filter(is_null_like(items.field("values")))),
+    ):
+        ids, counts = (column.to_pylist() for column in found.flatten())
+        tally.note(Counter({(role, own): n for own, n in zip(ids, counts, strict=True)}))
+
+
+def warn_of_ids(tally: Tally, rule: Rule, users: int) -> None:
+    """Shares are of the rows that are clicks, before repeats are merged."""
+    clicks = tally.read - sum(tally.dropped.values())
+    large = max(_LARGE_SHARE, min(0.5, _TIMES_THE_MEAN / users)) * clicks
+    instead = f" Or set {rule.stand_in} to take that for the user." if rule.stand_in else ""
+    for role in ("user", "item"):
+        counts = {own: n for (kind, own), n in tally.noted.most_common() if kind == role}
+        ids = pa.array(list(counts), pa.string())
+        null_like = ids.filter(is_null_like(ids)).to_pylist()
+        found = [o for o, n in counts.items() if o in null_like or n > max(large, _FEW_CLICKS)]
+        if not found:
+            continue
+        shares = ", ".join(f"{quote(own)} has {_share(counts[own] / clicks)}" for own in found[:5])
+        dropped = [*(getattr(rule.settings, f"drop_{role}s") or []), *found]
+        log.warning(
+            "Of the clicks, the %s %s. It may stand for %s. Set %s to leave it out.%s",
+            *(role, shares, "guests or a robot" if role == "user" else "a missing id"),
+            *(advice.setting(f"drop_{role}s", dropped), instead * (role == "user")),
+        )
+    if (lost := tally.dropped["no_user"]) > _MANY_LOST * tally.read:
+        mend = f" Set {rule.stand_in} to keep them." if rule.stand_in else ""
+        log.warning(
+            "%s of the rows have no user, and are left out.%s", _share(lost / tally.read), mend
+        )
+
+
+def _share(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"
