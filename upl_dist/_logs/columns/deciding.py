@@ -195,7 +195,11 @@ class Sample:
     def warn_if_unruled(self, rule: Rule, of_ratings: bool = True) -> None:
         """Name the column that would tell clicks from other rows, if one is not in use."""
         places = {r: n for r, n in rule.places.items() if r != "time" or not rule.time_is_optional}
-        ruled, given = places.keys() & {"value", "event"}, (self._names, self._rows, places)
+        by_time = "time" in places and outcomes.is_click_time(self._names[places["time"]])
+        ruled, given = (
+            by_time or places.keys() & {"value", "event"},
+            (self._names, self._rows, places),
+        )
         hints = outcomes.hints(*given) if of_ratings and not ruled else ()
         doubts = chain(outcomes.doubts(*given), hints)
         if doubt := next(doubts, None):

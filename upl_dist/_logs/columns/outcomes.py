@@ -89,11 +89,7 @@ def doubts(names: Sequence[str], rows: Sequence[pa.Array], places: dict[str, int
             f"{advice.setting('events', found.others)} to keep only the others."
         )
     for place, name in enumerate(names[:_MOST_COLUMNS]):
-        if (
-            place not in taken
-            and _CLICK_TIME.fullmatch(naming.normal(name))
-            and _has_gaps(rows[place])
-        ):
+        if place not in taken and is_click_time(name) and _has_gaps(rows[place]):
             yield (
                 f"{quote(name)} is empty in some. Set {advice.column('time', names, place)} and "
                 "split.by=time to keep only those that have it."
@@ -141,6 +137,10 @@ def hints(names: Sequence[str], rows: Sequence[pa.Array], places: dict[str, int]
                 f"only the rows from {one:g} up."
                 for one in least[:1]
             )
+
+
+def is_click_time(name: str) -> bool:
+    return bool(_CLICK_TIME.fullmatch(naming.normal(name)))
 
 
 def label(names: Sequence[str], place: int) -> str:
