@@ -11,7 +11,8 @@ from upl_dist._logs.columns import naming
 from upl_dist._logs.formats.records import Splitter
 from upl_dist._logs.tally import Tally
 
-_SEPARATORS = ("\t", "::", ";", "|", ",", " ")
+_NEVER_IN_TEXT = ("\x01", "\x1f", "\t")
+_SEPARATORS = (*_NEVER_IN_TEXT, "::", ";", "|", ",", " ")
 _ROWS = 500
 _TITLE_ROWS = 30
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
@@ -69,6 +70,8 @@ def sniff(head: str, settings: InputSettings, source: object, usual: str | None 
     tried = [settings.separator] if settings.separator else [s for s in _SEPARATORS if s in head]
     if not settings.separator and (declared := re.match(r'\s*"?sep=([,;|\t])', head, re.I)):
         tried = [declared[1]]
+    if tried == ["^A"] and "\x01" in head:  # As a terminal shows it.
+        tried = ["\x01"]
     dialects = [_dialect(head, separator, settings) for separator in tried or [","]]
     if settings.format in ("adjacency", "matrix"):
         return max(dialects, key=lambda d: sum(len(row) > 1 for row in d.rows))
@@ -84,7 +87,7 @@ def sniff(head: str, settings: InputSettings, source: object, usual: str | None 
 def _choose(dialects: list[Dialect], source: object) -> Dialect:
     """Between separators that each cut the lines evenly."""
     best = dialects[0]
-    if best.separator == "\t":
+    if best.separator in _NEVER_IN_TEXT:
         return best
     if best.separator == "," and dialects[-1].separator == " " and dialects[-1].width > 2:
         cells = [cell for row in dialects[-1].rows for cell in row[:2]]

@@ -18,7 +18,7 @@ from upl_dist._logs.formats.text import Text
 from upl_dist._logs.tally import Tally, quote
 from upl_dist._store.arrays import to_numpy
 
-_SPOKEN = {"\t": "tabs", " ": "spaces"}
+_SPOKEN = {"\t": "tabs", " ": "spaces", "\x01": "control-A"}
 
 
 class Separated:
@@ -55,7 +55,7 @@ class Separated:
             yield found
 
     def records(self, cut: Cut, tally: Tally) -> Iterator[pa.ListArray]:
-        splitter = Splitter(self.dialect.separator, self._text.file, tally)
+        splitter = Splitter(self.dialect.separator, self._text.file, tally, self.dialect.width)
         skip = 0 if cut.number else self._skip
         for records in splitter.records(self._text.blocks(cut, tally)):
             # The piece before a cut is read from a sure start, so it sees any field that is cut.
