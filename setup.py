@@ -3,6 +3,7 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 FAISS = "faiss-cpu>=1.7.4,<2"
+DELTA = "deltalake>=1.7.0,<2"
 
 setup(
     name="upl_dist",
@@ -38,8 +39,12 @@ setup(
     ],
     extras_require={
         "faiss": [FAISS],
-        "bench": [FAISS, "implicit>=0.7.3,<0.8", "jaxlib>=0.10.2,<0.11"],
-        "test": [FAISS, "hypothesis>=6.177,<7", "pytest>=9.2,<10"],
+        "delta": [DELTA],
+        "bench": [FAISS, "implicit>=0.7.3,<0.8", "jaxlib>=0.10.2,<0.11", "lightfm>=1.17,<2"],
+        "test": [
+            *(FAISS, DELTA, "duckdb>=2.0.1,<3", "polars>=2.2.0,<3"),
+            *("hypothesis>=6.177,<7", "pytest>=9.2,<10"),
+        ],
         "dev": [
             "gcp-storage-emulator>=2026.7.19,<2027",
             "import-linter>=2.18,<3",

@@ -15,7 +15,8 @@ from upl_dist._config import Config, changed
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs import Tally
-from upl_dist._logs.files import Cut, find_files
+from upl_dist._logs.files import Cut
+from upl_dist._logs.finding import find_files
 from upl_dist._logs.log import first_part
 from upl_dist._method import Array
 from upl_dist._method.ratings import click_chance, grade

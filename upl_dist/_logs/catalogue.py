@@ -15,7 +15,8 @@ from upl_dist._errors import UplError
 from upl_dist._locations import shown
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.values import as_ids
-from upl_dist._logs.files import Cut, File, find_files
+from upl_dist._logs.files import Cut, File
+from upl_dist._logs.finding import find_files
 from upl_dist._logs.formats.frames import Columns
 from upl_dist._logs.formats.item_rows import Cells, distinct_names, first_rows, item_rows
 from upl_dist._logs.formats.parts import Part, open_part

@@ -1,24 +1,23 @@
-"""Finds the files that a path, folder, glob or URI stands for."""
+"""The files of a log, and the pieces in which they are read."""
 
 import contextlib
 import math
 import re
-from collections.abc import Iterator, Sequence
+import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from typing import NamedTuple
-from urllib.parse import unquote
 
+import numpy as np
 import pyarrow as pa
-from pyarrow import fs
 
 from upl_dist._errors import UplError, unreadable
-from upl_dist._locations import absolute, entries, info_of, locate, shown, split_query
+from upl_dist._locations import locate
+from upl_dist._method import Array
 from upl_dist._store.folder import digest
 
 PIECE_BYTES = 16 * 2**20
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
-_NOT_DATA = re.compile(r"[._]|~\$|(readme|license)(\.\w+)?$|thumbs\.db$|desktop\.ini$", re.I)
 
 
 class Cut(NamedTuple):
@@ -31,6 +30,19 @@ class Cut(NamedTuple):
         return range(size * self.number // self.of, size * (self.number + 1) // self.of)
 
 
+class TableView(NamedTuple):
+    """What a table's log says of one of its files."""
+
+    columns: tuple[tuple[str, tuple[str, ...]], ...]
+    """Each one's name today, and the path under which a file has it, if it does."""
+    deleted: bytes
+    """A compressed bit for each row, or nothing."""
+
+    def kept(self, rows: int) -> Array:
+        bits = np.frombuffer(zlib.decompress(self.deleted), np.uint8)
+        return np.asarray(np.unpackbits(bits, count=rows) == 0)
+
+
 @dataclass(frozen=True)
 class File:
     root: str
@@ -40,6 +52,7 @@ class File:
     modified: int | None
     partitions: dict[str, str | None]
     """The columns that Hive keeps in the names of folders."""
+    view: TableView | None = None
 
     def __str__(self) -> str:
         return self.path
@@ -72,71 +85,10 @@ def reading(file: File) -> Iterator[None]:
         raise unreadable(str(file), error, " Is it cut off, or out of reach?") from None
 
 
-def find_files(location: str | Sequence[str]) -> list[File]:
-    """Every data file, in order of path. Markers such as _SUCCESS and hidden files are not data."""
-    if not isinstance(location, str):
-        return sorted(
-            {file.path: file for one in location for file in find_files(one)}.values(), key=str
-        )
-    root, pattern = _split_glob(absolute(location))
-    filesystem, base = locate(root)
-    info = info_of(filesystem, base)
-    if info.type == fs.FileType.File and not pattern:
-        return [File(root, base, info.size, info.mtime_ns, {})]
-    if info.type != fs.FileType.Directory:
-        raise UplError(f"{shown(location)} does not exist, or is not a file or folder.")
-    files = [
-        File(root, info.path, info.size, info.mtime_ns, _partitions(info.path[len(base) :]))
-        for info in _walk(filesystem, base, pattern)
-    ]
-    if not files:
-        raise UplError(f"{shown(location)} holds or matches no data files.")
-    return sorted(files, key=str)
-
-
 def pieces_of(files: list[File], size: int = PIECE_BYTES) -> list[tuple[File, Cut]]:
     counts = [(file, math.ceil(file.size / size)) for file in files]
     return [(file, Cut(number, count)) for file, count in counts for number in range(count)]
 
 
 def fingerprint(files: list[File]) -> str:
-    return digest([[file.path, file.size, file.modified] for file in files])
-
-
-def fingerprint_of(location: str) -> str:
-    return fingerprint(find_files(location))
-
-
-def _split_glob(uri: str) -> tuple[str, list[str]]:
-    """The folder above the first wildcard, and the patterns of the names below it."""
-    if uri.startswith("/") and locate(uri)[0].get_file_info(uri).type != fs.FileType.NotFound:
-        return uri, []
-    path, query = split_query(uri)
-    names = path.split("/")
-    plain = next((n for n, name in enumerate(names) if re.search(r"[*?\[]", name)), len(names))
-    return ("/".join(names[:plain]) or "/") + query, names[plain:]
-
-
-def _walk(filesystem: fs.FileSystem, folder: str, pattern: list[str]) -> Iterator[fs.FileInfo]:
-    if (
-        not pattern
-        and filesystem.get_file_info(f"{folder}/_delta_log").type != fs.FileType.NotFound
-    ):
-        raise UplError(
-            f"{folder} is a Delta table, whose files include deleted rows. Use input.format=table."
-        )
-    any_depth = pattern[:1] == ["**"]
-    rest = pattern[1:] if any_depth else pattern
-    for info in entries(filesystem, folder):
-        if _NOT_DATA.match(info.base_name):
-            continue
-        matches = not rest or fnmatchcase(info.base_name, rest[0])
-        if info.is_file and matches and len(rest) <= 1:
-            yield info
-        elif info.type == fs.FileType.Directory and (matches or any_depth):
-            yield from _walk(filesystem, info.path, rest[1:] if matches else pattern)
-
-
-def _partitions(path: str) -> dict[str, str | None]:
-    pairs = (name.split("=", 1) for name in path.split("/")[:-1] if "=" in name)
-    return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else unquote(v) for k, v in pairs}
+    return digest([[f.path, f.size, f.modified, *([str(f.view)] if f.view else [])] for f in files])

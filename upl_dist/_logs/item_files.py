@@ -15,7 +15,8 @@ from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.lists import exploded
 from upl_dist._logs.columns.literals import parse
 from upl_dist._logs.columns.values import as_ids, as_numbers
-from upl_dist._logs.files import Cut, File, find_files
+from upl_dist._logs.files import Cut, File
+from upl_dist._logs.finding import find_files
 from upl_dist._logs.formats.json_records import MAX_DOCUMENT
 from upl_dist._logs.formats.parts import open_part
 from upl_dist._logs.formats.text import Text

@@ -15,7 +15,8 @@ from upl_dist._locations import shown
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.columns.rule import Rule
-from upl_dist._logs.files import PIECE_BYTES, Cut, File, find_files, fingerprint, pieces_of
+from upl_dist._logs.files import PIECE_BYTES, Cut, File, fingerprint, pieces_of
+from upl_dist._logs.finding import find_files
 from upl_dist._logs.formats.parts import Part, open_part
 from upl_dist._logs.tally import Tally
 

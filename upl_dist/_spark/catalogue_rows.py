@@ -16,12 +16,14 @@ from upl_dist._features.columns import overruled
 from upl_dist._logs import Tally
 from upl_dist._logs.catalogue import Catalogue, Layout, Rows, frame_as_parquet, open_catalogue
 from upl_dist._logs.files import fingerprint
+from upl_dist._logs.finding import is_path
 from upl_dist._logs.formats.frames import is_table
 from upl_dist._logs.formats.item_rows import distinct_names
 from upl_dist._logs.formats.structured import flattened
 from upl_dist._spark.arrow import Batches
 from upl_dist._spark.prepare import content_fingerprint
 from upl_dist._spark.reading import over_pieces
+from upl_dist._spark.sources import catalog_table
 from upl_dist._store.folder import Folder
 
 Parse = Callable[[Batches, Tally], Iterator[Rows]]
@@ -43,10 +45,8 @@ class CatalogueSource:
             given = given.table
         elif given == IN_MEMORY:
             raise UplError("The run's catalogue was a table in memory. Give features.items again.")
-        elif config.features.format == "table":
-            if not spark().catalog.tableExists(given):
-                raise UplError(f"Spark has no table {given}. Check it, or unset features.format.")
-            given = spark().table(given)
+        elif config.features.format == "table" and not is_path(given):
+            given = catalog_table(spark(), given, "features.format")
         if hasattr(type(given), "sparkSession"):
             self._opened, self.fingerprint = given, content_fingerprint(given)
         elif is_table(given):

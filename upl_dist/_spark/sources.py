@@ -1,5 +1,6 @@
 """Opens whatever was given as a log. Only a Spark table needs Spark for that."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 from upl_dist._config import Config
 from upl_dist._errors import UplError, described
 from upl_dist._logs import Log, fingerprint_of, open_log, read_propensities
+from upl_dist._logs.finding import is_path
 from upl_dist._logs.formats.frames import is_sparse, is_table
 from upl_dist._logs.frame_log import Frame
 
@@ -27,14 +29,22 @@ def open_source(
     paths = source if isinstance(source, list | tuple) else [source]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise UplError(
-            "A log must be a path, a list of paths, a pandas or Spark DataFrame, an Arrow "
-            f"table or a SciPy sparse matrix of users by items, not {described(source)}."
+            "A log must be a path, a list of paths, a pandas or Spark DataFrame, a table with "
+            "Arrow's stream interface or a SciPy sparse matrix of users by items, not "
+            f"{described(source)}."
         )
-    if config.input.format != "table" or paths is source:
+    if config.input.format != "table" or paths is source or is_path(os.fspath(source)):
         return open_log(list(map(os.fspath, paths)), config.input, needs_time=needs_time)
-    if not spark().catalog.tableExists(os.fspath(source)):
-        raise UplError(f"Spark has no table {source}. Check the name, or unset input.format.")
-    return spark().table(os.fspath(source))
+    return catalog_table(spark(), os.fspath(source), "input.format")
+
+
+def catalog_table(spark: "SparkSession", name: str, key: str) -> "DataFrame":
+    from pyspark.errors import ParseException
+
+    with contextlib.suppress(ParseException):
+        if spark.catalog.tableExists(name):
+            return spark.table(name)
+    raise UplError(f"Spark has no table {name}. Check the name, or unset {key}.")
 
 
 def fingerprints_of(opened: "Log | Frame | DataFrame", config: Config) -> list[Any]:

@@ -92,7 +92,11 @@ def open_part(file: File, settings: InputSettings, first: Part | None = None) ->
             magic = stream.read(512)
         if not magic:
             return None
-        if settings.format == "parquet" or (magic[:4] == b"PAR1" and not magic[4:5].isalnum()):
+        if (
+            settings.format == "parquet"
+            or file.view
+            or (magic[:4] == b"PAR1" and not magic[4:5].isalnum())
+        ):
             return Part(file, Parquet(file))
         if settings.format == "orc" or (magic[:3] == b"ORC" and re.search(rb"[\0-\x08]", magic)):
             return Part(file, Orc(file))

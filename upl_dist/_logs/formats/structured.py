@@ -47,14 +47,18 @@ def flattened(names: Sequence[str], columns: Sequence[pa.Array]) -> dict[str, pa
 class _Columnar(ABC):
     def __init__(self, file: File, schema: pa.Schema) -> None:
         self._file, self._paths = file, list(_leaves(schema))
-        self.names = [".".join(path) for path in self._paths]
+        self.names, self._stored = [".".join(path) for path in self._paths], set(self._paths)
+        if file.view:
+            self.names, self._paths = map(list, zip(*file.view.columns, strict=True))
 
     def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
         paths = [self._paths[place] for place in wanted]
         with self._file.open() as source:
-            for batch in self._batches(source, list({path[0]: None for path in paths}), cut):
+            stored = [path for path in paths if path in self._stored] or sorted(self._stored)[:1]
+            for batch in self._batches(source, list({path[0]: None for path in stored}), cut):
                 tally.read += len(batch)
-                yield [_descend(batch[path[0]], path[1:]) for path in paths]
+                blank = pa.nulls(len(batch), pa.string())  # A table may gain columns.
+                yield [_descend(batch[p[0]], p[1:]) if p in stored else blank for p in paths]
 
     @abstractmethod
     def _batches(self, source: Any, names: list[str], cut: Cut) -> Iterator[pa.RecordBatch]: ...
@@ -70,8 +74,15 @@ class Parquet(_Columnar):
 
     def _batches(self, source: Any, names: list[str], cut: Cut) -> Iterator[pa.RecordBatch]:
         parquet = pq.ParquetFile(source, buffer_size=2**20, pre_buffer=False)
-        for group in cut.span(parquet.num_row_groups):
-            yield from parquet.iter_batches(32_768, [group], names, use_threads=False)
+        groups, view, kept = cut.span(parquet.num_row_groups), self._file.view, None
+        if view and view.deleted:
+            before = sum(parquet.metadata.row_group(n).num_rows for n in range(groups.start))
+            kept = view.kept(parquet.metadata.num_rows)[before:]
+        for group in groups:
+            for batch in parquet.iter_batches(32_768, [group], names, use_threads=False):
+                if kept is not None:
+                    batch, kept = batch.filter(kept[: len(batch)]), kept[len(batch) :]
+                yield batch
 
 
 class Orc(_Columnar):
