@@ -29,8 +29,9 @@ def run(
     shows by itself in a notebook.
 
     Args:
-        log: A row for each click, as a path or a list of them, a pandas or Spark DataFrame or an
-            Arrow table; or a SciPy sparse matrix of shape (users, items).
+        log: A row for each click, as a path or a list of them, a pandas or Spark DataFrame, or
+            anything with Arrow's stream interface, as Polars and DuckDB have; or a SciPy sparse
+            matrix of shape (users, items).
         out: The path or URI of the run folder, which is made if it is not there.
         config: A `Config`, the path of a YAML file, or a mapping, nested or with dotted keys:
             `{"train.dim": 32}`. What it leaves out has its default.

@@ -98,12 +98,12 @@ def test_an_added_item_scores_as_the_catalogues_twin_does(upl, spark, own, tmp_p
     twins = shop.catalogue(range(250, 260)).assign(item=lambda rows: "a" + rows["item"].str[1:])
     twins.to_json(file := tmp_path / "twins.jsonl", orient="records", lines=True)
     assert upl("add-items", own, "--features", file).code == 0
+    assert shop.on_topic(load(own.uri).recommend("x4", 3, history={"x4": ["a250", "a256"]})) > 0
     for _ in ("as trained", "calibrated"):
         model = load(own.uri)
         added, listed = (model.score("u1", [f"{k}{n}" for n in range(250, 260)]) for k in "ai")
         np.testing.assert_allclose(added, listed, atol=1e-4)
         calibrate(upl, own, tmp_path)
-    assert shop.on_topic(model.recommend("x4", 3, history={"x4": ["a250", "a256"]})) > 0
     assert upl("export", own, "--out", tmp_path / "out", "--faiss", "--saved-model").code == 0
     users, items = (
         table(tmp_path / "out", name).to_pandas().set_index("id")["vector"]

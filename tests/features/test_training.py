@@ -16,6 +16,7 @@ from upl_dist._training import trial
 from upl_dist._training.trainer import Trainer
 
 LOGISTIC = {"train.loss": "logistic", "pairs.negatives": 10}
+FASTER = {"train.learning_rate": 0.3}
 
 
 def test_the_regression_finds_what_a_direct_solution_does():
@@ -41,7 +42,7 @@ def test_the_regression_finds_what_a_direct_solution_does():
         {"train.items": "sharded"},
         DEFAULTS | {"train.popularity": 0.5},
         LOGISTIC | {"method": "upl", "train.refit": True},
-        LOGISTIC | {"method": "relmf", "train.epochs": 30, "train.patience": 0},
+        LOGISTIC | {"method": "relmf", "train.epochs": 30, "train.patience": 0} | FASTER,
         LOGISTIC | {"method": "ubpr", "train.step": "ops"},
         LOGISTIC | {"train.optimizer": "adam", "train.learning_rate": 0.02},
     ],

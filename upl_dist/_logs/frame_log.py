@@ -2,35 +2,58 @@
 
 import contextlib
 import dataclasses
+import mmap
+import tempfile
 from collections.abc import Iterator
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import xxhash
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._logs.files import find_files
-from upl_dist._logs.formats.frames import Columns
+from upl_dist._logs.finding import find_files
+from upl_dist._logs.formats.frames import Columns, is_only_a_stream
+from upl_dist._logs.formats.streams import tables_of
 from upl_dist._logs.log import Log, first_part
 from upl_dist._store.arrays import parquet_bytes
 from upl_dist._store.folder import Folder
 
 _COPY = "frame.parquet"
+_HEAD = 2**18
 
 
 class Frame:
     """Spark's tasks read it from a passing copy in the run folder."""
 
     def __init__(self, table: Any, settings: InputSettings, needs_time: bool | None) -> None:
-        self._columns = Columns(table)
+        rest = tables_of(table) if is_only_a_stream(table) else None
+        self._columns = Columns(table if rest is None else _head(rest))
         if not self._columns.rows:
             raise UplError(f"The log is empty: {self._columns.label} has no entries.")
-        self._rule = self._columns.sample.decide(settings, needs_time)
-        self._bytes = parquet_bytes({r: self._columns.get(n) for r, n in self._rule.places.items()})
+        self._rule, self._rows = (
+            self._columns.sample.decide(settings, needs_time),
+            self._columns.rows,
+        )
+        used = {role: self._columns.get(place) for role, place in self._rule.places.items()}
+        self._bytes = parquet_bytes(used) if rest is None else self._spooled(pa.table(used), rest)
         self.fingerprint = xxhash.xxh3_128_hexdigest(self._bytes)
 
+    def _spooled(self, head: pa.Table, rest: Iterator[pa.Table]) -> pa.Buffer:
+        """A stream may be larger than memory, and may not be read twice."""
+        places = list(self._rule.places.values())
+        with tempfile.TemporaryFile() as file:
+            with pq.ParquetWriter(file, head.schema) as writer:
+                writer.write_table(head, _HEAD)
+                while (more := _head(rest)) is not None:
+                    self._rows += len(more)
+                    writer.write_table(more.select(places).rename_columns(head.column_names), _HEAD)
+            file.flush()
+            return pa.py_buffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+
     def announce(self, warn_if_unruled: bool = False) -> None:
-        self._columns.sample.announce(self._rule, f"{self._columns.rows:,} rows")
+        self._columns.sample.announce(self._rule, f"{self._rows:,} rows")
         if warn_if_unruled:
             self._columns.sample.warn_if_unruled(self._rule)
 
@@ -44,3 +67,13 @@ class Frame:
             yield Log(files, first, dataclasses.replace(self._rule, places=places))
         finally:
             folder.remove(_COPY)
+
+
+def _head(tables: Iterator[pa.Table]) -> pa.Table | None:
+    """The next of them together, up to about `_HEAD` rows."""
+    parts, rows = [], 0
+    for table in tables:
+        parts.append(table)
+        if (rows := rows + len(table)) >= _HEAD:
+            break
+    return pa.concat_tables(parts) if parts else None

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -50,7 +51,13 @@ def as_history(history: Any, settings: InputSettings) -> dict[str, list[str]]:
 
 def _has_columns(value: object) -> bool:
     frame: Any = getattr(sys.modules.get("pandas"), "DataFrame", ())
-    return isinstance(value, (pa.Table, pa.RecordBatch, frame))
+    if isinstance(value, (pa.Table, pa.RecordBatch, frame)):
+        return True
+    if not hasattr(type(value), "__arrow_c_stream__"):
+        return False
+    from upl_dist._logs.formats.streams import is_stream  # Not before, as it is slow to import.
+
+    return is_stream(value)
 
 
 def _column(table: Any, role: str, usual: int | str | None) -> list[Any]:
@@ -75,7 +82,9 @@ def _as_id(one: Any) -> str:
     # pandas turns integers into floats wherever one is missing, or a row mixes the two.
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         value = int(value)
-    if not isinstance(value, str | Integral):
+    if isinstance(value, bytes) and len(value) == 16:
+        value = UUID(bytes=value)
+    if not isinstance(value, str | Integral | UUID):
         raise UplError(
             "Ids must be text or integers, alone or in a list, array, Series, DataFrame or Arrow "
             f"column. One is {described(value)}."

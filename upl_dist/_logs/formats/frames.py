@@ -1,4 +1,4 @@
-"""Tables that a Python program holds: pandas frames, Arrow tables and sparse matrices."""
+"""Tables that a Python program holds: pandas frames, Arrow's streams and sparse matrices."""
 
 import logging
 import sys
@@ -12,6 +12,7 @@ from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.columns.outcomes import other_flags
+from upl_dist._logs.formats.streams import is_stream, tables_of
 from upl_dist._logs.tally import Tally, quote
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,15 @@ def _is_a(value: object, module: str, kind: str) -> bool:
 
 
 def is_table(value: object) -> bool:
+    return _is_held(value) or is_stream(value)
+
+
+def _is_held(value: object) -> bool:
     return _is_a(value, "pandas", "DataFrame") or isinstance(value, pa.Table | pa.RecordBatch)
+
+
+def is_only_a_stream(value: object) -> bool:
+    return is_stream(value) and not _is_held(value)
 
 
 def is_sparse(value: object) -> bool:
@@ -39,8 +48,8 @@ class Columns:
         self.label = "the table"
         if is_sparse(table):
             table, self.label = _coordinates(table), "the matrix"
-        elif isinstance(table, pa.Table | pa.RecordBatch):
-            table = pa.table(table)
+        elif not _is_a(table, "pandas", "DataFrame"):
+            table = pa.concat_tables(tables_of(table))
         else:
             named = [name for name in table.index.names if name and name not in table.columns]
             table, self.label = table.reset_index(named) if named else table, "the DataFrame"
