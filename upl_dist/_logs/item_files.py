@@ -14,7 +14,7 @@ from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.lists import exploded
 from upl_dist._logs.columns.literals import parse
-from upl_dist._logs.columns.values import as_ids, as_numbers
+from upl_dist._logs.columns.values import as_ids, as_numbers, as_text
 from upl_dist._logs.files import Cut, File
 from upl_dist._logs.finding import find_files
 from upl_dist._logs.formats.json_records import MAX_DOCUMENT
@@ -22,6 +22,9 @@ from upl_dist._logs.formats.parts import open_part
 from upl_dist._logs.formats.text import Text
 from upl_dist._logs.log import first_part, places_in
 from upl_dist._logs.tally import Tally, quote
+
+# In a bare list, spaces and commas are part of the ids.
+_BARE = InputSettings(separator="\x1f", header=False)
 
 
 def read_propensities(location: str) -> pa.Table:
@@ -52,13 +55,12 @@ def read_propensities(location: str) -> pa.Table:
 
 def read_item_list(location: str) -> list[str]:
     """The ids in a file with one on each line, or in a table's item column."""
-    # In a bare list, spaces and commas are part of the ids.
-    settings, skip = InputSettings(separator="\x1f", header=False), set[str]()
+    settings, skip = _BARE, set[str]()
     first, _ = first_part(find_files(location), settings, location)
     top = first.sample()[0][:20].to_pylist() if first.separator else []
     if top and top[0].startswith("[") and (array := _array_of_ids(first.file)):
         return array
-    rows = [[cell.strip(' "') for cell in re.split(r"[,;|\t]", line)] for line in top]
+    rows = list(map(_cells, top))
     for number, cells in enumerate(rows[:10]):
         named = naming.candidates("item", cells) or naming.named("id", cells)
         is_table = len(cells) > 1 and all(len(row) >= len(cells) for row in rows[number + 1 :])
@@ -68,8 +70,22 @@ def read_item_list(location: str) -> list[str]:
                 settings = InputSettings(item=cells[named[0]])
             break
     found = _read_columns(location, ["item"], settings)
-    batches = (as_ids(ids, source).drop_null().to_pylist() for source, (ids,) in found)
+    # A model of an earlier release may have an item \N, which is then one to deny.
+    batches = (as_text(ids, source).drop_null().to_pylist() for source, (ids,) in found)
     return [text for ids in batches for text in ids if text not in skip]
+
+
+def first_cells(location: str) -> list[list[str]]:
+    """The first lines in rough cells, or the names alone where the format has them."""
+    first, _ = first_part(find_files(location), _BARE, location)
+    if not first.separator:
+        return [first.names]
+    lines = first.sample()[0][:100].to_pylist()
+    return [[*_cells(line), *first.file.partitions] for line in lines if line]
+
+
+def _cells(line: str) -> list[str]:
+    return [cell.strip(' "') for cell in re.split(r"[,;|\t\x01]", line)]
 
 
 def _array_of_ids(file: File) -> list[str] | None:

@@ -2,7 +2,8 @@
 
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from numbers import Integral
 from typing import Any
 from uuid import UUID
@@ -47,6 +48,42 @@ def as_history(history: Any, settings: InputSettings) -> dict[str, list[str]]:
             f"Arrow table with a row for each click, not {described(history)}."
         )
     return dict(clicks)
+
+
+def own_rows(
+    given: Any, settings: InputSettings, asked: Sequence[str]
+) -> tuple[list[str], pa.Table] | None:
+    """If `given` has a list for each user: its first users, and the rows of those asked for."""
+    if _has_columns(given):
+        from upl_dist._logs.formats.frames import Columns
+
+        return Columns(given).own_rows(settings, asked)
+    series: Any = getattr(sys.modules.get("pandas"), "Series", ())
+    if not isinstance(given, (Mapping, series)):
+        return None
+    if not any(map(_is_list, given.values() if isinstance(given, Mapping) else given)):
+        return None
+    users, items, wanted = [], list[str | None](), set(asked)
+    for key, own in given.items():
+        if (user := _as_id(key)) in wanted and not (own is None or (is_one(own) and own != own)):
+            items += [*as_ids(own, "item", settings), None]  # So that an empty list is one too.
+            users += [user] * (len(items) - len(users))
+    rows = pa.table({"user": pa.array(users, pa.string()), "item": pa.array(items, pa.string())})
+    return [_as_id(key) for key in islice(given.keys(), 100)], rows
+
+
+def held(given: Any) -> Any:
+    """What can be read more than once, as a stream cannot."""
+    if not _has_columns(given):
+        return given
+    from upl_dist._logs.formats.frames import is_only_a_stream
+    from upl_dist._logs.formats.streams import tables_of
+
+    return pa.concat_tables(tables_of(given)) if is_only_a_stream(given) else given
+
+
+def _is_list(value: object) -> bool:
+    return not (type(value) in (str, int, float) or is_one(value) or isinstance(value, Mapping))
 
 
 def _has_columns(value: object) -> bool:

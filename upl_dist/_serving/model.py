@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from upl_dist._console import notebook_log
 from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._serving.arguments import as_history, as_ids, is_one
+from upl_dist._serving.arguments import as_history, as_ids, held, is_one, own_rows
 from upl_dist._serving.labels import Labels
 from upl_dist._serving.lookup import find_users, known_items
+from upl_dist._serving.own_lists import OwnLists, warn_of_strangers, warn_of_unlisted
 from upl_dist._serving.recommender import (
     Recommender,
     allowed_items,
@@ -61,8 +62,8 @@ class Model:
         k: int = 10,
         *,
         keep_seen: bool = False,
-        allow: Ids | None = None,
-        deny: Ids | None = None,
+        allow: Any = None,
+        deny: Any = None,
         history: Any = None,
         only_new: bool = False,
         min_new: int = 0,
@@ -75,8 +76,11 @@ class Model:
                 unknown user without a history gets the average user's list, with a warning.
             k: The length of a list. It is shorter where fewer items are left.
             keep_seen: Whether a list may hold items that its user has clicked.
-            allow: The only items that may be recommended.
-            deny: Items that are never recommended. Unknown ids in either draw a warning.
+            allow: The only items that may be recommended: ids for everyone, or each user's own, as
+                a mapping from users to lists or a table of user and item rows. A user who has no
+                list there may get any item, with a warning.
+            deny: Items that are never recommended, in the same forms. Unknown ids in either draw
+                a warning.
             history: Clicks that the model has not seen, to which their users' vectors are fitted
                 anew: a mapping or Series from users to items, or a table of user and item rows.
             only_new: Whether to recommend only new items: those without a training click.
@@ -90,11 +94,16 @@ class Model:
         Raises:
             UplError: An argument has the wrong type, or `allow` or `history` has no known item.
         """
-        recommender = self._unfiltered.among(self._allowed(allow, deny), only_new, min_new)
-        recommender = recommender.showing(self._labels_of(show))
-        clicks = as_history(history, self._stored.config.input)
         with notebook_log():
-            return recommender.for_users(self._ids(users, "user"), k, keep_seen, clicks)
+            ids, flat = self._ids(users, "user"), {"allow": held(allow), "deny": held(deny)}
+            own = {name: lists for name in flat if (lists := self._own(name, flat[name], ids))}
+            allowed = self._allowed(**flat | dict.fromkeys(own))
+            recommender = self._unfiltered.among(allowed, only_new, min_new).with_own(own)
+            recommender = recommender.showing(self._labels_of(show))
+            clicks = as_history(history, self._stored.config.input)
+            table = recommender.for_users(ids, k, keep_seen, clicks)
+            warn_of_unlisted(recommender.unlisted)
+        return table
 
     def similar_items(self, items: Ids, k: int = 10, *, show: str | None = None) -> pa.Table:
         """Each item's nearest others, by the cosine of their trained vectors.
@@ -154,6 +163,13 @@ class Model:
         vectors = self._stored.item_vectors[places]
         scores = exact_scores(found.vectors, vectors, self._stored.layers)
         return float(scores[0]) if is_one(users) and is_one(items) else scores
+
+    def _own(self, name: str, given: Any, asked: list[str]) -> OwnLists | None:
+        if given is None or not (found := own_rows(given, self._stored.config.input, asked)):
+            return None
+        if not len(found[1]):
+            warn_of_strangers(self._stored, name, found[0], asked)
+        return OwnLists.of(self._stored, name, found[1])
 
     def _allowed(self, allow: Ids | None, deny: Ids | None) -> Array | None:
         """A server often gives the same long list with every call, and it is looked up once."""

@@ -13,7 +13,8 @@ from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.labels import Labels
 from upl_dist._serving.lookup import Users, bucket_users, find_users, item_places, union
-from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, with_reserved
+from upl_dist._serving.own_lists import Matches, OwnLists
+from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, in_order, with_reserved
 from upl_dist._store.arrays import from_numpy, strings, to_numpy
 from upl_dist._store.model import StoredModel
 
@@ -37,12 +38,9 @@ def allowed_items(
     for name, ids, verdict in (("allow", allow, True), ("deny", deny, False)):
         found = item_places(model, ids or [])
         kept[found[found >= 0]] = verdict
-        if ids and (found < 0).any():
-            example, missing = ids[int(found.argmin())], np.count_nonzero(found < 0)
-            if verdict and missing == len(ids):
-                raise UplError(f"The model has no item of the allow list, such as {example!r}.")
-            log.warning(
-                "The model lacks %d of the %s list's items, such as %r.", missing, name, example
+        if ids:
+            Matches(len(ids), int(np.count_nonzero(found < 0)), ids[int(found.argmin())]).check(
+                name
             )
     return kept
 
@@ -78,6 +76,9 @@ class Recommender:
         self._allowed: Array | None = None
         self._reserved: tuple[int, Array] | None = None
         self._labels: Labels | None = None
+        self._own: Mapping[str, OwnLists] = {}
+        self.unlisted = 0
+        """How many of the users so far had no allow list of their own, while others have."""
 
     def among(
         self, allowed: Array | None, only_new: bool = False, min_new: int = 0
@@ -93,6 +94,12 @@ class Recommender:
             narrowed._reserved = None if only_new else (min_new, new)
         return narrowed
 
+    def with_own(self, lists: Mapping[str, OwnLists]) -> "Recommender":
+        """One that also applies each user's own lists, named allow and deny."""
+        narrowed = copy.copy(self)
+        narrowed._own, narrowed.unlisted = lists, 0
+        return narrowed
+
     def showing(self, labels: Labels | None) -> "Recommender":
         labelled = copy.copy(self)
         labelled._labels = labels
@@ -101,12 +108,34 @@ class Recommender:
     def lists(self, users: Users, k: int, keep_seen: bool = False) -> Lists:
         check_k(k)
         seen = NO_CELLS if keep_seen else users.seen
+        if "deny" in self._own:
+            seen = union(seen, self._own["deny"].cells(users.ids)[0])
         top = partial(self._search.top, users.vectors, seen=seen, threads=self._threads)
+        if "allow" in self._own:
+            own, listed = self._own["allow"].cells(users.ids)
+            self.unlisted += int(np.count_nonzero(~listed))
+            top = partial(
+                self._top_of_own, users.vectors, own.where(~own.among(seen)), listed, seen
+            )
         lists = top(k, allowed=self._allowed)
         if self._reserved:
             slots, new = self._reserved
             return with_reserved(lists, top(min(slots, k), allowed=new), k)
         return lists
+
+    def _top_of_own(
+        self, vectors: Array, own: Cells, listed: Array, seen: Cells, k: int, allowed: Array | None
+    ) -> Lists:
+        """Only the cells of a user's own list are scored. Other users get the usual search."""
+        lists = self._search.top_among(
+            vectors, k, own if allowed is None else own.where(allowed[own.item])
+        )
+        if listed.all():
+            return lists
+        others, seen = np.flatnonzero(~listed), seen.where(~listed[seen.row])
+        seen = Cells(np.searchsorted(others, seen.row), seen.item)
+        rest = self._search.top(vectors[others], k, seen, threads=self._threads, allowed=allowed)
+        return in_order(lists, rest._replace(row=others[rest.row]))
 
     def for_buckets(self, buckets: Iterable[int], k: int, keep_seen: bool) -> Iterator[pa.Table]:
         for bucket in buckets:

@@ -36,6 +36,9 @@ class Cells(NamedTuple):
         within = slice(*np.searchsorted(self.row, np.array([start, stop], self.row.dtype)))
         return Cells(self.row[within] - start, self.item[within])
 
+    def where(self, kept: Array) -> "Cells":
+        return Cells(self.row[kept], self.item[kept])
+
     def keys(self) -> Array:
         return self.row.astype(np.int64) << 32 | self.item
 
@@ -65,6 +68,13 @@ def with_reserved(lists: Lists, reserved: Lists, k: int) -> Lists:
     fits = np.arange(len(lists.row)) - np.searchsorted(lists.row, lists.row) < room[lists.row]
     both = Lists(*(np.r_[own[fits], more] for own, more in zip(lists, reserved, strict=True)))
     return _first(k, Cells(both.row, both.item), both.score, NO_CELLS)
+
+
+def in_order(*parts: Lists) -> Lists:
+    """Lists of different users, together by row."""
+    both = Lists(*map(np.concatenate, zip(*parts, strict=True)))
+    order = np.argsort(both.row, kind="stable")
+    return Lists(*(column[order] for column in both))
 
 
 def exact_scores(users: Array, items: Array, layers: Array | None) -> Array:
@@ -129,6 +139,15 @@ class Search:
                     found = progress_bar("ranking", len(starts), " blocks", iterable=found, delay=2)
                 blocks = list(found)
         return Lists(*map(np.concatenate, zip(*blocks, strict=True)))
+
+    def top_among(self, users: Array, k: int, cells: Cells) -> Lists:
+        """Each user's best k of the `cells`."""
+        spans = (slice(at, at + _RESCORED) for at in range(0, max(1, len(cells.row)), _RESCORED))
+        scores = [
+            exact_scores(users[cells.row[own]], self._vectors(cells.item[own]), self._layers)
+            for own in spans
+        ]
+        return _first(k, cells, np.concatenate(scores), NO_CELLS)
 
     def _top(self, users: Array, k: int, seen: Cells, last: Cells, allowed: Array | None) -> Lists:
         error = np.linalg.norm(users, axis=1) * self._longest * users.shape[1] * 2**-22

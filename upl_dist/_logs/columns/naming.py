@@ -59,6 +59,7 @@ _CLICKED = "(clicked|purchased|bought|selected|chosen)"
 _SAYS_CLICKED = rf"{_CLICKED}{_ITEM_NOUN}(s|{_ID})?|{_ITEM_NOUN}(s|{_ID})?{_CLICKED}"
 _DEVICE = rf"(device|cookie|browser|anonymous|distinct|userpseudo|install(ation)?)({_ID})"
 _DEVICE += "|cookie|fingerprint|idfa|gaid|(domain|network)userid"
+_PERSON_ID = f"(user|customer|visitor|member)({_ID})"
 _SESSION = rf"(session|visit)({_ID})|session"
 # For each role, the best first: how names end that may be its column, though they are not usual.
 _LIKELY = {
@@ -132,6 +133,14 @@ def candidates(role: str, names: Sequence[str]) -> list[int]:
             if found := [place for place, own in enumerate(spellings) if own & usual]:
                 return found
     return []
+
+
+def has_user(names: Sequence[str], usual: str | None) -> bool:
+    """Whether these name a user column and another. `usual` is the training log's name for it."""
+    found = candidates("user", names) or (usual and named(usual, names))
+    return len(names) > 1 and bool(
+        found or any(_ends_as(_PERSON_ID, n) for n in names[:_MOST_LIKELY])
+    )
 
 
 def settles(role: str, name: str) -> bool:

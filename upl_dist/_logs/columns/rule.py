@@ -35,6 +35,8 @@ class Rule:
     """Why a column of times that no one asked for is not used."""
     shown: Sequence[str] = ()
     """The event types that are no clicks, where the settings list none that are."""
+    needs_item: bool = True
+    """Otherwise a row without one stays, and stands for a user's empty list."""
     stand_in: str | None = None
     """The setting for another column that could be the user."""
 
@@ -59,7 +61,7 @@ class Rule:
                 left[rows] = False
 
         drop("no_user", to_numpy(user.is_null()))
-        drop("no_item", to_numpy(item.is_null()))
+        drop("no_item", to_numpy(item.is_null()) & self.needs_item)
         for role, ids in (("user", user), ("item", item)):
             if unwanted := getattr(settings, f"drop_{role}s"):
                 drop(f"dropped_{role}", to_numpy(pc.is_in(ids, pa.array(unwanted))))

@@ -1,11 +1,14 @@
 """Tables that a Python program holds: pandas frames, Arrow's streams and sparse matrices."""
 
+import dataclasses
 import logging
 import sys
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
@@ -83,12 +86,30 @@ class Columns:
     def _rows(self, rows: slice) -> list[pa.Array]:
         return [self.get(place, rows) for place in range(len(self.names))]
 
-    def clicks(self, training: InputSettings) -> pa.Table:
-        """Read as a side file is: by the run's names and click rule, where it has those columns."""
+    def _names_of(self, training: InputSettings) -> dict[str, Any]:
         given = {key: getattr(training, key) for key in ("user", "item", "value", "event")}
-        own: dict[str, Any] = {
+        return {
             k: v for k, v in given.items() if isinstance(v, str) and naming.named(v, self.names)
         }
+
+    def own_rows(
+        self, training: InputSettings, asked: Sequence[str]
+    ) -> tuple[list[str], pa.Table] | None:
+        """If it has a user column: its first users, and the user and item of the rows asked for."""
+        names = self._names_of(training.without_rule())
+        if not naming.has_user(self.names, names.get("user")):
+            return None
+        rule = self.sample.decide(InputSettings(**names), False, wary=False)
+        columns, tally = {role: self.get(n) for role, n in rule.places.items()}, Tally(0, self.rows)
+        rows = dataclasses.replace(rule, needs_item=False).apply(columns, self.label, tally)
+        if lost := tally.dropped["no_user"]:
+            log.warning("%s rows of %s have no user, and are left out.", f"{lost:,}", self.label)
+        wanted = pc.is_in(rows["user"], pa.array(asked, pa.string()))
+        return rows["user"][:1000].to_pylist(), rows.filter(wanted)
+
+    def clicks(self, training: InputSettings) -> pa.Table:
+        """Read as a side file is: by the run's names and click rule, where it has those columns."""
+        own = self._names_of(training)
         for role, key in (("value", "min_value"), ("event", "events")):
             if role in own or naming.candidates(role, self.names):
                 own[key] = getattr(training, key)
