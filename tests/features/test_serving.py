@@ -169,3 +169,10 @@ def test_a_warm_start_carries_added_items_over(upl, spark, own, files, tmp_path,
         retrain(run, {"train.warm_start": run.uri})
     done = upl("train", run, "--set", "train.warm_start=")
     assert "29 items that were added" in done.err and not StoredModel(run).additions
+
+
+def test_places_are_reserved_within_a_users_own_list(described):
+    model, own = load(described.uri), [f"i{n}" for n in range(200, 260)]
+    found = model.recommend(["u2", "u1"], 6, min_new=3, allow={"u1": own}, deny={"u2": own})
+    assert found[:6] == model.recommend("u2", 6, min_new=3, deny=own)
+    assert found[6:] == model.recommend("u1", 6, min_new=3, allow=own)

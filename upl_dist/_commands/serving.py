@@ -1,11 +1,15 @@
 """Commands that use a trained model."""
 
 import json
+from typing import TYPE_CHECKING
 
 import click
 
 from upl_dist._commands import options
 from upl_dist._commands.options import Changes
+
+if TYPE_CHECKING:
+    from upl_dist._logs import Log
 
 _raw_ids = click.option(
     "--raw-ids", is_flag=True, help="In CSV, put no apostrophe before ids that look like formulas."
@@ -20,8 +24,8 @@ _raw_ids = click.option(
 @click.option(
     "--history", metavar="LOG", help="Fit its users to these clicks and recommend to them."
 )
-@click.option("--allow", metavar="FILE", help="Recommend only the items listed.")
-@click.option("--deny", metavar="FILE", help="Never recommend the items listed.")
+@click.option("--allow", metavar="FILE", help="Recommend only these items: for all, or by user.")
+@click.option("--deny", metavar="FILE", help="Never recommend these items: for all, or by user.")
 @click.option("--keep-seen", is_flag=True, help="Keep items that the user has clicked.")
 @click.option("--only-new", is_flag=True, help="Recommend only items without a training click.")
 @click.option(
@@ -52,6 +56,7 @@ def recommend(
     """Print each user's best items as CSV: user,item,rank,score."""
     from upl_dist._config import changed
     from upl_dist._serving.labels import Labels
+    from upl_dist._serving.own_lists import warn_of_unlisted
     from upl_dist._serving.recommender import Recommender, allowed_items
     from upl_dist._serving.writing import write_tables
     from upl_dist._store.model import StoredModel
@@ -63,7 +68,22 @@ def recommend(
         raise click.UsageError("The Spark job needs --out, and takes no --user or --history.")
     model = StoredModel.to_serve(run)
     settings = changed(model.config, changes).input
-    allowed = allowed_items(model, _item_list(allow), _item_list(deny))
+    clicks = {}
+    if history:
+        from upl_dist._serving.history import read_history
+
+        clicks = read_history(history, settings)
+    ids = [user.strip() for user in (*users, *more_users)] or list(clicks)
+    flat, own = dict[str, list[str]](), dict[str, "Log"]()
+    for name, file in (("allow", allow), ("deny", deny)):
+        if file is not None:
+            from upl_dist._serving.filter_files import open_filter, read_own_lists
+
+            if isinstance(opened := open_filter(model, name, file, settings, ids), list):
+                flat[name] = opened
+            else:
+                own[name] = opened
+    allowed = allowed_items(model, flat.get("allow"), flat.get("deny"))
 
     def recommender_of(model: StoredModel, threads: int = 1) -> Recommender:
         narrowed = Recommender(model, threads).among(allowed, only_new, min_new)
@@ -77,25 +97,14 @@ def recommend(
 
         folder = claim(out, "recommendations")
         with spark_session() as session:
-            recommend_all(session, model, folder, k, keep_seen, recommender_of)
+            recommend_all(session, model, folder, k, keep_seen, recommender_of, own)
         return
-    clicks = {}
-    if history:
-        from upl_dist._serving.history import read_history
-
-        clicks = read_history(history, settings)
-    if ids := [user.strip() for user in (*users, *more_users)] or list(clicks):
+    recommender = recommender.with_own({n: read_own_lists(model, n, own[n], ids) for n in own})
+    if ids:
         write_tables([recommender.for_users(ids, k, keep_seen, clicks)], out, raw_ids)
     else:
         write_tables(recommender.for_buckets(range(len(model.buckets)), k, keep_seen), out, raw_ids)
-
-
-def _item_list(file: str | None) -> list[str] | None:
-    if file is None:
-        return None
-    from upl_dist._logs import read_item_list
-
-    return read_item_list(file)
+    warn_of_unlisted(recommender.unlisted)
 
 
 @click.command()

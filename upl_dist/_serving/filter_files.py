@@ -1,0 +1,84 @@
+"""The files of --allow and --deny: a list for everyone, or a table with each user's own."""
+
+import contextlib
+import dataclasses
+import logging
+from collections.abc import Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from upl_dist._config.input import InputSettings
+from upl_dist._errors import UplError
+from upl_dist._locations import shown
+from upl_dist._logs import Log, Tally, open_side_log
+from upl_dist._logs.columns import naming
+from upl_dist._logs.item_files import first_cells, read_item_list
+from upl_dist._serving.lookup import item_places
+from upl_dist._serving.own_lists import OwnLists, warn_of_strangers
+from upl_dist._store.model import StoredModel
+
+log = logging.getLogger(__name__)
+
+_MOST_ROWS = 10_000_000
+
+
+def open_filter(
+    model: StoredModel, name: str, location: str, settings: InputSettings, asked: Sequence[str]
+) -> list[str] | Log:
+    """Every row of a table counts, whatever the run's rule for a click."""
+    rows, plain = first_cells(location), settings.without_rule()
+    given = settings.user if isinstance(settings.user, str) else None
+    named = any(naming.has_user(cells, given) for cells in rows[:10])
+    opened = open_side_log(location, plain) if named else _headless(model, location, plain, rows)
+    if opened is None:
+        return read_item_list(location)
+    opened = dataclasses.replace(opened, rule=dataclasses.replace(opened.rule, needs_item=False))
+    opened.announce()
+    warn_of_strangers(model, name, _first(opened, "user"), asked)
+    return opened
+
+
+def _headless(
+    model: StoredModel, location: str, settings: InputSettings, rows: list[list[str]]
+) -> Log | None:
+    """Without names, it is a table of users only if no line is an item and its items are."""
+    if any(naming.candidates("item", cells) or naming.named("id", cells) for cells in rows[:10]):
+        return None
+    with contextlib.suppress(UplError):
+        opened = open_side_log(location, settings)
+        lines = [(opened.first.separator or ",").join(cells) for cells in rows]
+        is_flat = (item_places(model, lines) >= 0).any() or lines[0].startswith("[")
+        if not is_flat and (item_places(model, _first(opened, "item")) >= 0).mean() > 0.5:
+            return opened
+    return None
+
+
+def _first(opened: Log, role: str) -> list[str]:
+    table = next(opened.batches(Tally()), None)
+    return list(table[role][:1000].drop_null().to_pylist()) if table else [""]
+
+
+def check_rows(tally: Tally, name: str) -> None:
+    """A lost row could let a denied item through."""
+    if tally.example:
+        raise UplError(f"Cannot parse the {name} list {tally.example}.")
+    tally.check()
+    if lost := tally.dropped["no_user"]:
+        log.warning("%s rows of the %s list have no user, and are left out.", f"{lost:,}", name)
+
+
+def read_own_lists(model: StoredModel, name: str, opened: Log, asked: Sequence[str]) -> OwnLists:
+    """Of the users asked for, or without any, of all."""
+    tally, wanted, rows = Tally(), pa.array(asked, pa.string()), 0
+    parts = [pa.table(dict.fromkeys(("user", "item"), wanted[:0]))]
+    for table in opened.batches(tally):
+        table = table.filter(pc.is_in(table["user"], wanted)) if asked else table
+        parts.append(table.select(["user", "item"]))
+        if (rows := rows + len(table)) > _MOST_ROWS:
+            raise UplError(
+                f"{shown(str(opened.first.file))} has over {_MOST_ROWS:,} rows to apply, too many "
+                "for one process. Add --spark and --out."
+            )
+    check_rows(tally, name)
+    return OwnLists.of(model, name, pa.concat_tables(parts))
