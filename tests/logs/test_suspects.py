@@ -71,7 +71,7 @@ def test_prepare_gives_the_warnings_for_files_and_for_a_dataframe(spark, upl, tm
         pipeline.prepare(frame, tmp_path / "frame", quick())
     assert "'NULL' has 50%" in caplog.text and "input.user=cookie" in caplog.text
     file = write(tmp_path, text_of("user_id,cookie,item", rows))
-    [typed] = advised(upl("prepare", file, "--out", tmp_path / "run").err)
+    [typed] = advised(upl("prepare", file, "--out", tmp_path / "run").err.rpartition(", or")[2])
     done = upl("prepare", file, "--out", tmp_path / "run", "--set", typed)
     assert "6 dropped (dropped_user)" in done.err and not advised(done.err)
     assert sorted(pq.read_table(tmp_path / "run/users")["id"].to_pylist()) == ["3", "4"]

@@ -35,7 +35,6 @@ def warn_of_ids(tally: Tally, rule: Rule, users: int) -> None:
     """Shares are of the rows that are clicks, before repeats are merged."""
     clicks = tally.read - sum(tally.dropped.values())
     large = max(_LARGE_SHARE, min(0.5, _TIMES_THE_MEAN / users)) * clicks
-    instead = f" Or set {rule.stand_in} to take that for the user." if rule.stand_in else ""
     for role in ("user", "item"):
         counts = {own: n for (kind, own), n in tally.noted.most_common() if kind == role}
         ids = pa.array(list(counts), pa.string())
@@ -45,10 +44,14 @@ def warn_of_ids(tally: Tally, rule: Rule, users: int) -> None:
             continue
         shares = ", ".join(f"{quote(own)} has {_share(counts[own] / clicks)}" for own in found[:5])
         dropped = [*(getattr(rule.settings, f"drop_{role}s") or []), *found]
+        mends = [f"{advice.setting(f'drop_{role}s', dropped)} to leave it out"]
+        if role == "user" and rule.stand_in:
+            too_many_to_lose = sum(counts[own] for own in found) > _MANY_LOST * clicks
+            mends.insert(not too_many_to_lose, f"{rule.stand_in} to take that for the user")
         log.warning(
-            "Of the clicks, the %s %s. It may stand for %s. Set %s to leave it out.%s",
+            "Of the clicks, the %s %s. It may stand for %s. Set %s.",
             *(role, shares, "guests or a robot" if role == "user" else "a missing id"),
-            *(advice.setting(f"drop_{role}s", dropped), instead * (role == "user")),
+            ", or set ".join(mends),
         )
     if (lost := tally.dropped["no_user"]) > _MANY_LOST * tally.read:
         mend = f" Set {rule.stand_in} to keep them." if rule.stand_in else ""

@@ -133,8 +133,8 @@ def hints(names: Sequence[str], rows: Sequence[pa.Array], places: dict[str, int]
             least = levels[levels >= np.nanmedian(values)] if np.nanmin(values) > 0 else levels
             least = least[least > np.nanmin(values)]
             yield f"{label(names, place)} looks like a rating or count." + "".join(
-                f" Set {advice.column('value', names, place)} and input.min_value={one:g} to keep "
-                f"only the rows from {one:g} up."
+                f" If clicks have {one:g} or more, set {advice.column('value', names, place)} "
+                f"and input.min_value={one:g} to keep only those."
                 for one in least[:1]
             )
 
@@ -179,7 +179,7 @@ def _is_rating(name: str, column: pa.Array) -> bool:
     if _is_named_otherwise(name):
         return False
     values = np.unique(numbers_in(column[:5000]))
-    return 2 < len(values) <= 21 and values[0] >= -1 and values[-1] <= 10
+    return 2 < len(values) <= 21 and values[0] >= -1 and 3 * (values[0] > 0) < values[-1] <= 10
 
 
 def _may_be_an_outcome(name: str, column: pa.Array, ids: Sequence[pa.Array]) -> bool:

@@ -36,7 +36,7 @@ class Profile:
         values, counts = pc.value_counts(self.ids.drop_null()).flatten()
         self.distinct, most = len(values), pc.max(counts).as_py() or 0
         self.usual = values[pc.index(counts, most).as_py()].as_py() if most else None
-        self.is_constant: bool = most >= _NEARLY_ALL * self.filled
+        self.is_constant: bool = not most or most >= _NEARLY_ALL * (len(ids) - ids.null_count)
 
     def groups(self, finer: "Profile") -> bool:
         """Whether each of these ids gathers some of the other's, as a user does sessions."""
@@ -75,7 +75,9 @@ def refuse_if_beaten(
     if own.is_constant and len(own.ids) >= (_FEWEST_ROWS if own.filled else 1):
         found = list(rivals)[:1] or _unnamed(names, rows, taken)
         if found and not is_sorted():
-            stop(f"holds nearly only {quote(own.usual)}" if own.filled else "is empty", found)
+            stop(
+                f"holds nearly only {quote(own.usual)}" if own.filled else "is empty or null", found
+            )
     for other, rival in rivals.items():
         theirs = quote(names[other])
         if role == "item" and _was_clicked(names, rows, other):

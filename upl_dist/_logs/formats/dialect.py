@@ -100,7 +100,8 @@ def _choose(dialects: list[Dialect], source: object) -> Dialect:
         if rival.separator != " " and any(rival.separator in cell for cell in ids):
             raise UplError(
                 f"The fields of {source} could be separated by {best.separator!r} or by "
-                f"{rival.separator!r}. Set input.separator."
+                f"{rival.separator!r}. Set input.separator to {best.separator!r} or "
+                f"{rival.separator!r}."
             )
     return best
 
