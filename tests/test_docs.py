@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 import upl_dist
+from tests.features import shop
 from tests.support import ROOT, quick, shell, table
 from upl_dist._config.loading import fields
 
@@ -69,6 +70,24 @@ def test_the_python_examples_of_the_serving_page_run(upl, trained, tmp_path, mon
     assert names["ids"][names["rows"][0, 0]] == names["found"]["item"][0, 0].numpy().decode()
 
 
+def test_the_python_example_of_the_features_page_finds_the_users_shelf(
+    spark, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    [block], names = blocks("docs/features.md", "python"), {}
+    exec(block, names)
+    assert list(names["new"]["shelf"]) == ["music"] * 5 and names["new"]["item"].min() >= "60"
+
+
+@pytest.mark.slow
+def test_the_commands_of_the_features_page_run(run_block, tmp_path):
+    shop.clicks().to_csv(tmp_path / "clicks.csv", index=False)
+    shop.catalogue().to_csv(tmp_path / "items.csv", index=False)
+    shop.catalogue(range(300, 310)).to_csv(tmp_path / "today.csv", index=False)
+    done = run_block("docs/features.md", "add-items", "-e")
+    assert "user,item,title,rank" in done.out and "i300,A fine thing number 300," in done.out
+
+
 def test_the_settings_page_matches_the_schema():
     page = (ROOT / "docs/settings.md").read_text()
     listed = dict(re.findall(r"^\| `([\w.]+)` \| .*? \| (.*) \|$", page, re.MULTILINE))
@@ -81,7 +100,8 @@ def test_links_and_settings_in_the_docs_exist(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
     keys = re.findall(
-        r"[` ]((?:input|split|propensity|relevance|pairs|train|evaluation)\.\w+)[`=:]", text
+        r"[` ]((?:input|split|propensity|features|relevance|pairs|train|evaluation)\.\w+)[`=:]",
+        text,
     )
     assert {
         key for key in keys if not key.endswith((".py", ".txt", ".json", ".ascii"))
