@@ -15,7 +15,7 @@ from upl_dist._config import Config, changed
 from upl_dist._features.columns import decide, overruled, title_of
 from upl_dist._features.encoder import Encoder
 from upl_dist._features.survey import sample_of
-from upl_dist._features.tokens import HASH_BITS, tokens_of
+from upl_dist._features.tokens import HASH_BITS, numbers_of, tokens_of
 from upl_dist._logs import Tally
 from upl_dist._logs.catalogue import open_catalogue
 from upl_dist._logs.files import Cut
@@ -172,3 +172,9 @@ def test_rows_have_unit_length_and_every_column_the_same_weight(tmp_path):
     by_column = [np.bincount(np.array(encoder.keys) >> HASH_BITS, row) for row in squares]
     assert not by_column[60].any()
     np.testing.assert_allclose(np.array(by_column)[:60, :7], 1 / 7, rtol=1e-4)
+
+
+def test_numbers_may_be_grouped_and_dates_have_slashes():
+    cells = ["1.200,75", "1\xa0200,75 €", "1,200.75", "1.200", "1970/01/11", "03/04/24"]
+    values, unreadable = numbers_of(pa.array(cells))
+    assert values[:5].tolist() == [1200.75, 1200.75, 1200.75, 1.2, 10] and unreadable[5]

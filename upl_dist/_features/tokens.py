@@ -19,6 +19,7 @@ from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
 
 HASH_BITS = 48
+_GROUPED = r"^-?\d{1,3}((\.\d{3})+,\d\d?|(\pZ\d{3})+(,\d\d?)?)$"  # As in much of Europe.
 _READ, _SHOWN = 2000, 200  # Characters of a text.
 
 
@@ -89,8 +90,12 @@ def numbers_of(cells: pa.Array) -> tuple[Array, Array]:
         return as_numbers(text.cast(pa.float64()), ".", "")
     except pa.ArrowInvalid:
         bare = pc.replace_substring_regex(text, r"^\p{Sc}\s?|\s?[\p{Sc}%]$", "")
+    grouped = pc.match_substring_regex(bare, _GROUPED)
+    bare = pc.if_else(grouped, pc.replace_substring_regex(bare, r"[.\pZ]", ""), bare)
     values, unreadable = as_numbers(bare, ".", "")
-    dates = pc.strptime(pc.utf8_slice_codeunits(text, 0, 10), "%Y-%m-%d", "s", error_is_null=True)
+    day = pc.replace_substring(pc.utf8_slice_codeunits(text, 0, 10), "/", "-")
+    day = pc.if_else(pc.match_substring_regex(day, r"^\d{4}-"), day, None)
+    dates = pc.strptime(day, "%Y-%m-%d", "s", error_is_null=True)
     days = to_numpy(dates.cast(pa.int64()).cast(pa.float64()).fill_null(np.nan)) / 86_400
     return np.where(np.isnan(days), values, days), unreadable & np.isnan(days)
 

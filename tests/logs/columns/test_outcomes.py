@@ -127,3 +127,8 @@ def test_a_history_names_a_flag_that_it_cannot_be_sure_of(tmp_path, caplog):
     assert pairs_of(read_history(file, settings_of(typed)[0])) == CLEAN
     as_history(pd.read_csv(file), settings_of([])[0])
     assert "If 'geklickt' says which are, rename it to click" in caplog.text
+
+
+def test_a_click_flag_with_a_spoilt_cell_is_still_named(tmp_path, caplog):
+    file = write(tmp_path, "user,item,clicked\n1,a,1\n1,b,0\n1,c,#REF!\n")
+    assert "input.value=clicked" in said_of(file, caplog)

@@ -48,7 +48,8 @@ def click_flags(names: Sequence[str], rows: Sequence[pa.Array]) -> list[int]:
     found = {}
     for place, name in enumerate(plain):
         by_click = bool(_CLICK_FLAG.fullmatch(name))
-        if (by_click or name in ("label", "target", "y")) and len(own := numbers_in(rows[place])):
+        named = by_click or name in ("label", "target", "y")
+        if named and len(own := numbers_in(rows[place], 0.5 if by_click else 0.1)):
             tells = not (own >= 1).all()
             counts = by_click and tells and (np.nan_to_num(own) % 1 == 0).all()
             if counts or _is_flag(own):
@@ -154,15 +155,15 @@ def _flag_doubt(names: Sequence[str], place: int) -> str:
     )
 
 
-def numbers_in(column: pa.Array) -> Array:
-    """With NaN for an empty cell. There are none at all unless nearly every cell can be read."""
+def numbers_in(column: pa.Array, unreadable_share: float = 0.1) -> Array:
+    """With NaN for an empty cell. There are none at all if more than that share is other text."""
     try:
         if mark := bracket_separator(column):
             column = split_lists(column, mark, "")
         values, unreadable = as_numbers(elements(column), ".", "")
     except UplError:
         return np.zeros(0)
-    return values[~unreadable] if unreadable.sum() <= len(values) / 10 else values[:0]
+    return values[~unreadable] if unreadable.sum() <= unreadable_share * len(values) else values[:0]
 
 
 def _is_flag(values: Array) -> bool:
