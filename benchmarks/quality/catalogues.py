@@ -19,7 +19,7 @@ _CATALOGUES = {
     "Complete Journey": "complete-journey/products.parquet",
 }
 # That shop's log is its own catalogue, and only an item's description is known beforehand.
-_SALES = ["InvoiceNo", "Quantity", "InvoiceDate", "UnitPrice", "CustomerID", "Country"]
+_SALES = ["Quantity", "InvoiceDate", "CustomerID"]
 
 
 def measure(bench: Bench) -> None:
