@@ -11,12 +11,13 @@ from upl_dist import load
 from upl_dist._config import resolved
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._method.ridge import Regression
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.catalogue import Encoded
 from upl_dist._store.model import StoredModel
 from upl_dist._training import trial
 from upl_dist._training.trainer import Trainer
 
 LOGISTIC = {"train.loss": "logistic", "pairs.negatives": 10}
-FASTER = {"train.learning_rate": 0.3}
 
 
 def test_the_regression_finds_what_a_direct_solution_does():
@@ -42,7 +43,7 @@ def test_the_regression_finds_what_a_direct_solution_does():
         {"train.items": "sharded"},
         DEFAULTS | {"train.popularity": 0.5},
         LOGISTIC | {"method": "upl", "train.refit": True},
-        LOGISTIC | {"method": "relmf", "train.epochs": 30, "train.patience": 0} | FASTER,
+        LOGISTIC | {"method": "relmf", "train.epochs": 30, "train.patience": 0},
         LOGISTIC | {"method": "ubpr", "train.step": "ops"},
         LOGISTIC | {"train.optimizer": "adam", "train.learning_rate": 0.02},
     ],
@@ -79,12 +80,15 @@ def test_two_workers_learn_from_features_in_either_layout(own, monkeypatch):
     runs = [copy(own, layout) for layout in ("replicated", "sharded")]
     jobs = [(run, "train", DEFAULTS | {"train.items": run.rpartition("/")[2]}) for run in runs]
     fit_all(2, jobs, first="from upl_dist._config import resolved; resolved._FEW_CLICKS = 0\n")
-    explained = retrain(own, DEFAULTS).summary.catalogue.explained
+    features = Encoded(own).matrix(0)
     for run in runs:
         model = load(run)
         assert shop.on_topic(model.recommend(shop.USERS, 5, only_new=True, show="title")) > 0.85
         assert model._stored.summary.workers == 2
-        assert model._stored.summary.catalogue.explained == pytest.approx(explained, abs=0.1)
+        judged = model._stored.judged()
+        counts, learnt = (to_numpy(judged.items[n])[: shop.LOGGED] for n in ("count", "vector"))
+        alone = Regression(features, counts, lambda own: own, 10).fit(learnt)
+        assert judged.summary.catalogue.explained == pytest.approx(alone.explained, abs=0.1)
 
 
 def test_a_resumed_stage_ends_with_the_same_model(own, described, monkeypatch):

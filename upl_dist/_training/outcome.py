@@ -3,6 +3,7 @@
 from functools import partial
 
 from upl_dist._config import Config
+from upl_dist._method.weights import METHODS
 from upl_dist._store.folder import Stamp, merged
 from upl_dist._store.summaries import CatalogueUse, Fitted, ModelSummary, Terms
 from upl_dist._training.gamma_shift import Shift, shift_gamma
@@ -48,7 +49,9 @@ def described(trainer: Trainer, config: Config, folder: str, terms: Terms | None
 def _catalogue_use(trainer: Trainer, config: Config, terms: Terms | None) -> CatalogueUse | None:
     if not (features := trainer.features):
         return None
-    scale = config.train.new_item_scale or choose_scale(
+    # A pointwise score is the logit of a small chance, so a longer vector would only bury its item.
+    given = config.train.new_item_scale or (1 if METHODS[config.method].click else None)
+    scale = given or choose_scale(
         trainer.prepared, trainer.tables, features, terms, trainer.team, config.seed
     )
     return CatalogueUse(
