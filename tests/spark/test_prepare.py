@@ -151,7 +151,7 @@ def test_swapped_columns_and_twin_spellings_are_warned_of(prepare, caplog):
     ):
         assert text in caplog.text
     caplog.clear()
-    prepare("user,item\n" + "".join(f"02,é{n}\n" for n in range(30)))
+    prepare("user,item\n" + "".join(f"0{n % 5},é{n}\n" for n in range(30)))
     assert not [record for record in caplog.records if record.levelname == "WARNING"]
 
 

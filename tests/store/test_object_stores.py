@@ -1,10 +1,14 @@
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from types import SimpleNamespace
 
+import deltalake
 import numpy as np
+import pyarrow as pa
 import pytest
 
+from tests.logs.reading import clicks
 from tests.processes import Job
 from tests.store.emulators import azure, emulated, gcs, lease, s3
 from tests.support import QUICK, sets, shell
@@ -44,6 +48,15 @@ def test_files_are_replaced_whole_and_folders_need_no_marks(store):
     folder.remove("a")
     assert folder.listing() == {"empty": 0}
     assert [file.partitions for file in find_files(at("logs"))] == [{"day": "1"}]
+
+
+def test_a_delta_table_there_loses_its_deleted_rows(store, tmp_path):
+    at, _ = store
+    deltalake.write_deltalake(tmp_path, pa.table({"user": [1, 2, 3], "item": [11, 12, 13]}))
+    deltalake.DeltaTable(tmp_path).delete("item = 12")
+    for file in filter(Path.is_file, tmp_path.rglob("*")):
+        Folder.at(at("table")).write(str(file.relative_to(tmp_path)), file.read_bytes())
+    assert clicks(at("table")) == clicks(at("table/*.parquet")) == [("1", "11"), ("3", "13")]
 
 
 def test_workers_meet_and_report_there(store):

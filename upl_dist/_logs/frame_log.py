@@ -13,6 +13,7 @@ import xxhash
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
+from upl_dist._logs.columns import telling
 from upl_dist._logs.finding import find_files
 from upl_dist._logs.formats.frames import Columns, is_only_a_stream
 from upl_dist._logs.formats.streams import tables_of
@@ -53,9 +54,9 @@ class Frame:
             return pa.py_buffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
     def announce(self, warn_if_unruled: bool = False) -> None:
-        self._columns.sample.announce(self._rule, f"{self._rows:,} rows")
+        telling.announce(self._columns.sample, self._rule, f"{self._rows:,} rows")
         if warn_if_unruled:
-            self._columns.sample.warn_if_unruled(self._rule)
+            telling.warn_if_unruled(self._columns.sample, self._rule)
 
     @contextlib.contextmanager
     def copied_to(self, folder: Folder) -> Iterator[Log]:

@@ -12,8 +12,8 @@ import pyarrow as pa
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._locations import shown
-from upl_dist._logs.columns import naming
-from upl_dist._logs.columns.deciding import Sample
+from upl_dist._logs.columns import naming, telling
+from upl_dist._logs.columns.deciding import Sample, joined
 from upl_dist._logs.columns.rule import Rule
 from upl_dist._logs.files import PIECE_BYTES, Cut, File, fingerprint, pieces_of
 from upl_dist._logs.finding import find_files
@@ -22,6 +22,7 @@ from upl_dist._logs.tally import Tally
 
 _CHECKED_AT_ONCE = 2**18
 _LAST_PIECE, _BATCHES_SKIPPED = 2**20, 32
+_FEW_FOLDERS, _ROWS_A_FOLDER = 20, 1000
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class Log:
         return sum(file.size for file in self.files)
 
     def sample(self) -> Sample:
-        return Sample(self.first.file, self.first.names, self.first.sample())
+        elsewhere = partial(_rows_elsewhere, self.files, self.first, self.rule.settings)
+        return Sample(self.first.file, self.first.names, self.first.sample(), elsewhere)
 
     def with_own_outcomes(self) -> "Log":
         return replace(self, rule=self.sample().with_own_outcomes(self.rule))
@@ -48,9 +50,9 @@ class Log:
         """Say what was decided, and show the first rows as they were read."""
         sample = self.sample()
         more = f", first of {len(self.files):,} files" * (len(self.files) > 1)
-        sample.announce(self.rule, f"{self.first.reader}{more}")
+        telling.announce(sample, self.rule, f"{self.first.reader}{more}")
         if warn_if_unruled:
-            sample.warn_if_unruled(self.rule)
+            telling.warn_if_unruled(sample, self.rule)
 
     def new_tally(self) -> Tally:
         return Tally(self.rule.settings.max_bad_rows)
@@ -116,13 +118,25 @@ def first_part(files: list[File], settings: InputSettings, location: str) -> tup
             rows = part.sample()
             opened = (
                 part,
-                Sample(file, part.names, rows, partial(_last_rows, files, part, settings)),
+                Sample(file, part.names, rows, partial(_rows_elsewhere, files, part, settings)),
             )
             if len(rows[0]):
                 break
     if opened is None:
         raise UplError(f"{shown(location)} is empty.")
     return opened
+
+
+def _rows_elsewhere(files: list[File], first: Part, settings: InputSettings) -> list[pa.Array]:
+    """The last rows, and the first of each folder by a column with few values, as events have."""
+    found = [_last_rows(files, first, settings)]
+    for key in first.file.partitions:
+        folders = {file.partitions.get(key): file for file in files}
+        for file in folders.values() if 1 < len(folders) <= _FEW_FOLDERS else ():
+            with contextlib.suppress(UplError):
+                if (part := open_part(file, settings, first)) and part.names == first.names:
+                    found.append([column[:_ROWS_A_FOLDER] for column in part.sample()])
+    return joined(found)
 
 
 def _last_rows(files: list[File], first: Part, settings: InputSettings) -> list[pa.Array]:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs import open_side_log
+from upl_dist._logs.columns.telling import warn_if_unruled
 
 _MOST_ROWS = 10_000_000
 
@@ -12,7 +13,7 @@ _MOST_ROWS = 10_000_000
 def read_history(location: str, settings: InputSettings) -> dict[str, list[str]]:
     log = open_side_log(location, settings).with_own_outcomes()
     log.announce()
-    log.sample().warn_if_unruled(log.rule, of_ratings=False)
+    warn_if_unruled(log.sample(), log.rule, of_ratings=False)
     history, tally, rows = defaultdict[str, list[str]](list), log.new_tally(), 0
     for table in log.batches(tally):
         if (rows := rows + len(table)) > _MOST_ROWS:

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from upl_dist._config.input import InputSettings
 from upl_dist._logs import Log, Tally
+from upl_dist._logs.columns import telling
 from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.columns.rule import Rule
 from upl_dist._logs.files import PIECE_BYTES, Cut, File, pieces_of
@@ -105,8 +106,8 @@ def _from_frame(
 
     sample = Sample(_FRAME, names, head(frame), lambda: head(frame.orderBy(F.rand(0))))
     rule = sample.decide(settings, needs_time)
-    sample.announce(rule, "a Spark table")
-    sample.warn_if_unruled(rule)
+    telling.announce(sample, rule, "a Spark table")
+    telling.warn_if_unruled(sample, rule)
 
     def parse(batches: Batches, tally: Tally) -> Iterator[pa.Table]:
         for batch in batches:

@@ -132,3 +132,11 @@ def test_a_history_names_a_flag_that_it_cannot_be_sure_of(tmp_path, caplog):
 def test_a_click_flag_with_a_spoilt_cell_is_still_named(tmp_path, caplog):
     file = write(tmp_path, "user,item,clicked\n1,a,1\n1,b,0\n1,c,#REF!\n")
     assert "input.value=clicked" in said_of(file, caplog)
+
+
+def test_impressions_in_a_folder_of_their_own_are_found(tmp_path, caplog):
+    events = ["impression" if not c else "click" if u < "4" else "purchase" for u, _, c in SHOWN]
+    rows = pd.DataFrame(SHOWN, columns=["user", "item", "event_type"]).assign(event_type=events)
+    rows.to_parquet(tmp_path, partition_cols=["event_type"])
+    assert obeyed(tmp_path, caplog) == CLEAN
+    assert pairs_of(read_history(str(tmp_path), settings_of([])[0])) == CLEAN

@@ -1,10 +1,8 @@
-"""Decides from a log's names and first rows how it is to be read, and says so."""
+"""Decides from a log's names and first rows how it is to be read."""
 
 import dataclasses
-import logging
 from collections.abc import Callable, Sequence
 from functools import cache
-from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -17,9 +15,7 @@ from upl_dist._logs.columns.guessing import guess_ids
 from upl_dist._logs.columns.lists import bracket_separator, elements, refuse_bare_lists, split_lists
 from upl_dist._logs.columns.rule import Rule, is_listed
 from upl_dist._logs.columns.times import EPOCH, as_times, detect_format, only_dates, time_window
-from upl_dist._logs.tally import Tally, quote
-
-log = logging.getLogger(__name__)
+from upl_dist._logs.tally import Tally
 
 _IDS = ("user", "item")
 
@@ -35,7 +31,7 @@ class Sample:
         elsewhere: Callable[[], Sequence[pa.Array]] | None = None,
     ) -> None:
         """`elsewhere` gives rows from far into the log, which may be sorted."""
-        self._source, self._names, self._rows = source, names, rows
+        self.source, self.names, self.rows = source, names, rows
         self._elsewhere = cache(elsewhere or (lambda: rows))
 
     def decide(self, settings: InputSettings, needs_time: bool | None, wary: bool = True) -> Rule:
@@ -53,44 +49,44 @@ class Sample:
         found = {role: self._by_name(role, settings) for role in filter(needed.get, needed)}
         places = {role: place for role, place in found.items() if place is not None}
         unnamed, guess = [role for role in ("user", "item") if role not in places], None
-        numbered = naming.are_placeholders(self._names)
-        if unnamed and (numbered or not any(self._names[:2])):
-            first = int(numbered and naming.is_index(self._names[0]))
-            free = [n for n in range(first, len(self._names)) if n not in places.values()]
-            chosen, guess = guess_ids(unnamed, free, self._rows, self._source)
+        numbered = naming.are_placeholders(self.names)
+        if unnamed and (numbered or not any(self.names[:2])):
+            first = int(numbered and naming.is_index(self.names[0]))
+            free = [n for n in range(first, len(self.names)) if n not in places.values()]
+            chosen, guess = guess_ids(unnamed, free, self.rows, self.source)
             places |= dict(zip(unnamed, chosen, strict=True))
         for role in [role for role in found if role not in places]:
             places[role] = self._by_content(role, settings, set(places.values()))
         if places["user"] == places["item"]:
-            raise UplError(f"input.user and input.item are the same column of {self._source}.")
+            raise UplError(f"input.user and input.item are the same column of {self.source}.")
         if wary:
             self._refuse_doubts(settings, places, [r for r in found if found[r] is not None])
         lists, window = self._lists(places, settings), (-np.inf, np.inf)
         spelling = settings.time_format or EPOCH
         if "time" in places:
-            times = self._rows[places["time"]]
+            times = self.rows[places["time"]]
             if "time" in lists:
-                times = split_lists(times, lists["time"], self._source)
-            spelling = settings.time_format or detect_format(elements(times), self._source)
-            window = time_window(settings, as_times(elements(times), spelling, self._source)[0])
-        stand_in = rivals.stand_in(self._names, self._rows, places.values()) if wary else None
+                times = split_lists(times, lists["time"], self.source)
+            spelling = settings.time_format or detect_format(elements(times), self.source)
+            window = time_window(settings, as_times(elements(times), spelling, self.source)[0])
+        stand_in = rivals.stand_in(self.names, self.rows, places.values()) if wary else None
         rule = Rule(settings, places, spelling, window, lists, guess, stand_in=stand_in)
         if needs_time is None and "time" not in places:
             rule = self._with_any_times(rule)
-        self._apply(rule)  # What is wrong with these rows need not wait for Spark.
+        self.apply(rule)  # What is wrong with these rows need not wait for Spark.
         return rule
 
     def _by_name(self, role: str, settings: InputSettings) -> int | None:
-        given, found = getattr(settings, role), naming.candidates(role, self._names)
+        given, found = getattr(settings, role), naming.candidates(role, self.names)
         if given is None and role in _IDS and len(found) > 1:
-            filled = [place for place in found if rivals.Profile(self._rows[place]).filled]
+            filled = [place for place in found if rivals.Profile(self.rows[place]).filled]
             if len(filled) == 1 and not any(
                 rivals.Profile(self._elsewhere()[n]).filled for n in found if n not in filled
             ):
                 return filled[0]
         if role == "value" and len(found) > 1 and (flags := self._suited_flags(settings)):
             return flags[0]
-        return naming.find(role, given, self._names, self._source)
+        return naming.find(role, given, self.names, self.source)
 
     def _refuse_doubts(
         self, settings: InputSettings, places: dict[str, int], named: list[str]
@@ -98,15 +94,15 @@ class Sample:
         for role in _IDS:
             if role in named and getattr(settings, role) is None:
                 rivals.refuse_if_beaten(
-                    role, places, self._names, self._rows, self._elsewhere, self._source
+                    role, places, self.names, self.rows, self._elsewhere, self.source
                 )
         if (flag := self._better_flag(settings, places)) is not None:
-            raise naming.ambiguous("value", [flag, places["value"]], self._names, self._source)
+            raise naming.ambiguous("value", [flag, places["value"]], self.names, self.source)
 
     def _suited_flags(self, settings: InputSettings) -> list[int]:
         """The click flags that `min_value` may be meant for."""
         suits = settings.value is None and 0 < (settings.min_value or 0) <= 1
-        return outcomes.click_flags(self._names, self._rows) if suits else []
+        return outcomes.click_flags(self.names, self.rows) if suits else []
 
     def _better_flag(self, settings: InputSettings, places: dict[str, int]) -> int | None:
         flags = self._suited_flags(settings)
@@ -115,31 +111,39 @@ class Sample:
     def with_own_outcomes(self, rule: Rule) -> Rule:
         """The rule, with a click flag and impressions applied where names and values show them."""
         places, settings = dict(rule.places), rule.settings
-        flags = outcomes.click_flags(self._names, self._rows)
+        flags = outcomes.click_flags(self.names, self.rows)
         flag = self._better_flag(settings, places) if "value" in places else next(iter(flags), None)
         if flag is not None:
             places["value"] = flag
         in_use = settings.value is None and places.get("value") in flags
-        if flag is not None or (in_use and naming.settles("value", self._names[places["value"]])):
+        if flag is not None or (in_use and naming.settles("value", self.names[places["value"]])):
             settings = settings.model_copy(update={"min_value": 1})
         shown: Sequence[str] = ()
         if "event" not in places and (
-            events := outcomes.impression_events(self._names, self._rows, places.values())
+            events := outcomes.impression_events(
+                self.names, self.with_every_event(), places.values()
+            )
         ):
             places["event"], shown = events.place, events.shown
         lists = self._lists(places, settings)
         return dataclasses.replace(rule, settings=settings, places=places, shown=shown, lists=lists)
+
+    def with_every_event(self) -> Sequence[pa.Array]:
+        """The rows, and those from elsewhere too if the log may be in order of event type."""
+        if not outcomes.has_one_event(self.names, self.rows):
+            return self.rows
+        return joined([self.rows, self._elsewhere()])
 
     def _with_any_times(self, rule: Rule) -> Rule:
         settings = rule.settings
         try:
             if (place := self._time_column(rule)) is None:
                 return rule
-            column, label = self._rows[place], self._label(place)
+            column, label = self.rows[place], self.label(place)
             if pa.types.is_nested(column.type) or bracket_separator(column):
                 raise UplError(f"{label} holds lists. Set split.by=time to use them.")
-            spelling = settings.time_format or detect_format(column, self._source)
-            times = as_times(column, spelling, self._source)[0]
+            spelling = settings.time_format or detect_format(column, self.source)
+            times = as_times(column, spelling, self.source)[0]
             if not (settings.time or np.isnan(times).all()) and np.isnan(only_dates(times)).all():
                 raise UplError(f"{label} holds no dates. If it orders the clicks, set input.time.")
         except (UplError, pa.ArrowException) as error:
@@ -149,10 +153,10 @@ class Sample:
 
     def _time_column(self, rule: Rule) -> int | None:
         taken = set(rule.places.values())
-        place = naming.find("time", rule.settings.time, self._names, self._source)
+        place = naming.find("time", rule.settings.time, self.names, self.source)
         if place is not None:
             return None if place in taken else place
-        free = [n for n in range(len(self._names)) if n not in taken]
+        free = [n for n in range(len(self.names)) if n not in taken]
         found = self._where(free, _looks_like_time)
         return self._by_content("time", rule.settings, taken) if found else None
 
@@ -161,81 +165,44 @@ class Sample:
         if given == "none":
             return {}
         found = {
-            role: bracket_separator(self._rows[place], self._names[place])
+            role: bracket_separator(self.rows[place], self.names[place])
             for role, place in places.items()
         }
         found["item"] = given or found["item"]
         if not found["item"]:
-            refuse_bare_lists(self._rows[places["item"]], self._rows[places["user"]], self._source)
+            refuse_bare_lists(self.rows[places["item"]], self.rows[places["user"]], self.source)
         return {role: separator for role, separator in found.items() if separator}
 
-    def announce(self, rule: Rule, kind: str) -> None:
-        roles = [
-            f"{role} = {self._label(place)}{' (lists)' * (role in rule.lists)}"
-            for role, place in rule.places.items()
-        ]
-        roles += [f"times as {rule.time_format}"] * ("time" in rule.places)
-        log.info("Reading %s: %s; %s.", self._source, kind, ", ".join(roles))
-        if rule.guess is not None:
-            log.info(
-                "  That is a guess from the values%s. If wrong, set input.user and input.item.",
-                rule.guess and f": {rule.guess}",
-            )
-        if rule.untimed:
-            log.info("  Times are not used, so clicks are held out at random. %s", rule.untimed)
-        table = self._apply(rule)
-        for row in table[:3].to_pylist():
-            verdict = "" if row["click"] else " (no click)"
-            log.info("  user %s, item %s%s", quote(row["user"]), quote(row["item"]), verdict)
-        for role in ("user", "item"):
-            rounded = table[role].filter(pc.match_substring_regex(table[role], r"^\d\.\d+E\+\d\d$"))
-            if len(rounded):
-                log.warning("A spreadsheet may have rounded ids such as %s into one.", rounded[0])
+    def apply(self, rule: Rule) -> pa.Table:
+        chosen = {role: self.rows[place] for role, place in rule.places.items()}
+        return rule.apply(chosen, self.source, Tally())
 
-    def warn_if_unruled(self, rule: Rule, of_ratings: bool = True) -> None:
-        """Name the column that would tell clicks from other rows, if one is not in use."""
-        places = {r: n for r, n in rule.places.items() if r != "time" or not rule.time_is_optional}
-        by_time = "time" in places and outcomes.is_click_time(self._names[places["time"]])
-        ruled, given = (
-            by_time or places.keys() & {"value", "event"},
-            (self._names, self._rows, places),
-        )
-        hints = outcomes.hints(*given) if of_ratings and not ruled else ()
-        doubts = chain(outcomes.doubts(*given), hints)
-        if doubt := next(doubts, None):
-            taken = "Rows are taken as clicks" if ruled else "Every row is taken as a click"
-            log.warning("%s, though %s", taken, doubt)
-
-    def _apply(self, rule: Rule) -> pa.Table:
-        chosen = {role: self._rows[place] for role, place in rule.places.items()}
-        return rule.apply(chosen, self._source, Tally())
-
-    def _label(self, place: int) -> str:
-        return outcomes.label(self._names, place)
+    def label(self, place: int) -> str:
+        return outcomes.label(self.names, place)
 
     def _by_content(self, role: str, settings: InputSettings, taken: set[int]) -> int:
-        free = [place for place in range(len(self._names)) if place not in taken]
-        headed = any(self._names[:2]) and not naming.are_placeholders(self._names)
+        free = [place for place in range(len(self.names)) if place not in taken]
+        headed = any(self.names[:2]) and not naming.are_placeholders(self.names)
         if role == "event":
             events = settings.events or []
             found = self._where(free, lambda column: is_listed(column, events, "").any())
         elif role == "time":
             found = self._where(free, _looks_like_time)
         elif headed and role == "value":
-            found = outcomes.click_flags(self._names, self._rows)[:1]
+            found = outcomes.click_flags(self.names, self.rows)[:1]
         elif headed:
-            found = [n for n in naming.likely(role, self._names) if n in free]
-            found = [place for place in found if rivals.Profile(self._rows[place]).filled]
+            found = [n for n in naming.likely(role, self.names) if n in free]
+            found = [place for place in found if rivals.Profile(self.rows[place]).filled]
             if len(found) > 1:
-                raise naming.ambiguous(role, found[:5], self._names, self._source)
-            found = free if len(self._names) == 2 and len(free) == 1 else found
+                raise naming.ambiguous(role, found[:5], self.names, self.source)
+            found = free if len(self.names) == 2 and len(free) == 1 else found
         else:
             found = [place for place in free if place > min(taken)][:1] or free[:1]
         if len(found) != 1:
             also = " or, if the first row is data, input.header=false" * (headed and not taken)
             raise UplError(
-                f"Cannot tell which column of {self._source} is the {role}. Set input.{role} to "
-                f"its name or position{also}. {naming.listing(self._names)}"
+                f"Cannot tell which column of {self.source} is the {role}. Set input.{role} to "
+                f"its name or position{also}. {naming.listing(self.names)}"
             )
         return found[0]
 
@@ -243,10 +210,16 @@ class Sample:
         found = []
         for place in places:
             try:
-                found += [place] * bool(test(elements(self._rows[place])))
+                found += [place] * bool(test(elements(self.rows[place])))
             except (UplError, pa.ArrowException):
                 continue  # Not even of the right type.
         return found
+
+
+def joined(parts: Sequence[Sequence[pa.Array]]) -> list[pa.Array]:
+    """The rows of those whose columns have the types of the first's."""
+    alike = [p for p in parts if [c.type for c in p] == [c.type for c in parts[0]]]
+    return [pa.concat_arrays(columns) for columns in zip(*alike, strict=True)]
 
 
 def _looks_like_time(column: pa.Array) -> bool:

@@ -70,10 +70,15 @@ def impression_events(
         clicked = [v for v, words in spoken.items() if _CLICKED.search(words) and v not in sure]
         perhaps = [v for v, words in spoken.items() if _PERHAPS_SHOWN.fullmatch(words)]
         shown = sure + [value for value in perhaps if clicked and not sure and value not in clicked]
-        by_name = place in named or {"event", "type", "action"} & set(naming.words(names[place]))
+        by_name = _is_named_as_events(names[place])
         if shown and (clicked or by_name or "impression" in spoken.values()):
             return Events(place, shown, [value for value in spoken if value not in shown])
     return None
+
+
+def has_one_event(names: Sequence[str], rows: Sequence[pa.Array]) -> bool:
+    named = (n for n, name in enumerate(names[:_MOST_COLUMNS]) if _is_named_as_events(name))
+    return any(len(_few_texts(rows[place])) == 1 for place in named)
 
 
 def doubts(names: Sequence[str], rows: Sequence[pa.Array], places: dict[str, int]) -> Iterator[str]:
@@ -169,6 +174,12 @@ def numbers_in(column: pa.Array, unreadable_share: float = 0.1) -> Array:
 def _is_flag(values: Array) -> bool:
     found = set(values[~np.isnan(values)].tolist())
     return bool(found) and (found <= {0, 1} or found <= {-1, 1})
+
+
+def _is_named_as_events(name: str) -> bool:
+    return bool(
+        naming.candidates("event", [name]) or {"event", "type", "action"} & {*naming.words(name)}
+    )
 
 
 def _is_named_otherwise(name: str) -> bool:
