@@ -63,7 +63,7 @@ def own_rows(
         return None
     if not any(map(_is_list, given.values() if isinstance(given, Mapping) else given)):
         return None
-    users, items, wanted = [], list[str | None](), set(asked)
+    users, items, wanted = list[str](), list[str | None](), set(asked)
     for key, own in given.items():
         if (user := _as_id(key)) in wanted and not (own is None or (is_one(own) and own != own)):
             items += [*as_ids(own, "item", settings), None]  # So that an empty list is one too.
