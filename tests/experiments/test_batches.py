@@ -13,6 +13,7 @@ from upl_dist._pipeline import Pipeline
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
+from upl_dist._training import worker
 
 
 def test_the_demo_shows_upl_ahead_of_bpr_in_our_lines_alone(tmp_path):
@@ -62,6 +63,17 @@ def test_tune_reuses_the_shards_and_keeps_the_best_trial(spark, upl, log, tmp_pa
     assert max(e.validation for e in model.summary.history) == max(t["score"] for t in trials)
     assert changed(Config(), read_changes(str(tmp_path / "best.yaml"))) == model.config
     assert model.config.train.dim == 16
+
+
+def test_tune_refits_the_best_trial_alone(spark, upl, log, tmp_path, monkeypatch):
+    refits, refitted = [], worker.refitted
+    monkeypatch.setattr(worker, "refitted", lambda *own: refits.append(1) or refitted(*own))
+    settings = sets(QUICK | {"train.refit": True})
+    assert upl("tune", log, "--out", tmp_path, *settings, "--trials", 3).code == 0
+    model = StoredModel(Run.open(tmp_path / "run"))
+    assert len(refits) == 1 and model.judged() is not model
+    trials = json.loads((tmp_path / "trials.json").read_text())["trials"]
+    assert model.summary.best.validation == max(trial["score"] for trial in trials)
 
 
 def test_reproduce_writes_the_papers_columns_and_resumes(spark, upl, world, tmp_path):

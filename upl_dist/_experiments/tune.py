@@ -64,7 +64,7 @@ def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, wor
             trial = study.ask(space) if number else None
             asked = trial.params if trial else {}
             params = {k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in asked.items()}
-            own = changed(config, params)
+            own = changed(config, params | {"train.refit": False})  # The score comes before it.
             work = partial(_train, pipeline, run, own)
             score = remembered(folder, f"trial-{number}", run.plan("train", own).identity, work)[
                 "score"
