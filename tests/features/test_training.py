@@ -1,3 +1,5 @@
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ from upl_dist._store.arrays import to_numpy
 from upl_dist._store.catalogue import Encoded
 from upl_dist._store.model import StoredModel
 from upl_dist._training import trial
+from upl_dist._training.state.tables import Tables
 from upl_dist._training.trainer import Trainer
 
 LOGISTIC = {"train.loss": "logistic", "pairs.negatives": 10}
@@ -112,6 +115,21 @@ def test_a_trial_chooses_the_pull_and_a_warm_start_keeps_it(own, monkeypatch):
     assert retrain(own).summary.catalogue.pull == 5
     monkeypatch.setattr(trial, "_Trial", None)
     assert retrain(own, {"train.warm_start": own.uri}).summary.catalogue.pull == 5
+
+
+@pytest.mark.parametrize("layout", ["replicated", "sharded"])
+def test_a_trial_holds_one_set_of_tables_at_a_time(own, monkeypatch, layout):
+    alive, others, make = weakref.WeakSet(), [], Tables.__init__
+
+    def counting(tables, *arguments):
+        others.append(len(alive))
+        make(tables, *arguments)
+        alive.add(tables.layout)
+
+    monkeypatch.setattr(trial, "_FEWEST_CLICKS", 1)
+    monkeypatch.setattr(Tables, "__init__", counting)
+    retrain(own, {"train.items": layout})
+    assert len(others) > 2 and not any(others)
 
 
 @pytest.mark.parametrize("large", [False, True])

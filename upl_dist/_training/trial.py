@@ -1,6 +1,7 @@
 """Lets held-out clicks choose the loss, the temperature and the pull, where those are left open."""
 
 import dataclasses
+import gc
 import logging
 from typing import NamedTuple
 
@@ -100,16 +101,21 @@ class _Trial:
     def scores(self, choice: Choice, brief: bool = False) -> _Scores:
         """With `brief`, of one epoch in which the steps cool all the way."""
         if (choice, brief) not in self._scores:
-            changes = {"train.cooling": "fixed", **({"train.epochs": 1} if brief else {})}
-            config = changed(self._config, changes)
-            with self._team.together():
-                task = ranker_task(self._prepared, config, *choice)
-            few = task.settings.model_copy(update={"epochs": min(task.settings.epochs, _EPOCHS)})
-            task = dataclasses.replace(task, settings=few, pull=None if brief else task.pull)
-            trainer = Trainer(task, self._prepared, self._plan, self._team, trial=True)
-            while not trainer.finished:
-                trainer.train_epoch()
-            found = [own.validation or 0 for own in trainer.state.history]
-            last = found[-1] if METHODS[config.method].debiases else trainer.validate(False)
-            self._scores[choice, brief] = _Scores(max(found), last or 0)
+            self._scores[choice, brief] = self._trained(choice, brief)
+            gc.collect()  # Its tables, which would otherwise stay beside the next ones.
         return self._scores[choice, brief]
+
+    def _trained(self, choice: Choice, brief: bool) -> _Scores:
+        changes = {"train.cooling": "fixed", **({"train.epochs": 1} if brief else {})}
+        config = changed(self._config, changes)
+        with self._team.together():
+            task = ranker_task(self._prepared, config, *choice)
+        few = task.settings.model_copy(update={"epochs": min(task.settings.epochs, _EPOCHS)})
+        task = dataclasses.replace(task, settings=few, pull=None if brief else task.pull)
+        trainer = Trainer(task, self._prepared, self._plan, self._team, trial=True)
+        while not trainer.finished:
+            trainer.train_epoch()
+        trainer.tables.layout.end_training()
+        found = [own.validation or 0 for own in trainer.state.history]
+        last = found[-1] if METHODS[config.method].debiases else trainer.validate(False)
+        return _Scores(max(found), last or 0)
