@@ -67,7 +67,7 @@ class Trainer:
                 else OpsStep(task, variables, most)
             )
             self._layers = self.tables.layers and Replica(self.tables.layers, team)
-            self.validator = Validator(prepared, self.tables, task.order_seed)
+            self.validator = Validator(prepared, self.tables, task.order_seed, team.threads)
         self.features = (
             None if task.pull is None else ItemFeatures(prepared, self.tables.layout, team)
         )

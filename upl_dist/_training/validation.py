@@ -4,6 +4,8 @@ An unweighted hold-out is as biased as the log, and would stop a debiased model 
 that looks most like the bias.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from scipy import sparse
 
@@ -19,8 +21,8 @@ _BLOCK = 256
 
 
 class Validator:
-    def __init__(self, prepared: Prepared, tables: Tables, seed: int) -> None:
-        self._prepared, self._tables = prepared, tables
+    def __init__(self, prepared: Prepared, tables: Tables, seed: int, threads: int) -> None:
+        self._prepared, self._tables, self._threads = prepared, tables, threads
         n_items = prepared.n_items
         rng = np.random.default_rng([seed, 2**31 + 3])
         self._rivals = np.sort(rng.choice(n_items, min(n_items, _ITEMS), replace=False))
@@ -48,11 +50,12 @@ class Validator:
         A ranker is scored by 1/log2(1 + rank), with the rank among unclicked items estimated from
         the sampled ones. The relevance model is scored by the log of its share of γ.
         """
-        tables, total, mass = self._tables, 0.0, 0.0
-        rivals, layers = self._of(self._rivals, vectors), tables.layer_weights()
+        rivals, layers = self._of(self._rivals, vectors), self._tables.layer_weights()
         stands_for = self._prepared.n_items / len(rivals)
-        for rows, items, seen in self._samples:
-            users = tables.users.fetch(rows)
+
+        def of_block(sample: tuple[Array, Array, tuple[Array, Array]]) -> tuple[float, float]:
+            rows, items, seen = sample
+            users = self._tables.users.fetch(rows)
             own = score_pairs(users, self._of(items, vectors), layers)
             others = score_all(users, rivals, layers)
             others[seen] = -np.inf
@@ -66,8 +69,11 @@ class Validator:
                 ahead = (others >= own[:, None]).view(np.uint8).sum(axis=1, dtype=np.uint16)
                 gain = 1 / np.log2(2 + ahead * stands_for)
             weight = 1 / self._of(items, self._theta) if weighted else np.ones(len(items))
-            total, mass = total + float(weight @ gain), mass + float(weight.sum())
-        return [total, mass]
+            return float(weight @ gain), float(weight.sum())
+
+        with ThreadPoolExecutor(self._threads) as pool:
+            parts = list(pool.map(of_block, self._samples))
+        return [sum(total for total, _ in parts), sum(mass for _, mass in parts)]
 
     def _of(self, items: Array, values: Array) -> Array:
         return np.asarray(values[np.searchsorted(self.items, items)])
