@@ -118,7 +118,7 @@ def test_a_trial_chooses_the_pull_and_a_warm_start_keeps_it(own, monkeypatch):
 
 
 @pytest.mark.parametrize("layout", ["replicated", "sharded"])
-def test_a_trial_holds_one_set_of_tables_at_a_time(own, monkeypatch, layout):
+def test_the_trial_and_the_refit_hold_one_set_of_tables_at_a_time(own, monkeypatch, layout):
     alive, others, make = weakref.WeakSet(), [], Tables.__init__
 
     def counting(tables, *arguments):
@@ -127,8 +127,9 @@ def test_a_trial_holds_one_set_of_tables_at_a_time(own, monkeypatch, layout):
         alive.add(tables.layout)
 
     monkeypatch.setattr(trial, "_FEWEST_CLICKS", 1)
+    monkeypatch.setattr("upl_dist._training.state.tables._MANY_ROWS", 0)
     monkeypatch.setattr(Tables, "__init__", counting)
-    retrain(own, {"train.items": layout})
+    retrain(own, {"train.items": layout, "train.refit": True})
     assert len(others) > 2 and not any(others)
 
 

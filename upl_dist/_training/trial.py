@@ -1,7 +1,6 @@
 """Lets held-out clicks choose the loss, the temperature and the pull, where those are left open."""
 
 import dataclasses
-import gc
 import logging
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.team import Team
+from upl_dist._training.state.tables import free_dropped_tables
 from upl_dist._training.task import USUAL_TEMPERATURE, ranker_task
 from upl_dist._training.trainer import Trainer
 
@@ -102,7 +102,7 @@ class _Trial:
         """With `brief`, of one epoch in which the steps cool all the way."""
         if (choice, brief) not in self._scores:
             self._scores[choice, brief] = self._trained(choice, brief)
-            gc.collect()  # Its tables, which would otherwise stay beside the next ones.
+            free_dropped_tables(self._prepared)
         return self._scores[choice, brief]
 
     def _trained(self, choice: Choice, brief: bool) -> _Scores:

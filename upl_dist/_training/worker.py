@@ -1,6 +1,5 @@
 """One worker's life in a training stage, however it was started."""
 
-import gc
 import logging
 import time
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from upl_dist._training.cluster.team import Team
 from upl_dist._training.outcome import described, written
 from upl_dist._training.refit import refitted
 from upl_dist._training.state.publish import publish
+from upl_dist._training.state.tables import free_dropped_tables
 from upl_dist._training.state.warm_start import earlier_model
 from upl_dist._training.task import Task, ranker_task, relevance_task
 from upl_dist._training.term_choice import choose_terms, require_times_for_a_trend
@@ -84,8 +84,8 @@ def fit(
             log.info("train: %s", features_text(summary.catalogue))
         model = written(trainer, summary, published=not refits)
         if refits:
-            del trainer  # Two sets of tables might not fit.
-            gc.collect()
+            del trainer
+            free_dropped_tables(prepared)
             model = refitted(model, folder, task, run, config, plan, team)
     team.leader(lambda: publish(run, plan, *model, started))
 

@@ -1,5 +1,6 @@
 """The variables of one worker: its own users, the items that it holds, and an MLP's layers."""
 
+import gc
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -12,6 +13,8 @@ from upl_dist._training.cluster.layout import ItemLayout
 from upl_dist._training.cluster.team import Team
 from upl_dist._training.state.embeddings import ItemTable, Table
 from upl_dist._training.task import Task
+
+_MANY_ROWS = 100_000
 
 
 class Variables(NamedTuple):
@@ -50,3 +53,9 @@ class Tables:
 
     def layer_weights(self) -> Array | None:
         return self.layers.vector.numpy() if self.layers else None
+
+
+def free_dropped_tables(prepared: Prepared) -> None:
+    """Reference cycles would keep them beside the next ones. Small ones are not worth the time."""
+    if prepared.n_users + prepared.n_items >= _MANY_ROWS:
+        gc.collect()
