@@ -113,8 +113,16 @@ def command_line(*arguments: object, settings: Mapping[str, Any] | None = None) 
     return [str(Path(sys.executable).with_name("upl")), *map(str, arguments), *sets]
 
 
-def upl(*arguments: object, settings: Mapping[str, Any] | None = None, heap: str = "2g") -> Cost:
-    """Run the command in a new process, as a user would. `heap` is Spark's."""
+def upl(
+    *arguments: object,
+    settings: Mapping[str, Any] | None = None,
+    heap: str = "2g",
+    memory: bool = True,
+) -> Cost:
+    """Run the command in a new process, as a user would. `heap` is Spark's.
+
+    Watching its `memory` takes 2% of a core, so a race with a peer goes without.
+    """
     command = command_line(*arguments, settings=settings)
     environment = {**os.environ, "SPARK_DRIVER_MEMORY": heap}
     started, peak = time.perf_counter(), 0
@@ -123,7 +131,7 @@ def upl(*arguments: object, settings: Mapping[str, Any] | None = None, heap: str
     ) as job:
         while True:
             try:
-                stderr = job.communicate(timeout=0.1)[1].decode()
+                stderr = job.communicate(timeout=0.1 if memory else None)[1].decode()
                 break
             except subprocess.TimeoutExpired:
                 with contextlib.suppress(psutil.Error, OSError):

@@ -51,7 +51,8 @@ def measure(bench: Bench) -> None:
 def _whole_run(bench: Bench, method: str) -> peers.Fit:
     out, settings = bench.work / f"whole-{method}", {"input.format": "adjacency", "method": method}
     shutil.rmtree(out, ignore_errors=True)
-    cost = upl("run", bench.data("yelp2018/train.txt"), "--out", out, settings=settings)
+    log = bench.data("yelp2018/train.txt")
+    cost = upl("run", log, "--out", out, settings=settings, memory=False)
     return peers.Fit(seconds=cost.seconds, vectors=vectors_of(Run.open(out)), settings={})
 
 
