@@ -1,5 +1,6 @@
 """What an earlier release stored must keep its meaning."""
 
+import io
 import json
 import shutil
 import signal
@@ -11,7 +12,7 @@ import pytest
 
 import upl_dist
 from tests.processes import Job
-from tests.support import ROOT, retrain, sets, shell, vectors
+from tests.support import ROOT, retrain, sets, shell, vectors, write
 from upl_dist._config import Config
 from upl_dist._config.loading import fields, flatten
 from upl_dist._config.stored import ADDED
@@ -49,6 +50,21 @@ def test_a_run_with_the_later_files_of_format_1_opens_whole(upl, tmp_path):
     assert len(list(tmp_path.glob("run/checkpoints/train/*/items-00001-of-00002.arrow"))) > 0
     done = upl("train", run, "--set", "train.dim=6", "--set", "train.epochs=2")
     assert done.code == 0 and "resuming in epoch 2" in done.err
+
+
+def test_a_run_with_a_catalogue_opens_whole(upl, tmp_path):
+    """A refitted model with both terms, its judged one and six added items. The inputs are gone."""
+    fixture = FORMAT_1.with_name("format-1-features")
+    run = Run.open(shutil.copytree(fixture / "run", tmp_path / "run"))
+    lists = upl("recommend", run, "--k", 3, "--min-new", 1, "--show", "title").out
+    wanted = pd.read_csv(fixture / "recommendations.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(lists)), wanted, atol=1e-4)
+    assert "up to date" in upl("train", run).err and upl("evaluate", run).code == 0
+    judged = json.loads((fixture / "metrics.json").read_text())["metrics"]["all"]
+    assert run.read_json("metrics.json")["metrics"]["all"] == pytest.approx(judged)
+    assert upl("add-items", run, "--features", write(tmp_path, "item,shelf\ni76,toys\n")).code == 0
+    retrain(run, {"train.warm_start": run.uri})
+    assert len(upl_dist.load(run.uri).recommend("u1", 100, keep_seen=True)) == 77
 
 
 @pytest.mark.parametrize(
