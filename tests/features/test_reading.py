@@ -99,6 +99,24 @@ def test_other_shapes_of_tags(tmp_path, text, settings):
     assert np.bincount(tokens.row).tolist() == [2, 1, 2] and len(set(tokens.key)) == 3
 
 
+@pytest.mark.parametrize(
+    ("name", "usual", "rare", "kind"),
+    [
+        ("topic", ["39", "2", "39,43"], "12,54,60", "tags"),
+        ("tag", ["39", "2", "39,43"], "7", "tags"),
+        ("genre_ids", ["39", "2", "43"], "2,39", "tags"),
+        ("price", ["39", "2", "39,43"], "12,54", "numbers"),
+        ("views", ["39", "2", "39,430"], "1,254,600", "numbers"),
+        ("voltage", ["230", "12", "5"], "3", "numbers"),
+    ],
+)
+def test_lists_of_codes_are_told_from_numbers_with_commas(tmp_path, name, usual, rare, kind):
+    rows = pd.DataFrame({"item": TABLE["product_id"], name: [rare, *usual * 20][:60]})
+    rows.to_csv(file := tmp_path / "items.csv", index=False)
+    _, [column], _, tally = read(file)
+    assert column.kind == kind and not tally.warnings
+
+
 def test_numbered_columns_of_measurements_are_one_embedding(tmp_path):
     frame = pd.DataFrame(
         RNG.normal(size=(60, 12)), index=pd.Index(TABLE["product_id"], name="item")

@@ -20,7 +20,8 @@ from upl_dist._logs.tally import Tally, quote
 _KNOTS, _FEW_VALUES = 16, 64
 _COMPONENTS, _WIDEST = 128, 4096
 _SPREAD_FROM = 8  # So many numbered columns of measurements are one embedding.
-_CODES = re.compile(r"(id|code|key|no)$|brand|categ|genre|type|author|tag|class|group|depart")
+_LISTS = re.compile(r"(id|code|key)s$|categ|genre|author|tag(?!e)")
+_CODES = re.compile(rf"{_LISTS.pattern}|(id|code|key|no)$|brand|type|class|group|depart")
 _TITLES = ("title", "name", "description", "label")
 _SPOKEN: dict[Kind, str] = {
     "categories": "a category",
@@ -63,7 +64,7 @@ def title_of(columns: list[Column]) -> str | None:
 
 def _decided(name: str, sample: Rows, given: Kind | None) -> Column:
     cells = sample.cells[name].drop_null()
-    separator = _separator(cells)
+    separator = "," if _are_lists_of_codes(name, cells) else _separator(cells)
     if given:
         return Column(name=name, kind=given, separator=separator or _any_separator(cells, given))
     distinct = len(cells.unique())
@@ -90,6 +91,14 @@ def _decided(name: str, sample: Rows, given: Kind | None) -> Column:
 
 def _share(cells: pa.Array, pattern: str) -> float:
     return float(pc.mean(pc.match_substring_regex(cells, pattern).cast("int8")).as_py() or 0)
+
+
+def _are_lists_of_codes(name: str, cells: pa.Array) -> bool:
+    """39,43 might be a price, but not under a name for codes, or beside 12,54,60."""
+    if not _share(cells, ",") or _share(cells, r"^\d+(,\d+)*$") < 0.9:
+        return False
+    no_number = _share(cells, ",.*,") > _share(cells, r"^\d{1,3}(,\d{3}){2,}$")
+    return bool(no_number or _LISTS.search(naming.normal(name)))
 
 
 def _separator(cells: pa.Array) -> str | None:
