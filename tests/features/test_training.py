@@ -17,6 +17,7 @@ from upl_dist._store.arrays import to_numpy
 from upl_dist._store.catalogue import Encoded
 from upl_dist._store.model import StoredModel
 from upl_dist._training import trial
+from upl_dist._training.item_features import ItemFeatures
 from upl_dist._training.state.tables import Tables
 from upl_dist._training.trainer import Trainer
 
@@ -115,6 +116,17 @@ def test_a_trial_chooses_the_pull_and_a_warm_start_keeps_it(own, monkeypatch):
     assert retrain(own).summary.catalogue.pull == 5
     monkeypatch.setattr(trial, "_Trial", None)
     assert retrain(own, {"train.warm_start": own.uri}).summary.catalogue.pull == 5
+
+
+def test_a_large_log_lowers_a_pull_that_held_out_clicks_dislike(own, monkeypatch):
+    monkeypatch.setattr(resolved, "_FEW_CLICKS", 0)
+    assert retrain(own).summary.catalogue.pull == 8
+    fit, pull, pulls = ItemFeatures.fit, ItemFeatures.pull, []
+    monkeypatch.setattr(ItemFeatures, "fit", lambda features: fit(features).times(-1))
+    monkeypatch.setattr(ItemFeatures, "pull", lambda *own: pulls.append(own[2]) or pull(*own))
+    summary = retrain(own, {"train.refit": True}).summary
+    assert summary.catalogue.pull == 0 == max(pulls) and len(pulls) > len(summary.history)
+    assert retrain(own, {"train.feature_pull": 8}).summary.catalogue.pull == 8
 
 
 @pytest.mark.parametrize("layout", ["replicated", "sharded"])

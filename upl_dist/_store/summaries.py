@@ -100,6 +100,8 @@ class Epoch(BaseModel):
     """How many of them the average worker spent exchanging rows or waiting."""
     rounds: int
     bytes_per_round: int
+    pull: float | None = None
+    """Toward the items' features, if there is a catalogue."""
 
     @property
     def bytes_sent(self) -> int:

@@ -1,6 +1,6 @@
 """Ties the item table to the catalogue's features. Every worker must make the same calls."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
@@ -36,14 +36,28 @@ class ItemFeatures:
     @cached_property
     def final(self) -> Predictor:
         """Once training has ended, for new items."""
-        return self._fit()._replace(length=self._layout.table.length)
+        return self.fit()._replace(length=self._layout.table.length)
 
-    def _fit(self) -> Predictor:
+    def fit(self) -> Predictor:
         return self._regression.fit(self._layout.fetch(self._items))
 
-    def pull(self, pull: float) -> None:
+    def as_pulled(self, items: Array, predict: Predictor, pulls: Sequence[float]) -> list[Array]:
+        """What each pull would make of some ascending items' vectors. The table stays as it is."""
+        vectors = self._layout.fetch(items)
+        with self._team.together():
+            parts = []
+            for shard in self._logged:
+                span = self.encoded.spans[shard]
+                own = items[(span.start <= items) & (items < span.stop)]
+                parts.append(self.encoded.matrix(shard)[own - span.start])
+            features = sparse.vstack(parts, "csr")
+            predicted = np.where(np.diff(features.indptr)[:, None], predict(features), vectors)
+        counts, length = self._counts[items], self._layout.table.length
+        return [scaled_to(length, pulled(vectors, predicted, counts, pull)) for pull in pulls]
+
+    def pull(self, predict: Predictor, pull: float) -> None:
         """Move each item that has features toward its prediction."""
-        predict, table = self._fit(), self._layout.table
+        table = self._layout.table
         pull *= predict.explained >= LEAST_EXPLAINED
 
         def moved(features: sparse.csr_matrix, items: Array, rows: Array) -> Array:

@@ -56,7 +56,7 @@ def _catalogue_use(trainer: Trainer, config: Config, terms: Terms | None) -> Cat
     )
     return CatalogueUse(
         **dict(features.encoded.summary),
-        pull=trainer.task.pull or 0,
+        pull=trainer.state.history[-1].pull or 0,
         new_item_scale=scale,
         explained=features.final.explained,
     )

@@ -33,6 +33,8 @@ def refitted(
     anew = is_cheap_to_train(everything)
     with team.together():
         task = _scheduled(on_everything(task, everything, config), summary.best_epoch, anew)
+    if summary.catalogue:
+        task = dataclasses.replace(task, pull=summary.catalogue.pull, chooses_pull=False)
     log.info("train: %s with the held-out clicks too.", "starting again" if anew else "going on")
     trainer = Trainer(task, everything, plan, team, trial=True)
     with team.together():

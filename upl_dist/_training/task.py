@@ -69,6 +69,8 @@ class Task(Recipe):
     """Of the step size, with shared negatives."""
     pull: float | None = None
     """Of the items toward what their features predict. None without a catalogue."""
+    chooses_pull: bool = False
+    """Whether held-out clicks may lower it after the first epoch, for want of a trial."""
 
     def work(self, chunk: Chunk, epoch: int, proposal: Proposal | None) -> Work:
         """`proposal` draws the shared negatives, if there are any."""
@@ -144,7 +146,8 @@ def ranker_task(
     if settings.steps:
         source = Resampled(source, settings.steps, settings.batch, config.seed)
     usual = 0 if method.click else USUAL_PULL  # A pointwise loss learns too slowly to resist it.
-    pull = next(own for own in (settings.feature_pull, pull, usual) if own is not None)
+    given = [own for own in (settings.feature_pull, pull) if own is not None]
+    pull = next(iter(given), usual)
     sampler = NegativeSampler(prepared, config) if shared else None
     return Task(
         stage="train",
@@ -159,6 +162,7 @@ def ranker_task(
         sharing=sampler.sharing if sampler else None,
         cooling=cooling,
         pull=pull if config.features.items else None,
+        chooses_pull=not given and not resolved.is_cheap_to_train(prepared),
     )
 
 

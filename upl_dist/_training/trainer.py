@@ -190,7 +190,9 @@ class Trainer:
 
     def validate(self, weighted: bool = True) -> float | None:
         """The score of the tables as they are. None if no click is held out."""
-        vectors = self.tables.layout.fetch(self.validator.items)
+        return self._score(self.tables.layout.fetch(self.validator.items), weighted)
+
+    def _score(self, vectors: Array, weighted: bool = True) -> float | None:
         likelihood = self.task.stage == "relevance"
         parts = self.team.each(lambda: self.validator.sums(vectors, likelihood, weighted))
         total, mass = np.sum(parts, axis=0).tolist()
@@ -198,10 +200,22 @@ class Trainer:
             raise diverged(self.task.stage)
         return total / mass if mass else None
 
+    def _pull_toward_features(self) -> float | None:
+        if not self.features or self.task.pull is None:
+            return None
+        history, predict, pull = self.state.history, self.features.fit(), self.task.pull
+        if history and history[-1].pull is not None:
+            pull = history[-1].pull
+        elif self.task.chooses_pull and pull:
+            pulls = pull, pull / 4, 0.0  # The first of equals stays, as when nothing is held out.
+            tried = self.features.as_pulled(self.validator.items, predict, pulls)
+            pull = pulls[np.argmax([self._score(vectors) or 0 for vectors in tried])]
+        self.features.pull(predict, pull)
+        return pull
+
     def _close_epoch(self) -> None:
         state, sums = self.state, self.state.sums
-        if self.features and self.task.pull is not None:
-            self.features.pull(self.task.pull)
+        pull = self._pull_toward_features()
         record = Epoch(
             epoch=len(state.history) + 1,
             loss=sums["loss"] / max(1, sums["pairs"]),
@@ -212,6 +226,7 @@ class Trainer:
             exchange_seconds=sums["exchange"],
             rounds=int(sums["rounds"]),
             bytes_per_round=int(sums["bytes"] / sums["rounds"]),
+            pull=pull,
         )
         bar = max(self._scores, default=-math.inf) * (1 - _NOISE * self._prefers_later)
         if record.validation is None or record.validation > bar:
