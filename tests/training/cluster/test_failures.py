@@ -84,15 +84,17 @@ def test_killed_training_resumes_to_the_same_model(run, trained, undisturbed, la
     ],
 )
 def test_sigterm_checkpoints_and_another_number_of_workers_finishes(
-    run, world, undisturbed, first, before, then, after
+    run, trained, world, undisturbed, first, before, then, after
 ):
     seldom = ["--set", "train.checkpoint_seconds=999"]
     with Job(*training(first, run, 2, before), *seldom) as job:
         job.until(lambda: saved(run) >= 2)
         job.process.send_signal(signal.SIGTERM)
         code = job.ends()
-        assert code == 143 if first == "upl" else code != 0
+        # Two of horovodrun's threads race to reap each worker, and the loser reports 0 for it.
+        assert code == 143 or first == "horovodrun"
         assert "after a checkpoint" in job.output
+    assert run.completed("train") == trained.completed("train")
     done = shell(*training("upl", run, then, after))
     model = StoredModel(run)
     assert done.code == 0 and "resuming" in done.err and model.summary.workers == then
