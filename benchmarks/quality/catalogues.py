@@ -20,26 +20,32 @@ _CATALOGUES = {
 }
 # That shop's log is its own catalogue, and only an item's description is known beforehand.
 _SALES = ["Quantity", "InvoiceDate", "CustomerID"]
+_SEEDS = range(3)
 
 
 def measure(bench: Bench) -> None:
     rows = []
-    for name, file in _CATALOGUES.items():
-        (log, test), row = past_and_future(bench, name), [name]
-        features: dict[str, Any] = {"features.items": bench.data(file)}
-        features["features.ignore"] = _SALES if name == "Online Retail" else None
-        for own, folder in (({}, "past"), (features, "described")):
-            config = changed(Config(), {"method": "bpr", **own})
-            run = bench.pipeline.all_stages(log, bench.work / f"{folder}-{name}", config)
-            judge, vectors = Judge(run), vectors_of(run)
-            row.append(f"{judge.test(vectors, test)[0]:.4f}")
-        is_new = new_items(StoredModel(run))
-        rows.append(
-            [*row, f"{is_new.sum():,}", *map("{:.1%}".format, judge.shares(vectors, test, is_new))]
-        )
-    header = ["BPR, Recall@20", "alone", "with features", "new items"]
+    for name in _CATALOGUES:
+        *recalls, new, lists, clicks = np.array([_by_time(bench, name, s) for s in _SEEDS]).T
+        spreads = [f"{own.mean():.4f} ± {own.std(ddof=1):.4f}" for own in recalls]
+        rows.append([name, *spreads, f"{new[0]:,.0f}", f"{lists.mean():.1%}", f"{clicks[0]:.1%}"])
+    header = ["BPR, Recall@20", "alone", "with features", "its new items denied", "new items"]
     show([*header, "their share of the lists", "of the clicks"], rows)
     _on_random_rows(bench)
+
+
+def _by_time(bench: Bench, name: str, seed: int) -> list[float]:
+    (log, test), found = past_and_future(bench, name), []
+    features: dict[str, Any] = {"features.items": bench.data(_CATALOGUES[name])}
+    features["features.ignore"] = _SALES if name == "Online Retail" else None
+    for own, folder in (({}, "past"), (features, "described")):
+        config = changed(Config(), {"method": "bpr", "seed": seed, **own})
+        run = bench.pipeline.all_stages(log, bench.work / f"{folder}-{name}", config)
+        judge, vectors = Judge(run), vectors_of(run)
+        found += judge.test(vectors, test)
+    is_new = new_items(StoredModel(run))
+    denied = judge.among(vectors, test, ~is_new)
+    return [*found, denied, is_new.sum(), *judge.shares(vectors, test, is_new)]
 
 
 def _on_random_rows(bench: Bench) -> None:
