@@ -43,7 +43,7 @@ setup(
         "bench": [FAISS, "implicit>=0.7.3,<0.8", "jaxlib>=0.10.2,<0.11", "lightfm>=1.17,<2"],
         "test": [
             *(FAISS, DELTA, "duckdb>=2.0.1,<3", "polars>=2.2.0,<3"),
-            *("hypothesis>=6.177,<7", "pytest>=9.2,<10"),
+            *("hypothesis>=6.177,<7", "pytest>=9.2,<10", "pytest-timeout>=2.4,<3"),
         ],
         "dev": [
             "gcp-storage-emulator>=2026.7.19,<2027",

@@ -1,4 +1,4 @@
-# One training stage on four pods that join as one team. See docs/clusters.md.
+# One training stage on four pods that join as one process group. See docs/clusters.md.
 # Replace the image and the run folder. For UPL's relevance model, replace `train` too.
 apiVersion: batch/v1
 kind: Job
@@ -11,7 +11,7 @@ spec:
   backoffLimit: 12 # A lost pod fails all four, and their successors resume. This allows three.
   podFailurePolicy:
     rules:
-      - action: FailJob # Trying again mends neither a mistake nor divergence.
+      - action: FailJob # Trying again fixes neither a mistake nor divergence.
         onExitCodes: {containerName: worker, operator: In, values: [2, 3]}
   template:
     metadata:
@@ -29,7 +29,7 @@ spec:
           resources:
             requests: {cpu: "4", memory: 8Gi}
 ---
-# Gloo checks no credentials, so only the team's pods may call its pods.
+# Gloo checks no credentials, so only the job's pods may call its pods.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

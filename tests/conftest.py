@@ -19,9 +19,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def spark():
-    from upl_dist._spark.session import spark_session
+    from upl_dist._spark.session import open_spark_session
 
-    with spark_session() as session:
+    with open_spark_session() as session:
         session.conf.set("spark.sql.shuffle.partitions", 2)
         yield session
 

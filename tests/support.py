@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._pipeline import Pipeline
-from upl_dist._store.arrays import parquet_bytes, to_numpy
+from upl_dist._store.arrays import encode_parquet, to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
@@ -24,6 +24,7 @@ ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
 ENV = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 
+# They make a run small and repeatable, and turn nothing off.
 QUICK = {
     "split.buckets": 4,
     "split.validation": 0.1,
@@ -34,12 +35,9 @@ QUICK = {
     "train.epochs": 4,
     "train.learning_rate": 0.05,
     "train.threads": 1,
-    # Tests of the trial, the terms and the refit turn them on. The others look at plain training.
-    "train.temperature": 0.14,
-    "train.popularity": 0,
-    "train.trend": 0,
-    "train.refit": False,
 }
+# For a test of the training loop alone: no search, no biases and no refit.
+PLAIN = {"train.temperature": 0.14, "train.popularity": 0, "train.trend": 0, "train.refit": False}
 
 
 class Outcome(NamedTuple):
@@ -49,7 +47,7 @@ class Outcome(NamedTuple):
 
 
 def quick(changes=None):
-    return changed(Config(), QUICK | (changes or {}))
+    return override(Config(), QUICK | (changes or {}))
 
 
 def sets(changes):
@@ -58,15 +56,15 @@ def sets(changes):
 
 def make_run(log, out, changes=None):
     with Pipeline() as pipeline:
-        return pipeline.all_stages(log, out, quick(changes))
+        return pipeline.run_all(log, out, quick(changes))
 
 
 def retrain(run, changes=None, workers=1, force=True):
     """Bring the stages after prepare up to date, train, and return the model."""
-    config = changed(run.config(), changes or {})
+    config = override(run.config(), changes or {})
     with Pipeline(workers) as pipeline:
         pipeline.fit("relevance", run, config)
-        pipeline.pairs(run, config)
+        pipeline.write_pairs(run, config)
     with Pipeline(workers, force) as pipeline:
         pipeline.fit("train", run, config)
     return StoredModel(run)
@@ -108,7 +106,9 @@ def rewrite_shards(run, change):
         columns = change(
             stamp["bucket"], {c: shard[c].to_numpy().copy() for c in shard.column_names}
         )
-        stamp.update(run.write(name, parquet_bytes(columns, compact=False)), rows=len(columns["u"]))
+        stamp.update(
+            run.write(name, encode_parquet(columns, compact=False)), rows=len(columns["u"])
+        )
     run.write_json("manifests/pairs.json", manifest)
     return sum(stamp["rows"] for stamp in manifest["files"].values())
 

@@ -13,7 +13,7 @@ import click
 
 import upl_dist
 from upl_dist import _errors, cli
-from upl_dist._config.loading import fields
+from upl_dist._config.loading import list_fields
 
 
 def signature(name, function):
@@ -62,7 +62,7 @@ def commands(command=cli._upl, name="upl"):
 
 
 def settings():
-    for key, field in fields().items():
+    for key, field in list_fields().items():
         yield f"setting {key}"
         for kind in (field.annotation, *typing.get_args(field.annotation)):
             if typing.get_origin(kind) is typing.Literal:

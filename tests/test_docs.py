@@ -8,7 +8,7 @@ import yaml
 import upl_dist
 from tests.features import shop
 from tests.support import ROOT, quick, shell, table
-from upl_dist._config.loading import fields
+from upl_dist._config.loading import list_fields
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -42,21 +42,20 @@ def test_the_readmes_cluster_lines_give_a_model(run_block, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_daily_recipe_starts_from_the_last_complete_run(run_block, trained, tmp_path):
-    for day in ("2001-01-01", "2001-01-02", "2001-01-03"):
+def test_the_daily_recipe_starts_from_the_pointer_and_moves_it(upl, run_block, trained, tmp_path):
+    for day in ("2001-01-01", "2001-01-02"):
         shutil.copytree(trained.uri, tmp_path / "runs" / day)
-    (tmp_path / "runs/2001-01-03/manifests/train.json").unlink()
+    assert upl("promote", tmp_path / "runs/2001-01-01", "--to", tmp_path / "current").code == 0
     (tmp_path / "daily.yaml").write_text(yaml.safe_dump(quick().model_dump(exclude_unset=True)))
-    done = run_block("docs/clusters.md", "train.warm_start")
-    status = json.loads((tmp_path / "status.json").read_text())
+    done = run_block("docs/operations.md", "train.warm_start")
+    status = json.loads(upl("status", tmp_path / "current", "--json").out)
     assert status["complete"] and status["stages"]["train"]["workers"] == 2
     assert status["evaluation"]["model"]["recall@20"] > 0
-    carried = re.findall(r"(\w+): \d+ of \d+ items start from .*/2001-01-02", done.out + done.err)
+    carried = re.findall(r"(\w+): \d+ of \d+ items start from .*/2001-01-01", done.out + done.err)
     assert carried == ["relevance", "train"]
-    [day] = (tmp_path / "candidates").iterdir()
-    assert len(table(day, "")) == 20 * status["stages"]["prepare"]["users"]
+    assert len(table(tmp_path, "candidates")) == 20 * status["stages"]["prepare"]["users"]
     (tmp_path / "daily.yaml").write_text("no_such: setting")
-    run_block("docs/clusters.md", "train.warm_start", code=2)
+    run_block("docs/operations.md", "train.warm_start", code=2)
 
 
 def test_the_python_examples_of_the_serving_page_run(upl, trained, tmp_path, monkeypatch):
@@ -91,7 +90,15 @@ def test_the_commands_of_the_features_page_run(run_block, tmp_path):
 def test_the_settings_page_matches_the_schema():
     page = (ROOT / "docs/settings.md").read_text()
     listed = dict(re.findall(r"^\| `([\w.]+)` \| .*? \| (.*) \|$", page, re.MULTILINE))
-    assert listed == {key: field.description for key, field in fields().items()}
+    assert listed == {key: field.description for key, field in list_fields().items()}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_to_headings_lead_to_one(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", page.read_text()):
+        target = page.parent / path if path else page
+        headings = re.findall(r"^#+ (.+)", target.read_text().lower(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings], path
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -99,10 +106,8 @@ def test_links_and_settings_in_the_docs_exist(page):
     text = page.read_text()
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
-    keys = re.findall(
-        r"[` ]((?:input|split|propensity|features|relevance|pairs|train|evaluation)\.\w+)[`=:]",
-        text,
-    )
+    sections = "input|split|propensity|features|relevance|pairs|train|evaluation|promotion"
+    keys = re.findall(rf"[` ]((?:{sections})\.\w+)[`=:]", text)
     assert {
         key for key in keys if not key.endswith((".py", ".txt", ".json", ".ascii"))
-    } <= fields().keys()
+    } <= list_fields().keys()

@@ -7,7 +7,7 @@ from pyarrow import fs
 
 from tests.support import write
 from upl_dist import UplError
-from upl_dist._locations import absolute, info_of, shown
+from upl_dist._locations import format_location, get_info, make_absolute
 from upl_dist._logs.files import File
 
 AZURE = "box@account.dfs.core.windows.net/run"
@@ -26,7 +26,7 @@ AZURE = "box@account.dfs.core.windows.net/run"
     ],
 )
 def test_spark_and_arrow_spellings_of_a_uri_meet(given, wanted):
-    assert absolute(given) == wanted
+    assert make_absolute(given) == wanted
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,7 @@ def test_spark_and_arrow_spellings_of_a_uri_meet(given, wanted):
     ],
 )
 def test_messages_hide_secrets_and_nothing_else(given, wanted):
-    assert shown(given) == str(UplError(given)) == (wanted or given)
+    assert format_location(given) == str(UplError(given)) == (wanted or given)
 
 
 def test_a_namenode_that_is_down_is_not_a_missing_file():
@@ -64,10 +64,10 @@ def test_a_namenode_that_is_down_is_not_a_missing_file():
             return fs.FileInfo(path, fs.FileType.Directory if found else fs.FileType.NotFound)
 
     hadoop = Hadoop()
-    assert info_of(hadoop, "/run").type == fs.FileType.NotFound
+    assert get_info(hadoop, "/run").type == fs.FileType.NotFound
     hadoop.present = ()
     with pytest.raises(ConnectionError):
-        info_of(hadoop, "/run")
+        get_info(hadoop, "/run")
 
 
 @pytest.mark.parametrize(

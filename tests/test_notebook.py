@@ -87,8 +87,15 @@ def test_lists_and_histories_come_in_any_container(trained):
     model = load(trained.uri)
     best = model.recommend("u1", 2)["item"].to_pylist()
     rows = pd.DataFrame({"user_id": [5, 5], "item_id": best})
-    own = rows.assign(user_id="u1")
-    for given in (own, rows.item_id, rows[["item_id"]], pa.table(own), np.array(best), set(best)):
+    one_user = rows.assign(user_id="u1")
+    for given in (
+        one_user,
+        rows.item_id,
+        rows[["item_id"]],
+        pa.table(one_user),
+        np.array(best),
+        set(best),
+    ):
         assert model.recommend("u1", deny=given) == model.recommend("u1", deny=best)
         assert model.recommend("u1", allow=given)["item"].to_pylist() == best
     wanted = model.recommend("5", history={"5": best})

@@ -4,14 +4,15 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from upl_dist._config import Config, changed, read_changes
+from upl_dist._config import Config, override, read_changes
 from upl_dist._config.loading import flatten
-from upl_dist._console import notebook_log
-from upl_dist._errors import UplError, described
+from upl_dist._console import show_notebook_log
+from upl_dist._errors import UplError, describe_value
 from upl_dist._evaluation.report import evaluate_and_report
-from upl_dist._pipeline import Pipeline, Where
+from upl_dist._pipeline import Pipeline
 from upl_dist._serving.model import Model, load
 from upl_dist._spark.session import has_cluster
+from upl_dist._stages.training import Where
 
 
 def run(
@@ -47,13 +48,13 @@ def run(
     Raises:
         UplError: The log, the settings or the folder has a fault, or a stage failed.
     """
-    with notebook_log():
+    with show_notebook_log():
         settings = _as_config(config)
         where: Where = "executors" if spark else "here"
         if spark is None and workers != 1 and has_cluster():
             where = "executors if able"
         with Pipeline(workers, where=where, min_workers=min_workers) as pipeline:
-            evaluate_and_report(pipeline.all_stages(log, out, settings))
+            evaluate_and_report(pipeline.run_all(log, out, settings))
     return load(out)
 
 
@@ -61,9 +62,10 @@ def _as_config(given: object) -> Config:
     if isinstance(given, Config):
         return given
     if isinstance(given, str | os.PathLike):
-        return changed(Config(), read_changes(os.fspath(given)))
+        return override(Config(), read_changes(os.fspath(given)))
     if given is not None and not isinstance(given, Mapping):
         raise UplError(
-            f"config must be a Config, a mapping or a YAML file's path, not {described(given)}."
+            "config must be a Config, a mapping or a YAML file's path, not "
+            f"{describe_value(given)}."
         )
-    return changed(Config(), dict(flatten(given or {})))
+    return override(Config(), dict(flatten(given or {})))

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from upl_dist._errors import without_secrets
+from upl_dist._errors import hide_secrets
 from upl_dist._launcher import is_leader
 
 
@@ -16,7 +16,7 @@ class _Lines(logging.Handler):
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         tqdm = sys.modules.get("tqdm")
         with tqdm.tqdm.external_write_mode(sys.stderr) if tqdm else contextlib.nullcontext():
-            print(prefix + without_secrets(record.getMessage()), file=sys.stderr, flush=True)
+            print(prefix + hide_secrets(record.getMessage()), file=sys.stderr, flush=True)
 
 
 def show_log(level: int = logging.INFO) -> None:
@@ -31,7 +31,7 @@ def _in_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def notebook_log() -> Iterator[None]:
+def show_notebook_log() -> Iterator[None]:
     """Show progress in a notebook, unless its author has set our logger up."""
     logger = logging.getLogger("upl_dist")
     if not _in_notebook() or logger.handlers or logger.level:
@@ -50,14 +50,14 @@ def shows_bars() -> bool:
     return watched and logging.getLogger("upl_dist").isEnabledFor(logging.INFO)
 
 
-def bar(label: str, total: int, unit: str, **style: Any) -> Any:
+def make_progress_bar(label: str, total: int, unit: str, **style: Any) -> Any:
     from tqdm import tqdm
 
     return tqdm(desc=label, total=total, unit=unit, leave=False, disable=not shows_bars(), **style)
 
 
 @contextlib.contextmanager
-def quietly() -> Iterator[None]:
+def show_only_warnings() -> Iterator[None]:
     """Show only warnings, for a command that reports on many runs itself."""
     logger = logging.getLogger("upl_dist")
     level = logger.level

@@ -11,7 +11,7 @@ _MARKS = {
 }
 
 
-def marked_encoding(head: bytes) -> str | None:
+def find_marked_encoding(head: bytes) -> str | None:
     """The encoding that a file's first bytes prove, if they prove one."""
     for mark, name in _MARKS.items():
         if head.startswith(mark):
@@ -31,7 +31,7 @@ def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("upl_latin_1", _as_latin_1)
 
 
-def decoder(encoding: str | None) -> codecs.IncrementalDecoder:
+def make_decoder(encoding: str | None) -> codecs.IncrementalDecoder:
     """Without an encoding: UTF-8, and Windows Latin-1 for each byte that is not UTF-8."""
     errors = "strict" if encoding else "upl_latin_1"
     return codecs.getincrementaldecoder(encoding or "utf-8")(errors)

@@ -28,24 +28,24 @@ _LASTING_CODES = (
     *(errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR),
     *(errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG, errno.ESPIPE),
 )
-_RETRY = "Mend that and run the same command again."
+_RETRY = "Fix that and run the same command again."
 
 
-def without_secrets(text: str) -> str:
+def hide_secrets(text: str) -> str:
     for pattern, rest in _SECRETS:
         text = re.sub(pattern, rest, text, flags=re.IGNORECASE)
     return text
 
 
 class UplError(Exception):
-    """A mistake in the input, the settings or the run folder. The message names the mend."""
+    """A mistake in the input, the settings or the run folder. The message names the fix."""
 
     exit_code = 2
     _agreed = False
     """Whether every worker of a job raises this error, so that one can speak for all."""
 
     def __str__(self) -> str:
-        return without_secrets(super().__str__())
+        return hide_secrets(super().__str__())
 
 
 class JobFailed(UplError):
@@ -66,13 +66,19 @@ class RunLocked(UplError):
     exit_code = 4
 
 
+class CheckFailed(UplError):
+    """A run is not fit to be promoted."""
+
+    exit_code = 5
+
+
 class Interrupted(UplError):
     """Training saved a checkpoint and stopped because it was asked to."""
 
     exit_code = 143
 
 
-def described(value: object) -> str:
+def describe_value(value: object) -> str:
     """A value of the wrong type, for a message."""
     text = reprlib.repr(value)
     return (
@@ -80,14 +86,14 @@ def described(value: object) -> str:
     )
 
 
-def error_for(exit_code: int, message: str) -> UplError:
+def rebuild_error(exit_code: int, message: str) -> UplError:
     """Rebuild an error that crossed a process boundary."""
     known: list[type[UplError]] = [UplError, Diverged, RunLocked, Interrupted]
     kinds = {kind.exit_code: kind for kind in known}
     return kinds.get(exit_code, JobFailed)(message)
 
 
-def _first_line(error: BaseException) -> str:
+def _get_first_line(error: BaseException) -> str:
     return str(error).partition("\n")[0].strip().rstrip(".")
 
 
@@ -101,9 +107,9 @@ def _may_pass(error: BaseException) -> bool:
     return bool(named or error.errno or _FROM_A_STORE.search(str(error)))
 
 
-def unreadable(what: str, error: BaseException, question: str = "") -> UplError:
+def explain_unreadable(what: str, error: BaseException, question: str = "") -> UplError:
     """Why something could not be opened or read, with the exit code that the cause calls for."""
-    text = f"Cannot read {what}: {_first_line(error) or type(error).__name__}."
+    text = f"Cannot read {what}: {_get_first_line(error) or type(error).__name__}."
     return JobFailed(f"{text} {_RETRY}") if _may_pass(error) else UplError(f"{text}{question}")
 
 
@@ -112,7 +118,7 @@ def explain(error: BaseException) -> UplError | None:
     if isinstance(error, UplError):
         return error
     if isinstance(error, OSError):
-        return JobFailed(f"Storage failed: {_first_line(error)}. {_RETRY}")
+        return JobFailed(f"Storage failed: {_get_first_line(error)}. {_RETRY}")
     if isinstance(error, MemoryError):
         return JobFailed("Out of memory. Lower train.dim, or spread the job over more machines.")
     return None

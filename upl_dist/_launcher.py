@@ -25,17 +25,17 @@ class Place(NamedTuple):
     rank_variable: str = ""
 
 
-def _number(name: str) -> int:
+def _read_number(name: str) -> int:
     value = os.environ.get(name, "")
     return int(value) if value.isdecimal() else 0
 
 
 def _read(launcher: str, rank: str, size: str) -> Place:
-    return Place(launcher, _number(rank), _number(size) or 1, rank)
+    return Place(launcher, _read_number(rank), _read_number(size) or 1, rank)
 
 
-def place() -> Place:
-    told = _number("HOROVOD_SIZE")
+def read_launch() -> Place:
+    told = _read_number("HOROVOD_SIZE")
     if told == 1:
         return Place()
     if told and "HOROVOD_RANK" in os.environ:
@@ -43,20 +43,20 @@ def place() -> Place:
         return _read(launcher, "HOROVOD_RANK", "HOROVOD_SIZE")
     interactive = _is_slurms_shell()
     for launcher, rank, size in _VARIABLES:
-        if _number(size) and not (launcher == "srun" and interactive):
+        if _read_number(size) and not (launcher == "srun" and interactive):
             return _read(launcher, rank, size)
     # A batch script is one process, though it is told how many tasks its job may start.
-    if (_number("SLURM_PROCID") or "SLURM_STEP_ID" in os.environ) and not interactive:
+    if (_read_number("SLURM_PROCID") or "SLURM_STEP_ID" in os.environ) and not interactive:
         return _read("srun", "SLURM_PROCID", "SLURM_NTASKS")
     return _read("Kubernetes", _INDEX, "HOROVOD_SIZE") if told else Place()
 
 
 def _is_slurms_shell() -> bool:
     """`srun --pty` gives one to its first task alone. A step started from it has no terminal."""
-    if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_PROCID"):
+    if "SLURM_PTY_PORT" not in os.environ or _read_number("SLURM_PROCID"):
         return False
     try:
-        return os.readlink(f"/proc/{_number('SLURM_TASK_PID')}/fd/0").startswith("/dev/pts/")
+        return os.readlink(f"/proc/{_read_number('SLURM_TASK_PID')}/fd/0").startswith("/dev/pts/")
     except OSError:
         return True
 
@@ -66,15 +66,15 @@ def has_rendezvous() -> bool:
     return bool(os.environ.get("HOROVOD_GLOO_RENDEZVOUS_ADDR"))
 
 
-def job_name() -> list[str]:
+def read_job_name() -> list[str]:
     """The same for all processes of one mpirun or srun, and for no others."""
-    return [os.environ.get(name, "") for name in _JOB_NAMES.get(place().rank_variable, ())]
+    return [os.environ.get(name, "") for name in _JOB_NAMES.get(read_launch().rank_variable, ())]
 
 
-def misplaced() -> str | None:
+def find_launch_fault() -> str | None:
     """What is wrong with variables that were set by hand, and would leave this worker alone."""
-    size, (launcher, rank, workers, variable) = os.environ.get("HOROVOD_SIZE"), place()
-    if size and not _number("HOROVOD_SIZE"):
+    size, (launcher, rank, workers, variable) = os.environ.get("HOROVOD_SIZE"), read_launch()
+    if size and not _read_number("HOROVOD_SIZE"):
         return f"HOROVOD_SIZE must be the number of workers, not {size!r}."
     if os.environ.get("HOROVOD_RANK") and not size and workers == 1:
         return "HOROVOD_RANK is set without HOROVOD_SIZE. Set that to the number of workers."
@@ -91,14 +91,14 @@ def misplaced() -> str | None:
 
 
 def may_have_peers() -> bool:
-    """A pod of an Indexed Job is not told how many there are, nor whether they are one team."""
+    """A pod of an Indexed Job is not told how many there are, nor if they are one process group."""
     return _INDEX in os.environ and not os.environ.get("HOROVOD_SIZE") and not is_worker()
 
 
 def is_worker() -> bool:
     """Whether a launcher started this process as one of several."""
-    return place().size > 1
+    return read_launch().size > 1
 
 
 def is_leader() -> bool:
-    return place().rank == 0
+    return read_launch().rank == 0

@@ -8,17 +8,17 @@ from urllib.parse import quote, unquote
 import pyarrow as pa
 from pyarrow import fs
 
-from upl_dist._errors import UplError, described, unreadable, without_secrets
+from upl_dist._errors import UplError, describe_value, explain_unreadable, hide_secrets
 
 _HADOOP_SCHEMES = {"s3a": "s3", "s3n": "s3", "gcs": "gs", "wasb": "abfs", "wasbs": "abfss"}
 # Before this host Arrow passes over a container, and takes the first folder for it.
 _BLOB_HOST = re.compile(r"^(://[^/:@]+@[^/.]+)\.blob(?=\.core\.windows\.net)")
 
 
-def absolute(location: str | os.PathLike[str]) -> str:
+def make_absolute(location: str | os.PathLike[str]) -> str:
     """A path or URI that means the same in every process, spelled as PyArrow expects."""
     if not isinstance(location, str | os.PathLike):
-        raise UplError(f"A path or URI must be text or a Path, not {described(location)}.")
+        raise UplError(f"A path or URI must be text or a Path, not {describe_value(location)}.")
     text = os.fspath(location)
     if text.startswith("file:/"):
         return os.path.abspath(re.sub(r"^file:(//localhost)?/+", "/", text))
@@ -38,17 +38,17 @@ def _connect(uri: str) -> tuple[fs.FileSystem, str]:
             return fs.HadoopFileSystem("default", 0), unquote(path[len("hdfs://") :]).rstrip("/")
         filesystem, path = fs.FileSystem.from_uri(path + query)
     except (pa.ArrowException, OSError, ValueError) as error:
-        raise unreadable(shown(uri), error) from None
+        raise explain_unreadable(format_location(uri), error) from None
     return filesystem, path.rstrip("/")
 
 
 def locate(location: str | os.PathLike[str]) -> tuple[fs.FileSystem, str]:
     """The file system of a path or URI, and the path within it."""
-    uri = absolute(location)
+    uri = make_absolute(location)
     return (fs.LocalFileSystem(), uri) if uri.startswith("/") else _connect(uri)
 
 
-def info_of(filesystem: fs.FileSystem, path: str) -> fs.FileInfo:
+def get_info(filesystem: fs.FileSystem, path: str) -> fs.FileInfo:
     info, missing = filesystem.get_file_info(path), fs.FileType.NotFound
     # On HDFS, Arrow answers "not found" whatever went wrong.
     if filesystem.type_name == "hdfs" and info.type == missing:
@@ -58,7 +58,7 @@ def info_of(filesystem: fs.FileSystem, path: str) -> fs.FileInfo:
     return info
 
 
-def entries(filesystem: fs.FileSystem, folder: str) -> list[fs.FileInfo]:
+def list_entries(filesystem: fs.FileSystem, folder: str) -> list[fs.FileInfo]:
     """What is directly in a folder, if there is one."""
     # On Google's store, Arrow lists a sub-folder only if an empty object marks it.
     deep = filesystem.type_name == "gcs"
@@ -72,9 +72,9 @@ def entries(filesystem: fs.FileSystem, folder: str) -> list[fs.FileInfo]:
     return [info for name, info in direct.items() if name]
 
 
-def shown(uri: str) -> str:
+def format_location(uri: str) -> str:
     """A URI without the credentials it may hold, fit for messages and manifests."""
-    return without_secrets(uri)
+    return hide_secrets(uri)
 
 
 def split_query(uri: str) -> tuple[str, str]:

@@ -1,4 +1,4 @@
-"""Ends a worker that has stopped making progress, so that its team does not wait for ever.
+"""Ends a worker that has stopped making progress, so that the others do not wait for ever.
 
 Horovod's own thread keeps answering for a worker that is stuck in Python. Its stall shutdown would
 end that, but also a checkpoint that is merely slow. So a worker watches itself: reading, writing
@@ -15,7 +15,7 @@ from collections.abc import Iterator
 
 from upl_dist._errors import JobFailed
 
-_TICKS = 20
+TICKS = 20
 
 
 class _Signs:
@@ -26,8 +26,7 @@ class _Signs:
 _thread = threading.local()
 
 
-def alive() -> None:
-    """Note some progress."""
+def note_progress() -> None:
     if not getattr(_thread, "is_background", False):
         _Signs.seen = True
 
@@ -38,7 +37,7 @@ def ignore_this_thread() -> None:
 
 
 @contextlib.contextmanager
-def waiting() -> Iterator[None]:
+def excuse_wait() -> Iterator[None]:
     """Around a wait for other workers, who answer for their own progress, or the compiler."""
     _Signs.waiting = True
     try:
@@ -47,28 +46,44 @@ def waiting() -> Iterator[None]:
         _Signs.seen, _Signs.waiting = True, False
 
 
-@contextlib.contextmanager
-def watched(seconds: float, name: str) -> Iterator[None]:
-    """Exit the process, saying where it stood, if the block shows no progress for that long."""
-    ended, worker = threading.Event(), threading.get_ident()
+class Watchdog:
+    """Of the thread that makes it. It counts ticks, so that time spent suspended does not count."""
 
-    def watch() -> None:
-        silent = 0  # Counted in ticks, so that time spent suspended does not count.
-        while silent < _TICKS:
-            # This fires only if the stuck call holds the interpreter's lock, and so stops us too.
-            faulthandler.dump_traceback_later(2 * seconds, file=2, exit=True)
-            if ended.wait(seconds / _TICKS):
-                faulthandler.cancel_dump_traceback_later()
-                return
-            silent = 0 if _Signs.seen or _Signs.waiting else silent + 1
-            _Signs.seen = False
-        where = "".join(traceback.format_stack(sys._current_frames()[worker])[-8:])
+    def __init__(self, seconds: float, name: str) -> None:
+        self._seconds, self._name = seconds, name
+        self._worker, self._silent_ticks = threading.get_ident(), 0
+
+    def arm(self) -> None:
+        """For a stuck call that holds the interpreter's lock, and so stops the ticks too."""
+        faulthandler.dump_traceback_later(2 * self._seconds, file=2, exit=True)
+
+    def tick(self) -> None:
+        """Note that one of the `TICKS` has passed. After all without progress, exit the process."""
+        self._silent_ticks = 0 if _Signs.waiting or _Signs.seen else self._silent_ticks + 1
+        _Signs.seen = False
+        if self._silent_ticks < TICKS:
+            return
+        where = "".join(traceback.format_stack(sys._current_frames()[self._worker])[-8:])
         text = (
-            f"{where}error: {name} has made no progress for {seconds:g} seconds, at the place "
-            "above. The same command resumes; HOROVOD_STALL_SHUTDOWN_TIME_SECONDS allows longer.\n"
+            f"{where}error: {self._name} has made no progress for {self._seconds:g} seconds, at "
+            "the place above. The same command resumes; HOROVOD_STALL_SHUTDOWN_TIME_SECONDS allows "
+            "longer.\n"
         )
         os.write(2, text.encode(errors="replace"))
         os._exit(JobFailed.exit_code)
+
+
+@contextlib.contextmanager
+def watch_progress(seconds: float, name: str) -> Iterator[None]:
+    """Exit the process, saying where it stood, if the block shows no progress for that long."""
+    ended, watchdog = threading.Event(), Watchdog(seconds, name)
+
+    def watch() -> None:
+        watchdog.arm()
+        while not ended.wait(seconds / TICKS):
+            watchdog.tick()
+            watchdog.arm()
+        faulthandler.cancel_dump_traceback_later()
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()

@@ -12,7 +12,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from upl_dist._config import Config
-from upl_dist._errors import UplError, error_for
+from upl_dist._errors import UplError, rebuild_error
 from upl_dist._store.folder import Folder
 from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run
@@ -30,7 +30,7 @@ class Cause(IntEnum):
 
 
 class Mailbox(Folder):
-    """Where one attempt's workers meet, and leave messages for whoever started them."""
+    """Holds one attempt's rendezvous, and its workers' messages for whoever started them."""
 
     def open(self) -> None:
         self.write(_OPEN, b"", durable=False)
@@ -52,7 +52,7 @@ class Mailbox(Folder):
         """The most telling one."""
         for name in self._names("error-"):
             found = self.read_json(name)
-            return Cause(found["cause"]), error_for(found["code"], found["message"])
+            return Cause(found["cause"]), rebuild_error(found["code"], found["message"])
         return None
 
     def post_line(self, rank: int, number: int, level: int, text: str) -> None:

@@ -10,13 +10,14 @@ from typing import NoReturn
 
 import click
 
-from upl_dist._commands import experiments, serving, setup, stages
+from upl_dist._commands import experiments, measuring, serving, setup, stages
 from upl_dist._console import show_log
 from upl_dist._errors import explain
-from upl_dist._launcher import is_leader, is_worker, place
+from upl_dist._launcher import is_leader, is_worker, read_launch
 
 __all__ = ["main"]
 
+_MODULES = (stages, measuring, serving, experiments, setup)
 _SECONDS_TO_SPEAK = 5
 
 
@@ -27,7 +28,7 @@ class _InOrder(click.Group):
 
 @click.group(
     cls=_InOrder,
-    commands=[*stages.COMMANDS, *serving.COMMANDS, *experiments.COMMANDS, *setup.COMMANDS],
+    commands=[command for module in _MODULES for command in module.COMMANDS],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(package_name="upl_dist")
@@ -54,7 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         known = explain(error)
         if known is None or os.environ.get("UPL_DEBUG"):
             if is_worker():
-                error.add_note(f"That was on worker {place().rank}.")
+                error.add_note(f"That was on worker {read_launch().rank}.")
             raise
         code = _fail(str(known), known.exit_code, known._agreed)
     sys.exit(code or 0)
@@ -64,6 +65,6 @@ def _fail(message: str, code: int, agreed: bool = False) -> int:
     if agreed and not is_leader():
         time.sleep(_SECONDS_TO_SPEAK)  # A launcher kills every worker as soon as one exits.
         return code
-    speaker = f"worker {place().rank}: " if is_worker() and not agreed else ""
+    speaker = f"worker {read_launch().rank}: " if is_worker() and not agreed else ""
     sys.stderr.write(f"error: {speaker}{message}\n")  # One write, as workers may share a pipe.
     return code

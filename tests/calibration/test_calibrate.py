@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import upl_dist
-from tests.support import QUICK, contents, make_run, retrain, table, write
+from tests.support import PLAIN, QUICK, contents, make_run, retrain, table, write
 from upl_dist import load
 from upl_dist._experiments.world import World
 from upl_dist._method.rankers import sigmoid
@@ -58,7 +58,7 @@ def scores(run):
     return load(run.uri).score("u1", [f"i{n}" for n in range(20)]).tolist()
 
 
-def test_a_few_thousand_rows_mend_what_popularity_hides(upl, case):
+def test_a_few_thousand_rows_fix_what_popularity_hides(upl, case):
     world, run, sample = case
     before = world.quality(world.scores(StoredModel(run)))
     done = upl("calibrate", run, "--sample", sample)
@@ -67,9 +67,36 @@ def test_a_few_thousand_rows_mend_what_popularity_hides(upl, case):
     assert "95% interval +" in Path(upl("report", run).out.strip()).read_text()
 
 
+@one_world
+def test_the_figures_and_the_report_are_of_the_model_that_is_served(upl, case):
+    def measure_coverage():
+        model = load(run.uri)
+        lists = model.recommend([f"u{n}" for n in range(600)], 20).to_pandas()
+        known = lists["user"].isin(table(run, "users")["id"].to_pylist())
+        return lists["item"][known].nunique() / len(table(run, "items"))
+
+    _, run, sample = case
+    plain = json.loads(upl("evaluate", run, "--json").out)
+    before, done = measure_coverage(), upl("calibrate", run, "--sample", sample)
+    after, status = measure_coverage(), json.loads(upl("status", run, "--json").out)
+    cost = f"takes coverage from {before:.1%} to {after:.1%}"
+    assert plain["exposure"]["coverage"] == before != after and cost in done.out
+    assert status["evaluation"]["model"]["coverage"] == after
+    assert status["evaluation"]["model"]["recall@20"] < plain["metrics"]["all"]["recall@20"]
+    assert cost.encode() in bytes(run.read("report.html"))
+    assert b"report is stale" not in bytes(run.read("report.html"))
+    retrain(run, {"train.seed": 1})
+    assert bytes(run.read("report.html")).count(b"report is stale") == 1
+    assert json.loads(upl("status", run, "--json").out)["evaluation"] is None
+
+
 def test_a_sample_with_nothing_to_add_keeps_the_plain_model(upl, run, world, tmp_path):
-    own = world.scores(StoredModel(run))
-    echo = World(sigmoid(2 * (own - own.mean(axis=1, keepdims=True))), world.theta, world.clicks)
+    model_scores = world.scores(StoredModel(run))
+    echo = World(
+        sigmoid(2 * (model_scores - model_scores.mean(axis=1, keepdims=True))),
+        world.theta,
+        world.clicks,
+    )
     before, done = (
         scores(run),
         upl("calibrate", run, "--sample", as_file(tmp_path, random_traffic(echo, 3000))),
@@ -158,6 +185,7 @@ def test_rows_that_it_fitted_on_never_count(upl, case, tmp_path):
     fitted = random_traffic(world, 3000)
     cells = {row[:2] for row in fitted}
     fresh = [row for row in random_traffic(world, 2000, 7) if row[:2] not in cells]
+    retrain(run, PLAIN)  # Held-out figures are otherwise of a model that is never calibrated.
     held_out = json.loads(upl("evaluate", run, "--json").out)["clicks"]
     upl("calibrate", run, "--sample", sample)
     alone, mixed = (

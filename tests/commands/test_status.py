@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 from tests.support import ROOT
-from upl_dist._config import changed
-from upl_dist._store.lock import locked
+from upl_dist._config import override
+from upl_dist._store.lock import hold_lock
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def status(upl):
         found = json.loads(done.out)
         shown = [line.split()[:2] for line in text.out.splitlines()[:5]]
         assert shown == [
-            [name, own["state"].split("_")[0]] for name, own in found["stages"].items()
+            [name, stage["state"].split("_")[0]] for name, stage in found["stages"].items()
         ]
         return found
 
@@ -24,7 +24,7 @@ def status(upl):
 
 
 def states(found):
-    return " ".join(own["state"] for own in found["stages"].values())
+    return " ".join(stage["state"] for stage in found["stages"].values())
 
 
 def test_a_finished_run_gives_the_figures_of_its_evaluation(upl, run, status):
@@ -40,7 +40,7 @@ def test_a_finished_run_gives_the_figures_of_its_evaluation(upl, run, status):
 
 
 def test_each_state_of_a_stage_is_told_apart(run, status):
-    run.store(changed(run.config(), {"pairs.negatives": 3, "calibration.sample": "/sample.csv"}))
+    run.store(override(run.config(), {"pairs.negatives": 3, "calibration.sample": "/sample.csv"}))
     found = status(run)
     assert states(found) == "done done stale stale missing" and not found["complete"]
     assert "pairs.negatives=8, not 3" in found["stages"]["train"]["why"]
@@ -53,7 +53,7 @@ def test_each_state_of_a_stage_is_told_apart(run, status):
 
 def test_a_live_writer_is_named_and_a_silent_one_is_not(run, status):
     assert status(run)["writer"] is None
-    with locked(run):
+    with hold_lock(run):
         assert status(run)["writer"].startswith("process ")
         lease = run.read_json(".lease")
     run.write_json(".lease", lease | {"machine": "another", "beat": 0})

@@ -2,13 +2,13 @@ import pytest
 
 from tests.support import ROOT, write
 from upl_dist import Config, UplError
-from upl_dist._config import changed, read_changes
+from upl_dist._config import override, read_changes
 
 YAML = "method: bpr\ninput:\n  user: café\ntrain:\n  l2: 1e-3\n  dim: 8\n"
 
 
 def load(file=None, *overrides):
-    return changed(Config(), read_changes(file, overrides))
+    return override(Config(), read_changes(file, overrides))
 
 
 def test_overrides_win_over_the_file(tmp_path):
@@ -66,7 +66,7 @@ def test_a_settings_word_is_taken_in_any_case_and_a_users_name_is_not(tmp_path):
     words = ["input.time_format=Epoch", "input.list_separator=NONE", "input.format=CSV"]
     config = load(write(tmp_path, text), *words, "input.user=Auto", "input.separator=TAB")
     plain = load(write(tmp_path, text.lower()), *map(str.lower, words), "input.separator=tab")
-    assert config == changed(plain, {"input.user": "Auto"}) and config.input.user == "Auto"
+    assert config == override(plain, {"input.user": "Auto"}) and config.input.user == "Auto"
     assert Config(method="Bpr", train={"step": "OPS"}) == Config(
         method="bpr", train={"step": "ops"}
     )

@@ -8,7 +8,7 @@ import pytest
 from tests.support import make_run, retrain, table, write
 from upl_dist import load
 from upl_dist._evaluation import evaluate as module
-from upl_dist._evaluation.cautions import cautions
+from upl_dist._evaluation.cautions import list_cautions
 from upl_dist._store.model import StoredModel
 
 
@@ -25,7 +25,7 @@ def test_a_test_log_is_scored_on_the_lists_that_are_served(upl, run, world, tmp_
     result = measure(upl, run, "--test", test)
     found = result["metrics"]["all"]
     assert (found["recall@5"], found["recall@10"], result["clicks_already_seen"]) == (0.5, 0.75, 1)
-    assert "paper_dcg@5" not in found and run.read_json("metrics.json") == result
+    assert "paper_dcg@5" not in found and run.read_json("test-metrics.json") == result
 
 
 def test_rated_candidates_give_the_papers_metrics(upl, run, tmp_path):
@@ -56,15 +56,15 @@ def test_many_users_are_sampled(upl, run, log, tmp_path):
 
 def test_the_report_is_self_contained(upl, run):
     page = Path(upl("report", run).out.strip()).read_text()
-    assert page.count('src="data:image/svg+xml') == page.count("src=") == 5
+    assert page.count('src="data:image/svg+xml') == page.count("src=") == 6
     assert "snips_recall@20" in page and "<script" not in page and "href=" not in page
 
 
 def test_doubtful_runs_get_warnings(spark, log, trained, tmp_path):
     theta = "item,theta\ni0,0.00001\n" + "".join(f"i{n},0.01\n" for n in range(1, 120))
     changes = {"propensity.file": write(tmp_path, theta), "pairs.negatives": 2}
-    doubtful = " ".join(cautions(StoredModel(make_run(log, tmp_path / "run", changes))))
-    sound = " ".join(cautions(StoredModel(trained)))
+    doubtful = " ".join(list_cautions(StoredModel(make_run(log, tmp_path / "run", changes))))
+    sound = " ".join(list_cautions(StoredModel(trained)))
     assert all(text in doubtful for text in ("effective sample", "γ is off", "too few negatives"))
     assert "effective sample" not in sound and "γ is off" not in sound
 

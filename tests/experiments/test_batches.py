@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from tests.support import QUICK, ROOT, quick, sets, shell, write
-from upl_dist._config import Config, changed, read_changes
+from upl_dist._config import Config, override, read_changes
 from upl_dist._experiments.cell_batches import draw_cells
 from upl_dist._experiments.protocols import Protocol, Ratings
 from upl_dist._pipeline import Pipeline
@@ -20,8 +20,12 @@ def test_the_demo_shows_upl_ahead_of_bpr_in_our_lines_alone(tmp_path):
     done = shell("upl", "demo", "--out", tmp_path / "demo")
     ours = ("Reading ", "  ", "Starting Spark", "prepare: ", "Training ")
     assert [line for line in done.err.splitlines() if not line.startswith(ours)] == []
-    bpr, ours = (float(line.split()[1]) for line in done.out.splitlines()[4:6])
-    assert done.code == 0 and ours > bpr + 0.02 > 0.82 and "top 5" in done.out
+    rows = [line.rsplit(maxsplit=2) for line in done.out.splitlines()[4:8]]
+    quality = {name: float(value) for name, value, _ in rows}
+    rare = {name: int(share.rstrip("%")) for name, _, share in rows}
+    assert done.code == 0 and "top 5" in done.out
+    assert quality["UPL --debias 1"] > quality["BPR"] + 0.02 > 0.82
+    assert rare["UPL --debias 1"] > max(rare["BPR"], rare["UPL --debias 0"]) + 5
 
 
 def test_compare_gives_intervals_and_paired_tests_and_resumes(spark, upl, log, tmp_path):
@@ -29,7 +33,8 @@ def test_compare_gives_intervals_and_paired_tests_and_resumes(spark, upl, log, t
     first = upl(*command)
     results = json.loads((tmp_path / "comparison.json").read_text())
     bpr, ours = (
-        [run["metrics"]["all"]["ndcg@20"] for run in own] for own in results["runs"].values()
+        [run["metrics"]["all"]["ndcg@20"] for run in method_runs]
+        for method_runs in results["runs"].values()
     )
     key = {"subset": "all", "metric": "ndcg@20", "method": "upl"}
     [line] = [line for line in results["summary"] if key.items() <= line.items()]
@@ -61,17 +66,17 @@ def test_tune_reuses_the_shards_and_keeps_the_best_trial(spark, upl, log, tmp_pa
     assert trials[:2] == before and "pairs: up to date" in done.err
     model = StoredModel(Run.open(tmp_path / "run"))
     assert max(e.validation for e in model.summary.history) == max(t["score"] for t in trials)
-    assert changed(Config(), read_changes(str(tmp_path / "best.yaml"))) == model.config
+    assert override(Config(), read_changes(str(tmp_path / "best.yaml"))) == model.config
     assert model.config.train.dim == 16
 
 
 def test_tune_refits_the_best_trial_alone(spark, upl, log, tmp_path, monkeypatch):
-    refits, refitted = [], worker.refitted
-    monkeypatch.setattr(worker, "refitted", lambda *own: refits.append(1) or refitted(*own))
+    refits, refit = [], worker.refit
+    monkeypatch.setattr(worker, "refit", lambda *arguments: refits.append(1) or refit(*arguments))
     settings = sets(QUICK | {"train.refit": True})
     assert upl("tune", log, "--out", tmp_path, *settings, "--trials", 3).code == 0
     model = StoredModel(Run.open(tmp_path / "run"))
-    assert len(refits) == 1 and model.judged() is not model
+    assert len(refits) == 1 and model.before_refit() is not model
     trials = json.loads((tmp_path / "trials.json").read_text())["trials"]
     assert model.summary.best.validation == max(trial["score"] for trial in trials)
 
@@ -116,8 +121,8 @@ def test_the_tables_pointwise_batches_give_every_unclicked_cell_one_chance(spark
     changes = {"method": "mfdu", "split.buckets": 1, "train.steps": 300, "train.batch": 256}
     with Pipeline() as pipeline:
         prepared = Prepared(pipeline.prepare(log, tmp_path / "run", quick(changes)))
-    pairs, clicks = draw_cells(prepared, quick(changes)), prepared.clicks(0)
-    clicked = np.isin(pairs.u * 120 + pairs.i, clicks.row * 120 + clicks.item)
+    pairs, clicks = draw_cells(prepared, quick(changes)), prepared.read_training(0)
+    clicked = np.isin(pairs.u * 120 + pairs.i, clicks.user * 120 + clicks.item)
     assert clicked.tolist() == (pairs.weight == 0).tolist() == [True, False] * 128 * 300
     assert clicks.per_user[pairs.u[~clicked]].mean() == pytest.approx(
         np.average(clicks.per_user, weights=120 - clicks.per_user), rel=0.01

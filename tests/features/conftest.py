@@ -20,11 +20,11 @@ def files(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def described(spark, files):
-    """A finished run with a catalogue. Tests that change it take `own` instead."""
+    """A finished run with a catalogue. Tests that change it take `shop_run` instead."""
     settings = shop.SETTINGS | {"features.items": files / "items.csv"}
     return make_run(files / "clicks.csv", files / "run", settings)
 
 
 @pytest.fixture
-def own(described, tmp_path):
+def shop_run(described, tmp_path):
     return Run.open(shutil.copytree(described.uri, tmp_path / "own"))

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from tests.support import write
+
 TOPICS = ["garden", "kitchen", "music", "sport", "toys", "travel"]
 LOGGED, LISTED = 240, 300
 SETTINGS = {"method": "bpr", "train.loss": "softmax", "pairs.negatives": 2, "train.epochs": 6}
@@ -34,6 +36,15 @@ def catalogue(items=range(LISTED)):
 def on_topic(lists):
     rows = lists.to_pylist()
     return np.mean([topic_of(row["user"]) == topic_of(row["item"]) for row in rows])
+
+
+def calibrate(upl, run, folder):
+    rng = np.random.default_rng(0)
+    user, item = rng.integers(300, size=6000), rng.integers(LOGGED, size=6000)
+    click = rng.random(6000) < 0.1 + 0.3 * (user % 6 == item % 6) + 0.5 * (item % 6 == 0)
+    rows = "".join(f"u{u},i{i},{int(c)}\n" for u, i, c in zip(user, item, click, strict=True))
+    done = upl("calibrate", run, "--sample", write(folder, f"user,item,click\n{rows}", "shown.csv"))
+    assert "The model is calibrated" in done.out
 
 
 USERS = [f"u{n}" for n in range(60)]

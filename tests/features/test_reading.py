@@ -11,11 +11,11 @@ import pytest
 
 from tests.support import write
 from upl_dist import UplError
-from upl_dist._config import Config, changed
-from upl_dist._features.columns import decide, overruled, title_of
+from upl_dist._config import Config, override
+from upl_dist._features.columns import decide, find_overruled, find_title
 from upl_dist._features.encoder import Encoder
-from upl_dist._features.survey import sample_of
-from upl_dist._features.tokens import HASH_BITS, numbers_of, tokens_of
+from upl_dist._features.survey import sample_items
+from upl_dist._features.tokens import HASH_BITS, parse_numbers, tokenise
 from upl_dist._logs import Tally
 from upl_dist._logs.catalogue import open_catalogue
 from upl_dist._logs.files import Cut
@@ -45,11 +45,11 @@ KINDS |= dict.fromkeys(["url", "barcode", "currency", "note"], "ignore")
 
 def read(file, **settings):
     changes = {f"features.{key}": value for key, value in (settings | {"items": file}).items()}
-    own, tally = changed(Config(), changes).features, Tally()
-    opened = open_catalogue(own.items, own, [])
+    settings, tally = override(Config(), changes).features, Tally()
+    opened = open_catalogue(settings.items, settings, [])
     [rows] = [r for file in opened.files for r in opened.read(file, Cut(), tally) if len(r.ids)]
-    columns = decide(sample_of([rows]), overruled(opened.layout, own))
-    return rows, columns, tokens_of(columns, rows, tally), tally
+    columns = decide(sample_items([rows]), find_overruled(opened.layout, settings))
+    return rows, columns, tokenise(columns, rows, tally), tally
 
 
 def kinds(columns):
@@ -76,7 +76,7 @@ def test_every_format_gives_the_same_kinds_and_tokens(tmp_path, ending):
     SAVERS[ending](file := tmp_path / f"items.{ending}")
     SAVERS["parquet"](tmp_path / "reference")
     rows, columns, tokens, _ = read(file)
-    assert rows.ids.to_pylist() == list(TABLE["product_id"]) and title_of(columns) == "title"
+    assert rows.ids.to_pylist() == list(TABLE["product_id"]) and find_title(columns) == "title"
     assert {k: v for k, v in kinds(columns).items() if k != "column 1"} == KINDS
     wanted = read(tmp_path / "reference")[2]
     np.testing.assert_array_equal(tokens.key % 2**HASH_BITS, wanted.key % 2**HASH_BITS)
@@ -194,5 +194,5 @@ def test_rows_have_unit_length_and_every_column_the_same_weight(tmp_path):
 
 def test_numbers_may_be_grouped_and_dates_have_slashes():
     cells = ["1.200,75", "1\xa0200,75 €", "1,200.75", "1.200", "1970/01/11", "03/04/24"]
-    values, unreadable = numbers_of(pa.array(cells))
+    values, unreadable = parse_numbers(pa.array(cells))
     assert values[:5].tolist() == [1200.75, 1200.75, 1200.75, 1.2, 10] and unreadable[5]

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.features import shop
-from tests.support import make_run, retrain, shell, table, write
+from tests.support import PLAIN, make_run, retrain, shell, table, write
 from upl_dist import UplError, load
 from upl_dist._store.model import StoredModel
 from upl_dist._store.stacked import Stacked
@@ -47,18 +47,18 @@ def test_the_command_and_the_spark_job_give_pythons_lists(upl, spark, described,
     assert all(is_new(row["item"]) for row in rows_of(upl("recommend", described, "--only-new")))
 
 
-def test_titles_stay_text_in_csv_and_in_the_report(upl, own):
+def test_titles_stay_text_in_csv_and_in_the_report(upl, shop_run):
     options = ["--k", 300, "--show", "Title", "--raw-ids"]
-    rows = rows_of(upl("similar", own, "--item", "i246", *options))
+    rows = rows_of(upl("similar", shop_run, "--item", "i246", *options))
     assert {row["title"] for row in rows} == {"<script>alert(1)</script>"}
     assert {r["similar"]: r["similar_title"] for r in rows}["i0"] == '\'=HYPERLINK("x")'
     assert np.mean([shop.topic_of(row["similar"]) == 0 for row in rows[:20]]) > 0.9
-    retrain(own, {"train.new_item_scale": 100})
-    upl("report", own)
-    page = own.read("report.html").to_pybytes().decode()
+    retrain(shop_run, {"train.new_item_scale": 100})
+    upl("report", shop_run)
+    page = shop_run.read("report.html").to_pybytes().decode()
     assert "i246: &lt;script&gt;" in page and "<script" not in page and "some clicks" in page
-    upl("report", own, "--show", "shelf")
-    assert b"i246: garden" in own.read("report.html").to_pybytes()
+    upl("report", shop_run, "--show", "shelf")
+    assert b"i246: garden" in shop_run.read("report.html").to_pybytes()
 
 
 @pytest.mark.parametrize(
@@ -84,27 +84,20 @@ def test_stacked_matrices_read_as_one():
         np.testing.assert_array_equal(stacked[rows], whole[rows])
 
 
-def calibrate(upl, run, folder):
-    rng = np.random.default_rng(0)
-    user, item = rng.integers(300, size=6000), rng.integers(shop.LOGGED, size=6000)
-    click = rng.random(6000) < 0.1 + 0.3 * (user % 6 == item % 6) + 0.5 * (item % 6 == 0)
-    rows = "".join(f"u{u},i{i},{int(c)}\n" for u, i, c in zip(user, item, click, strict=True))
-    done = upl("calibrate", run, "--sample", write(folder, f"user,item,click\n{rows}", "shown.csv"))
-    assert "The model is calibrated" in done.out
-
-
-def test_an_added_item_scores_as_the_catalogues_twin_does(upl, spark, own, tmp_path):
-    retrain(own, {"train.popularity": 0.7, "train.refit": True, "method": "upl"})
+def test_an_added_item_scores_as_the_catalogues_twin_does(upl, spark, shop_run, tmp_path):
+    retrain(shop_run, {"train.popularity": 0.7, "train.refit": True, "method": "upl"})
     twins = shop.catalogue(range(250, 260)).assign(item=lambda rows: "a" + rows["item"].str[1:])
     twins.to_json(file := tmp_path / "twins.jsonl", orient="records", lines=True)
-    assert upl("add-items", own, "--features", file).code == 0
-    assert shop.on_topic(load(own.uri).recommend("x4", 3, history={"x4": ["a250", "a256"]})) > 0
+    assert upl("add-items", shop_run, "--features", file).code == 0
+    assert (
+        shop.on_topic(load(shop_run.uri).recommend("x4", 3, history={"x4": ["a250", "a256"]})) > 0
+    )
     for _ in ("as trained", "calibrated"):
-        model = load(own.uri)
+        model = load(shop_run.uri)
         added, listed = (model.score("u1", [f"{k}{n}" for n in range(250, 260)]) for k in "ai")
         np.testing.assert_allclose(added, listed, atol=1e-4)
-        calibrate(upl, own, tmp_path)
-    assert upl("export", own, "--out", tmp_path / "out", "--faiss", "--saved-model").code == 0
+        shop.calibrate(upl, shop_run, tmp_path)
+    assert upl("export", shop_run, "--out", tmp_path / "out", "--faiss", "--saved-model").code == 0
     users, items = (
         table(tmp_path / "out", name).to_pandas().set_index("id")["vector"]
         for name in ("user_vectors", "item_vectors")
@@ -113,27 +106,34 @@ def test_an_added_item_scores_as_the_catalogues_twin_does(upl, spark, own, tmp_p
     np.testing.assert_allclose(
         np.stack(items) @ users["u1"], model.score("u1", items.index), atol=1e-4
     )
-    assert upl("evaluate", own).code == upl("report", own).code == upl("shift", own, own).code == 0
+    assert (
+        upl("evaluate", shop_run).code
+        == upl("report", shop_run).code
+        == upl("shift", shop_run, shop_run).code
+        == 0
+    )
 
 
-def test_adding_needs_no_engine_and_leaves_an_open_model_alone(upl, own, files, tmp_path):
-    server = load(own.uri)
+def test_adding_needs_no_engine_and_leaves_an_open_model_alone(upl, shop_run, files, tmp_path):
+    server = load(shop_run.uri)
     before = server.recommend(shop.USERS, only_new=True)
     program = "import sys; from upl_dist.cli import main\ntry: main()\nfinally: print(*sys.modules)"
-    done = shell("python", "-c", program, "add-items", own, "--features", files / "today.csv")
+    done = shell("python", "-c", program, "add-items", shop_run, "--features", files / "today.csv")
     assert done.code == 0 and not {"pyspark", "tensorflow"} & set(done.out.split()), done.err
     assert server.recommend(shop.USERS, only_new=True) == before
-    today, sent = [f"i{n}" for n in range(300, 330)], pickle.dumps(load(own.uri))
-    lists = load(own.uri).recommend(shop.USERS, 3, allow=today, show="title")
+    today, sent = [f"i{n}" for n in range(300, 330)], pickle.dumps(load(shop_run.uri))
+    lists = load(shop_run.uri).recommend(shop.USERS, 3, allow=today, show="title")
     assert shop.on_topic(lists) > 0.85 and lists["title"][0].as_py().startswith("A fine thing")
 
     later = write(tmp_path, "item,shelf\ni1,toys\ni300,toys\nodd,unheard of\n")
-    done = upl("add-items", own, "--features", later)
+    done = upl("add-items", shop_run, "--features", later)
     for said in ("has 1 of these", "lacks the columns", "'odd', have no feature", "which makes 31"):
         assert said in done.err
-    nearest = load(own.uri).similar_items("i300", 5)["similar"].to_pylist()
+    nearest = load(shop_run.uri).similar_items("i300", 5)["similar"].to_pylist()
     assert set(map(shop.topic_of, nearest)) == {shop.TOPICS.index("toys")}
-    assert upl("add-items", own, "--undo").code == 0 and "300 items" in repr(load(own.uri))
+    assert upl("add-items", shop_run, "--undo").code == 0 and "300 items" in repr(
+        load(shop_run.uri)
+    )
     assert pickle.loads(sent).recommend(shop.USERS, 3, allow=today, show="title") == lists
 
 
@@ -141,10 +141,10 @@ def test_adding_needs_no_engine_and_leaves_an_open_model_alone(upl, own, files, 
     ("text", "said"),
     [("item,colour\nx,red\n", "none of the model's columns"), ("item,shelf\n", "has no rows")],
 )
-def test_a_bad_file_of_additions_changes_nothing(upl, own, files, tmp_path, text, said):
-    upl("add-items", own, "--features", files / "today.csv")
-    done = upl("add-items", own, "--features", write(tmp_path, text))
-    assert done.code == 2 and said in done.err and "330 items" in repr(load(own.uri))
+def test_a_bad_file_of_additions_changes_nothing(upl, shop_run, files, tmp_path, text, said):
+    upl("add-items", shop_run, "--features", files / "today.csv")
+    done = upl("add-items", shop_run, "--features", write(tmp_path, text))
+    assert done.code == 2 and said in done.err and "330 items" in repr(load(shop_run.uri))
 
 
 def test_adding_to_a_model_without_a_catalogue_is_refused(upl, run, files):
@@ -152,12 +152,15 @@ def test_adding_to_a_model_without_a_catalogue_is_refused(upl, run, files):
 
 
 @pytest.mark.parametrize("with_catalogue", [True, False])
-def test_a_warm_start_carries_added_items_over(upl, spark, own, files, tmp_path, with_catalogue):
-    upl("add-items", own, "--features", files / "today.csv")
+def test_a_warm_start_carries_added_items_over(
+    upl, spark, shop_run, files, tmp_path, with_catalogue
+):
+    retrain(shop_run, PLAIN)  # So that kept vectors belong with those that are carried over.
+    upl("add-items", shop_run, "--features", files / "today.csv")
     log = pd.concat([shop.clicks(), pd.DataFrame({"user": ["u0"], "item": ["i301"]})])
-    settings = shop.SETTINGS | {"train.learning_rate": 1e-9, "split.validation": 0}
+    settings = shop.SETTINGS | PLAIN | {"train.learning_rate": 1e-9, "split.validation": 0}
     settings |= {"features.items": files / "items.csv"} if with_catalogue else {}
-    run = make_run(log, tmp_path / "next", settings | {"train.warm_start": own.uri})
+    run = make_run(log, tmp_path / "next", settings | {"train.warm_start": shop_run.uri})
     for _ in ("from another run", "from itself"):
         model = load(run.uri)
         assert StoredModel(run).additions.summary.items == 29
@@ -172,7 +175,7 @@ def test_a_warm_start_carries_added_items_over(upl, spark, own, files, tmp_path,
 
 
 def test_places_are_reserved_within_a_users_own_list(described):
-    model, own = load(described.uri), [f"i{n}" for n in range(200, 260)]
-    found = model.recommend(["u2", "u1"], 6, min_new=3, allow={"u1": own}, deny={"u2": own})
-    assert found[:6] == model.recommend("u2", 6, min_new=3, deny=own)
-    assert found[6:] == model.recommend("u1", 6, min_new=3, allow=own)
+    model, listed = load(described.uri), [f"i{n}" for n in range(200, 260)]
+    found = model.recommend(["u2", "u1"], 6, min_new=3, allow={"u1": listed}, deny={"u2": listed})
+    assert found[:6] == model.recommend("u2", 6, min_new=3, deny=listed)
+    assert found[6:] == model.recommend("u1", 6, min_new=3, allow=listed)

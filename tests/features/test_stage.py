@@ -7,7 +7,7 @@ import upl_dist
 from tests.features import shop
 from tests.support import QUICK, contents, quick, sets
 from upl_dist import Config, UplError, load
-from upl_dist._config import changed
+from upl_dist._config import override
 from upl_dist._pipeline import Pipeline
 from upl_dist._store import catalogue
 from upl_dist._store.catalogue import Encoded
@@ -15,28 +15,30 @@ from upl_dist._store.run import Run
 
 
 @pytest.fixture
-def encode(own, files):
+def encode(shop_run, files):
     def with_catalogue(given, **more):
         with Pipeline() as pipeline:
             config = quick(shop.SETTINGS | {"features.items": given} | more)
-            return Encoded(pipeline.prepare(files / "clicks.csv", own.uri, config))
+            return Encoded(pipeline.prepare(files / "clicks.csv", shop_run.uri, config))
 
     return with_catalogue
 
 
-def test_the_run_says_what_it_took_each_column_for_and_redoes_only_what_changed(upl, own, files):
+def test_the_run_says_what_it_took_each_column_for_and_redoes_only_what_changed(
+    upl, shop_run, files
+):
     settings = QUICK | shop.SETTINGS | {"features.items": files / "items.csv"}
     done = upl(
-        "run", files / "clicks.csv", "--out", own, *sets(settings | {"features.text": "shelf"})
+        "run", files / "clicks.csv", "--out", shop_run, *sets(settings | {"features.text": "shelf"})
     )
     assert "'shelf' is free text" in done.err and "'price' is a number" in done.err
     assert "240 of the log's 240 items and 60 new ones" in done.err
     current = [line.split(":")[0] for line in done.err.splitlines() if "up to date" in line]
     assert current == ["prepare", "pairs"] and "of the lists" in done.out
-    assert "features   done" in upl("status", own).out
-    assert "Run `upl prepare` with" in upl("train", own, "--set", "features.ignore=price").err
-    assert upl("train", own, *sets({"features.items": "", "features.text": ""})).code == 0
-    assert "240 items" in repr(load(own.uri))
+    assert "features   done" in upl("status", shop_run).out
+    assert "Run `upl prepare` with" in upl("train", shop_run, "--set", "features.ignore=price").err
+    assert upl("train", shop_run, *sets({"features.items": "", "features.text": ""})).code == 0
+    assert "240 items" in repr(load(shop_run.uri))
 
 
 @pytest.mark.parametrize("kind", ["pandas", "indexed", "arrow", "spark", "table"])
@@ -60,7 +62,7 @@ def test_a_table_in_memory_or_in_spark_gives_the_same_features(
 
 def test_python_takes_a_dataframe_in_a_config(spark, tmp_path):
     config = Config(method="bpr", features={"items": shop.catalogue()}, train={"epochs": 4})
-    model = upl_dist.run(shop.clicks(), tmp_path / "run", changed(config, {"split.buckets": 2}))
+    model = upl_dist.run(shop.clicks(), tmp_path / "run", override(config, {"split.buckets": 2}))
     assert shop.on_topic(model.recommend(shop.USERS, 5, only_new=True)) > 0.8
     assert Run.open(tmp_path / "run").config().features.items == "<a table in memory>"
 
@@ -70,7 +72,7 @@ def test_repeated_ids_are_merged_and_empty_cells_cost_no_item(encode, caplog):
     rows.loc[[1, 250], "shelf"] = None
     more = pd.DataFrame({"item": ["i299", "i299", None], "shelf": ["toys", "travel", "toys"]})
     encoded = encode(pd.concat([rows[2:], rows[1:2], more], ignore_index=True))
-    new = dict(zip(encoded.new_ids().to_pylist(), encoded.matrix(1).toarray(), strict=True))
+    new = dict(zip(encoded.read_new_ids().to_pylist(), encoded.matrix(1).toarray(), strict=True))
     assert len(new) == 60 and not new["i250"].any() and encoded.summary.matched == 239
     np.testing.assert_allclose(new["i299"], (new["i298"] + new["i293"]) / 2**0.5, rtol=1e-6)
     assert "'i299', have several rows" in caplog.text and "1 rows without an id" in caplog.text
@@ -101,14 +103,14 @@ def test_repeated_ids_are_merged_and_empty_cells_cost_no_item(encode, caplog):
         (lambda rows: [1, 2], "must be a path"),
     ],
 )
-def test_a_bad_catalogue_is_refused_and_nothing_is_lost(encode, own, change, said):
-    from upl_dist._spark.session import short_errors
+def test_a_bad_catalogue_is_refused_and_nothing_is_lost(encode, shop_run, change, said):
+    from upl_dist._spark.session import shorten_errors
 
-    before = contents(own, "features", "manifests")
-    with pytest.raises(UplError, match=said), short_errors():
+    before = contents(shop_run, "features", "manifests")
+    with pytest.raises(UplError, match=said), shorten_errors():
         encode(change(shop.catalogue()))
-    assert contents(own, "features", "manifests") == before
-    assert len(load(own.uri).recommend("u1", only_new=True)) == 10
+    assert contents(shop_run, "features", "manifests") == before
+    assert len(load(shop_run.uri).recommend("u1", only_new=True)) == 10
 
 
 def test_few_ids_in_common_draw_a_warning(encode, caplog):
@@ -116,12 +118,12 @@ def test_few_ids_in_common_draw_a_warning(encode, caplog):
     assert "only 40 of the log's 240 items" in caplog.text
 
 
-def test_small_shards_give_the_same_model(described, own, files, monkeypatch):
+def test_small_shards_give_the_same_model(described, shop_run, files, monkeypatch):
     monkeypatch.setattr(catalogue, "_ITEMS_A_SHARD", 50)
     with Pipeline(force=True) as pipeline:
-        pipeline.all_stages(files / "clicks.csv", own.uri, own.config())
-    assert len(Encoded(own).spans) == 7
-    found = load(own.uri).recommend(shop.USERS, 300, show="title")
+        pipeline.run_all(files / "clicks.csv", shop_run.uri, shop_run.config())
+    assert len(Encoded(shop_run).spans) == 7
+    found = load(shop_run.uri).recommend(shop.USERS, 300, show="title")
     monkeypatch.undo()
     assert found == load(described.uri).recommend(shop.USERS, 300, show="title")
 

@@ -8,7 +8,7 @@ from scipy import sparse
 from tests.fashions import DAY, DEFAULTS, START
 from tests.features import shop
 from tests.support import make_run, retrain, vectors
-from tests.training.cluster.teams import copy, fit_all
+from tests.training.cluster.process_groups import copy, fit_all
 from upl_dist import load
 from upl_dist._config import resolved
 from upl_dist._evaluation.evaluate import evaluate
@@ -16,10 +16,10 @@ from upl_dist._method.ridge import Regression
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.catalogue import Encoded
 from upl_dist._store.model import StoredModel
-from upl_dist._training import trial
-from upl_dist._training.item_features import ItemFeatures
+from upl_dist._training.loop.item_features import ItemFeatures
+from upl_dist._training.loop.trainer import Trainer
+from upl_dist._training.selection import hyperparameters
 from upl_dist._training.state.tables import Tables
-from upl_dist._training.trainer import Trainer
 
 LOGISTIC = {"train.loss": "logistic", "pairs.negatives": 10}
 
@@ -28,7 +28,7 @@ def test_the_regression_finds_what_a_direct_solution_does():
     rng = np.random.default_rng(0)
     features = sparse.random(400, 30, 0.2, "csr", np.float32, rng)
     clicks, signal = rng.integers(1, 50, 400), features @ rng.normal(size=(30, 4))
-    regression = Regression(features, clicks, lambda own: own, 30)
+    regression = Regression(features, clicks, lambda sums: sums, 30)
     found = regression.fit((signal + 3).astype("f"))
     weights, dense = np.minimum(clicks, 20)[:, None], features.toarray()
     gram = dense.T @ (weights * dense) + weights.mean() / 4 * np.eye(30)
@@ -53,49 +53,49 @@ def test_the_regression_finds_what_a_direct_solution_does():
     ],
     ids=str,
 )
-def test_items_that_nobody_clicked_go_to_the_users_of_their_topic(own, changes):
-    retrain(own, changes)
-    model = load(own.uri)
+def test_items_that_nobody_clicked_go_to_the_users_of_their_topic(shop_run, changes):
+    retrain(shop_run, changes)
+    model = load(shop_run.uri)
     assert shop.on_topic(model.recommend(shop.USERS, 5, only_new=True)) > 0.85
     assert len(model.recommend("u1", 1000, keep_seen=True)) == shop.LISTED
     lists = model.recommend("x2", 10, history={"x2": ["i242", "i248", "i254"]})
     assert shop.on_topic(lists) > 0.5 and "i242" not in lists["item"].to_pylist()
 
 
-def test_features_mend_rare_items_and_noise_is_left_out(own, files):
+def test_features_fix_rare_items_and_noise_is_left_out(shop_run, files):
     def quality(changes):
-        retrain(own, changes)
-        return shop.on_topic(load(own.uri).recommend(shop.USERS, 20, deny=NEW))
+        retrain(shop_run, changes)
+        return shop.on_topic(load(shop_run.uri).recommend(shop.USERS, 20, deny=NEW))
 
     assert quality({"train.feature_pull": 8}) > quality({"train.feature_pull": 0}) + 0.03
     noise = shop.catalogue(range(240))[["item"]].assign(k=[f"k{n // 6}" for n in range(240)])
     settings = shop.SETTINGS | {"features.items": noise}
-    make_run(files / "clicks.csv", own.uri, settings)
-    with_noise = vectors(own)
-    retrain(own, {"features.items": None})
-    np.testing.assert_array_equal(with_noise, vectors(own))
+    make_run(files / "clicks.csv", shop_run.uri, settings)
+    with_noise = vectors(shop_run)
+    retrain(shop_run, {"features.items": None})
+    np.testing.assert_array_equal(with_noise, vectors(shop_run))
 
 
 NEW = [f"i{n}" for n in range(shop.LOGGED, shop.LISTED)]
 
 
-def test_two_workers_learn_from_features_in_either_layout(own, monkeypatch):
+def test_two_workers_learn_from_features_in_either_layout(shop_run, monkeypatch):
     monkeypatch.setattr(resolved, "_FEW_CLICKS", 0)
-    runs = [copy(own, layout) for layout in ("replicated", "sharded")]
+    runs = [copy(shop_run, layout) for layout in ("replicated", "sharded")]
     jobs = [(run, "train", DEFAULTS | {"train.items": run.rpartition("/")[2]}) for run in runs]
     fit_all(2, jobs, first="from upl_dist._config import resolved; resolved._FEW_CLICKS = 0\n")
-    features = Encoded(own).matrix(0)
+    features = Encoded(shop_run).matrix(0)
     for run in runs:
         model = load(run)
         assert shop.on_topic(model.recommend(shop.USERS, 5, only_new=True, show="title")) > 0.85
         assert model._stored.summary.workers == 2
-        judged = model._stored.judged()
-        counts, learnt = (to_numpy(judged.items[n])[: shop.LOGGED] for n in ("count", "vector"))
-        alone = Regression(features, counts, lambda own: own, 10).fit(learnt)
-        assert judged.summary.catalogue.explained == pytest.approx(alone.explained, abs=0.1)
+        validated = model._stored.before_refit()
+        counts, learnt = (to_numpy(validated.items[n])[: shop.LOGGED] for n in ("count", "vector"))
+        alone = Regression(features, counts, lambda sums: sums, 10).fit(learnt)
+        assert validated.summary.catalogue.explained == pytest.approx(alone.explained, abs=0.1)
 
 
-def test_a_resumed_stage_ends_with_the_same_model(own, described, monkeypatch):
+def test_a_resumed_stage_ends_with_the_same_model(shop_run, described, monkeypatch):
     epoch = Trainer.train_epoch
 
     def failing(trainer):
@@ -104,33 +104,35 @@ def test_a_resumed_stage_ends_with_the_same_model(own, described, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(AssertionError):
         patch.setattr(Trainer, "train_epoch", failing)
-        retrain(own)
-    assert own.exists("checkpoints/train/latest.json")
-    retrain(own)
-    np.testing.assert_array_equal(vectors(own), vectors(described))
+        retrain(shop_run)
+    assert shop_run.exists("checkpoints/train/latest.json")
+    retrain(shop_run)
+    np.testing.assert_array_equal(vectors(shop_run), vectors(described))
 
 
-def test_a_trial_chooses_the_pull_and_a_warm_start_keeps_it(own, monkeypatch):
-    monkeypatch.setattr(trial, "_FEWEST_CLICKS", 1)
-    monkeypatch.setattr(trial, "_PULLS", (0.0, 5.0))
-    assert retrain(own).summary.catalogue.pull == 5
-    monkeypatch.setattr(trial, "_Trial", None)
-    assert retrain(own, {"train.warm_start": own.uri}).summary.catalogue.pull == 5
+def test_a_search_chooses_the_shrinkage_and_a_warm_start_keeps_it(shop_run, monkeypatch):
+    monkeypatch.setattr(hyperparameters, "_FEWEST_CLICKS", 1)
+    monkeypatch.setattr(hyperparameters, "_SHRINKAGES", (0.0, 5.0))
+    assert retrain(shop_run).summary.catalogue.pull == 5
+    monkeypatch.setattr(hyperparameters, "_Search", None)
+    assert retrain(shop_run, {"train.warm_start": shop_run.uri}).summary.catalogue.pull == 5
 
 
-def test_a_large_log_lowers_a_pull_that_held_out_clicks_dislike(own, monkeypatch):
+def test_a_large_log_lowers_a_shrinkage_that_held_out_clicks_dislike(shop_run, monkeypatch):
     monkeypatch.setattr(resolved, "_FEW_CLICKS", 0)
-    assert retrain(own).summary.catalogue.pull == 8
-    fit, pull, pulls = ItemFeatures.fit, ItemFeatures.pull, []
+    assert retrain(shop_run).summary.catalogue.pull == 8
+    fit, shrink, shrinkages = ItemFeatures.fit, ItemFeatures.shrink, []
     monkeypatch.setattr(ItemFeatures, "fit", lambda features: fit(features).times(-1))
-    monkeypatch.setattr(ItemFeatures, "pull", lambda *own: pulls.append(own[2]) or pull(*own))
-    summary = retrain(own, {"train.refit": True}).summary
-    assert summary.catalogue.pull == 0 == max(pulls) and len(pulls) > len(summary.history)
-    assert retrain(own, {"train.feature_pull": 8}).summary.catalogue.pull == 8
+    monkeypatch.setattr(
+        ItemFeatures, "shrink", lambda *given: shrinkages.append(given[2]) or shrink(*given)
+    )
+    summary = retrain(shop_run, {"train.refit": True}).summary
+    assert summary.catalogue.pull == 0 == max(shrinkages) and len(shrinkages) > len(summary.history)
+    assert retrain(shop_run, {"train.feature_pull": 8}).summary.catalogue.pull == 8
 
 
 @pytest.mark.parametrize("layout", ["replicated", "sharded"])
-def test_the_trial_and_the_refit_hold_one_set_of_tables_at_a_time(own, monkeypatch, layout):
+def test_the_search_and_the_refit_hold_one_set_of_tables_at_a_time(shop_run, monkeypatch, layout):
     alive, others, make = weakref.WeakSet(), [], Tables.__init__
 
     def counting(tables, *arguments):
@@ -138,10 +140,10 @@ def test_the_trial_and_the_refit_hold_one_set_of_tables_at_a_time(own, monkeypat
         make(tables, *arguments)
         alive.add(tables.layout)
 
-    monkeypatch.setattr(trial, "_FEWEST_CLICKS", 1)
+    monkeypatch.setattr(hyperparameters, "_FEWEST_CLICKS", 1)
     monkeypatch.setattr("upl_dist._training.state.tables._MANY_ROWS", 0)
     monkeypatch.setattr(Tables, "__init__", counting)
-    retrain(own, {"train.items": layout, "train.refit": True})
+    retrain(shop_run, {"train.items": layout, "train.refit": True})
     assert len(others) > 2 and not any(others)
 
 

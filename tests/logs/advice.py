@@ -5,7 +5,7 @@ import shlex
 
 from tests.logs.reading import clicks
 from upl_dist import Config, UplError
-from upl_dist._config import changed, read_changes
+from upl_dist._config import override, read_changes
 from upl_dist._logs import open_log
 
 LIKED = {1: (21, 22, 23), 2: (21, 24, 25), 3: (22, 25, 26), 4: (23, 24, 26)}
@@ -26,7 +26,7 @@ def advised(message):
 
 
 def settings_of(typed):
-    config = changed(Config(), read_changes(None, typed))
+    config = override(Config(), read_changes(None, typed))
     return config.input, config.split.needs_time
 
 

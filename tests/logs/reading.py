@@ -8,7 +8,7 @@ from upl_dist._logs import open_log
 
 def read(location, piece=2**24, needs_time=False, **settings):
     log = open_log(str(location), InputSettings(**settings), needs_time=needs_time)
-    tally = log.new_tally()
+    tally = log.make_tally()
     rows = pa.concat_tables(
         t for file, cut in log.pieces(piece) for t in log.read(file, cut, tally)
     )

@@ -9,7 +9,7 @@ from tests.logs.advice import CLEAN, said_of, settings_of, text_of
 from tests.logs.reading import clicks
 from tests.support import write
 
-LISTS = {user: [item for own, item in CLEAN if own == user] for user, _ in CLEAN}
+LISTS = {user: [item for clicker, item in CLEAN if clicker == user] for user, _ in CLEAN}
 RAGGED = {"1": ["21"], "2": ["21", "22"], "3": ["21", "22", "23"], "4": ["21", "22", "23", "24"]}
 
 
@@ -23,7 +23,7 @@ CASES = {
         [],
         CLEAN,
     ),
-    "format": (text_of("", [(u, *own) for u, own in RAGGED.items()], " "), [], pairs(RAGGED)),
+    "format": (text_of("", [(u, *items) for u, items in RAGGED.items()], " "), [], pairs(RAGGED)),
     "separator": ("a,1;b,2\nc,3;d,4\n", [], [("a,1", "b,2"), ("c,3", "d,4")]),
     "decimal": ("user;item;rating\n1;a;4,500\n1;b;2,500\n", ["input.min_value=4"], [("1", "a")]),
     "time_format": (

@@ -103,7 +103,7 @@ def test_ids_that_floats_have_rounded_are_refused(tmp_path):
 )
 def test_a_side_log_follows_the_training_settings_where_they_fit(tmp_path, training, text, wanted):
     log = open_side_log(write(tmp_path, text), InputSettings(**training))
-    rows = pa.concat_tables(log.batches(log.new_tally()))
+    rows = pa.concat_tables(log.batches(log.make_tally()))
     assert rows.filter(rows["click"])["user"].to_pylist() == wanted
 
 

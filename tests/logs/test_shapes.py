@@ -52,17 +52,20 @@ SHAPES = {
     "pretty records": "\n".join(json.dumps(record, indent=1) for record in RECORDS),
     "wrapped array": json.dumps({"count": 6, "data": RECORDS}, indent=1),
     "tracker": lines('{{"userId": {u}, "event": "View", "properties": {{"product_id": {i}}}}}'),
-    "json lists": by_user(lambda u, own: json.dumps({"user": u, "item_ids": own}), ""),
+    "json lists": by_user(lambda u, clicked: json.dumps({"user": u, "item_ids": clicked}), ""),
     "json events": by_user(
-        lambda u, own: json.dumps({"session": u, "events": [{"aid": i, "ts": 1} for i in own]}), ""
+        lambda u, clicked: json.dumps(
+            {"session": u, "events": [{"aid": i, "ts": 1} for i in clicked]}
+        ),
+        "",
     ),
-    "lists in a cell": by_user(lambda u, own: f'{u},"{own}"'),
-    "lists of strings": by_user(lambda u, own: f'{u},"{list(map(str, own))}"'),
-    "NumPy's lists": by_user(lambda u, own: f"{u},[{joined(' ', own)}]"),
+    "lists in a cell": by_user(lambda u, clicked: f'{u},"{clicked}"'),
+    "lists of strings": by_user(lambda u, clicked: f'{u},"{list(map(str, clicked))}"'),
+    "NumPy's lists": by_user(lambda u, clicked: f"{u},[{joined(' ', clicked)}]"),
     "lists of NumPy's numbers": by_user(
-        lambda u, own: f'{u},"[{joined(", ", (f"np.int64({i})" for i in own))}]"'
+        lambda u, clicked: f'{u},"[{joined(", ", (f"np.int64({i})" for i in clicked))}]"'
     ),
-    "Postgres' arrays": by_user(lambda u, own: f"{u}\t{{{joined(',', own)}}}", ""),
+    "Postgres' arrays": by_user(lambda u, clicked: f"{u}\t{{{joined(',', clicked)}}}", ""),
     "Matrix Market": lines(
         "{u} {i} 1", "%%MatrixMarket matrix coordinate real general\n%\n9 60 6\n"
     ),
@@ -95,8 +98,14 @@ def test_a_guess_is_printed_with_its_reason(tmp_path, caplog):
         (lines("{u},0.{r}5"), "column 2 is a measurement"),
         (lines("{u},2020-01-0{r},{i},shop{n}"), "column 2 is a time.*input.item"),
         (lines("{n},{u},{r}"), "perhaps a row number"),
-        (by_user(lambda u, own: f'{u},"{joined(",", own)}"'), "input.list_separator to ','"),
-        (by_user(lambda u, own: f"{u},{joined(' ', own)}"), "input.list_separator to space"),
+        (
+            by_user(lambda u, clicked: f'{u},"{joined(",", clicked)}"'),
+            "input.list_separator to ','",
+        ),
+        (
+            by_user(lambda u, clicked: f"{u},{joined(' ', clicked)}"),
+            "input.list_separator to space",
+        ),
         ("user,items\n1,[1 2 ... 8 9]\n", "shortened"),
         ("21:\n7,4\n8,5\n35:\n7,1\n", "blocks of rows"),
         ("// export\n" + SHAPES["pretty array"], "above its JSON"),
@@ -125,7 +134,7 @@ def test_a_json_document_has_a_size_limit(tmp_path, monkeypatch):
 
 
 def test_the_setting_decides_about_bare_lists(tmp_path):
-    file = write(tmp_path, by_user(lambda u, own: f"{u},{joined('|', own)}"))
+    file = write(tmp_path, by_user(lambda u, clicked: f"{u},{joined('|', clicked)}"))
     assert clicks(file, list_separator="|") == WANTED
     assert clicks(file, list_separator="none")[0] == ("7", "21|35|40")
 

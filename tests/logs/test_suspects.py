@@ -13,7 +13,7 @@ from upl_dist._pipeline import Pipeline
 
 def warning_of(file, caplog, *typed):
     log = open_log(file, settings_of(typed)[0])
-    tally, users = log.new_tally(), set()
+    tally, users = log.make_tally(), set()
     for table in log.batches(tally):
         note_ids(table, tally)
         users |= set(table["user"].to_pylist())

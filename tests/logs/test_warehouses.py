@@ -14,7 +14,7 @@ from tests.logs.advice import CLEAN, text_of
 from tests.logs.reading import clicks, read
 from tests.support import write
 from upl_dist import UplError
-from upl_dist._logs import fingerprint_of
+from upl_dist._logs import fingerprint_files
 from upl_dist._logs.warehouses import delta
 
 ROWS = pa.table({"user": [int(u) for u, _ in CLEAN], "item": [i for _, i in CLEAN]})
@@ -64,7 +64,7 @@ def test_an_unload_is_what_its_manifest_lists(tmp_path, caplog, prefix):
 @pytest.mark.parametrize("kind", [pa.binary(16), pa.binary(), getattr(pa, "uuid", pa.binary)()])
 def test_uuids_are_their_usual_text(tmp_path, kind):
     ids = [uuid.UUID(int=7), uuid.UUID("0190b7c2-aaaa-4bbb-8ccc-fedcba987654")]
-    users = pa.array([*(own.bytes for own in ids), None], kind)
+    users = pa.array([*(identifier.bytes for identifier in ids), None], kind)
     pq.write_table(pa.table({"user": users, "item": list("abc")}), tmp_path / "p", row_group_size=1)
     assert clicks(tmp_path / "p") == [(str(ids[0]), "a"), (str(ids[1]), "b")]
 
@@ -96,12 +96,12 @@ def test_a_delta_table_is_read_without_its_deleted_rows_however_it_is_reached(ta
 
 
 def test_a_column_that_a_table_gained_is_empty_in_its_older_files(table):
-    before = fingerprint_of(str(table))
+    before = fingerprint_files(str(table))
     more = pa.table({"user": [7, 7], "item": ["a", "b"], "shelf": ["z", "z"], "clicked": [1, 0]})
     deltalake.write_deltalake(table, more, mode="append", schema_mode="merge")
     rows, tally = read(table, min_value=1, value="clicked")
     assert rows["item"].to_pylist() == ["a"] and tally.dropped["no_value"] == len(LIVE)
-    assert fingerprint_of(str(table)) != before
+    assert fingerprint_files(str(table)) != before
 
 
 def test_without_the_library_only_a_table_that_never_lost_a_row_is_globbed(table, monkeypatch):
@@ -124,14 +124,14 @@ def with_deletion_vector(folder, deleted, features=("deletionVectors", "columnMa
     stored = b"\1" + struct.pack(">I", len(data)) + data + struct.pack(">I", zlib.crc32(data))
     write(folder, stored, f"deletion_vector_{name}.bin")
     fields = [
-        {"name": own, "type": kind, "nullable": True}
+        {"name": identifier, "type": kind, "nullable": True}
         | {
             "metadata": {
                 "delta.columnMapping.id": n,
                 "delta.columnMapping.physicalName": f"col-{c}",
             }
         }
-        for n, own, kind, c in ((1, "user", "long", "a"), (2, "item", "string", "b"))
+        for n, identifier, kind, c in ((1, "user", "long", "a"), (2, "item", "string", "b"))
     ]
     vector = {"storageType": "u", "pathOrInlineDv": "0" * 20, "offset": 1}
     actions = {
@@ -165,11 +165,13 @@ def test_a_table_on_another_file_system_has_the_same_files(tmp_path, table, monk
             table, pa.table({"user": [n], "item": ["x"], "shelf": ["y"]}), mode="append"
         )
     tables = str(table), str(with_deletion_vector(tmp_path / "t", [3]))
-    local = [sorted(delta.live_files(own, own), key=str) for own in tables]
+    local = [
+        sorted(delta.list_live_files(identifier, identifier), key=str) for identifier in tables
+    ]
     other = fs.SubTreeFileSystem("/", fs.LocalFileSystem())
     monkeypatch.setattr(delta, "locate", lambda root: (other, root))
-    for own, wanted in zip(tables, local, strict=True):
-        found = sorted(delta.live_files(own, own[1:]), key=str)
+    for identifier, wanted in zip(tables, local, strict=True):
+        found = sorted(delta.list_live_files(identifier, identifier[1:]), key=str)
         assert [(f"/{f.path}", f.view) for f in found] == [(f.path, f.view) for f in wanted]
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from upl_dist._method.calibration import Features, Rows, choose, fit
-from upl_dist._method.metrics import concordance_gain, shown_ndcg
+from upl_dist._method.metrics import measure_concordance_gain, shown_ndcg
 from upl_dist._method.rankers import sigmoid
 
 
@@ -25,7 +25,7 @@ def test_the_fit_recovers_the_slope_and_the_offsets():
         rows, features, offsets = traffic(seed, 30_000, 500, quality=0.8)
         found = fit(rows, features, 0.8)
         slopes.append(found.slope)
-        assert np.corrcoef(features @ found.weights + found.own, offsets)[0, 1] > 0.98
+        assert np.corrcoef(features @ found.weights + found.item_effects, offsets)[0, 1] > 0.98
     assert np.mean(slopes) == pytest.approx(2, rel=0.05)
 
 
@@ -41,7 +41,7 @@ def test_held_out_rows_tell_a_gain_from_none(users):
 def test_pooled_auc_is_mann_whitneys():
     rng = np.random.default_rng(0)
     click, score = rng.random(200) < 0.3, rng.integers(9, size=200)
-    auc, gain, _ = concordance_gain(np.arange(200), np.zeros(200, int), click, score, click)
+    auc, gain, _ = measure_concordance_gain(np.arange(200), np.zeros(200, int), click, score, click)
     u = stats.mannwhitneyu(score[click], score[~click]).statistic
     assert (auc, auc + gain) == pytest.approx((u / click.sum() / (~click).sum(), 1))
 
@@ -51,7 +51,7 @@ def test_the_standard_error_is_the_spread_of_the_gain(users):
     def measure(seed):
         rows = traffic(seed, 800, users, 0)[0]
         noisy = rows.score + np.random.default_rng(seed + 999).normal(0, 0.5, 800)
-        return concordance_gain(rows.user, 0 * rows.user, rows.click, noisy, rows.score)[1:]
+        return measure_concordance_gain(rows.user, 0 * rows.user, rows.click, noisy, rows.score)[1:]
 
     gains, errors = np.transpose([measure(seed) for seed in range(150)])
     assert errors.mean() == pytest.approx(gains.std(), rel=0.15)

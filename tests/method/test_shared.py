@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from upl_dist._method.shared import Proposal, in_visits
+from upl_dist._method.shared import Proposal, order_in_micro_batches
 
 
 def test_every_item_expects_the_same_weight_however_often_it_is_drawn():
@@ -13,8 +13,8 @@ def test_every_item_expects_the_same_weight_however_often_it_is_drawn():
 
 
 @given(st.lists(st.integers(0, 6), max_size=60))
-def test_visits_keep_every_row_and_group_a_users(users):
+def test_micro_batches_keep_every_row_and_group_a_users(users):
     users = np.array(users, np.int32)
-    order = in_visits(np.random.default_rng(0), users)
+    order = order_in_micro_batches(np.random.default_rng(0), users)
     assert sorted(order) == list(range(len(users)))
     assert np.count_nonzero(np.diff(users[order])) <= np.ceil(np.bincount(users) / 4).sum()

@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from upl_dist import upl_weight
-from upl_dist._method.losses import Objective, item_terms
+from upl_dist._data.interactions import Interactions
+from upl_dist._method.losses import Objective, tabulate_item_constants
 from upl_dist._method.propensities import noclick_propensity, popularity_propensity
-from upl_dist._method.sampling import Clicks, Sampler, Weighting
+from upl_dist._method.sampling import Sampler, Weighting
 from upl_dist._method.weights import METHODS
 
 
@@ -38,11 +39,18 @@ def _mean_loss(method, logs=3000):
     pointwise = METHODS[method].click is not None
     weighting = Weighting(METHODS[method], theta, np.ones(items), relevance=np.eye(items))
     row, item = np.nonzero(rng.random((logs * users, items)) < np.tile(theta * gamma, (logs, 1)))
-    sampler = Sampler(Clicks(row, item, logs * users), weighting, np.tile(logits, (logs, 1)))
+    sampler = Sampler(Interactions(row, item, logs * users), weighting, np.tile(logits, (logs, 1)))
     pairs = sampler.draw(rng, passes)
-    u, i, j, terms = pairs["u"] % users, pairs["i"], pairs["j"], item_terms(METHODS[method], theta)
+    u, i, j, constants = (
+        pairs["u"] % users,
+        pairs["i"],
+        pairs["j"],
+        tabulate_item_constants(METHODS[method], theta),
+    )
     objective = Objective("log" if pointwise else "pairwise", l2=0)
-    loss = objective.row_loss(np, scores[u, i], scores[u, j], pairs["weight"], terms[i], terms[j])
+    loss = objective.row_loss(
+        np, scores[u, i], scores[u, j], pairs["weight"], constants[i], constants[j]
+    )
     if pointwise:
         # A dropped draw takes its click along, which scales each user's loss by a known share.
         kept = 1 - np.bincount(row, minlength=logs * users)[pairs["u"]] / items

@@ -30,9 +30,13 @@ def brute_force(folder, k, seen=()):
     users, items = (table(folder, name).to_pydict() for name in ("user_vectors", "item_vectors"))
     scores = (np.array(users["vector"]) @ np.array(items["vector"]).T).astype(np.float32)
     rows = []
-    for user, own in zip(users["id"], scores, strict=True):
-        order = [n for n in np.argsort(-own, kind="stable") if (user, items["id"][n]) not in seen]
-        rows += [(user, items["id"][n], rank, own[n]) for rank, n in enumerate(order[:k], 1)]
+    for user, user_scores in zip(users["id"], scores, strict=True):
+        order = [
+            n for n in np.argsort(-user_scores, kind="stable") if (user, items["id"][n]) not in seen
+        ]
+        rows += [
+            (user, items["id"][n], rank, user_scores[n]) for rank, n in enumerate(order[:k], 1)
+        ]
     return users["id"], rows
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from upl_dist._serving.lookup import positions
+from upl_dist._serving.lookup import find_positions
 
 
 @pytest.mark.parametrize("stored", [1, 2, 500, 513])
@@ -13,4 +13,4 @@ def test_ids_are_found_however_many_are_asked_for(stored, asked):
     column = sorted(rng.choice(words, stored, replace=False).tolist())
     ids = [column[0], column[-1], "", *rng.choice(words, asked).tolist()][:asked]
     wanted = [column.index(one) if one in column else -1 for one in ids]
-    assert positions(pa.chunked_array([column]), ids).tolist() == wanted
+    assert find_positions(pa.chunked_array([column]), ids).tolist() == wanted

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from upl_dist._method.rankers import initial_layers
+from upl_dist._method.rankers import draw_initial_layers
 from upl_dist._serving import top_k
-from upl_dist._serving.top_k import Cells, Search, exact_scores
+from upl_dist._serving.top_k import Cells, Search, score_exactly
 
 
 @settings(max_examples=60)
@@ -24,13 +24,13 @@ def test_search_equals_a_full_sort(seed, users, items, k, coarse, mlp, kept):
     left, right = (
         rng.normal(size=(n, 4)).round(0 if coarse else 7).astype("f") for n in (users, items)
     )
-    layers = initial_layers(rng, 4, 3) if mlp else None
+    layers = draw_initial_layers(rng, 4, 3) if mlp else None
     seen, allowed = rng.random((users, items)) < 0.3, rng.random(items) < kept
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(top_k, "_ITEMS", 70 if kept < 0.5 else 700)
         options = {"threads": 2, "allowed": allowed if kept < 1 else None}
         found = Search(right, layers).top(left, k, Cells(*np.nonzero(seen)), **options)
-    scores = exact_scores(left[:, None], right[None], layers)
+    scores = score_exactly(left[:, None], right[None], layers)
     wanted = [
         (row, item, rank)
         for row, order in enumerate(np.argsort(-scores, axis=1, kind="stable"))
@@ -44,7 +44,7 @@ def test_a_table_too_large_to_copy_gives_the_same_lists(monkeypatch):
     rng = np.random.default_rng(0)
     users, items = (rng.normal(size=(n, 8)).astype(np.float32) for n in (200, 1000))
     allowed = rng.random(1000) < 0.7
-    wanted = Search(top_k.directions(items)).top(users, 5, allowed=allowed)
+    wanted = Search(top_k.normalise(items)).top(users, 5, allowed=allowed)
     monkeypatch.setattr(top_k, "_ITEMS", 128)
     monkeypatch.setattr(top_k, "_COPIED", 100)
     search = Search(items, cosine=True)

@@ -54,7 +54,9 @@ class Standalone(contextlib.ExitStack):
         return [
             process
             for worker in workers or self.workers
-            for process in worker.processes(lambda p: any(word in own for own in p.cmdline()))
+            for process in worker.processes(
+                lambda p: any(word in argument for argument in p.cmdline())
+            )
         ]
 
     def _worker(self, gpu):

@@ -9,19 +9,19 @@ import pytest
 
 from tests.processes import wait_for
 from tests.support import QUICK, sets, table
-from upl_dist._config import changed
+from upl_dist._config import override
 from upl_dist._errors import JobFailed, UplError
 from upl_dist._spark import barrier
-from upl_dist._spark.barrier import BarrierTeam
-from upl_dist._spark.session import short_errors
+from upl_dist._spark.barrier import BarrierGroup
+from upl_dist._spark.session import shorten_errors
 
 ENDLESS = {"train.epochs": 10**6, "train.patience": 0}
 
 
-def fit(team, run, changes):
-    config = changed(run.config(), changes)
-    with short_errors():
-        team.fit(run, config, run.plan("train", config))
+def fit(group, run, changes):
+    config = override(run.config(), changes)
+    with shorten_errors():
+        group.fit(run, config, run.plan("train", config))
 
 
 def workers():
@@ -77,7 +77,7 @@ def test_a_worker_that_is_always_killed_is_given_up(spark, run, monkeypatch):
 
     threading.Thread(target=kill_four, daemon=True).start()
     with pytest.raises(JobFailed, match=r"4 attempts in a row.*killed by SIGKILL.*memoryOverhead"):
-        fit(BarrierTeam(spark, 1, 1), run, ENDLESS)
+        fit(BarrierGroup(spark, 1, 1), run, ENDLESS)
 
 
 @pytest.mark.slow
@@ -85,22 +85,22 @@ def test_a_cancelled_job_is_not_tried_again(spark, run, caplog):
     caplog.set_level(logging.INFO, "upl_dist")
     once(lambda: "epoch 1," in caplog.text, spark.sparkContext.cancelAllJobs)
     with pytest.raises(UplError, match="cancelled"):
-        fit(BarrierTeam(spark, 1, 1), run, ENDLESS)
+        fit(BarrierGroup(spark, 1, 1), run, ENDLESS)
     assert "trying again" not in caplog.text
     wait_for(lambda: not workers(), 30)
 
 
 @pytest.mark.slow
-def test_a_team_does_not_go_on_below_its_minimum(spark, run, monkeypatch):
-    team = BarrierTeam(spark, 2, 2)
+def test_a_group_does_not_go_on_below_its_minimum(spark, run, monkeypatch):
+    group = BarrierGroup(spark, 2, 2)
 
     def lose_a_slot():
         for module in ("barrier", "executors"):
-            monkeypatch.setattr(f"upl_dist._spark.{module}.slots", lambda _: 1)
+            monkeypatch.setattr(f"upl_dist._spark.{module}.count_slots", lambda _: 1)
 
     once(lambda: len(workers()) == 2, lose_a_slot)
     with pytest.raises(JobFailed, match="slots left for 1 of 2 workers, and the minimum is 2"):
-        fit(team, run, ENDLESS)
+        fit(group, run, ENDLESS)
     wait_for(lambda: not workers(), 30)
 
 
@@ -109,4 +109,4 @@ def test_the_last_words_of_a_worker_that_crashes_reach_the_driver(spark, run, mo
     config = run.config()
     unheard_of = config.model_copy(update={"method": "unheard of"})
     with pytest.raises(JobFailed, match=r"(?s)Worker 0 on \S+ failed.*ValidationError.*method"):
-        BarrierTeam(spark, 1, 1).fit(run, unheard_of, run.plan("train", config))
+        BarrierGroup(spark, 1, 1).fit(run, unheard_of, run.plan("train", config))

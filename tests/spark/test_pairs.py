@@ -6,8 +6,8 @@ import pytest
 
 from tests.support import contents, table
 from upl_dist import UplError
-from upl_dist._config import changed
-from upl_dist._method import rivals
+from upl_dist._config import override
+from upl_dist._method import stripes
 from upl_dist._pipeline import Pipeline
 from upl_dist._spark.pairs import write_shards
 from upl_dist._store.arrays import to_numpy
@@ -26,7 +26,7 @@ def training_cells(run):
 
 def write_pairs(run, changes):
     with Pipeline() as pipeline:
-        pipeline.pairs(run, changed(run.config(), changes))
+        pipeline.write_pairs(run, override(run.config(), changes))
     return columns(run, "pairs")
 
 
@@ -34,15 +34,15 @@ def write_pairs(run, changes):
 def weighed(request, trained, run, monkeypatch):
     if request.param == "whole":
         return trained
-    monkeypatch.setattr(rivals, "STRIPE", 7)
-    monkeypatch.setattr(rivals, "_LEAST_ITEMS", 30)
-    asked, original = [], StoredModel.item_runs
+    monkeypatch.setattr(stripes, "STRIPE", 7)
+    monkeypatch.setattr(stripes, "_LEAST_ITEMS", 30)
+    asked, original = [], StoredModel.read_item_runs
     monkeypatch.setattr(
-        StoredModel, "item_runs", lambda m, runs: asked.append(runs) or original(m, runs)
+        StoredModel, "read_item_runs", lambda m, runs: asked.append(runs) or original(m, runs)
     )
     for task in ([0, 1], [2], [3]):
         list(write_shards(run, run.config(), 8, task))
-    assert sorted(row for runs in asked for own in runs for row in own) == list(range(120))
+    assert sorted(row for runs in asked for stripe in runs for row in stripe) == list(range(120))
     return run
 
 

@@ -40,9 +40,10 @@ def test_ids_counts_and_propensities(prepare):
         "kept": 10,
         "merged": 1,
         "dropped": {"no_user": 1, "too_few_clicks": 0},
+        "untimed": {},
     }
     prepared = Prepared(run)
-    assert all(u in prepared.user_ids(prepared.buckets.of(u)).to_pylist() for u in ids)
+    assert all(u in prepared.read_user_ids(prepared.buckets.of(u)).to_pylist() for u in ids)
 
 
 def test_counts_leave_out_the_held_out_share(trained):
@@ -61,7 +62,7 @@ def test_ids_split_and_shards_do_not_depend_on_partitions(spark, log, trained, t
             with Pipeline() as pipeline:
                 run = pipeline.prepare(frame, tmp_path / str(partitions), trained.config())
                 pipeline.fit("relevance", run, trained.config())
-                pipeline.pairs(run, trained.config())
+                pipeline.write_pairs(run, trained.config())
         finally:
             spark.conf.set("spark.sql.shuffle.partitions", 2)
         outputs.append(contents(run, "users", "items", "clicks", "pairs"))

@@ -5,7 +5,7 @@ import pytest
 
 from tests.support import shell
 from upl_dist._pipeline import Pipeline
-from upl_dist._spark.session import spark_session
+from upl_dist._spark.session import open_spark_session
 
 FROM_THREADS = """
 import sys
@@ -13,10 +13,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pyspark import SparkContext
 from pyspark.sql import SparkSession
 import upl_dist
-from upl_dist._spark.session import spark_session
+from upl_dist._spark.session import open_spark_session
 
 with ThreadPoolExecutor(1) as other:
-    first, second = spark_session(), spark_session()
+    first, second = open_spark_session(), open_spark_session()
     ours = first.__enter__()
     assert other.submit(second.__enter__).result() is ours
     first.__exit__(None, None, None)
@@ -39,7 +39,7 @@ def test_only_a_session_of_ours_is_stopped_and_only_by_its_last_user(log, tmp_pa
 
 def test_another_thread_borrows_the_session(spark):
     def borrow():
-        with spark_session() as session:
+        with open_spark_session() as session:
             return session
 
     with ThreadPoolExecutor(1) as other:
@@ -51,21 +51,21 @@ def test_a_driver_on_yarn_starts_spark_though_it_has_nothing_to_do(run, monkeypa
     for name in ("SPARK_YARN_STAGING_DIR", "PYSPARK_GATEWAY_PORT"):
         with Pipeline() as pipeline:
             monkeypatch.setenv(name, "1")
-            pipeline.pairs(run, run.config())
+            pipeline.write_pairs(run, run.config())
             assert ("spark" in vars(pipeline)) == (name == "PYSPARK_GATEWAY_PORT")
 
 
 COLLECTORS = """
-from upl_dist._spark.session import spark_session
+from upl_dist._spark.session import open_spark_session
 
-with spark_session(brief=True) as spark:
+with open_spark_session(brief=True) as spark:
     beans = spark._jvm.java.lang.management.ManagementFactory.getGarbageCollectorMXBeans()
     print([bean.getName() for bean in beans])
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("own", "used"), [("", "PS Scavenge"), ("-XX:+UseSerialGC", "Copy")])
-def test_a_brief_jvm_gives_way_to_the_users_own_options(own, used):
-    done = shell(sys.executable, "-c", COLLECTORS, env={"SPARK_SUBMIT_OPTS": own})
+@pytest.mark.parametrize(("options", "used"), [("", "PS Scavenge"), ("-XX:+UseSerialGC", "Copy")])
+def test_a_brief_jvm_gives_way_to_the_users_own_options(options, used):
+    done = shell(sys.executable, "-c", COLLECTORS, env={"SPARK_SUBMIT_OPTS": options})
     assert used in done.out, done.err

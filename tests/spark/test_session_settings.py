@@ -10,7 +10,7 @@ import pytest
 from tests.support import contents, quick, retrain, table, write
 from upl_dist import load
 from upl_dist._pipeline import Pipeline
-from upl_dist._store.arrays import parquet_bytes
+from upl_dist._store.arrays import encode_parquet
 
 ARROW = "spark.sql.execution.arrow"
 SESSIONS = {
@@ -60,7 +60,7 @@ def written(spark, folder):
     settings |= {"input.min_item_clicks": 9, "propensity.impressions": shown, "train.epochs": 1}
     frame = spark.createDataFrame(ROWS, "user string, item string, time timestamp_ltz")
     with Pipeline() as pipeline:
-        run = pipeline.all_stages(frame, folder / "run", quick(settings))
+        run = pipeline.run_all(frame, folder / "run", quick(settings))
     assert run.completed("prepare").summary.rows.dropped["too_few_clicks"]
     return contents(run, "users", "items", "clicks", "pairs", "model/000001")
 
@@ -81,7 +81,7 @@ def test_ids_that_were_prepared_with_64_bit_offsets_train_to_a_sound_model(run, 
     items = table(run, name)
     columns = dict(zip(items.column_names, items.columns, strict=True))
     columns["id"] = columns["id"].cast(pa.large_string())
-    manifest["files"][name] = run.write(name, parquet_bytes(columns))
+    manifest["files"][name] = run.write(name, encode_parquet(columns))
     run.write_json("manifests/prepare.json", manifest)
     assert pq.read_schema(f"{run}/{name}").field("id").type == pa.large_string()
     retrain(run)

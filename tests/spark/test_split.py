@@ -39,7 +39,10 @@ def test_the_latest_are_held_out_and_a_row_without_a_time_is_kept(prepare, caplo
     summary, clicks = prepare(lines(lambda n: odd.get(n, dated(n))))
     held_out = clicks["time"][clicks["validation"]]
     assert sorted(held_out / 1000) == [dated(n) for n in range(180, ROWS)]
-    assert clicks["time"].isna().sum() == 3 and "held out the 20 clicks of the 0.8" in caplog.text
+    assert clicks["time"].isna().sum() == 3
+    assert "held out the 20 clicks of the 20 hours" in caplog.text
+    assert "3 of 200 clicks have no usable time" in caplog.text and "One is 'soon'" in caplog.text
+    assert summary.rows.untimed == {"missing_or_unreadable": 3}
     assert summary.period.start == 1000 * dated(179)
 
 

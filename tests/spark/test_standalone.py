@@ -67,7 +67,7 @@ def test_one_job_gives_horovodruns_model(request, spark_home, by_five_jobs, log,
         )
         arguments = [log, "--out", out, "--workers", 2, *lists, *sets(QUICK)]
         job = stack.enter_context(cluster.submit("jobs/run.py", *arguments, settings=BY_CORES))
-        job.until(lambda: all(cluster.processes(WORKER, [own]) for own in cluster.workers))
+        job.until(lambda: all(cluster.processes(WORKER, [worker]) for worker in cluster.workers))
         assert job.ends(400) == 0, job.output
         assert f"Running Spark version {release or ''}" in job.output
         assert "train: fused step; workers: 2, threads each: 1" in job.output
@@ -138,7 +138,7 @@ def test_lost_executors_cost_no_epoch_and_leave_no_worker(cluster, run, log):
 
     with cluster.submit("jobs/run.py", *arguments, settings=spark) as job:
         first = training_again(1)
-        assert sorted(own.environ()["CUDA_VISIBLE_DEVICES"] for own in first) == list(GPUS)
+        assert sorted(worker.environ()["CUDA_VISIBLE_DEVICES"] for worker in first) == list(GPUS)
         cluster.processes(EXECUTOR)[0].kill()
         second = training_again(2)
         assert len(second) == 2 and not set(first) & set(second)

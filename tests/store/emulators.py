@@ -33,7 +33,7 @@ def azure(port):
     azurite = Path(sys.prefix, "azurite/node_modules/azurite")
     if not azurite.exists():
         pytest.skip("`make test-slow` installs Azurite, if there is npm")
-    command = ["node", "--require", Path(__file__).with_name("azurite_mends.js")]
+    command = ["node", "--require", Path(__file__).with_name("azurite_fixes.js")]
     command += [
         azurite / "dist/src/blob/main.js",
         "--blobHost",

@@ -2,6 +2,7 @@
 
 import io
 import json
+import pickle
 import shutil
 import signal
 import sys
@@ -14,18 +15,31 @@ import upl_dist
 from tests.processes import Job
 from tests.support import ROOT, retrain, sets, shell, vectors, write
 from upl_dist._config import Config
-from upl_dist._config.loading import fields, flatten
+from upl_dist._config.loading import flatten, list_fields
 from upl_dist._config.stored import ADDED
-from upl_dist._store.arrays import arrow_table, to_numpy
+from upl_dist._store.arrays import decode_arrow, to_numpy
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training.cluster.team import Team
-from upl_dist._training.task import ranker_task
-from upl_dist._training.trainer import Trainer
+from upl_dist._training.cluster.process_group import ProcessGroup
+from upl_dist._training.loop.job import Job as TrainingJob
+from upl_dist._training.loop.ranker_task import build_ranker_task
+from upl_dist._training.loop.trainer import Trainer
 
 FORMAT_1, FORMAT_1_COMMIT = ROOT / "tests/store/format-1", "ea89310"
 # Stored by ad3acf0: two runs that sharded workers left in mid-epoch, and a finished one.
 INTERRUPTED = FORMAT_1.with_name("format-1-interrupted")
+# Stored by 29c97f0: a finished run with every layer on its item vectors, and two stopped ones.
+LAYERS, STOPPED = (FORMAT_1.with_name(f"format-1-{name}") for name in ("layers", "stopped"))
+
+
+def assert_same_lists(found, file):
+    wanted = pd.read_csv(file)
+    pd.testing.assert_frame_equal(found, wanted, atol=1e-4, check_dtype=False)
+
+
+def read_lists(done):
+    assert done.code == 0, done.err
+    return pd.read_csv(io.StringIO(done.out))
 
 
 def test_a_run_of_format_1_opens_whole(upl, tmp_path):
@@ -53,18 +67,54 @@ def test_a_run_with_the_later_files_of_format_1_opens_whole(upl, tmp_path):
 
 
 def test_a_run_with_a_catalogue_opens_whole(upl, tmp_path):
-    """A refitted model with both terms, its judged one and six added items. The inputs are gone."""
+    """A refitted model with both biases, its validation model and six added items."""
     fixture = FORMAT_1.with_name("format-1-features")
     run = Run.open(shutil.copytree(fixture / "run", tmp_path / "run"))
-    lists = upl("recommend", run, "--k", 3, "--min-new", 1, "--show", "title").out
-    wanted = pd.read_csv(fixture / "recommendations.csv")
-    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(lists)), wanted, atol=1e-4)
+    lists = read_lists(upl("recommend", run, "--k", 3, "--min-new", 1, "--show", "title"))
+    assert_same_lists(lists, fixture / "recommendations.csv")
     assert "up to date" in upl("train", run).err and upl("evaluate", run).code == 0
-    judged = json.loads((fixture / "metrics.json").read_text())["metrics"]["all"]
-    assert run.read_json("metrics.json")["metrics"]["all"] == pytest.approx(judged)
+    validated = json.loads((fixture / "metrics.json").read_text())["metrics"]["all"]
+    assert run.read_json("metrics.json")["metrics"]["all"] == pytest.approx(validated)
     assert upl("add-items", run, "--features", write(tmp_path, "item,shelf\ni76,toys\n")).code == 0
     retrain(run, {"train.warm_start": run.uri})
     assert len(upl_dist.load(run.uri).recommend("u1", 100, keep_seen=True)) == 77
+
+
+def test_a_run_with_a_calibration_and_added_items_opens_whole(upl, tmp_path):
+    run = Run.open(shutil.copytree(LAYERS / "run", tmp_path / "run"))
+    for stage in ("relevance", "pairs", "train"):
+        assert "up to date" in upl(stage, run).err
+    assert json.loads(upl("status", run, "--json").out)["complete"]
+    lists = read_lists(upl("recommend", run, "--k", 3, "--min-new", 1, "--show", "title"))
+    assert_same_lists(lists, LAYERS / "recommendations.csv")
+    assert upl("evaluate", run).code == upl("report", run).code == 0
+    assert upl("add-items", run, "--features", write(tmp_path, "item,shelf\ni76,toys\n")).code == 0
+    retrain(run, {"train.warm_start": run.uri})
+    assert len(upl_dist.load(run.uri).recommend("u1", 100, keep_seen=True)) == 73
+
+
+def test_a_model_that_the_third_release_pickled_outlasts_a_retraining(tmp_path):
+    run = Run.open(shutil.copytree(LAYERS / "run", tmp_path / "run"))
+    retrain(run, {"train.seed": 1})
+    # The pickle is text, and names the folder in which it was made.
+    pickled = (LAYERS / "model.pickle").read_bytes()
+    model = pickle.loads(pickled.replace(b"/tmp/format-1/layers/run", run.uri.encode()))
+    lists = model.recommend("new", 72, history={"new": ["i1", "i7", "i73"]})
+    assert_same_lists(lists.to_pandas(), LAYERS / "history.csv")
+    assert model.similar_items("i73", 1, show="title")["title"][0].as_py().endswith("73")
+
+
+@pytest.mark.parametrize(
+    ("name", "workers", "epoch"),
+    [("in-refit", 1, 4), pytest.param("in-rotating", 2, 2, marks=pytest.mark.slow)],
+)
+def test_what_the_third_release_began_ends_as_it_would_have(upl, tmp_path, name, workers, epoch):
+    run = shutil.copytree(STOPPED / name, tmp_path / "run")
+    assert "up to date" in upl("pairs", run).err
+    assert f"resuming in epoch {epoch}" in upl("train", run, "--workers", workers).err
+    theirs = pd.read_csv(STOPPED / f"{name}-finished.csv", dtype={"user": str, "item": str})
+    ours = upl_dist.load(run).score(theirs["user"], theirs["item"])
+    np.testing.assert_allclose(ours, theirs["score"], atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -99,22 +149,26 @@ def test_rotating_workers_finish_what_the_second_releases_owners_began(tmp_path,
 def test_the_rows_of_three_owners_are_read_into_blocks(tmp_path):
     run = Run.open(shutil.copytree(INTERRUPTED / "in-train", tmp_path / "run"))
     prepared, config = Prepared(run), run.config()
-    trainer = Trainer(ranker_task(prepared, config), prepared, run.plan("train", config), Team(1))
+    trainer = Trainer(
+        build_ranker_task(prepared, config),
+        prepared,
+        TrainingJob(ProcessGroup(1), run, config, run.plan("train", config)),
+    )
     found = trainer.tables.layout.fetch(np.arange(prepared.n_items))
     for owner in range(3):
-        stored = arrow_table(run.read(f"checkpoints/train/000002/items-{owner:05}-of-00003.arrow"))
+        stored = decode_arrow(run.read(f"checkpoints/train/000002/items-{owner:05}-of-00003.arrow"))
         np.testing.assert_array_equal(found[owner::3], to_numpy(stored["vector"]))
 
 
 def test_a_run_of_format_1_keeps_its_defaults():
     released = json.loads((ROOT / "tests/released/format-1-defaults.json").read_text())
-    kept = Run.settings_at(FORMAT_1 / "run", Config()).model_dump()
+    kept = Run.resolve_settings(FORMAT_1 / "run", Config()).model_dump()
     assert dict(flatten(kept)) == dict(flatten(released)) | ADDED
 
 
 def test_every_later_setting_says_what_was_done_without_it():
     stored = dict(flatten(Run.open(FORMAT_1 / "run").read_json("run.json")["settings"]))
-    assert fields().keys() - stored.keys() == ADDED.keys()
+    assert list_fields().keys() - stored.keys() == ADDED.keys()
 
 
 def test_a_release_with_more_settings_and_other_defaults_redoes_nothing(upl, spark, log, tmp_path):

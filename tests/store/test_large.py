@@ -5,14 +5,14 @@ import psutil
 import pyarrow as pa
 import pytest
 
-from upl_dist._store.arrays import arrow_bytes, joined_strings, to_numpy
+from upl_dist._store.arrays import encode_arrow, join_strings, to_numpy
 from upl_dist._store.folder import Damaged, Folder
 from upl_dist._store.large import (
     Matrix,
     Numbers,
-    mapped_table,
-    matrix_rows,
-    table_blocks,
+    map_table,
+    read_matrix_rows,
+    read_table_blocks,
     write_arrow,
 )
 
@@ -33,7 +33,7 @@ def test_a_file_written_by_blocks_is_the_file_written_at_once(tmp_path, rows):
     blocks["n"] = Numbers(np.int64, np.array_split(whole["n"].astype(np.int32), 3))
     blocks["x"] = Numbers(np.float64, [whole["x"]])
     assert write_arrow(folder, "blocks", rows, whole | blocks) == folder.write(
-        "whole", arrow_bytes(whole)
+        "whole", encode_arrow(whole)
     )
     assert folder.read("blocks") == folder.read("whole")
 
@@ -49,7 +49,7 @@ def test_a_large_file_is_checked_and_mapped_wherever_it_is(tmp_path, monkeypatch
     folder, vectors = Folder.at(tmp_path), np.random.default_rng(0).random((70_000, 64), np.float32)
     stamp = write_arrow(folder, "big", len(vectors), {"vector": Matrix(64, [vectors])})
     monkeypatch.setattr(Folder, "is_local", local)
-    found = to_numpy(mapped_table(folder, "big", stamp)["vector"])
+    found = to_numpy(map_table(folder, "big", stamp)["vector"])
     np.testing.assert_array_equal(found, vectors)
     [home] = [
         region.path
@@ -57,16 +57,16 @@ def test_a_large_file_is_checked_and_mapped_wherever_it_is(tmp_path, monkeypatch
         if found.ctypes.data in range(*(int(end, 16) for end in region.addr.split("-")))
     ]
     assert home.startswith("/") and (home == f"{tmp_path}/big") == local
-    spans, blocks = zip(*table_blocks(folder, "big", stamp), strict=True)
+    spans, blocks = zip(*read_table_blocks(folder, "big", stamp), strict=True)
     assert len(spans) == 5 and [row for span in spans for row in span] == list(range(len(vectors)))
     np.testing.assert_array_equal(to_numpy(pa.concat_tables(blocks)["vector"]), vectors)
     with pytest.raises(Damaged, match="corrupted"):
-        mapped_table(folder, "big", {**stamp, "hash": "0"})
+        map_table(folder, "big", {**stamp, "hash": "0"})
 
 
 def test_strings_are_joined_from_slices():
     texts = pa.array(["a", "", "γ×", "long one", "z"])
-    assert joined_strings([texts[:2], texts[2:2], texts[2:]], 5) == texts
+    assert join_strings([texts[:2], texts[2:2], texts[2:]], 5) == texts
 
 
 def test_some_rows_of_a_matrix_are_read_without_the_rest(tmp_path, monkeypatch):
@@ -84,6 +84,8 @@ def test_some_rows_of_a_matrix_are_read_without_the_rest(tmp_path, monkeypatch):
 
     data = (tmp_path / "m").read_bytes()
     monkeypatch.setattr(Folder, "opened", lambda *_: pa.PythonFile(Counting(data), "r"))
-    found = matrix_rows(folder, "m", "vector", [range(3), range(700, 1700), range(49_999, 50_000)])
+    found = read_matrix_rows(
+        folder, "m", "vector", [range(3), range(700, 1700), range(49_999, 50_000)]
+    )
     np.testing.assert_array_equal(found, vectors[np.r_[:3, 700:1700, -1]])
     assert sum(sizes) < len(data) / 20

@@ -15,9 +15,9 @@ from upl_dist._store.folder import Folder
 DIES = """
 import os, sys
 from upl_dist._store.folder import Folder
-from upl_dist._store.lock import locked
+from upl_dist._store.lock import hold_lock
 
-with locked(Folder.at(sys.argv[1])):
+with hold_lock(Folder.at(sys.argv[1])):
     os._exit(0)
 """
 
@@ -34,34 +34,34 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("flock", [lambda *_: None, unsupported], ids=["local", "missing"])
-@pytest.mark.parametrize("host", [lock._machine(), "another"], ids=["one host", "two"])
+@pytest.mark.parametrize("host", [lock._identify_machine(), "another"], ids=["one host", "two"])
 def test_a_second_job_is_refused_without_flocks_help(folder, monkeypatch, flock, host):
     monkeypatch.setattr(fcntl, "flock", flock)
-    with lock.locked(folder):
-        monkeypatch.setattr(lock, "_machine", lambda: host)
-        with pytest.raises(RunLocked, match="Another job"), lock.locked(folder):
+    with lock.hold_lock(folder):
+        monkeypatch.setattr(lock, "_identify_machine", lambda: host)
+        with pytest.raises(RunLocked, match="Another job"), lock.hold_lock(folder):
             pass
-    with lock.locked(folder):
+    with lock.hold_lock(folder):
         assert folder.listing() == {}
 
 
 @pytest.mark.parametrize(
-    ("host", "beats"), [(lock._machine(), 0), ("another", 10)], ids=["same", "other"]
+    ("host", "beats"), [(lock._identify_machine(), 0), ("another", 10)], ids=["same", "other"]
 )
 def test_a_dead_jobs_lease_is_outwaited_only_from_another_host(folder, monkeypatch, host, beats):
     assert shell(sys.executable, "-c", DIES, folder).code == 0 and folder.exists(".lease")
     waits = []
-    monkeypatch.setattr(lock, "_machine", lambda: host)
+    monkeypatch.setattr(lock, "_identify_machine", lambda: host)
     monkeypatch.setattr(lock.time, "sleep", waits.append)
-    with lock.locked(folder):
+    with lock.hold_lock(folder):
         assert waits.count(lock.HEARTBEAT_SECONDS) == beats
 
 
 def test_a_copy_of_a_locked_run_is_free(folder, tmp_path, monkeypatch):
     monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 2)
     waits = []
-    with lock.locked(folder):
+    with lock.hold_lock(folder):
         copy = Folder.at(shutil.copytree(folder.uri, tmp_path / "copy"))
         monkeypatch.setattr(lock.time, "sleep", waits.append)
-        with lock.locked(copy):
+        with lock.hold_lock(copy):
             assert 2 not in waits

@@ -17,7 +17,7 @@ from upl_dist._logs.finding import find_files
 from upl_dist._spark import prepare
 from upl_dist._store import streams
 from upl_dist._store.folder import Folder
-from upl_dist._training.cluster.meeting import follow, lead
+from upl_dist._training.cluster.file_rendezvous import follow, lead
 from upl_dist._worker_job import Mailbox
 
 pytestmark = pytest.mark.slow
@@ -59,17 +59,42 @@ def test_a_delta_table_there_loses_its_deleted_rows(store, tmp_path):
     assert clicks(at("table")) == clicks(at("table/*.parquet")) == [("1", "11"), ("3", "13")]
 
 
+def test_a_pointer_moves_there_and_old_runs_and_lists_are_replaced(upl, store, trained):
+    at, _ = store
+    for day in "abc":
+        for file in filter(Path.is_file, Path(trained.uri).rglob("[!.]*")):
+            if file.parent.name in ("run", "manifests") or "/model/" in str(file):
+                Folder.at(at(f"runs/{day}")).write(
+                    str(file.relative_to(trained.uri)), file.read_bytes()
+                )
+        done = upl("promote", at(f"runs/{day}"), "--to", at("current"))
+        assert done.code == 0, done.err
+    assert upl("prune", at("runs"), "--keep", 1).code == 0
+    assert Folder.at(at("runs")).listing().keys() == {"b", "c"}
+    assert "runs/b is the current" in upl("promote", "--undo", "--to", at("current")).out
+    assert upl("recommend", at("current")).out == upl("recommend", trained).out
+    folder = Folder.at(at("lists"))
+    folder.write("part", b"old")
+    folder.write("_draft/part", b"new")
+    folder.move("_draft/part", "part")
+    folder.remove("_draft")
+    assert folder.listing() == {"part": 3} and folder.read("part") == b"new"
+
+
 def test_workers_meet_and_report_there(store):
     mailbox = Mailbox(Folder.at(store[0]("run")).child(".scratch/attempt"))
     mailbox.open()
-    meeting = Folder(mailbox.child("meeting"))
+    rendezvous = Folder(mailbox.child("rendezvous"))
     with ThreadPoolExecutor(1) as pool:
-        follower = pool.submit(follow, meeting, 1, 2, "b", 60)
-        assert [lead(meeting, 2, "a", lambda both: both[::-1], 60), follower.result()] == ["b", "a"]
+        follower = pool.submit(follow, rendezvous, 1, 2, "b", 60)
+        assert [lead(rendezvous, 2, "a", lambda both: both[::-1], 60), follower.result()] == [
+            "b",
+            "a",
+        ]
     mailbox.post_line(0, 0, 20, "epoch 1")
     assert list(map(mailbox.take_line, mailbox.lines())) == [(20, "epoch 1")]
     mailbox.close()
-    assert not mailbox.is_open() and not meeting.exists("call.json")
+    assert not mailbox.is_open() and not rendezvous.exists("call.json")
 
 
 def test_a_large_file_goes_up_in_paced_parts_and_is_never_copied_whole(store, monkeypatch):
@@ -82,7 +107,7 @@ def test_a_large_file_goes_up_in_paced_parts_and_is_never_copied_whole(store, mo
     for name in ("type_name", "open_output_stream", "open_input_file", "delete_file"):
         setattr(limited, name, getattr(filesystem, name))
     data = np.random.default_rng(0).bytes(25_000_000)
-    with streams.whole_file(limited, path, sync=False) as stream:
+    with streams.write_whole_file(limited, path, sync=False) as stream:
         stream.write(data)
     assert folder.read("large") == data
 
@@ -116,7 +141,8 @@ def test_a_run_lives_there(spark, upl, store, trained, tmp_path):
     for _ in range(2):
         assert upl("export", at("run"), "--out", at("export"), "--faiss").code == 0
         assert upl("train", at("run"), "--force").code == 0
-    assert list(Folder.at(at("run")).listing("model")) == ["000002", "000003"]
+    versions = {"000002", "000002-judged", "000003", "000003-judged"}
+    assert Folder.at(at("run")).listing("model").keys() == versions
 
     train = ["train", at("run"), "--workers", 2, "--set", "train.patience=0"]
     with Job("upl", *train, "--set", "train.epochs=9999") as job:

@@ -55,7 +55,7 @@ def test_a_newer_format_is_refused(upl, run, file):
 
 def test_a_second_job_cannot_write_the_run(upl, run, monkeypatch):
     monkeypatch.setattr(lock, "GRACE_SECONDS", 0.1)
-    with lock.locked(run):
+    with lock.hold_lock(run):
         done = upl("train", run, "--force")
     assert done.code == 4 and "Another job" in done.err
     assert upl("train", run).code == 0

@@ -5,8 +5,8 @@ import shutil
 import pytest
 
 from tests.support import ROOT, contents, quick, sets, write
-from upl_dist._config import changed
-from upl_dist._config.loading import fields
+from upl_dist._config import override
+from upl_dist._config.loading import list_fields
 from upl_dist._config.section import Section
 from upl_dist._experiments.world import World
 from upl_dist._pipeline import Pipeline
@@ -42,6 +42,7 @@ OTHER_VALUES = {
     "split.validation": 0.2,
     "split.by": "time",
     "split.buckets": 1,
+    "split.trust_times": True,
     "propensity.exponent": 0.9,
     "propensity.file": None,
     "propensity.impressions": {"propensity.impressions": "LOG", "propensity.file": None},
@@ -91,6 +92,8 @@ OTHER_VALUES = {
     "train.epochs": 1,
     "train.patience": 1,
     "train.cooling": "fixed",
+    "train.exposure": "weight",
+    "train.debias": "off",
     "train.steps": 2,
     "train.seed": 5,
     "train.warm_start": "BASE",
@@ -105,18 +108,21 @@ OTHER_VALUES = {
     "evaluation.max_users": 5,
     "evaluation.cold_user_clicks": 2,
     "evaluation.rare_item_clicks": 2,
+    "promotion.min_overlap": 1,
 }
 
 
 def test_every_setting_is_tried():
-    assert OTHER_VALUES.keys() == fields().keys()
+    """One threshold of promotion stands for all, as no stage reads that section."""
+    thresholds = {key for key in list_fields() if key.startswith("promotion.")}
+    assert OTHER_VALUES.keys() | thresholds == list_fields().keys()
 
 
 def do(stage, pipeline, log, run, config):
     if stage in ("prepare", "features"):
         pipeline.prepare(log, run.uri, config)
     elif stage == "pairs":
-        pipeline.pairs(run, config)
+        pipeline.write_pairs(run, config)
     else:
         pipeline.fit(stage, run, config)
 
@@ -139,7 +145,7 @@ def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
     items = "".join(f"i{n},{n % 3},{n % 4}\n" for n in range(33))
     settings["features.items"] = write(tmp_path, f"item,shelf_id,size\n{items}", "items.csv")
     with Pipeline() as pipeline:
-        base = pipeline.all_stages(log, paths["BASE"], quick(settings))
+        base = pipeline.run_all(log, paths["BASE"], quick(settings))
 
     # Prepare is slow, and the same for both methods, so only one tries it.
     later = ("method", "relevance.", "pairs.", "train.", "calibration.", "evaluation.")
@@ -147,7 +153,7 @@ def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
     stages, skipped = list(filter(base.manifest, READS))[2 * (method == "upl") :], 0
     for key, value in tried.items():
         changes = value if isinstance(value, dict) else {key: value}
-        config = changed(base.config(), {k: paths.get(v, v) for k, v in changes.items()})
+        config = override(base.config(), {k: paths.get(v, v) for k, v in changes.items()})
         run = Run.open(shutil.copytree(base.uri, tmp_path / key))
         for stage in stages:
             with Pipeline() as pipeline:
@@ -160,7 +166,7 @@ def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
                 and key not in READS[stage].operational
             ):
                 with Pipeline(force=True) as pipeline:
-                    do(stage, pipeline, log, run, changed(config, {"train.threads": 1}))
+                    do(stage, pipeline, log, run, override(config, {"train.threads": 1}))
                 assert run.completed(stage).digest == base.completed(stage).digest, (key, stage)
                 skipped += 1
     assert skipped > len(tried)
@@ -168,7 +174,7 @@ def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
 
 @pytest.mark.parametrize("changes", [{}, {"method": "mfdu"}, {"train.loss": "softmax"}], ids=str)
 def test_a_stage_reads_only_the_settings_that_it_declares(spark, log, run, monkeypatch, changes):
-    config, read = changed(run.config(), changes), set()
+    config, read = override(run.config(), changes), set()
     sections = {id(section): f"{name}." for name, section in config} | {id(config): ""}
 
     def noting(section, name):
@@ -185,9 +191,10 @@ def test_a_stage_reads_only_the_settings_that_it_declares(spark, log, run, monke
         if stage == "pairs":  # Spark's tasks are other processes.
             plan_pairs(run, config), list(write_shards(run, config, 1, []))
         # The method decides which stages there are, and planning checks what pairs inherited.
-        declared = ("method", *reads.own, *reads.inherited, *reads.resolved, *reads.operational)
-        declared += READS["features"].own * (stage == "prepare")
-        assert {key for key in read & fields().keys() if not key.startswith(declared)} == set()
+        declared = ("method", *reads.shaping, *reads.inherited, *reads.resolved, *reads.operational)
+        declared += reads.repeated
+        declared += READS["features"].shaping * (stage == "prepare")
+        assert {key for key in read & list_fields().keys() if not key.startswith(declared)} == set()
     assert {"seed", "train.threads"} <= read
 
 

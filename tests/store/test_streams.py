@@ -28,7 +28,7 @@ def test_little_waits_in_memory_for_a_slow_link(monkeypatch, sizes):
     monkeypatch.setattr(streams, "_FLUSH_BYTES", 100)
     upload, parts = SlowUpload(), [bytes([n]) * size for n, size in enumerate(sizes)]
     store = SimpleNamespace(type_name="s3", open_output_stream=lambda *_, **__: upload)
-    with streams.whole_file(store, "file", sync=False) as stream:
+    with streams.write_whole_file(store, "file", sync=False) as stream:
         for part in parts:
             stream.write(part)
     assert upload.closed and upload.most == 100 and upload.sent == b"".join(parts)

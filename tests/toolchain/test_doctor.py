@@ -9,7 +9,7 @@ def test_doctor_names_what_is_missing_and_how_to_install_it(upl, monkeypatch):
 def test_a_horovod_without_our_patches_is_named_and_still_counts_as_built(upl, monkeypatch):
     from upl_dist._toolchain import horovod
 
-    assert horovod.flaw() is None
+    assert horovod.find_flaw() is None
     monkeypatch.setattr(horovod, "_PATCHES", "later")
     done = upl("doctor")
     assert done.code == 0 and "`upl install-horovod` again" in done.out and horovod.is_ready()

@@ -23,11 +23,13 @@ def test_an_archive_that_cannot_be_written_is_refused_first(upl, tmp_path, name,
 def test_a_processor_gets_no_build_that_it_cannot_run(tmp_path, monkeypatch):
     (tmp_path / "lib/upl_dist").mkdir(parents=True)
     for level in compiling._LEVELS:
-        (tmp_path / "lib/upl_dist" / compiling._portable_name(level)).touch()
+        (tmp_path / "lib/upl_dist" / compiling._name_portable_build(level)).touch()
     monkeypatch.setattr("sys.prefix", str(tmp_path))
     for flags, wanted in (("avx avx2 fma", "-avx2-fma.so"), ("avx avx2 fma4", "-avx.so")):
-        monkeypatch.setattr(compiling, "_processor", lambda flags=flags: f"flags : sse2 {flags}")
-        assert compiling._library().name.endswith(wanted)
+        monkeypatch.setattr(
+            compiling, "_describe_processor", lambda flags=flags: f"flags : sse2 {flags}"
+        )
+        assert compiling._find_library().name.endswith(wanted)
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.cluster.replicated import ReplicatedItems
-from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed.negatives import Negatives
 from upl_dist._training.state.tables import Tables
 from upl_dist._training.steps.fused import FusedStep
@@ -11,7 +11,7 @@ from upl_dist._training.steps.ops import OpsStep
 
 
 def lone_tables(task, prepared, buckets):
-    return Tables(task, prepared, buckets, ReplicatedItems(task, prepared, Team()))
+    return Tables(task, prepared, buckets, ReplicatedItems(task, prepared, ProcessGroup()))
 
 
 def step_of(name, task, tables):
@@ -25,7 +25,7 @@ def repeating(negatives):
 
     def draw(batches):
         shape = batches, negatives.items.shape[1]
-        return Negatives(*(np.resize(own, shape) for own in negatives[:3]), *negatives[3:])
+        return Negatives(*(np.resize(drawn, shape) for drawn in negatives[:3]), *negatives[3:])
 
     return draw
 

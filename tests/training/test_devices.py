@@ -6,31 +6,32 @@ import sys
 import pytest
 
 from tests.support import shell
-from upl_dist._config import changed
+from upl_dist._config import override
 from upl_dist._errors import UplError
 from upl_dist._store.prepared import Prepared
-from upl_dist._training import device_memory
-from upl_dist._training.cluster.team import Team
-from upl_dist._training.device_check import _agrees, _carried
+from upl_dist._training.cluster.process_group import ProcessGroup
+from upl_dist._training.loop import device_memory
+from upl_dist._training.loop.job import Job
+from upl_dist._training.loop.ranker_task import build_ranker_task
+from upl_dist._training.loop.trainer import Trainer
 from upl_dist._training.steps import ops_stored
+from upl_dist._training.steps.device_check import _check_step, _check_transport
 from upl_dist._training.steps.specimen import LIKELIHOOD, Specimen
-from upl_dist._training.task import ranker_task
-from upl_dist._training.trainer import Trainer
 
 AS_A_GPU = """
 import sys, tensorflow as tf
 [cpu] = tf.config.list_physical_devices("CPU")
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist.cli import main
 
-def start(team, *more, original=Team.__init__, scope=[], **options):
-    original(team, *more, **options)
-    team.has_gpu = True
+def start(group, *more, original=ProcessGroup.__init__, scope=[], **options):
+    original(group, *more, **options)
+    group.has_gpu = True
     scope.append(tf.device("CPU:1"))
     scope[-1].__enter__()
 
-Team.__init__ = start
+ProcessGroup.__init__ = start
 main(sys.argv[1:])
 """
 
@@ -61,13 +62,15 @@ def test_the_doctor_speaks_once_for_every_worker_of_a_launcher():
 
 
 def test_the_doctor_finds_a_wrong_step_and_tells_nccl_from_gloo(monkeypatch):
-    specimen, right = Specimen(LIKELIHOOD, None, 1000), ops_stored.adagrad
-    monkeypatch.setattr(ops_stored, "adagrad", lambda *own: right(*own[:3], 1.02 * own[3]))
-    assert "Do not train" in _agrees("step", specimen).mend
+    specimen, right = Specimen(LIKELIHOOD, None, 1000), ops_stored.apply_adagrad
+    monkeypatch.setattr(
+        ops_stored, "apply_adagrad", lambda *arguments: right(*arguments[:3], 1.02 * arguments[3])
+    )
+    assert "Do not train" in _check_step("step", specimen).fix
     events = '{"name": "NCCL_ALLREDUCE"}, {"name": "GLOO_ALLGATHER"}'
-    assert not _carried("allreduce", True, events).mend
-    assert "not by NCCL" in _carried("allgather", True, events).found
-    assert "wrong" in _carried("allreduce", False, events).found
+    assert not _check_transport("allreduce", True, events).fix
+    assert "not by NCCL" in _check_transport("allgather", True, events).found
+    assert "wrong" in _check_transport("allreduce", False, events).found
 
 
 @pytest.mark.slow
@@ -82,19 +85,23 @@ def test_two_workers_rotate_blocks_on_a_device_that_is_not_the_first(run, world)
 def test_tables_too_large_for_the_device_are_refused_with_the_workers_that_would_do(
     run, monkeypatch
 ):
-    prepared, team = Prepared(run), Team(1)
-    team.has_gpu = True
+    prepared, group = Prepared(run), ProcessGroup(1)
+    group.has_gpu = True
 
     def start(**settings):
-        own = {"dim": 4096, "batch": 1} | settings
-        config = changed(run.config(), {f"train.{key}": value for key, value in own.items()})
-        return Trainer(ranker_task(prepared, config), prepared, run.plan("train", config), team)
+        given = {"dim": 4096, "batch": 1} | settings
+        config = override(run.config(), {f"train.{key}": value for key, value in given.items()})
+        return Trainer(
+            build_ranker_task(prepared, config),
+            prepared,
+            Job(group, run, config, run.plan("train", config)),
+        )
 
     assert start().step.name == "ops"
     with pytest.raises(UplError, match=r"about 0\.5\d GB, and its GPU has 0\.27 GB\. Not even 4"):
         start(batch=2048)
     # 600 users and 120 items take 11.8 MB, and half of them 5.9.
-    monkeypatch.setattr(device_memory, "memory_limit", lambda: 7_000_000)
+    monkeypatch.setattr(device_memory, "read_memory_limit", lambda: 7_000_000)
     with pytest.raises(UplError, match="2 workers would do"):
         start(items="sharded")
     with pytest.raises(UplError, match=r"set train\.items=sharded"):

@@ -6,7 +6,7 @@ from tests.support import quick, table
 from upl_dist._pipeline import Pipeline
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
-from upl_dist._training import gamma_shift
+from upl_dist._training.finishing import gamma_shift
 
 
 def predicted_over_clicks(run):

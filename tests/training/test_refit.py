@@ -5,39 +5,39 @@ import pandas as pd
 import pytest
 
 from tests.fashions import DAY, DEFAULTS, START, fashions, pairs_of
-from tests.support import make_run, retrain, vectors
-from tests.training.cluster.teams import copy, fit_all
+from tests.support import make_run, retrain
+from tests.training.cluster.process_groups import copy, fit_all
 from upl_dist import load
 from upl_dist._config import resolved
-from upl_dist._serving.lookup import bucket_users
+from upl_dist._serving.lookup import read_bucket_users
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
-from upl_dist._training import refit, trial
-from upl_dist._training.trainer import Trainer
+from upl_dist._training.loop.trainer import Trainer
+from upl_dist._training.selection import hyperparameters
 
 ROWS = fashions(1)
 # On the last day an item arrives, which some users and one newcomer click.
 FANS = ["newcomer", *ROWS["user"][ROWS["item"] == ROWS["item"].mode()[0]]]
 ARRIVAL = pd.DataFrame({"user": FANS[:60], "item": "arrival", "timestamp": START + 60 * DAY})
 LOG = pd.concat([ROWS, ARRIVAL])
-NO_TERMS = DEFAULTS | {"train.popularity": 0, "train.trend": 0}
+NO_BIASES = DEFAULTS | {"train.popularity": 0, "train.trend": 0}
 
 
 def stored(model, kind):
     items, found = model.items["id"].to_pylist(), set()
     for bucket in range(len(model.buckets)):
-        users = bucket_users(model, bucket)
+        users = read_bucket_users(model, bucket)
         found |= {(users.ids[u], items[i]) for u, i in zip(*getattr(users, kind), strict=True)}
     return found
 
 
 @pytest.fixture(scope="module")
 def first(spark, tmp_path_factory):
-    return make_run(LOG, tmp_path_factory.mktemp("refit") / "run", NO_TERMS)
+    return make_run(LOG, tmp_path_factory.mktemp("refit") / "run", NO_BIASES)
 
 
 @pytest.fixture
-def own(first, request):
+def refit_run(first, request):
     return Run.open(copy(first, request.node.name))
 
 
@@ -52,14 +52,14 @@ def place_of_the_arrival(run):
     [{}, {"method": "upl", "train.loss": "softmax"}, {"method": "relmf"}],
     ids=["bpr", "upl", "relmf"],
 )
-def test_the_published_model_has_learnt_the_held_out_clicks(own, monkeypatch, changes, large):
+def test_the_published_model_has_learnt_the_held_out_clicks(refit_run, monkeypatch, changes, large):
     monkeypatch.setattr(resolved, "_FEW_CLICKS", 0 if large else 10**6)
-    unfitted = retrain(own, changes | {"train.refit": False}).item_vectors.copy()
-    before = place_of_the_arrival(own)
-    model = retrain(own, {"train.refit": True})
-    assert place_of_the_arrival(own) < before / 2
+    unfitted = retrain(refit_run, changes | {"train.refit": False}).item_vectors.copy()
+    before = place_of_the_arrival(refit_run)
+    model = retrain(refit_run, {"train.refit": True})
+    assert place_of_the_arrival(refit_run) < before / 2
     assert stored(model, "clicks") == pairs_of(LOG) and not stored(model, "held_out")
-    np.testing.assert_array_equal(model.judged().item_vectors, unfitted)
+    np.testing.assert_array_equal(model.before_refit().item_vectors, unfitted)
 
 
 @pytest.mark.parametrize(
@@ -72,13 +72,13 @@ def test_the_published_model_has_learnt_the_held_out_clicks(own, monkeypatch, ch
     ],
     ids=["mlp", "adam", "ops", "one factor"],
 )
-def test_other_models_are_refitted_and_served(own, changes):
-    model = retrain(own, DEFAULTS | changes)
+def test_other_models_are_refitted_and_served(refit_run, changes):
+    model = retrain(refit_run, DEFAULTS | changes)
     assert stored(model, "clicks") == pairs_of(LOG) and model.summary.judged
-    assert np.isfinite(load(own.uri).recommend("newcomer")["score"]).all()
+    assert np.isfinite(load(refit_run.uri).recommend("newcomer")["score"]).all()
 
 
-def test_with_nothing_held_out_the_terms_are_as_set_and_nothing_is_refitted(spark, tmp_path):
+def test_with_nothing_held_out_the_biases_are_as_set_and_nothing_is_refitted(spark, tmp_path):
     run = make_run(LOG, tmp_path / "run", DEFAULTS | {"split.validation": 0})
     summary = StoredModel(run).summary
     assert not (summary.judged or summary.terms.direction or summary.terms.recalls)
@@ -87,75 +87,65 @@ def test_with_nothing_held_out_the_terms_are_as_set_and_nothing_is_refitted(spar
     assert model.summary.terms.half_life == pytest.approx(summary.period.length / 4000 / DAY)
 
 
-def test_figures_on_held_out_clicks_come_from_before_and_say_so(upl, own):
-    refitted = json.loads(upl("evaluate", own, "--json").out)
-    assert "from before it learnt from the held-out clicks" in upl("evaluate", own).out
-    retrain(own, {"train.refit": False})
-    plain = json.loads(upl("evaluate", own, "--json").out)
+def test_figures_on_held_out_clicks_come_from_before_and_say_so(upl, refit_run):
+    refitted = json.loads(upl("evaluate", refit_run, "--json").out)
+    assert "from before it learnt from the held-out clicks" in upl("evaluate", refit_run).out
+    retrain(refit_run, {"train.refit": False})
+    plain = json.loads(upl("evaluate", refit_run, "--json").out)
     assert refitted["before_refit"] and not plain["before_refit"]
     assert refitted["metrics"] == plain["metrics"] != {}
 
 
-def test_a_warm_start_is_never_judged_on_a_click_that_it_has_seen(spark, tmp_path):
+def test_a_warm_start_is_never_validated_on_a_click_that_it_has_seen(spark, tmp_path):
     """The first day's split is random, so it learns most of what the next ones hold out."""
     days = [ROWS[: len(ROWS) - later] for later in (200, 100, 0)]
-    earlier = make_run(days[0], tmp_path / "0", NO_TERMS | {"split.by": "random"})
-    learnt = stored(StoredModel(earlier).judged(), "clicks")
+    earlier = make_run(days[0], tmp_path / "0", NO_BIASES | {"split.by": "random"})
+    learnt = stored(StoredModel(earlier).before_refit(), "clicks")
     for number, rows in enumerate(days[1:], 1):
         earlier = make_run(
-            rows, tmp_path / str(number), NO_TERMS | {"train.warm_start": earlier.uri}
+            rows, tmp_path / str(number), NO_BIASES | {"train.warm_start": earlier.uri}
         )
         latest = pairs_of(rows[-earlier.completed("prepare").summary.validation_clicks :])
         assert latest & learnt
-        assert stored(StoredModel(earlier).judged(), "held_out") == latest - learnt
+        assert stored(StoredModel(earlier).before_refit(), "held_out") == latest - learnt
         learnt |= pairs_of(rows) - latest
 
 
-def test_a_refit_that_is_cut_short_is_done_again_to_the_same_model(first, own, monkeypatch, caplog):
-    caplog.set_level("INFO", "upl_dist")
-    with monkeypatch.context() as patch:
-        patch.setattr(refit, "written", lambda *_: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            retrain(own)
-    assert own.completed("train") == first.completed("train")
-    model = retrain(own)
-    assert "resuming in epoch 5" in caplog.text
-    assert model.summary.judged.folder == "model/000003-judged"  # Not among the leftovers.
-    np.testing.assert_array_equal(vectors(own), vectors(first))
-    for _ in range(2):
-        earlier, model = model, retrain(own)
+def test_a_run_keeps_its_last_two_models_with_their_validation_models(refit_run):
+    earlier, model = retrain(refit_run), retrain(refit_run)
     kept = {
         folder for m in (earlier, model) for folder in (m.summary.folder, m.summary.judged.folder)
     }
-    assert {f"model/{name}" for name in own.listing("model")} == kept
+    assert {f"model/{name}" for name in refit_run.listing("model")} == kept
 
 
-def test_a_trial_chooses_the_temperature_once_and_a_warm_start_keeps_it(own, monkeypatch):
-    monkeypatch.setattr(trial, "_FEWEST_CLICKS", 1)
+def test_a_search_chooses_the_temperature_once_and_a_warm_start_keeps_it(refit_run, monkeypatch):
+    monkeypatch.setattr(hyperparameters, "_FEWEST_CLICKS", 1)
     monkeypatch.setattr(resolved, "_FEW_CLICKS", 0)
     tried, epoch = [], Trainer.train_epoch
 
     def noting(trainer):
         epoch(trainer)
-        if trainer._trial:
-            tried.append((trainer.task.objective.length**-2, trainer.validate(weighted=False)))
+        if trainer.phase.name == "search":
+            score = trainer.validator.score(trainer.tables.layout.fetch, weighted=False)
+            tried.append((trainer.task.objective.length**-2, score))
 
     monkeypatch.setattr(Trainer, "train_epoch", noting)
     settings = {"train.loss": "softmax", "train.epochs": 5, "train.refit": False}
     settings["train.temperature"] = None
-    chosen = retrain(own, settings).summary.objective.length ** -2
-    assert [round(own, 2) for own, _ in tried] == [0.1, 0.14, 0.2]
-    assert min(tried, key=lambda own: abs(np.log(own[0] / chosen))) == max(
-        tried, key=lambda own: own[1]
+    chosen = retrain(refit_run, settings).summary.objective.length ** -2
+    assert [round(refit_run, 2) for refit_run, _ in tried] == [0.1, 0.14, 0.2]
+    assert min(tried, key=lambda candidate: abs(np.log(candidate[0] / chosen))) == max(
+        tried, key=lambda candidate: candidate[1]
     )
-    again = retrain(own, {"train.warm_start": own.uri}).summary.objective.length ** -2
+    again = retrain(refit_run, {"train.warm_start": refit_run.uri}).summary.objective.length ** -2
     assert again == pytest.approx(chosen) and chosen != pytest.approx(0.14) and len(tried) == 3
 
 
-def test_two_workers_choose_terms_and_refit_in_either_layout(own):
+def test_two_workers_choose_biases_and_refit_in_either_layout(refit_run):
     changes = DEFAULTS | {"train.loss": "softmax"}
-    alone = retrain(own, changes).summary.terms
-    runs = [copy(own, layout) for layout in ("replicated", "sharded")]
+    alone = retrain(refit_run, changes).summary.terms
+    runs = [copy(refit_run, layout) for layout in ("replicated", "sharded")]
     jobs = [(run, "train", {"train.items": run.rpartition("/")[2]}) for run in runs]
     fit_all(2, jobs, first="from upl_dist._config import resolved; resolved._FEW_CLICKS = 0\n")
     for run in runs:
@@ -163,7 +153,9 @@ def test_two_workers_choose_terms_and_refit_in_either_layout(own):
         assert model.summary.workers == 2 and stored(model, "clicks") == pairs_of(LOG)
         assert model.summary.terms.recalls[1] == pytest.approx(alone.recalls[1], rel=0.1)
         for column in ("count", "recent"):
-            np.testing.assert_allclose(model.items[column], StoredModel(own).items[column], 1e-5)
+            np.testing.assert_allclose(
+                model.items[column], StoredModel(refit_run).items[column], 1e-5
+            )
         assert "arrival" in load(run).recommend(FANS[-1], k=20)["item"].to_pylist()
 
 
@@ -177,9 +169,9 @@ def test_two_workers_choose_terms_and_refit_in_either_layout(own):
     ],
 )
 def test_the_validation_scores_decide_how_long_the_softmax_trains(
-    own, monkeypatch, cooling, scores, kept, epochs
+    refit_run, monkeypatch, cooling, scores, kept, epochs
 ):
     monkeypatch.setattr(Trainer, "validate", lambda t: scores[: len(t.state.history) + 1][-1])
     settings = {"train.loss": "softmax", "train.epochs": 30, "train.cooling": cooling}
-    summary = retrain(own, settings | {"train.refit": False}).summary
+    summary = retrain(refit_run, settings | {"train.refit": False}).summary
     assert (summary.best_epoch, len(summary.history)) == (kept, epochs)

@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 from benchmarks.logs import generated_log
-from tests.support import make_run, retrain, rewrite_shards, sets, table, vectors
+from tests.support import PLAIN, make_run, retrain, rewrite_shards, sets, table, vectors
 from upl_dist import Config, UplError, load
-from upl_dist._config import changed, resolved
-from upl_dist._evaluation.cautions import cautions
+from upl_dist._config import override, resolved
+from upl_dist._evaluation.cautions import list_cautions
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._experiments.world import World
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
-DEFAULTS = {
+DEFAULTS = PLAIN | {
     "pairs.negatives": None,
     "train.learning_rate": None,
     "train.dim": 32,
@@ -54,9 +54,13 @@ def recall(run):
     ],
 )
 def test_the_logs_shape_decides_what_is_unset(changes, items, clicks, wanted):
-    rules = resolved.uses_softmax, resolved.shared_negatives, resolved.stored_negatives
+    rules = (
+        resolved.uses_softmax,
+        resolved.resolve_shared_negatives,
+        resolved.resolve_stored_negatives,
+    )
     log = SimpleNamespace(n_items=items, n_clicks=clicks)
-    assert tuple(rule(changed(Config(), changes), log) for rule in rules) == wanted
+    assert tuple(rule(override(Config(), changes), log) for rule in rules) == wanted
 
 
 @pytest.mark.parametrize("asked", [{"train.loss": "softmax"}, {"train.shared_negatives": 8}])
@@ -65,13 +69,13 @@ def test_the_logs_shape_decides_what_is_unset(changes, items, clicks, wanted):
 )
 def test_what_cannot_share_is_refused_by_name(asked, key, value):
     with pytest.raises(UplError, match=f"{next(iter(asked))}.* does not work with {key}={value}"):
-        changed(Config(), asked | {key: value})
+        override(Config(), asked | {key: value})
 
 
 def test_a_large_catalogue_stores_few_pairs_and_learns_its_topics(topics):
     model = StoredModel(topics)
     assert len(table(topics, "pairs")) <= 2 * len(table(topics, "clicks"))
-    assert model.summary.objective.loss == "softmax" and not cautions(model)
+    assert model.summary.objective.loss == "softmax" and not list_cautions(model)
     assert recall(topics) > 0.6
 
 
@@ -118,6 +122,21 @@ def test_a_warm_start_from_either_loss_begins_ahead(large, topics, tmp_path, los
     assert recall(large) > 0.97 * recall(topics)
 
 
+@pytest.mark.parametrize(
+    ("loss", "limit", "value", "wanted"),
+    [("logistic", "_TRIED_ITEMS", 0, "pairwise"), ("softmax", "_CLICKS_AN_ITEM", 999, "softmax")],
+    ids=["too large to try both", "too sparse for the softmax"],
+)
+def test_a_warm_start_keeps_its_loss_whatever_the_log_has_become(
+    large, monkeypatch, loss, limit, value, wanted
+):
+    retrain(large, {"train.loss": loss, "train.epochs": 1})
+    monkeypatch.setattr(resolved, limit, value)
+    warm = retrain(large, {"train.loss": None, "train.warm_start": large.uri})
+    assert warm.summary.objective.loss == wanted
+    assert retrain(large, {"train.warm_start": None}).summary.objective.loss != wanted
+
+
 def test_a_new_user_is_recommended_the_topic_of_their_history(topics):
     history = {"new": [7, 207, 407, 1234]}
     items = load(topics.uri).recommend("new", 5, history=history)["item"].to_pylist()
@@ -156,7 +175,7 @@ def test_held_out_clicks_keep_the_logistic_loss_where_the_softmax_overfits(spark
         world.write_log(tmp_path / "log.csv"), tmp_path / "run", DEFAULTS | {"method": "bpr"}
     )
     chosen = StoredModel(run)
-    assert chosen.summary.objective.loss == "pairwise" and "in a trial" in caplog.text
+    assert chosen.summary.objective.loss == "pairwise" and "in a search" in caplog.text
     assert len(table(run, "pairs")) <= 2 * len(table(run, "clicks"))
     quality = world.quality(world.scores(chosen))
     assert quality > world.quality(world.scores(retrain(run, {"train.loss": "softmax"}))) + 0.03
@@ -167,4 +186,4 @@ def test_two_workers_agree_on_the_softmax_for_real_tastes(spark, upl, real_data,
     log = real_data / "logs/movielens-small.csv"
     done = upl("run", log, "--out", tmp_path / "run", "--workers", 2, "--set", "method=bpr")
     summary = StoredModel(Run.open(tmp_path / "run")).summary
-    assert done.err.count("in a trial") == 1 and summary.objective.loss == "softmax"
+    assert done.err.count("in a search") == 1 and summary.objective.loss == "softmax"

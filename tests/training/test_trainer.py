@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tests.support import make_run, quick, retrain, rewrite_shards, shell, vectors, write
-from upl_dist import UplError, load
-from upl_dist._config.resolved import relevance_negatives, relevance_patience
+from upl_dist import Model, UplError
+from upl_dist._config.resolved import resolve_relevance_negatives, resolve_relevance_patience
 from upl_dist._errors import Diverged
 from upl_dist._method.rankers import sigmoid
 from upl_dist._method.weights import METHODS
@@ -103,8 +103,14 @@ def test_a_warm_start_carries_both_models_over_by_id(spark, trained, log, tmp_pa
     frozen = {"train.learning_rate": 1e-9, "relevance.learning_rate": 1e-9, "split.buckets": 3}
     run = make_run(later, tmp_path / "run", {"train.warm_start": trained.uri, **frozen})
     users, items = ["u1", "u300", "u599"], ["i1", "i60", "i119"]
-    assert load(run.uri).score(users, items) == pytest.approx(
-        load(trained.uri).score(users, items), abs=1e-4
+
+    def score_without_biases(model):
+        summary = model.summary.model_copy(update={"terms": None})
+        manifest = model.manifest.model_copy(update={"summary": summary})
+        return Model(StoredModel(model.run, manifest=manifest)).score(users, items)
+
+    assert score_without_biases(StoredModel(run)) == pytest.approx(
+        score_without_biases(StoredModel(trained).before_refit()), abs=1e-4
     )
     tastes = [
         dict(zip(m.items["id"].to_pylist(), m.items["vector"].to_pylist(), strict=True))["i60"][:-1]
@@ -130,4 +136,7 @@ def test_a_large_log_gets_shorter_epochs_of_relevance_and_more_patience(
 ):
     shape = SimpleNamespace(n_items=items, n_clicks=clicks)
     config = quick({"relevance.negatives": given})
-    assert (relevance_negatives(config, shape), relevance_patience(config, shape)) == wanted
+    assert (
+        resolve_relevance_negatives(config, shape),
+        resolve_relevance_patience(config, shape),
+    ) == wanted

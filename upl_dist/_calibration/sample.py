@@ -9,14 +9,14 @@ import pyarrow as pa
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._evaluation.samples import sample_of_log
+from upl_dist._evaluation.samples import sample_log_rows
 from upl_dist._logs import Log, open_shown_log, warn_if_unmatched
 from upl_dist._logs.tally import quote
 from upl_dist._method import Array
-from upl_dist._method.calibration import Rows, popularity_lean
-from upl_dist._serving.lookup import find_users, item_places
-from upl_dist._serving.top_k import Cells, exact_scores
-from upl_dist._store.arrays import to_numpy, whole
+from upl_dist._method.calibration import Rows, measure_popularity_lean
+from upl_dist._serving.lookup import find_items, find_users
+from upl_dist._serving.top_k import Cells, score_exactly
+from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
 
 log = logging.getLogger(__name__)
@@ -41,17 +41,17 @@ def open_sample(location: str, settings: InputSettings) -> Log:
 
 def read_sample(opened: Log) -> pa.Table:
     """Distinct rows of user, item and click, in an order that does not follow the file's."""
-    table = sample_of_log(opened, sys.maxsize)
+    table, _ = sample_log_rows(opened, sys.maxsize)
     _check_outcomes(to_numpy(table["click"]), opened.first.file)
     return table.sort_by([("user", "ascending"), ("item", "ascending")])
 
 
-def matched(table: pa.Table, model: StoredModel, source: object) -> Sample:
+def match_sample(table: pa.Table, model: StoredModel, source: object) -> Sample:
     """Rows of unknown items are left out. An unknown user is scored as the average one."""
-    user, item = (whole(table[name]).dictionary_encode() for name in ("user", "item"))
-    places = item_places(model, item.dictionary.to_pylist())
+    user, item = (as_one_chunk(table[name]).dictionary_encode() for name in ("user", "item"))
+    places = find_items(model, item.dictionary.to_pylist())
     cells = Cells(to_numpy(user.indices), places[to_numpy(item.indices)])
-    known, score, seen = _scored(model, user.dictionary.to_pylist(), cells)
+    known, score, seen = _score_rows(model, user.dictionary.to_pylist(), cells)
     both = np.count_nonzero(known[cells.row] & (cells.item >= 0))
     sides = {
         "user": (user.dictionary, known, model.users(0)),
@@ -71,22 +71,24 @@ def matched(table: pa.Table, model: StoredModel, source: object) -> Sample:
     _check_outcomes(rows.click, source)
     if (users := len(np.unique(rows.user))) < _FEWEST:
         raise UplError(f"{source} has {users} users, and needs {_FEWEST} to hold some out.")
-    return Sample(rows, user.dictionary, _cautions(rows, seen[kept], model))
+    return Sample(rows, user.dictionary, _list_cautions(rows, seen[kept], model))
 
 
-def _scored(model: StoredModel, ids: list[str], cells: Cells) -> tuple[Array, Array, Array]:
+def _score_rows(model: StoredModel, ids: list[str], cells: Cells) -> tuple[Array, Array, Array]:
     """Which users are known; each row's centred score, and whether it is a training click."""
     vectors = np.asarray(model.item_vectors)
     centre = vectors.mean(axis=0, dtype=float)
     known, scores, seen = [], [], []
     for start in range(0, len(ids), _USERS_AT_ONCE):
         users = find_users(model, ids[start : start + _USERS_AT_ONCE])
-        own = cells.of_rows(start, start + _USERS_AT_ONCE)
+        their_cells = cells.select_rows(start, start + _USERS_AT_ONCE)
         known.append(users.known)
-        seen.append(own.among(users.clicks))
-        for block in np.array_split(np.arange(len(own.row)), len(own.row) // 8192 + 1):
-            items = vectors[own.item[block]] - centre
-            scores.append(exact_scores(users.vectors[own.row[block]], items, None))
+        seen.append(their_cells.among(users.clicks))
+        for block in np.array_split(
+            np.arange(len(their_cells.row)), len(their_cells.row) // 8192 + 1
+        ):
+            items = vectors[their_cells.item[block]] - centre
+            scores.append(score_exactly(users.vectors[their_cells.row[block]], items, None))
     return np.concatenate(known), np.concatenate(scores).astype(float), np.concatenate(seen)
 
 
@@ -103,9 +105,9 @@ def _check_outcomes(click: Array, source: object) -> None:
     )
 
 
-def _cautions(rows: Rows, seen: Array, model: StoredModel) -> list[str]:
+def _list_cautions(rows: Rows, seen: Array, model: StoredModel) -> list[str]:
     found = []
-    lean, error = popularity_lean(to_numpy(model.items["count"]), rows.item)
+    lean, error = measure_popularity_lean(to_numpy(model.items["count"]), rows.item)
     if lean > max(0.3, 3 * error):
         found.append(
             "The sample's items follow the log's popularity, so it was probably not shown at "

@@ -22,7 +22,7 @@ def compare(
     """Compare methods on a LOG, with intervals and paired tests."""
     from upl_dist._experiments.compare import run_comparison
 
-    names, config = options.method_names(methods), options.from_defaults(changes)
+    names, config = options.parse_methods(methods), options.from_defaults(changes)
     click.echo(run_comparison(log, out, config, names, seeds, test, workers))
 
 
@@ -55,7 +55,7 @@ def reproduce(dataset: str, data: str, out: str, runs: int, methods: str, protoc
     """Reproduce the paper's tables on Coat or Yahoo! R3."""
     from upl_dist._experiments.reproduce import run_reproduction
 
-    names = options.method_names(methods)
+    names = options.parse_methods(methods)
     click.echo(run_reproduction(dataset, data, out, runs, names, protocol))
 
 

@@ -18,6 +18,11 @@ workers = click.option(
 force = click.option("--force", is_flag=True, help="Redo work even if it is up to date.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 show = click.option("--show", metavar="COLUMN", help="Put this catalogue column beside each item.")
+debias = click.option(
+    "--debias",
+    type=click.FloatRange(0, 1),
+    help="UPL: from 0 (most clicks) to 1 (relevance). The default is what the run chose.",
+)
 test = click.option("--test", metavar="LOG", help="Measure on this log, not on held-out clicks.")
 
 
@@ -43,20 +48,37 @@ def settings(command: Callable[..., Any]) -> Callable[..., Any]:
     return with_changes
 
 
-def from_defaults(changes: Changes) -> "Config":
-    from upl_dist._config import Config, changed
+def read_debias(flag: float | None, changes: Changes) -> float | None:
+    """--debias, or else a number that was given as train.debias, which would otherwise be lost."""
+    from upl_dist._config import Config, override
 
-    return changed(Config(), changes)
+    if flag is not None or "train.debias" not in changes:
+        return flag
+    setting = override(Config(), {"train.debias": changes["train.debias"]}).train.debias
+    return None if isinstance(setting, str) else setting
+
+
+def from_defaults(changes: Changes) -> "Config":
+    from upl_dist._config import Config, override
+
+    return override(Config(), changes)
 
 
 def from_run(location: str, changes: Changes) -> tuple["Run", "Config"]:
-    from upl_dist._config import changed
+    from upl_dist._config import override
     from upl_dist._store.run import Run
 
     run = Run.open(location)
-    return run, changed(run.config(), changes)
+    return run, override(run.config(), changes)
 
 
-def method_names(text: str) -> list[str]:
+def from_run_or_pointer(location: str, changes: Changes) -> tuple["Run", "Config"]:
+    """For a command that leaves the model as it is."""
+    from upl_dist._store.pointer import open_run_to_read
+
+    return from_run(open_run_to_read(location).uri, changes)
+
+
+def parse_methods(text: str) -> list[str]:
     names = (from_defaults({"method": name.strip()}).method for name in text.split(","))
     return list(dict.fromkeys(names))

@@ -14,14 +14,14 @@ def doctor(gpu: bool) -> int:
     from upl_dist._toolchain import checks
 
     if gpu:
-        from upl_dist._training.device_check import check_devices
+        from upl_dist._training.steps.device_check import check_devices
 
         if not (found := check_devices()):
             return 0  # The leader speaks for all, and a failure here would cut it short.
     else:
-        found = [*checks.system(), *checks.packages()]
+        found = [*checks.check_system(), *checks.check_packages()]
     click.echo("\n".join(map(str, found)))
-    return int(any(check.mend for check in found if check.name != "Horovod"))
+    return int(any(check.fix for check in found if check.name != "Horovod"))
 
 
 @click.command()
@@ -43,7 +43,7 @@ def pack(archive: str) -> None:
 
     from upl_dist._toolchain import checks, horovod, packing
 
-    out = packing.archive_at(archive)
+    out = packing.check_archive_path(archive)
     checks.require_build_tools("Packing")
     horovod.install()
     from upl_dist._training.steps.compiling import build_portable
@@ -54,7 +54,7 @@ def pack(archive: str) -> None:
         packing.pack(out, Path(prebuilt))
     click.echo(
         f"{out} has {out.stat().st_size / 1e9:.1f} GB. Its hosts need this release of Linux, and "
-        f"this Python at {packing.interpreter()}."
+        f"this Python at {packing.find_interpreter()}."
     )
 
 

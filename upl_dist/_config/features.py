@@ -7,7 +7,7 @@ from pydantic import Field, PlainValidator, ValidationInfo, field_validator, mod
 
 from upl_dist._config.input import Column, Encoding, InputSettings, Separator
 from upl_dist._config.section import Section
-from upl_dist._locations import absolute
+from upl_dist._locations import make_absolute
 
 IN_MEMORY = "<a table in memory>"
 Kind = Literal["categories", "tags", "numbers", "text", "embeddings", "ignore"]
@@ -27,12 +27,12 @@ class Held(str):
         return self
 
 
-def _catalogue(value: Any, info: ValidationInfo) -> str | None:
+def _parse_catalogue(value: Any, info: ValidationInfo) -> str | None:
     if value is None or isinstance(value, Held):
         return value
     if isinstance(value, str | os.PathLike):
         as_given = value == IN_MEMORY or info.data.get("format") == "table"
-        return os.fspath(value) if as_given else absolute(value)
+        return os.fspath(value) if as_given else make_absolute(value)
     held = Held(IN_MEMORY)
     held.table = value
     return held
@@ -41,7 +41,7 @@ def _catalogue(value: Any, info: ValidationInfo) -> str | None:
 class FeatureSettings(Section):
     format: Literal["auto", "csv", "jsonl", "parquet", "orc", "adjacency", "table"] = "auto"
     """As `input.format`. In `adjacency`, each line is an item and then its tags."""
-    items: Annotated[Any | None, PlainValidator(_catalogue)] = None
+    items: Annotated[Any | None, PlainValidator(_parse_catalogue)] = None
     """A catalogue: a table with an item column and any others. In Python, also a DataFrame."""
     id: Column = None
     """Its item column: a name, or a position from 1. Found by name when unset."""
@@ -78,6 +78,6 @@ class FeatureSettings(Section):
             raise ValueError(f"features.{given[0]} needs a catalogue in features.items")
         return self
 
-    def for_the_reader(self) -> InputSettings:
+    def to_input_settings(self) -> InputSettings:
         """Descriptions have quoted line breaks anywhere, so separated text is never cut."""
         return InputSettings(**{key: getattr(self, key) for key in READING}, multiline=True)

@@ -13,14 +13,14 @@ _SEPARATORS |= {"ctrl-a": "\x01", "control-a": "\x01", "none": "none"}
 _ESCAPE = re.compile(r"\\(t|[0-3]?[0-7]{1,2}|x[\da-fA-F]{2}|u00[\da-fA-F]{2})")
 
 
-def _position_or_name(value: Any) -> Any:
+def _parse_position_or_name(value: Any) -> Any:
     position = int(value) if isinstance(value, str) and value.strip().isdecimal() else value
     if isinstance(position, int) and position < 1:
         raise ValueError("positions count from 1")
     return position
 
 
-def _spelled_out(separator: str | None) -> str | None:
+def _parse_separator(separator: str | None) -> str | None:
     if separator is None or separator.lower() in _SEPARATORS:
         return separator and _SEPARATORS[separator.lower()]
     text = _ESCAPE.sub(lambda escape: codecs.decode(escape[0], "unicode_escape"), separator)
@@ -29,7 +29,7 @@ def _spelled_out(separator: str | None) -> str | None:
     return text
 
 
-def _known_encoding(name: str | None) -> str | None:
+def _check_encoding(name: str | None) -> str | None:
     try:
         "a".encode(name or "utf-8")
     except (LookupError, ValueError):
@@ -37,9 +37,9 @@ def _known_encoding(name: str | None) -> str | None:
     return name and codecs.lookup(name).name
 
 
-Column = Annotated[int | str | None, BeforeValidator(_position_or_name)]
-Separator = Annotated[str | None, Field(min_length=1), AfterValidator(_spelled_out)]
-Encoding = Annotated[str | None, AfterValidator(_known_encoding)]
+Column = Annotated[int | str | None, BeforeValidator(_parse_position_or_name)]
+Separator = Annotated[str | None, Field(min_length=1), AfterValidator(_parse_separator)]
+Encoding = Annotated[str | None, AfterValidator(_check_encoding)]
 Format = Literal["auto", "csv", "jsonl", "parquet", "orc", "adjacency", "matrix", "table"]
 
 
@@ -109,6 +109,6 @@ class InputSettings(Section):
             raise ValueError("input.event needs input.events, the event types that are clicks")
         return self
 
-    def without_rule(self) -> "InputSettings":
+    def drop_rule(self) -> "InputSettings":
         """These settings, with every row a click."""
         return self.model_copy(update=dict.fromkeys(("value", "min_value", "event", "events")))

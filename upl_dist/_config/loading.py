@@ -17,12 +17,12 @@ from upl_dist._config.yaml_file import read_yaml
 from upl_dist._errors import UplError
 
 
-def fields(section: type[Section] = Config, prefix: str = "") -> dict[str, FieldInfo]:
+def list_fields(section: type[Section] = Config, prefix: str = "") -> dict[str, FieldInfo]:
     """Every setting by its dotted key."""
     found = {}
     for name, field in section.model_fields.items():
         if isinstance(field.default, Section):
-            found.update(fields(type(field.default), f"{prefix}{name}."))
+            found.update(list_fields(type(field.default), f"{prefix}{name}."))
         else:
             found[prefix + name] = field
     return found
@@ -36,7 +36,7 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
             yield f"{prefix}{name}", value
 
 
-def with_values(tree: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+def set_values(tree: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
     """Set dotted keys in a tree of sections, and return it."""
     for key, value in values.items():
         section, _, name = key.rpartition(".")
@@ -55,9 +55,9 @@ def read_changes(file: str | None = None, overrides: Sequence[str] = ()) -> dict
     return changes
 
 
-def changed(base: Config, changes: Mapping[str, Any]) -> Config:
+def override(base: Config, changes: Mapping[str, Any]) -> Config:
     """A copy of `base` with the dotted keys in `changes` set. What was unset stays unset."""
-    known, values = fields(), {}
+    known, values = list_fields(), {}
     for key, value in changes.items():
         if isinstance(getattr(base, key, None), Section) and isinstance(value, str) and not value:
             continue  # A section whose keys are all commented out.
@@ -65,17 +65,17 @@ def changed(base: Config, changes: Mapping[str, Any]) -> Config:
             nearest = difflib.get_close_matches(key, known, n=1, cutoff=0)[0]
             raise UplError(f"Unknown setting {key!r}. Did you mean {nearest}?")
         values[key] = _from_text(value, known[key])
-    return validated(with_values(base.model_dump(exclude_unset=True), values))
+    return validate(set_values(base.model_dump(exclude_unset=True), values))
 
 
-def validated(tree: Mapping[str, Any]) -> Config:
+def validate(tree: Mapping[str, Any]) -> Config:
     try:
         return Config.model_validate(tree)
     except ValidationError as error:
-        raise _mistake(error) from None
+        raise _explain_mistake(error) from None
 
 
-def _mistake(error: ValidationError) -> UplError:
+def _explain_mistake(error: ValidationError) -> UplError:
     first = error.errors()[0]
     key = ".".join(str(part) for part in first["loc"][:2])
     reason = first["msg"].removeprefix("Value error, ")

@@ -3,11 +3,11 @@
 import math
 from typing import Protocol
 
-from upl_dist._config.schema import Config, obstacle_to_shared_negatives
+from upl_dist._config.schema import Config, find_obstacle_to_shared_negatives
 from upl_dist._method import Array
 from upl_dist._method.propensities import noclick_propensity
-from upl_dist._method.rivals import StripedRows
-from upl_dist._method.sampling import Weighting, default_negatives
+from upl_dist._method.sampling import Weighting, choose_default_negatives
+from upl_dist._method.stripes import StripedRows
 from upl_dist._method.weights import METHODS
 
 # Below this, a few stored negatives cover the catalogue, and the paper's loss ranks as well.
@@ -22,7 +22,7 @@ _RELEVANCE_EPOCH = 50_000_000
 _USUAL_PASSES = 5  # The fewest in the epoch of a small log.
 # From here, several workers train faster on sharded items than on replicas.
 SHARDED_FROM_ITEMS = 2**19
-# In a smaller catalogue, an item's block holds too few rivals.
+# In a smaller catalogue, an item's block holds too few negatives.
 _BLOCKS_FROM_ITEMS = 2**14
 
 
@@ -35,7 +35,9 @@ class Shape(Protocol):
 
 def _defaults_to_shared_negatives(config: Config, log: Shape) -> bool:
     free = config.train.loss is None and config.train.shared_negatives != 0
-    return free and not obstacle_to_shared_negatives(config) and log.n_items >= _LARGE_CATALOGUE
+    return (
+        free and not find_obstacle_to_shared_negatives(config) and log.n_items >= _LARGE_CATALOGUE
+    )
 
 
 def uses_softmax(config: Config, log: Shape) -> bool:
@@ -53,12 +55,12 @@ def is_cheap_to_train(log: Shape) -> bool:
     return log.n_clicks < _FEW_CLICKS
 
 
-def affordable_stretch(log: Shape) -> float:
+def resolve_epoch_stretch(log: Shape) -> float:
     """Twice the epochs gain a percent or more on nearly any log, and cost a small one seconds."""
     return float(min(max(1, (8 * _FEW_CLICKS / log.n_clicks) ** (1 / 3)), 2))
 
 
-def shared_negatives(config: Config, log: Shape) -> int:
+def resolve_shared_negatives(config: Config, log: Shape) -> int:
     if config.train.shared_negatives is not None:
         return config.train.shared_negatives
     return (
@@ -66,28 +68,30 @@ def shared_negatives(config: Config, log: Shape) -> int:
     )
 
 
-def few_negatives(config: Config, log: Shape) -> int | None:
+def resolve_few_negatives(config: Config, log: Shape) -> int | None:
     """How many negatives to store for a click, if shared ones are why they are few."""
-    if config.pairs.negatives or not shared_negatives(config, log):
+    if config.pairs.negatives or not resolve_shared_negatives(config, log):
         return None
     return 2 if uses_softmax(config, log) else 4
 
 
-def stored_negatives(config: Config, log: Shape) -> int:
-    wanted = few_negatives(config, log) or default_negatives(log.n_items)
+def resolve_stored_negatives(config: Config, log: Shape) -> int:
+    wanted = resolve_few_negatives(config, log) or choose_default_negatives(log.n_items)
     return config.pairs.negatives or min(wanted, max(1, config.pairs.budget // log.n_clicks))
 
 
-def relevance_negatives(config: Config, log: Shape) -> int:
+def resolve_relevance_negatives(config: Config, log: Shape) -> int:
     affordable = max(2, _RELEVANCE_EPOCH // log.n_clicks)
-    return config.relevance.negatives or min(default_negatives(log.n_items) // 4, affordable)
+    return config.relevance.negatives or min(choose_default_negatives(log.n_items) // 4, affordable)
 
 
-def relevance_patience(config: Config, log: Shape) -> int:
+def resolve_relevance_patience(config: Config, log: Shape) -> int:
     """A large model gains nothing in its first passes, and short epochs must not end it there."""
     if config.relevance.negatives:
         return config.relevance.patience
-    return config.relevance.patience * math.ceil(_USUAL_PASSES / relevance_negatives(config, log))
+    return config.relevance.patience * math.ceil(
+        _USUAL_PASSES / resolve_relevance_negatives(config, log)
+    )
 
 
 def draws_within_blocks(config: Config, log: Shape) -> bool:
@@ -98,7 +102,7 @@ def draws_within_blocks(config: Config, log: Shape) -> bool:
     return log.n_items >= (_BLOCKS_FROM_ITEMS if asked else SHARDED_FROM_ITEMS)
 
 
-def weighting_of(
+def build_weighting(
     config: Config, theta: Array, counts: Array, users: int, relevance: Array | StripedRows | None
 ) -> Weighting:
     method = METHODS[config.method]

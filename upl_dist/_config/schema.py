@@ -7,11 +7,11 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from upl_dist._config.features import FeatureSettings
 from upl_dist._config.input import InputSettings
 from upl_dist._config.section import Section
-from upl_dist._locations import absolute
+from upl_dist._locations import make_absolute
 from upl_dist._method.weights import METHODS
 
 # Later stages may start in another working directory.
-Location = Annotated[str, BeforeValidator(absolute)]
+Location = Annotated[str, BeforeValidator(make_absolute)]
 Strength = Annotated[float, Field(ge=-100, le=100)] | Literal["auto"] | None
 
 
@@ -22,6 +22,8 @@ class SplitSettings(Section):
     """`time` holds out the latest clicks, `random` any. `auto` is `time` where times allow."""
     buckets: int | None = Field(default=None, ge=1, le=16_384)
     """How many buckets the users are split into. Unset: one per 100,000 clicks, at least 16."""
+    trust_times: bool = False
+    """Use every time, even stray ones, restamped ones and those of a few dominant users."""
 
     @property
     def needs_time(self) -> bool | None:
@@ -84,23 +86,27 @@ class TrainSettings(Section):
     hidden: int = Field(default=32, ge=1, le=4096)
     """`mlp` only: the width of the hidden layer."""
     loss: Literal["logistic", "softmax"] | None = None
-    """The paper's loss, or a top-heavy one on cosines. Unset: by the log's shape."""
+    """The paper's loss, or a sampled softmax on cosines. Unset: by the log's shape."""
+    exposure: Literal["score", "weight"] = "score"
+    """`upl`'s softmax has log θ in the `score`, or the paper's 1/θ in the `weight`."""
     shared_negatives: int | None = Field(default=None, ge=0, le=65_536)
     """How many negatives each batch shares; 0 is off. Unset: 256 or 0, by the loss and the log."""
     temperature: float | None = Field(default=None, ge=0.04, le=10)
-    """`softmax` only: a score is a cosine over this. Lower fits closer. Unset: by a trial."""
+    """`softmax` only: a score is a cosine over this. Lower fits closer. Unset: by a search."""
     popularity: Strength = None
-    """The score adds this times log(clicks), or as `auto` finds. Unset: `auto`; debiasers, 0."""
+    """The score adds this times log(clicks), or as `auto` finds. Unset: by the method."""
     trend: Strength = None
     """The same for the log of how recent an item's clicks are. It needs a split by time."""
     half_life: float | None = Field(default=None, gt=0)
     """The days in which a click loses half its weight in the trend. Unset: chosen by the run."""
+    debias: Annotated[float, Field(ge=0, le=1)] | Literal["auto", "off"] = "auto"
+    """`upl`: from 0, most clicks, to 1, relevance. `auto` keeps 95% of recall; `off`, no dial."""
     feature_pull: float | None = Field(default=None, ge=0)
-    """The clicks that an item's features count for, against its own. Unset: by a trial."""
+    """Shrinkage toward an item's features: the clicks that they count for. Unset: by a search."""
     new_item_scale: float | None = Field(default=None, gt=0, le=100)
     """Lengthens the vectors of items without clicks. Unset: as far as held-out clicks allow."""
     refit: bool = True
-    """Once the model has been judged, go on to learn from the held-out clicks too."""
+    """Once the model has been validated, go on to learn from the held-out clicks too."""
     optimizer: Literal["adagrad", "adam"] = "adagrad"
     """Row-wise Adagrad, or the paper's Adam, which updates and penalises whole tables."""
     learning_rate: float | None = Field(default=None, gt=0)
@@ -114,15 +120,15 @@ class TrainSettings(Section):
     epochs: int = Field(default=30, ge=1)
     """The most passes over the pairs."""
     patience: int = Field(default=3, ge=0)
-    """Stop after this many epochs that gain under 0.1%, or once steps have cooled. 0: never."""
+    """Stop after this many epochs that gain under 0.1%, or once the rate has decayed. 0: never."""
     cooling: Literal["adaptive", "fixed"] = "adaptive"
-    """`softmax` only: `adaptive` trains longer where that gains; `fixed`, 7 epochs by default."""
+    """`softmax`'s learning-rate decay: `adaptive` is slower while that gains; `fixed`, 7 epochs."""
     steps: int | None = Field(default=None, ge=1)
     """Make an epoch this many batches, drawn with replacement, instead of one pass."""
     seed: int | None = Field(default=None, ge=0)
     """The seed of the starting weights alone. Unset: `seed`."""
     warm_start: Location | None = None
-    """An earlier run whose vectors are carried over by id, for the relevance model too."""
+    """An earlier run, or a pointer, whose vectors both models carry over by id."""
     step: Literal["auto", "fused", "ops"] = "auto"
     """The fused C++ op or TensorFlow ops. `auto` takes the fused op wherever it applies."""
     items: Literal["auto", "replicated", "sharded"] = "auto"
@@ -132,9 +138,15 @@ class TrainSettings(Section):
     threads: int | None = Field(default=None, ge=1, le=1024)
     """Threads of each worker. Unset: its share of the cores, 8 at most. 1 repeats on a CPU."""
     round_pairs: int | None = Field(default=None, ge=1)
-    """Stored pairs that a worker trains on before all meet. Unset: by the catalogue's size."""
+    """Stored pairs that a worker trains on between exchanges. Unset: by the catalogue's size."""
     checkpoint_seconds: float = Field(default=300, ge=0)
     """Checkpoint this often within an epoch, as well as at its end."""
+
+    @field_validator("debias", mode="before")
+    @classmethod
+    def _read_off(cls, value: object) -> object:
+        """YAML reads a bare `off` as false, which would otherwise count as 0."""
+        return "off" if value is False else value
 
 
 class CalibrationSettings(Section):
@@ -160,6 +172,23 @@ class EvaluationSettings(Section):
         return sorted(set(lengths))
 
 
+class PromotionSettings(Section):
+    min_baseline_ratio: float = Field(default=0.9, ge=0)
+    """Fail if held-out recall is clearly under a baseline's, and under this share of it."""
+    min_clicks_ratio: float = Field(default=0.95, ge=0)
+    """The fewest clicks that the log may have, as a share of the current run's."""
+    max_missing_days: int = Field(default=0, ge=0)
+    """How many days may have under half of the clicks that the current run has for them."""
+    min_clicks_kept: float = Field(default=0.75, ge=0, le=1)
+    """The least share of the current run's (user, item) clicks that the log must still have."""
+    min_coverage_ratio: float = Field(default=0.5, ge=0)
+    """The fewest distinct items in the lists, as a share of the current run's."""
+    min_overlap: float = Field(default=0.2, ge=0, le=1)
+    """The least share of the lists that the current run recommends to the same users."""
+    min_recall_ratio: float = Field(default=0.9, ge=0)
+    """Fail if held-out recall is clearly under the current run's, and under this share of it."""
+
+
 class Config(Section):
     """All the settings of a run. It is immutable, and refuses an unknown key or a bad value.
 
@@ -180,6 +209,7 @@ class Config(Section):
     train: TrainSettings = TrainSettings()
     calibration: CalibrationSettings = CalibrationSettings()
     evaluation: EvaluationSettings = EvaluationSettings()
+    promotion: PromotionSettings = PromotionSettings()
 
     @field_validator("method")
     @classmethod
@@ -195,9 +225,17 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
-    def _can_add_terms_if_asked(self) -> "Config":
+    def _can_add_biases_if_asked(self) -> "Config":
         if (self.train.popularity or self.train.trend) and self.train.ranker != "mf":
             raise ValueError("train.popularity and train.trend need train.ranker=mf")
+        return self
+
+    @model_validator(mode="after")
+    def _has_a_dial_if_asked(self) -> "Config":
+        if not isinstance(self.train.debias, str) and (obstacle := find_obstacle_to_dial(self)):
+            raise ValueError(
+                f"train.debias does not work with {obstacle}. It needs method upl and ranker mf"
+            )
         return self
 
     @model_validator(mode="after")
@@ -217,7 +255,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _allows_shared_negatives_if_asked(self) -> "Config":
-        train, obstacle = self.train, obstacle_to_shared_negatives(self)
+        train, obstacle = self.train, find_obstacle_to_shared_negatives(self)
         if train.loss == "softmax" and (obstacle or train.shared_negatives == 0):
             raise ValueError(
                 f"train.loss=softmax does not work with {obstacle or 'train.shared_negatives=0'}. "
@@ -231,8 +269,17 @@ class Config(Section):
         return self
 
 
-def obstacle_to_shared_negatives(config: Config) -> str | None:
-    if not METHODS[config.method].allows_shared_negatives:
+def find_obstacle_to_dial(config: Config) -> str | None:
+    """The setting for which a model cannot be served anywhere between clicks and relevance."""
+    if config.method != "upl":
+        return f"method={config.method}"
+    if config.train.ranker != "mf":
+        return f"train.ranker={config.train.ranker}"
+    return "train.debias=off" if config.train.debias == "off" else None
+
+
+def find_obstacle_to_shared_negatives(config: Config) -> str | None:
+    if not METHODS[config.method].click_weight:
         return f"method={config.method}"
     if config.train.ranker != "mf":
         return f"train.ranker={config.train.ranker}"

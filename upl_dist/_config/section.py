@@ -17,7 +17,7 @@ class Section(BaseModel):
     def _words_in_any_case(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        words = {name: _words(field.annotation) for name, field in cls.model_fields.items()}
+        words = {name: _list_words(field.annotation) for name, field in cls.model_fields.items()}
         return {name: as_word(value, *words.get(name, ())) for name, value in given.items()}
 
 
@@ -26,7 +26,7 @@ def as_word(value: Any, *words: str) -> Any:
     return value.lower() if isinstance(value, str) and value.lower() in words else value
 
 
-def _words(kind: Any) -> list[str]:
+def _list_words(kind: Any) -> list[str]:
     if get_origin(kind) is Literal:
         return list(get_args(kind))
-    return [word for inner in get_args(kind) for word in _words(inner)]
+    return [word for inner in get_args(kind) for word in _list_words(inner)]

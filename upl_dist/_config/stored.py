@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from upl_dist._config.features import OVERRULED
-from upl_dist._config.loading import flatten, validated, with_values
-from upl_dist._config.schema import Config
+from upl_dist._config.loading import flatten, set_values, validate
+from upl_dist._config.schema import Config, PromotionSettings
 
 ADDED: dict[str, Any] = {
     "train.loss": "logistic",
@@ -23,10 +23,14 @@ ADDED: dict[str, Any] = {
     "train.cooling": "fixed",
     "train.feature_pull": None,
     "train.new_item_scale": None,
+    "train.exposure": "weight",
+    "train.debias": "off",
+    "split.trust_times": True,
     "features.format": "auto",
     "features.max_bad_rows": 0.01,
     **{f"features.{key}": None for key in ("items", "id", "separator", "header", "encoding")},
     **{f"features.{key}": None for key in OVERRULED},
+    **{f"promotion.{key}": value for key, value in PromotionSettings()},
 }
 """Each setting that the first release lacks, with the value that does what was done without it."""
 
@@ -34,22 +38,22 @@ FIRST_DEFAULTS: dict[str, Any] = {"split.by": "random"}
 """The first release's defaults, where today's differ. Later runs store their own."""
 
 
-def restored(tree: Mapping[str, Any]) -> Config:
+def restore_config(tree: Mapping[str, Any]) -> Config:
     """Settings that this or an earlier release stored."""
-    return Config.model_validate(with_values({}, ADDED | dict(flatten(tree))))
+    return Config.model_validate(set_values({}, ADDED | dict(flatten(tree))))
 
 
-def restored_defaults(tree: Mapping[str, Any] | None) -> Config:
-    return restored(FIRST_DEFAULTS if tree is None else tree)
+def restore_defaults(tree: Mapping[str, Any] | None) -> Config:
+    return restore_config(FIRST_DEFAULTS if tree is None else tree)
 
 
-def under(defaults: Config, config: Config) -> Config:
+def apply_defaults(defaults: Config, config: Config) -> Config:
     """`config`, with other defaults for whatever it leaves unset."""
     given = dict(flatten(config.model_dump(exclude_unset=True)))
-    return validated(with_values(defaults.model_dump(), given))
+    return validate(set_values(defaults.model_dump(), given))
 
 
-def identifying(config: Config) -> dict[str, Any]:
+def select_identifying(config: Config) -> dict[str, Any]:
     """The settings as a fingerprint sees them: an added one counts once it changes something."""
     values = flatten(config.model_dump(mode="json"))
-    return with_values({}, {k: v for k, v in values if k not in ADDED or ADDED[k] != v})
+    return set_values({}, {k: v for k, v in values if k not in ADDED or ADDED[k] != v})

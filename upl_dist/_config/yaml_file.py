@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
-from upl_dist._encoding import decoder, marked_encoding
-from upl_dist._errors import UplError, unreadable
-from upl_dist._locations import locate, shown
+from upl_dist._encoding import find_marked_encoding, make_decoder
+from upl_dist._errors import UplError, explain_unreadable
+from upl_dist._locations import format_location, locate
 
 log = logging.getLogger(__name__)
 
@@ -57,23 +57,27 @@ def read_yaml(file: str) -> Mapping[str, Any]:
         with filesystem.open_input_stream(path) as stream:
             data = stream.read(_MAX_BYTES + 1)
         if len(data) > _MAX_BYTES:
-            raise UplError(f"The config {shown(file)} has over {_MAX_BYTES:,} bytes. Is it one?")
-        text = decoder(marked_encoding(data)).decode(data, final=True)
-        if not marked_encoding(data) and text != data.decode(errors="replace"):
+            raise UplError(
+                f"The config {format_location(file)} has over {_MAX_BYTES:,} bytes. Is it one?"
+            )
+        text = make_decoder(find_marked_encoding(data)).decode(data, final=True)
+        if not find_marked_encoding(data) and text != data.decode(errors="replace"):
             log.warning(
                 "The config %s is not in UTF-8, and was read as Windows Latin-1. If it has another "
                 "encoding, such as cp1251, its text is misread: save it as UTF-8.",
-                shown(file),
+                format_location(file),
             )
         tree = yaml.load(text.replace("\xa0", " ").replace("\ufeff", "").rstrip("\x1a"), _Loader)
     except FileNotFoundError:
-        raise UplError(f"The config {shown(file)} does not exist.") from None
+        raise UplError(f"The config {format_location(file)} does not exist.") from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        mend = " Use spaces, not tabs." if "'\\t'" in str(error.problem) else ""
-        raise UplError(f"{shown(file)}, line {line}: {error.problem}.{mend}") from None
+        fix = " Use spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        raise UplError(f"{format_location(file)}, line {line}: {error.problem}.{fix}") from None
     except (OSError, ValueError, OverflowError, yaml.YAMLError) as error:
-        raise unreadable(f"the config {shown(file)}", error) from None
+        raise explain_unreadable(f"the config {format_location(file)}", error) from None
     if tree and not isinstance(tree, dict):
-        raise UplError(f"{shown(file)} must hold `key: value` lines, with a space after the colon.")
+        raise UplError(
+            f"{format_location(file)} must hold `key: value` lines, with a space after the colon."
+        )
     return tree or {}

@@ -1,35 +1,35 @@
 """Plain warnings about a run whose figures should not be taken at face value."""
 
-from upl_dist._method.sampling import default_negatives
+from upl_dist._method.sampling import choose_default_negatives
 from upl_dist._store.manifest import Manifest, Summary
-from upl_dist._store.model import StoredModel, stale_calibration
+from upl_dist._store.model import StoredModel, explain_stale_calibration
 
 
-def made_from(model: StoredModel, earlier: Manifest[Summary] | None) -> Summary | None:
+def is_made_from(model: StoredModel, earlier: Manifest[Summary] | None) -> Summary | None:
     """An earlier stage's summary, unless the stage has been redone since the model was trained."""
     current = earlier and earlier.digest == model.manifest.upstream.get(earlier.stage)
     return earlier.summary if earlier and current else None
 
 
-def cautions(model: StoredModel) -> list[str]:
+def list_cautions(model: StoredModel) -> list[str]:
     found = list(model.calibration.summary.cautions) if model.calibration else []
-    if stale := stale_calibration(model.run):
+    if stale := explain_stale_calibration(model.run):
         found.append(stale)
-    if pairs := made_from(model, model.run.manifest("pairs")):
+    if pairs := is_made_from(model, model.run.manifest("pairs")):
         share = pairs.weights.effective_sample_size / pairs.pairs
-        if share < 0.1:
+        if share < 0.1 and not model.summary.objective.exposure_floor:
             found.append(
                 f"The effective sample is {share:.1%} of the pairs, so a few heavy pairs decide "
                 "the model. Raise propensity.floor or lower propensity.exponent."
             )
-        negatives, usual = pairs.negatives, default_negatives(len(model.items))
+        negatives, usual = pairs.negatives, choose_default_negatives(len(model.items))
         alone = not (pairs.for_sharing or model.summary.shared_negatives)
         if alone and negatives < usual / 2:
             found.append(
                 f"There are too few negatives: {negatives} for each click, where a catalogue of "
                 f"this size needs about {usual}. Raise pairs.negatives or pairs.budget."
             )
-    relevance = made_from(model, model.run.manifest("relevance"))
+    relevance = is_made_from(model, model.run.manifest("relevance"))
     if relevance and not 0.7 < (ratio := relevance.calibration or 1) < 1.4:
         found.append(
             f"γ is off: θγ predicts {ratio:.2f} times the clicks in the log. Check "

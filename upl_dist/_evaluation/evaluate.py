@@ -1,152 +1,166 @@
 """Scores a run's model on its held-out clicks or on a test log."""
 
 import logging
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from upl_dist._config import Config
-from upl_dist._config.schema import EvaluationSettings
-from upl_dist._evaluation.exposure import exposure
-from upl_dist._evaluation.rows import Judged, rows_to_judge
-from upl_dist._locations import shown
+from upl_dist._evaluation.baselines import build_baselines
+from upl_dist._evaluation.exposure import measure_exposure
+from upl_dist._evaluation.frontier import trace_frontier
+from upl_dist._evaluation.measures import Contender, average, measure_by_subset, score_cells
+from upl_dist._evaluation.rows import CALIBRATED_ON, EvaluationRows, read_evaluation_rows
+from upl_dist._evaluation.uncertainty import estimate_difference, estimate_interval
+from upl_dist._locations import format_location
 from upl_dist._method import Array
-from upl_dist._method.metrics import catalogue_metrics, paper_metrics, shown_ndcg
-from upl_dist._serving.top_k import Cells, Lists, Search, exact_scores
+from upl_dist._serving.lookup import find_users
+from upl_dist._serving.recommender import Recommender
+from upl_dist._serving.top_k import Cells, Lists, Search
 from upl_dist._store.arrays import to_numpy
+from upl_dist._store.evaluations import store_evaluation
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
-from upl_dist._toolchain import usable_cores
+from upl_dist._toolchain import count_usable_cores
 
 log = logging.getLogger(__name__)
 
-METRICS_FILE = "metrics.json"
 
-
-def evaluate(run: Run, config: Config, test_log: str | None = None) -> dict[str, Any]:
-    """Return the metrics, and store them in the run."""
-    published, settings = StoredModel(run), config.evaluation
-    model = published if test_log else published.judged()
-    test = rows_to_judge(model, config, test_log)
-    relevant, search = test.relevant, Search(model.item_vectors, model.layers)
-    lists = search.top(test.users.vectors, settings.k[-1], test.seen, relevant, usable_cores())
-    # Without candidates that are not relevant, every order would be perfect.
-    scores = None if test.clicked.all() else _candidate_scores(model, test)
-
-    counts = to_numpy(model.items["count"])
-    recommended = np.bincount(lists.item, minlength=len(counts))
-    leaders = np.argsort(-recommended, kind="stable")[:10]
-    result = {
-        "model": published.digest,
-        "test": shown(test_log) if test_log else None,
-        "held_out": None if test_log or not model.summary.period else str(model.summary.period),
-        "before_refit": model is not published,
-        "users": len(test.users.ids),
-        "unknown_users": int(np.count_nonzero(~test.users.known)),
-        "clicks": len(relevant.row),
-        "clicks_already_seen": int(test.clicked.sum()) - len(relevant.row),
-        "rows_fitted_on": test.fitted_on,
-        "calibration": published.calibration
-        and published.calibration.summary.model_dump(mode="json"),
-        "metrics": _by_subset(model, test, lists, scores, settings),
-        "popularity": _ranked_by("count", model, test, settings),
-        "lately_popular": _ranked_by("recent", model, test, settings),
-        "exposure": {"k": settings.k[-1], **exposure(recommended, counts)},
-        "new_items": _new_items(counts, recommended, relevant) if model.summary.catalogue else None,
-        "most_recommended": [
-            {
-                "item": model.items["id"][n].as_py(),
-                "lists": int(recommended[n]),
-                "clicks": int(counts[n]),
-            }
-            for n in leaders.tolist()
-        ],
-    }
-    try:
-        run.write_json(METRICS_FILE, result)
-    except OSError as error:
-        log.warning("Cannot store the metrics in %s: %s", run, error)
+def evaluate(
+    run: Run, config: Config, test_log: str | None = None, debias: float | None = None
+) -> dict[str, Any]:
+    """Return the metrics. Without `debias` they are the run's own, and are stored in it."""
+    result = measure_model(StoredModel(run).with_debias(debias), config, test_log)
+    if debias is None:
+        try:
+            store_evaluation(run, result)
+        except OSError as error:
+            log.warning("Cannot store the metrics in %s: %s", run, error)
     return result
 
 
-def _new_items(counts: Array, recommended: Array, relevant: Cells) -> dict[str, float | None]:
-    """Their share of the lists, and of the clicks. An item that the model lacks is not one."""
-    on_new = np.append(counts == 0, False).take(relevant.item, mode="clip")
+def measure_model(
+    served: StoredModel, config: Config, test_log: str | None = None
+) -> dict[str, Any]:
+    """Accuracy on held-out clicks is that before the refit. Exposure is always as served."""
+    model, k = served if test_log else served.before_refit(), config.evaluation.k[-1]
+    test = read_evaluation_rows(model, config, test_log)
+    search = Search(model.item_vectors, model.layers)
+    lists = test.make_lists(search, test.users.vectors, k, for_everyone=model is served)
+    # Without candidates that are not relevant, every order would be perfect.
+    scores = None if test.clicked.all() else score_cells(model, test.users.vectors, test.candidates)
+    baselines = build_baselines(model, test, k)
+    served_lists = lists if model is served else _serve(served, test, k)
+    recommended = np.bincount(served_lists.item, minlength=len(served.items))
+    counts = to_numpy(served.items["count"])
     return {
-        "items": int(np.count_nonzero(counts == 0)),
-        "lists": float(recommended[counts == 0].sum() / max(1, recommended.sum())),
+        "model": served.digest,
+        "test": format_location(test_log) if test_log else None,
+        "held_out": None if test_log or not model.summary.period else str(model.summary.period),
+        "before_refit": model is not served,
+        "users": len(test.users.ids),
+        "unknown_users": int(np.count_nonzero(~test.users.known)),
+        "clicks": len(test.relevant.row),
+        "clicks_already_seen": test.count_seen_clicks(),
+        "rows_fitted_on": test.unusable.get(CALIBRATED_ON, 0),
+        "rows_left_out": test.count_left_out(),
+        "calibration": served.calibration and served.calibration.summary.model_dump(mode="json"),
+        "uncalibrated": _measure_uncalibrated(served, test, k, is_held_out=not test_log),
+        "headline": test.choose_headline(k, is_held_out=not test_log),
+        **_measure_accuracy(model, test, Contender(lists, scores), baselines, config),
+        "groups": _measure_groups(test, lists, baselines),
+        "exposure": {"k": k, **measure_exposure(recommended, counts)},
+        "debias": model.dial.debias if model.dial else None,
+        "frontier": trace_frontier(model, search, test, baselines, k) if served.dial else None,
+        "new_items": _measure_new_items(model, lists, test.relevant),
+        "most_recommended": _list_most_recommended(served, recommended, counts),
+    }
+
+
+def _serve(served: StoredModel, test: EvaluationRows, k: int) -> Lists:
+    return Recommender(served, count_usable_cores()).lists(find_users(served, test.users.ids), k)
+
+
+def _measure_accuracy(
+    model: StoredModel,
+    test: EvaluationRows,
+    ours: Contender,
+    baselines: Mapping[str, Contender],
+    config: Config,
+) -> dict[str, Any]:
+    """The model's metrics, each baseline's, and the differences between them user by user."""
+    by_subset = measure_by_subset(model, test, ours, config.evaluation)
+    by_user, counts = by_subset.get("all", {}), to_numpy(model.items["count"])
+    found: dict[str, Any] = {
+        "metrics": {subset: average(values) for subset, values in by_subset.items()},
+        "intervals": {name: estimate_interval(values) for name, values in by_user.items()},
+        "differences": {},
+        "lately_popular": None,
+    }
+    for name, baseline in baselines.items():
+        theirs = measure_by_subset(model, test, baseline, config.evaluation).get("all", {})
+        recommended = np.bincount(baseline.lists.item, minlength=len(counts))
+        found[name] = (average(theirs) if theirs else {}) | measure_exposure(recommended, counts)
+        found["differences"][name] = {
+            metric: estimate_difference(by_user[metric], theirs[metric]) for metric in theirs
+        }
+    return found
+
+
+def _measure_uncalibrated(
+    served: StoredModel, test: EvaluationRows, k: int, is_held_out: bool
+) -> dict[str, float | None] | None:
+    """What the lists would be without the calibration, if one is applied."""
+    if not (served.calibration and served.calibration.summary.applied):
+        return None
+    plain = StoredModel(served.run, manifest=served.manifest, additions=served.additions)
+    model, rows = plain.before_refit() if is_held_out else plain, np.unique(test.relevant.row)
+    users = find_users(model, test.users.ids).vectors
+    lists = test.make_lists(Search(model.item_vectors), users, k)
+    recommended = np.bincount(_serve(plain, test, k).item, minlength=len(plain.items))
+    return {
+        "recall": test.measure_recall(lists, rows) if len(rows) else None,
+        "coverage": float(np.mean(recommended > 0)),
+        "most_lists": int(recommended.max()),
+    }
+
+
+def _measure_new_items(
+    model: StoredModel, lists: Lists, relevant: Cells
+) -> dict[str, float | None] | None:
+    """Their share of the lists, and of the clicks. An item that the model lacks is not one."""
+    if not model.summary.catalogue:
+        return None
+    is_new = to_numpy(model.items["count"]) == 0
+    on_new = np.append(is_new, False).take(relevant.item, mode="clip")
+    return {
+        "items": int(np.count_nonzero(is_new)),
+        "lists": float(np.count_nonzero(is_new[lists.item]) / max(1, len(lists.item))),
         "clicks": float(on_new.mean()) if len(on_new) else None,
     }
 
 
-def _ranked_by(
-    column: str, model: StoredModel, test: Judged, settings: EvaluationSettings
-) -> dict[str, float] | None:
-    """The figures of giving everyone the unseen items that have the most of something."""
-    if column not in model.items.column_names:
+def _list_most_recommended(
+    model: StoredModel, recommended: Array, counts: Array
+) -> list[dict[str, Any]]:
+    leaders = np.argsort(-recommended, kind="stable")[:10].tolist()
+    ids = model.items["id"].take(leaders).to_pylist()
+    return [
+        {"item": item_id, "lists": int(recommended[item]), "clicks": int(counts[item])}
+        for item, item_id in zip(leaders, ids, strict=True)
+    ]
+
+
+def _measure_groups(
+    test: EvaluationRows, lists: Lists, baselines: Mapping[str, Contender]
+) -> dict[str, dict[str, float]] | None:
+    """The recall of returning users and of new ones, if there are both."""
+    if not all(map(len, test.groups.values())):
         return None
-    counts, k, users = to_numpy(model.items["count"]), settings.k[-1], len(test.users.ids)
-    order = np.lexsort([-counts, -to_numpy(model.items[column])])
-    needed = np.minimum(k + np.bincount(test.seen.row, minlength=users), len(order))
-    row = np.repeat(np.arange(users), needed)
-    cells = Cells(row, order[np.arange(len(row)) - np.searchsorted(row, row)])
-    row, item = (column[~cells.among(test.seen)] for column in cells)
-    rank = np.arange(1, len(row) + 1) - np.searchsorted(row, row)
-    lists = Lists(*(column[rank <= k] for column in (row, item, rank, -rank)))
-    place = np.pad(np.argsort(order), (0, test.n_items - len(order)), constant_values=len(order))
-    scores = None if test.clicked.all() else -place[test.candidates.item]
-    found = _by_subset(model, test, lists, scores, settings).get("all", {})
-    return found | exposure(np.bincount(lists.item, minlength=len(counts)), counts)
-
-
-def _by_subset(
-    model: StoredModel,
-    test: Judged,
-    lists: Lists,
-    scores: Array | None,
-    settings: EvaluationSettings,
-) -> dict[str, dict[str, float]]:
-    relevant, spare = test.relevant, (0, test.n_items - len(model.items))
-    theta = np.pad(to_numpy(model.items["theta"]), spare)
-    weight = 1 / np.maximum(theta, theta[theta > 0].min())
-    rare = np.pad(to_numpy(model.items["count"]), spare) < settings.rare_item_clicks
-    n_users = len(test.users.ids)
-    cold = np.bincount(test.users.clicks.row, minlength=n_users) < settings.cold_user_clicks
-    everyone, everything = np.ones_like(cold), np.ones_like(rare)
-    subsets = {
-        "all": (everyone, everything),
-        "cold_users": (cold, everything),
-        "rare_items": (everyone, rare),
+    contenders = {"model": lists} | {name: baseline.lists for name, baseline in baselines.items()}
+    return {
+        group: {"users": len(rows)}
+        | {name: test.measure_recall(found, rows) for name, found in contenders.items()}
+        for group, rows in test.groups.items()
     }
-    is_hit = Cells(lists.row, lists.item).among(relevant)
-    found = {}
-    for name, (users, items) in subsets.items():
-        kept = users[relevant.row] & items[relevant.item]
-        if not kept.any():
-            continue
-        count = np.bincount(relevant.row[kept], minlength=n_users)
-        total = np.bincount(relevant.row[kept], weight[relevant.item[kept]], n_users)
-        hits = np.zeros((n_users, min(settings.k[-1], test.n_items)))
-        hits[lists.row, lists.rank - 1] = is_hit * items[lists.item] * weight[lists.item]
-        judged = count > 0
-        values = catalogue_metrics(
-            hits[judged], count[judged], total[judged] / count[judged], settings.k
-        )
-        if scores is not None:
-            kept = users[test.candidates.row] & items[test.candidates.item]
-            rows = test.candidates.row[kept], scores[kept], test.clicked[kept]
-            values["shown_ndcg@5"] = shown_ndcg(*rows)
-            values |= {f"paper_{key}": value for key, value in paper_metrics(*rows).items()}
-        found[name] = {"users": int(judged.sum())} | {k: float(v.mean()) for k, v in values.items()}
-    return found
-
-
-def _candidate_scores(model: StoredModel, test: Judged) -> Array:
-    """An unknown item comes last."""
-    vectors, (rows, items) = model.item_vectors, test.candidates
-    scores, known = np.full(len(rows), -np.inf), np.flatnonzero(items < len(vectors))
-    for block in np.array_split(known, len(known) // 8192 + 1):
-        scores[block] = exact_scores(
-            test.users.vectors[rows[block]], vectors[items[block]], model.layers
-        )
-    return scores

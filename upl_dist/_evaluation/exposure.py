@@ -7,7 +7,7 @@ from upl_dist._method import Array
 GROUPS = ("long_tail", "middle", "hot")
 
 
-def popularity_groups(counts: Array) -> Array:
+def assign_popularity_groups(counts: Array) -> Array:
     """0, 1 or 2 for each item, so that each group has about a third of the training clicks."""
     levels, level, items = np.unique(counts, return_inverse=True, return_counts=True)
     clicks = levels * items
@@ -15,7 +15,7 @@ def popularity_groups(counts: Array) -> Array:
     return np.minimum(3 * middle, 2).astype(int)[level]
 
 
-def shares(groups: Array, amounts: Array) -> dict[str, float]:
+def compute_shares(groups: Array, amounts: Array) -> dict[str, float]:
     totals = np.bincount(groups, amounts, len(GROUPS)) / max(1, amounts.sum())
     return dict(zip(GROUPS, totals.tolist(), strict=True))
 
@@ -26,7 +26,7 @@ def gini(amounts: Array) -> float:
     return float((2 * np.arange(1, n + 1) - n - 1) @ np.sort(amounts) / (n * max(1, amounts.sum())))
 
 
-def exposure(recommended: Array, counts: Array) -> dict[str, float]:
+def measure_exposure(recommended: Array, counts: Array) -> dict[str, float]:
     """`recommended` says how many lists each item is in."""
     spread = {"coverage": float(np.mean(recommended > 0)), "gini": gini(recommended)}
-    return spread | shares(popularity_groups(counts), recommended)
+    return spread | compute_shares(assign_popularity_groups(counts), recommended)

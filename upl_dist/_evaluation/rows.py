@@ -1,6 +1,7 @@
-"""The rows that a model is judged on: its held-out clicks, or a test log."""
+"""The rows that a model is evaluated on: its held-out clicks, or a test log."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -10,18 +11,21 @@ import pyarrow.compute as pc
 from upl_dist._config import Config
 from upl_dist._config.schema import EvaluationSettings
 from upl_dist._errors import UplError
-from upl_dist._evaluation.samples import sample_of_log, sample_of_model
-from upl_dist._locations import shown
+from upl_dist._evaluation.samples import sample_log_rows, sample_model_users
+from upl_dist._locations import format_location
 from upl_dist._logs import open_test_log, warn_if_unmatched
 from upl_dist._method import Array
-from upl_dist._serving.lookup import Users, find_users, item_places, union
-from upl_dist._serving.top_k import Cells
-from upl_dist._store.arrays import strings, to_numpy, whole
+from upl_dist._serving.lookup import Users, find_items, find_users, unite
+from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search
+from upl_dist._store.arrays import as_one_chunk, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
+from upl_dist._toolchain import count_usable_cores
+
+CALIBRATED_ON = "used_by_the_calibration"
 
 
 @dataclasses.dataclass(frozen=True)
-class Judged:
+class EvaluationRows:
     """Items that the model lacks are numbered on from its own."""
 
     users: Users
@@ -29,57 +33,116 @@ class Judged:
     candidates: Cells
     clicked: Array
     n_items: int
-    fitted_on: int = 0
-    """How many rows were left out because they calibrated the model."""
+    unknown_items: list[str] = dataclasses.field(default_factory=list)
+    """The ids of those."""
+    unusable: dict[str, int] = dataclasses.field(default_factory=dict)
+    """How many rows are not among the candidates, by the reason."""
 
     @cached_property
     def relevant(self) -> Cells:
         """An item that is left out of the lists as seen cannot count as missed."""
         fresh = self.clicked & ~self.candidates.among(self.seen)
-        return union(Cells(*(column[fresh] for column in self.candidates)))
+        return unite(Cells(*(column[fresh] for column in self.candidates)))
+
+    @cached_property
+    def groups(self) -> dict[str, Array]:
+        """The rows of the users with something to find, by whether the model knows their clicks."""
+        rows = np.unique(self.relevant.row)
+        is_returning = np.isin(rows, self.users.clicks.row)
+        return {"returning_users": rows[is_returning], "new_users": rows[~is_returning]}
+
+    def keep_rows(self, kept: Array, reason: str) -> "EvaluationRows":
+        """`reason` says why the other candidates are left out."""
+        unusable = self.unusable | {reason: int(np.count_nonzero(~kept))}
+        candidates, clicked = self.candidates.where(kept), self.clicked[kept]
+        return dataclasses.replace(self, candidates=candidates, clicked=clicked, unusable=unusable)
+
+    def count_seen_clicks(self) -> int:
+        return int(self.clicked.sum()) - len(self.relevant.row)
+
+    def count_left_out(self) -> dict[str, int]:
+        """The rows that count for no list, by the reason."""
+        counts = {"already_seen": self.count_seen_clicks(), **self.unusable}
+        return {reason: rows for reason, rows in counts.items() if rows}
+
+    def choose_headline(self, k: int, is_held_out: bool) -> str:
+        """The order of a user's own rows says most, if most users have rows of both kinds."""
+        with_clicks = np.unique(self.candidates.row[self.clicked])
+        with_both = np.isin(with_clicks, self.candidates.row[~self.clicked])
+        if 2 * np.count_nonzero(with_both) > len(with_clicks):
+            return "shown_ndcg@5"
+        return f"snips_recall@{k}" if is_held_out else f"recall@{k}"
+
+    def make_lists(
+        self, search: Search, vectors: Array, k: int, for_everyone: bool = False
+    ) -> Lists:
+        """For the users with something to find. `vectors` has a row for each of `users`."""
+        rows = np.arange(len(vectors)) if for_everyone else np.unique(self.relevant.row)
+        return self.make_lists_for(rows, search, vectors[rows], k)
+
+    def make_lists_for(self, rows: Array, search: Search, vectors: Array, k: int) -> Lists:
+        """`vectors` are those of some ascending rows. A relevant item loses its ties."""
+        seen, relevant = self.seen.take_rows(rows), self.relevant.take_rows(rows)
+        lists = search.top(vectors, k, seen, relevant, count_usable_cores())
+        return lists._replace(row=rows[lists.row])
+
+    def measure_recall(self, lists: Lists, rows: Array) -> float:
+        """The mean over some users who have something to find."""
+        is_hit = self.relevant.among(Cells(lists.row, lists.item))
+        hits, clicks = np.bincount(self.relevant.row, is_hit), np.bincount(self.relevant.row)
+        return float(np.mean(hits[rows] / clicks[rows]))
 
 
-def rows_to_judge(model: StoredModel, config: Config, test_log: str | None) -> Judged:
-    test = _from_log(model, test_log, config) if test_log else _held_out(model, config.evaluation)
-    if (sample := model.sample()) is None:
+def read_evaluation_rows(
+    model: StoredModel, config: Config, test_log: str | None
+) -> EvaluationRows:
+    test = (
+        _read_test_log(model, test_log, config)
+        if test_log
+        else _read_held_out(model, config.evaluation)
+    )
+    if not model.calibration:
         return test
-    row = to_numpy(pc.index_in(sample["user"], strings(test.users.ids)).fill_null(-1))
-    fitted = Cells(row[row >= 0], to_numpy(sample["item"])[row >= 0])
+    fitted = read_calibration_cells(model, test.users.ids)
     kept = ~test.candidates.among(fitted)
     if test_log and not test.clicked[kept].any():
         raise UplError(
-            f"The model was calibrated on every click of {shown(test_log)}. Give another log."
+            f"The model was calibrated on every click of {format_location(test_log)}. Give another "
+            "log."
         )
-    return dataclasses.replace(
-        test,
-        seen=union(test.seen, fitted),
-        candidates=Cells(*(column[kept] for column in test.candidates)),
-        clicked=test.clicked[kept],
-        fitted_on=int(np.count_nonzero(~kept)),
-    )
+    return dataclasses.replace(test.keep_rows(kept, CALIBRATED_ON), seen=unite(test.seen, fitted))
 
 
-def _held_out(model: StoredModel, settings: EvaluationSettings) -> Judged:
-    users = find_users(model, sample_of_model(model, settings.max_users))
+def read_calibration_cells(model: StoredModel, user_ids: Sequence[str]) -> Cells:
+    """Those of some users' cells that the model's calibration was fitted on."""
+    if (sample := model.read_sample()) is None:
+        return NO_CELLS
+    row = to_numpy(pc.index_in(sample["user"], from_strings(user_ids)).fill_null(-1))
+    return Cells(row[row >= 0], to_numpy(sample["item"])[row >= 0])
+
+
+def _read_held_out(model: StoredModel, settings: EvaluationSettings) -> EvaluationRows:
+    users = find_users(model, sample_model_users(model, settings.max_users))
     clicked = np.ones(len(users.held_out.row), bool)
-    return Judged(users, users.clicks, users.held_out, clicked, len(model.items))
+    return EvaluationRows(users, users.clicks, users.held_out, clicked, len(model.items))
 
 
-def _from_log(model: StoredModel, location: str, config: Config) -> Judged:
+def _read_test_log(model: StoredModel, location: str, config: Config) -> EvaluationRows:
     opened = open_test_log(location, config.input)
     opened.announce(warn_if_unruled=True)
-    rows = sample_of_log(opened, config.evaluation.max_users)
+    rows, unusable = sample_log_rows(opened, config.evaluation.max_users)
     if not pc.any(rows["click"]).as_py():
-        raise UplError(f"{shown(location)} has no clicks under the run's input settings.")
-    user, item = (whole(rows[name]).dictionary_encode() for name in ("user", "item"))
+        raise UplError(f"{format_location(location)} has no clicks under the run's input settings.")
+    user, item = (as_one_chunk(rows[name]).dictionary_encode() for name in ("user", "item"))
     users = find_users(model, user.dictionary.to_pylist())
-    index = item_places(model, item.dictionary.to_pylist())
+    index = find_items(model, item.dictionary.to_pylist())
     _warn("user", user.dictionary, users.known, model.users(0))
     _warn("item", item.dictionary, index >= 0, model.items)
-    unknown = int(np.count_nonzero(index < 0))
-    index[index < 0] = len(model.items) + np.arange(unknown)
+    unknown = item.dictionary.filter(index < 0).to_pylist()
+    index[index < 0] = len(model.items) + np.arange(len(unknown))
     cells = Cells(to_numpy(user.indices), index[to_numpy(item.indices)])
-    return Judged(users, users.seen, cells, to_numpy(rows["click"]), len(model.items) + unknown)
+    clicked, n_items = to_numpy(rows["click"]), len(model.items) + len(unknown)
+    return EvaluationRows(users, users.seen, cells, clicked, n_items, unknown, unusable)
 
 
 def _warn(kind: str, ids: pa.Array, known: Array, ours: pa.Table) -> None:

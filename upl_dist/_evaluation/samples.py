@@ -6,35 +6,40 @@ import pyarrow.compute as pc
 import xxhash
 
 from upl_dist._logs import Log
+from upl_dist._logs.columns.rule import NON_CLICKS
 from upl_dist._method import Array
-from upl_dist._store.arrays import to_numpy, whole
+from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
 
 
-def _draws(ids: list[str]) -> Array:
+def _hash_ids(ids: list[str]) -> Array:
     """A number in [0, 1) that follows from the id alone."""
     return np.array([xxhash.xxh3_64_intdigest(text.encode()) / 2**64 for text in ids])
 
 
-def sample_of_model(model: StoredModel, most: int) -> list[str]:
+def sample_model_users(model: StoredModel, most: int) -> list[str]:
     share, sample = most / sum(model.buckets.users), list[str]()
     for bucket in range(len(model.buckets)):
         ids = model.users(bucket)["id"].to_pylist()
-        sample += [ids[row] for row in np.flatnonzero(_draws(ids) < share)] or ids[: not sample]
+        sample += [ids[row] for row in np.flatnonzero(_hash_ids(ids) < share)] or ids[: not sample]
     return sample
 
 
-def sample_of_log(log: Log, most: int) -> pa.Table:
-    """Distinct (user, item, click) rows of at most `most` users."""
-    tally, tables, lowest = log.new_tally(), [], np.zeros(0)
+def sample_log_rows(log: Log, most: int) -> tuple[pa.Table, dict[str, int]]:
+    """Distinct (user, item, click) rows of at most `most` users, and counts of the other rows."""
+    tally, tables, lowest, usable = log.make_tally(), [], np.zeros(0), 0
     for table in log.batches(tally):
-        users = whole(table["user"]).dictionary_encode()
-        draws = _draws(users.dictionary.to_pylist())
+        usable += len(table)
+        users = as_one_chunk(table["user"]).dictionary_encode()
+        draws = _hash_ids(users.dictionary.to_pylist())
         lowest = np.union1d(lowest, draws)[:most]
         tables.append(table.append_column("draw", pa.array(draws[to_numpy(users.indices)])))
         if len(lowest) == most:
             tables = [pa.concat_tables(tables).filter(pc.field("draw") <= lowest[-1])]
     tally.check()
     tally.report(log.first.file)
-    rows = pa.concat_tables(tables).group_by(["user", "item"], use_threads=False)
-    return rows.aggregate([("click", "any")]).rename_columns({"click_any": "click"})
+    rows = pa.concat_tables(tables)
+    distinct = rows.group_by(["user", "item"], use_threads=False).aggregate([("click", "any")])
+    left_out = {why: count for why, count in tally.dropped.items() if why not in NON_CLICKS}
+    left_out |= {"user_not_sampled": usable - len(rows), "repeat": len(rows) - len(distinct)}
+    return distinct.rename_columns({"click_any": "click"}), left_out

@@ -5,32 +5,33 @@ from typing import Any
 import numpy as np
 
 from upl_dist._errors import UplError
-from upl_dist._evaluation.exposure import GROUPS, popularity_groups, shares
-from upl_dist._evaluation.samples import sample_of_model
-from upl_dist._serving.lookup import find_users, item_places
+from upl_dist._evaluation.exposure import GROUPS, assign_popularity_groups, compute_shares
+from upl_dist._evaluation.samples import sample_model_users
+from upl_dist._serving.lookup import find_items, find_users
 from upl_dist._serving.recommender import Recommender
 from upl_dist._serving.top_k import Cells
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
-from upl_dist._toolchain import usable_cores
+from upl_dist._toolchain import count_usable_cores
 
 
-def shift(before: StoredModel, after: StoredModel, k: int) -> dict[str, Any]:
+def measure_shift(before: StoredModel, after: StoredModel, k: int) -> dict[str, Any]:
     """Over the users that both know. Items are grouped by their clicks in `before`."""
-    sample = sample_of_model(before, before.config.evaluation.max_users)
+    sample = sample_model_users(before, before.config.evaluation.max_users)
     common = [sample[row] for row in np.flatnonzero(find_users(after, sample).known)]
     if not common:
         raise UplError(f"{before.run} and {after.run} have no user in common.")
     old, new = (
-        Recommender(model, threads=usable_cores()).lists(find_users(model, common), k)
+        Recommender(model, threads=count_usable_cores()).lists(find_users(model, common), k)
         for model in (before, after)
     )
     # Items that only `after` has share one more index, in the long tail.
-    groups = np.append(popularity_groups(to_numpy(before.items["count"])), 0)
-    as_before = item_places(before, after.items["id"].to_pylist()) % len(groups)
+    groups = np.append(assign_popularity_groups(to_numpy(before.items["count"])), 0)
+    as_before = find_items(before, after.items["id"].to_pylist()) % len(groups)
     old_cells, new_cells = Cells(old.row, old.item), Cells(new.row, as_before[new.item])
     then, now = (
-        shares(groups, np.bincount(c.item, minlength=len(groups))) for c in (old_cells, new_cells)
+        compute_shares(groups, np.bincount(c.item, minlength=len(groups)))
+        for c in (old_cells, new_cells)
     )
     return {
         "users": len(common),

@@ -3,10 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from upl_dist._evaluation.exposure import GROUPS
-from upl_dist._method.ridge import LEAST_EXPLAINED
-from upl_dist._store.summaries import CalibrationSummary, CatalogueUse, Terms
-
 Rows = list[list[str]]
 
 BASELINES = {
@@ -19,150 +15,94 @@ IPS = (
 )
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
+def format_table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
     return "\n".join("  ".join(line).rstrip() for line in lines)
 
 
-def spoken(name: str) -> str:
+def format_name(name: str) -> str:
     return name.replace("_", " ")
 
 
-def metric_rows(metrics: Mapping[str, Mapping[str, float]], brief: bool = False) -> Rows:
+def tabulate_metrics(metrics: Mapping[str, Mapping[str, float]], brief: bool = False) -> Rows:
     """A column for each subset of users or items."""
     names = [name for name in metrics["all"] if name != "users"]
     if brief:
         names = [name for name in names if "map@" not in name and not name.startswith("ips_")]
     return [
-        ["metric", *map(spoken, metrics)],
+        ["metric", *map(format_name, metrics)],
         ["users", *(f"{subset['users']:,}" for subset in metrics.values())],
         *([name, *(f"{subset[name]:.4f}" for subset in metrics.values())] for name in names),
     ]
 
 
-def headline_rows(result: Mapping[str, Any]) -> Rows:
+def format_interval(interval: Sequence[float] | None, sign: str = "") -> str:
+    return " to ".join(f"{end:{sign}.4f}" for end in interval or ())
+
+
+def tabulate_headline(result: Mapping[str, Any]) -> Rows:
     """The few figures to decide by, the most telling first, beside each baseline's."""
-    k, baselines = result["exposure"]["k"], _baselines(result)
+    k, baselines = result["exposure"]["k"], get_baselines(result)
     ours = result["metrics"]["all"] | result["exposure"]
     meanings = {
+        "shown_ndcg@5": "order of each user's own test rows",
+        f"snips_recall@{k}": "recall, with exposure corrected",
         f"recall@{k}": f"share of clicks in the top {k}",
         f"ndcg@{k}": "how near the top they are",
         "coverage": "share of items in any list",
     }
-    if "shown_ndcg@5" in ours:
-        meanings = {"shown_ndcg@5": "order of each user's own test rows", **meanings}
-    elif not result["test"]:
-        meanings = {f"snips_recall@{k}": "recall, with exposure corrected", **meanings}
-    rows = [["", "model", *(word for name in baselines for word in (spoken(name), "ratio"))]]
-    for name, meaning in meanings.items():
-        rows.append([f"{name} ({meaning})", f"{ours[name]:.4f}"])
+    beside = [word for name in baselines for word in (format_name(name), "ratio")]
+    rows = [["", "model", "95% interval", *beside]]
+    for name in dict.fromkeys([result["headline"], f"recall@{k}", f"ndcg@{k}", "coverage"]):
+        interval = format_interval(result["intervals"].get(name))
+        rows.append([f"{name} ({meanings[name]})", f"{ours[name]:.4f}", interval])
         for theirs in baselines.values():
             ratio = f"{ours[name] / theirs[name]:.2f}" if theirs[name] else ""
             rows[-1] += [f"{theirs[name]:.4f}", ratio]
     return rows
 
 
-def _baselines(result: Mapping[str, Any]) -> dict[str, Mapping[str, float]]:
+def get_baselines(result: Mapping[str, Any]) -> dict[str, Mapping[str, float]]:
     return {name: result[name] for name in BASELINES if result.get(name)}
 
 
-def verdict(result: Mapping[str, Any]) -> str:
-    label, ours, *others = headline_rows(result)[1]
-    findings = (
-        f"{'beats' if float(ours) > float(theirs) else 'does not beat'} {BASELINES[name]}"
-        for name, theirs in zip(_baselines(result), others[::2], strict=True)
-    )
-    text = f"By {label.split()[0]}, the model {', and '.join(findings)}."
-    if result.get("before_refit"):
-        text += " These figures are from before it learnt from the held-out clicks too"
-        text += ", and was calibrated." if (result["calibration"] or {}).get("applied") else "."
-    if fitted := result["rows_fitted_on"]:
-        text += f" {fitted:,} rows that calibrated it are left out."
-    return text
+def tabulate_groups(result: Mapping[str, Any]) -> Rows:
+    """Returning users and new ones apart, since a model can only know the first."""
+    contenders = ["model", *get_baselines(result)]
+    return [
+        [f"recall@{result['exposure']['k']}", "users", *map(format_name, contenders)],
+        *(
+            [format_name(name), f"{group['users']:,}", *(f"{group[c]:.4f}" for c in contenders)]
+            for name, group in result["groups"].items()
+        ),
+    ]
 
 
-def terms_text(terms: Terms) -> str:
-    used = [f"popularity at a strength of {terms.popularity:.2g}"] * bool(terms.popularity)
-    if terms.trend:
-        used.append(
-            f"the trend at {terms.trend:.2g}, with a half-life of {terms.half_life:.3g} days"
-        )
-    if not used:
-        why = "gains clearly on" if terms.recalls else "could be chosen on so few"
-        return f"No term for popularity or a trend {why} held-out clicks, so the score has none."
-    text = f"The score {'adds' if terms.applied else 'could add'} {' and '.join(used)}."
-    if terms.recalls:
-        takes = "takes" if terms.applied else "would take"
-        text += " That {} the estimated Recall@20 on held-out clicks from {:.3f} to {:.3f}.".format(
-            takes, *terms.recalls
-        )
-    if not terms.applied:
-        text += (
-            " Such terms are partly exposure, which this method removes. To have them, set "
-            "train.popularity=auto and train.trend=auto."
-        )
-    return text
+def tabulate_frontier(result: Mapping[str, Any]) -> Rows:
+    """The points of the dial, and under them the baselines."""
+    frontier, rows = result["frontier"], {}
+    for point in frontier["points"]:
+        mark = " (served)" * (point["debias"] == result["debias"])
+        rows[f"debias {point['debias']:g}{mark}"] = point
+    rows |= {format_name(name): figures for name, figures in frontier["baselines"].items()}
+    title = f"the dial, for {frontier['users']:,} returning users"
+    return [
+        [title, f"recall@{result['exposure']['k']}", "long tail", "coverage"],
+        *(
+            [name, f"{row['recall']:.4f}", f"{row['long_tail']:.1%}", f"{row['coverage']:.1%}"]
+            for name, row in rows.items()
+        ),
+    ]
 
 
-def features_text(used: CatalogueUse) -> str:
-    if used.explained < LEAST_EXPLAINED:
-        text = (
-            "The features predict next to nothing of the item vectors, so only new items use them."
-        )
-    else:
-        text = (
-            f"The features predict {used.explained:.0%} of the item vectors' variance, and count "
-            f"for {used.pull:g} clicks."
-        )
-    return f"{text} A new item's vector is {used.new_item_scale:.2g} times its prediction."
-
-
-def new_items_text(new: Mapping[str, Any]) -> str:
-    text = f"{new['items']:,} items without a training click fill {new['lists']:.1%} of the lists"
-    return text + (
-        "." if new["clicks"] is None else f", and get {new['clicks']:.1%} of the clicks."
-    )
-
-
-def calibration_text(summary: CalibrationSummary) -> str:
-    low, high = summary.interval
-    why = "Too few clicks to trust" if low > 0 else "No clear gain"
-    outcome = "The model is calibrated" if summary.applied else f"{why}, so the plain model is kept"
-    return (
-        f"On held-out users of {summary.rows:,} random rows, calibration changes the AUC of "
-        f"{summary.auc:.3f} by {summary.gain:+.3f} (95% interval {low:+.3f} to {high:+.3f}). "
-        f"{outcome}."
-    )
-
-
-def evaluation_text(result: Mapping[str, Any], brief: bool = False) -> str:
-    spread, blocks = result["exposure"], []
-    if result["metrics"]:
-        period = f" {result['held_out']}" if result.get("held_out") else ""
-        source = result["test"] or f"held-out clicks{period}, which are as biased as the log"
-        blocks.append(f"On {source}\n{aligned(headline_rows(result))}\n{verdict(result)}")
-    if result["calibration"]:
-        blocks.append(calibration_text(CalibrationSummary(**result["calibration"])))
-    if result["metrics"]:
-        blocks.append(aligned(metric_rows(result["metrics"], brief)) + f"\n{IPS}" * (not brief))
-    groups = ", ".join(f"{spoken(group)} {spread[group]:.1%}" for group in GROUPS)
-    blocks.append(
-        f"Top {spread['k']}: coverage {spread['coverage']:.1%}, "
-        f"Gini {spread['gini']:.3f}; {groups}."
-    )
-    if result.get("new_items"):
-        blocks[-1] += f"\n{new_items_text(result['new_items'])}"
-    return "\n\n".join(blocks)
-
-
-def shift_text(result: Mapping[str, Any]) -> str:
+def format_shift(result: Mapping[str, Any]) -> str:
     rows = [["share of lists", "items", "before", "after", "change"]]
     for name, group in result["groups"].items():
         change = "" if group["change"] is None else f"{group['change']:+.1%}"
         rows.append(
             [
-                spoken(name),
+                format_name(name),
                 f"{group['items']:,}",
                 f"{group['before']:.1%}",
                 f"{group['after']:.1%}",
@@ -172,4 +112,4 @@ def shift_text(result: Mapping[str, Any]) -> str:
     overlap = (
         f"The top {result['k']} of {result['users']:,} users overlap by {result['overlap']:.1%}."
     )
-    return f"{aligned(rows)}\n{overlap}"
+    return f"{format_table(rows)}\n{overlap}"

@@ -8,34 +8,40 @@ they keep the clicked draws of j that γ learns from.
 import dataclasses
 from typing import Any
 
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._method.shared import irrelevance
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 
 
-def carrier(config: Config) -> Config:
+def widen_for_both_models(config: Config) -> Config:
     """The settings of a run that has room for both models."""
     wide = {"train.dim": 2 * config.train.dim + 1, "train.ranker": "mlp", "train.hidden": 1}
-    return changed(config, {"method": "ubpr_nclip", **wide})
+    return override(config, {"method": "ubpr_nclip", **wide})
 
 
 def fit_jointly(run: Run, config: Config) -> None:
-    """`config` comes from `carrier`."""
-    from upl_dist._training.task import Task, ranker_task
-    from upl_dist._training.worker import Team, fit
+    """`config` comes from `widen_for_both_models`."""
+    from upl_dist._training.loop.ranker_task import build_ranker_task
+    from upl_dist._training.loop.task import Task
+    from upl_dist._training.worker import fit_custom_ranker
 
-    def make_task(prepared: Prepared, config: Config) -> Task:
-        return dataclasses.replace(ranker_task(prepared, config), custom_loss=_loss)
+    def build_task(prepared: Prepared, config: Config) -> Task:
+        return dataclasses.replace(build_ranker_task(prepared, config), custom_loss=_compute_loss)
 
-    fit(Team(config.train.threads), run, config, run.plan("train", config, "joint γ"), make_task)
+    fit_custom_ranker(
+        run,
+        config,
+        run.plan("train", config, "joint γ"),
+        build_task,
+    )
 
 
-def _loss(task: Any, vectors: list[Any], ubpr_weight: Any, terms: list[Any]) -> Any:
+def _compute_loss(task: Any, vectors: list[Any], ubpr_weight: Any, constants: list[Any]) -> Any:
     import tensorflow as tf
 
     users, clicked, drawn, layers = vectors
-    dim, theta_i, theta_j = task.settings.dim // 2, terms[0][:, 2], terms[1][:, 2]
+    dim, theta_i, theta_j = task.settings.dim // 2, constants[0][:, 2], constants[1][:, 2]
     products = users * drawn
     s_i, s_j = tf.reduce_sum((users * clicked)[:, :dim], 1), tf.reduce_sum(products[:, :dim], 1)
     logit = tf.reduce_sum(products[:, dim:-1], 1) + users[:, -1] + drawn[:, -1] + layers[-1, 0]
@@ -43,4 +49,4 @@ def _loss(task: Any, vectors: list[Any], ubpr_weight: Any, terms: list[Any]) -> 
     rel_mf = label * tf.math.softplus(-logit) + (1 - label) * tf.math.softplus(logit)
     weight = irrelevance(tf.math, theta_j, tf.stop_gradient(logit)) / theta_i
     unclicked_only = tf.where(label < 0.5, weight, 0.0)
-    return rel_mf + task.objective.row_loss(tf.math, s_i, s_j, unclicked_only, *terms)
+    return rel_mf + task.objective.row_loss(tf.math, s_i, s_j, unclicked_only, *constants)

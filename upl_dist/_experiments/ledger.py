@@ -4,16 +4,16 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-from upl_dist._console import quietly
-from upl_dist._store.folder import Damaged, Folder, digest
+from upl_dist._console import show_only_warnings
+from upl_dist._store.folder import Damaged, Folder, compute_digest
 
 
-def remembered(folder: Folder, name: str, inputs: Any, work: Callable[[], dict[str, Any]]) -> Any:
+def run_once(folder: Folder, name: str, inputs: Any, work: Callable[[], dict[str, Any]]) -> Any:
     """The result of `work`, done again only if its inputs have changed."""
-    file = f"runs/{name}-{digest(inputs)}.json"
+    file = f"runs/{name}-{compute_digest(inputs)}.json"
     with contextlib.suppress(Damaged):
         return folder.read_json(file)
-    with quietly():
+    with show_only_warnings():
         result = work()
     folder.write_json(file, result)
     return result

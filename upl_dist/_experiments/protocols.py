@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs import Tally
 from upl_dist._logs.files import Cut
 from upl_dist._logs.finding import find_files
-from upl_dist._logs.log import first_part
+from upl_dist._logs.log import open_first_part
 from upl_dist._method import Array
 from upl_dist._method.ratings import click_chance, grade
 from upl_dist._method.weights import METHODS
@@ -66,7 +66,7 @@ def read_ratings(dataset: str, data: str, part: str) -> Ratings:
     )
     location = folder.child(f"*{part}.{ending}")
     settings = InputSettings(format="matrix" if dataset == "coat" else "csv")
-    file, _ = first_part(find_files(location), settings, location)
+    file, _ = open_first_part(find_files(location), settings, location)
     tally = Tally(max_bad_rows=0)
     try:
         columns = zip(*file.read([0, 1, 2], Cut(), tally), strict=True)
@@ -131,8 +131,9 @@ class Protocol:
 
     def config(self, method: str, run: int) -> Config:
         settings: dict[str, Any] = {"method": method, "seed": self.draw_of(run), "train.threads": 1}
+        settings["train.exposure"] = "weight"
         if self.name == "defaults":
-            return changed(Config(), settings)
+            return override(Config(), settings)
         pointwise, sizes = METHODS[method].click is not None, _SIZES[self.dataset]
         dim, l2 = sizes.get(method) or sizes["pointwise" if pointwise else "pairwise"]
         # A row of the shards is two cells, so 128 make a batch and λ doubles to keep its weight.
@@ -158,6 +159,6 @@ class Protocol:
             **_EXTRAS.get((self.dataset, method), {}),
         }
         if self.name == "text":
-            return changed(Config(), settings | {"relevance.loss": "squared", "train.epochs": 100})
+            return override(Config(), settings | {"relevance.loss": "squared", "train.epochs": 100})
         settings |= {"train.epochs": 1, "propensity.exponent": 0 if self.dataset == "coat" else 0.5}
-        return changed(Config(), settings)
+        return override(Config(), settings)

@@ -12,17 +12,17 @@ import numpy as np
 import xxhash
 
 from upl_dist._config import Config
-from upl_dist._config.stored import identifying
-from upl_dist._evaluation.tables import aligned, spoken
+from upl_dist._config.stored import select_identifying
+from upl_dist._evaluation.tables import format_name, format_table
 from upl_dist._experiments.cell_batches import fit_on_cells
-from upl_dist._experiments.joint_gamma import carrier, fit_jointly
-from upl_dist._experiments.ledger import remembered
+from upl_dist._experiments.joint_gamma import fit_jointly, widen_for_both_models
+from upl_dist._experiments.ledger import run_once
 from upl_dist._experiments.protocols import Protocol, Ratings, read_ratings
-from upl_dist._experiments.statistics import greater_p
-from upl_dist._method.metrics import paper_metrics
+from upl_dist._experiments.statistics import compute_greater_p
+from upl_dist._method.metrics import compute_paper_metrics
 from upl_dist._pipeline import Pipeline
-from upl_dist._serving.lookup import find_users, item_places
-from upl_dist._serving.top_k import exact_scores
+from upl_dist._serving.lookup import find_items, find_users
+from upl_dist._serving.top_k import score_exactly
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import claim
@@ -47,10 +47,10 @@ def run_reproduction(
     with Pipeline() as pipeline:
         pipeline.lock(Run.create(folder.child("work"), protocol.config(methods[0], 0)))
         for method, number in sorted(jobs, key=lambda job: protocol.draw_of(job[1])):
-            config = Run.settings_at(folder.child("work"), protocol.config(method, number))
-            work = partial(_one_run, pipeline, folder, protocol, train, test, config, number)
+            config = Run.resolve_settings(folder.child("work"), protocol.config(method, number))
+            work = partial(_run_once, pipeline, folder, protocol, train, test, config, number)
             results[method].append(
-                remembered(folder, f"{method}-{number}", [inputs, identifying(config)], work)
+                run_once(folder, f"{method}-{number}", [inputs, select_identifying(config)], work)
             )
             score = results[method][-1]["all"]["dcg@5"]
             log.info("reproduce: %s, run %d of %d: DCG@5 %.4f.", method, number + 1, runs, score)
@@ -59,12 +59,12 @@ def run_reproduction(
     for line in lines:
         row = means.setdefault(tuple(map(line.get, _KEYS)), {key: line[key] for key in _KEYS})  # type: ignore[arg-type]
         row[line["metric"]] = line["mean"]
-    folder.write("results.csv", _csv(list(means.values())))
-    folder.write("details.csv", _csv(lines))
-    return _text(lines, runs)
+    folder.write("results.csv", _to_csv(list(means.values())))
+    folder.write("details.csv", _to_csv(lines))
+    return _format_results(lines, runs)
 
 
-def _one_run(
+def _run_once(
     pipeline: Pipeline,
     folder: Folder,
     protocol: Protocol,
@@ -79,15 +79,17 @@ def _one_run(
     if not folder.exists("clicks.csv") or folder.read("clicks.csv").to_pybytes() != text:
         folder.write("clicks.csv", text)
     if protocol.learns_gamma_jointly(config.method):
-        run = pipeline.prepare(folder.child("clicks.csv"), folder.child("work"), carrier(config))
-        pipeline.pairs(run, carrier(config))
-        fit_jointly(run, carrier(config))
+        run = pipeline.prepare(
+            folder.child("clicks.csv"), folder.child("work"), widen_for_both_models(config)
+        )
+        pipeline.write_pairs(run, widen_for_both_models(config))
+        fit_jointly(run, widen_for_both_models(config))
     elif protocol.draws_cells(config.method):
         run = pipeline.prepare(folder.child("clicks.csv"), folder.child("work"), config)
-        pipeline.pairs(run, config)
+        pipeline.write_pairs(run, config)
         fit_on_cells(run, config)
     else:
-        run = pipeline.all_stages(folder.child("clicks.csv"), folder.child("work"), config)
+        run = pipeline.run_all(folder.child("clicks.csv"), folder.child("work"), config)
     return _measure(StoredModel(run), config.train.dim, protocol, train, test, number)
 
 
@@ -96,10 +98,10 @@ def _measure(
 ) -> dict[str, Any]:
     user_ids, item_ids = np.union1d(train.user, test.user), np.union1d(train.item, test.item)
     users = find_users(model, list(map(str, user_ids)))
-    index = item_places(model, list(map(str, item_ids)))
+    index = find_items(model, list(map(str, item_ids)))
     u, i = np.searchsorted(user_ids, test.user), np.searchsorted(item_ids, test.item)
     vectors = np.asarray(model.item_vectors)
-    scores = exact_scores(users.vectors[u, :dim], vectors[index[i], :dim], None)
+    scores = score_exactly(users.vectors[u, :dim], vectors[index[i], :dim], None)
     scores[index[i] < 0] = -np.inf  # An item without clicks is only ever pushed down.
     if protocol.name != "defaults":
         # The authors' program keeps a random starting vector for whoever has no click.
@@ -119,7 +121,7 @@ def _measure(
     return {
         name: {
             k: float(v.mean())
-            for k, v in paper_metrics(u[kept], scores[kept], relevant[kept]).items()
+            for k, v in compute_paper_metrics(u[kept], scores[kept], relevant[kept]).items()
         }
         for name, kept in subsets.items()
         if kept.any()
@@ -134,25 +136,30 @@ def _summarise(dataset: str, results: _Results) -> list[dict[str, Any]]:
         for method in results:
             for metric in metrics:
                 values = {
-                    name: [run[subset][metric] for run in own] for name, own in results.items()
+                    name: [run[subset][metric] for run in method_runs]
+                    for name, method_runs in results.items()
                 }
-                own = values.pop(method)
-                rival = max(values, key=lambda name: float(np.mean(values[name])), default=None)
+                by_run = values.pop(method)
+                competitor = max(
+                    values, key=lambda name: float(np.mean(values[name])), default=None
+                )
                 lines.append(
                     {
                         **dict(zip(_KEYS, (dataset, subset, method), strict=True)),
                         "metric": metric,
-                        "mean": round(float(np.mean(own)), 5),
-                        "deviation": round(float(np.std(own, ddof=1)), 5) if len(own) > 1 else None,
+                        "mean": round(float(np.mean(by_run)), 5),
+                        "deviation": round(float(np.std(by_run, ddof=1)), 5)
+                        if len(by_run) > 1
+                        else None,
                         "published": published.get((dataset, subset, method), {}).get(metric),
-                        "best_competitor": rival,
-                        "p": rival and greater_p(own, values[rival]),
+                        "best_competitor": competitor,
+                        "p": competitor and compute_greater_p(by_run, values[competitor]),
                     }
                 )
     return lines
 
 
-def _csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
+def _to_csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
@@ -160,7 +167,7 @@ def _csv(rows: Sequence[Mapping[str, Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _text(lines: Sequence[Mapping[str, Any]], runs: int) -> str:
+def _format_results(lines: Sequence[Mapping[str, Any]], runs: int) -> str:
     tables: dict[tuple[str, str], dict[str, list[str]]] = {}
     for line in lines:
         cell = f"{line['mean']:.4f}" + (
@@ -171,9 +178,9 @@ def _text(lines: Sequence[Mapping[str, Any]], runs: int) -> str:
         table = tables.setdefault((line["subset"], line["metric"].partition("@")[0]), {})
         table.setdefault(line["method"], []).append(cell)
     blocks = [
-        aligned(
+        format_table(
             [
-                [spoken(subset), *(f"{metric}@{k}".ljust(len(cell)) for k in (3, 5, 8))],
+                [format_name(subset), *(f"{metric}@{k}".ljust(len(cell)) for k in (3, 5, 8))],
                 *([method, *cells] for method, cells in table.items()),
             ]
         )

@@ -9,12 +9,14 @@ import optuna
 import yaml
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._config.resolved import uses_softmax
 from upl_dist._errors import Diverged, UplError
-from upl_dist._evaluation.tables import aligned
-from upl_dist._experiments.ledger import remembered
+from upl_dist._evaluation.tables import format_table
+from upl_dist._experiments.ledger import run_once
 from upl_dist._pipeline import Pipeline
+from upl_dist._stages.calibration import calibrate_as_set
+from upl_dist._stages.spark import fingerprint_sources
 from upl_dist._store.folder import Folder
 from upl_dist._store.outputs import claim
 from upl_dist._store.prepared import Prepared
@@ -43,9 +45,9 @@ _SPACES: dict[str, dict[str, BaseDistribution]] = {
 
 def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, workers: int) -> str:
     """Settings in `given` stay fixed. The first trial is the defaults, so tuning never loses."""
-    config = Run.settings_at(Folder.at(out).child("run"), changed(Config(), given))
+    config = Run.resolve_settings(Folder.at(out).child("run"), override(Config(), given))
     if config.train.loss != "softmax":
-        _space(config.train.optimizer, given)  # Better to refuse before any work.
+        _build_search_space(config.train.optimizer, given)  # Better to refuse before any work.
     if not config.split.validation:
         raise UplError("Tuning needs held-out clicks. Set split.validation above 0.")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
@@ -53,30 +55,32 @@ def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, wor
     sampler = optuna.samplers.TPESampler(n_startup_trials=6, seed=config.seed % 2**32)
     study, tried = optuna.create_study(direction="maximize", sampler=sampler), []
     with Pipeline(workers) as pipeline:
-        pipeline.fingerprints(source, config)  # A log that cannot be read leaves no folder.
+        fingerprint_sources(pipeline, source, config)  # A log that cannot be read leaves no folder.
         folder = claim(out, "tuning")
         run = pipeline.prepare(source, folder.child("run"), config)
         softmax = uses_softmax(config, Prepared(run))
-        space = _space("softmax" if softmax else config.train.optimizer, given)
+        space = _build_search_space("softmax" if softmax else config.train.optimizer, given)
         pipeline.fit("relevance", run, config)
-        pipeline.pairs(run, config)
+        pipeline.write_pairs(run, config)
         for number in range(trials):
             trial = study.ask(space) if number else None
             asked = trial.params if trial else {}
             params = {k: float(f"{v:.3g}") if isinstance(v, float) else v for k, v in asked.items()}
-            own = changed(config, params | {"train.refit": False})  # The score comes before it.
-            work = partial(_train, pipeline, run, own)
-            score = remembered(folder, f"trial-{number}", run.plan("train", own).identity, work)[
-                "score"
-            ]
+            trial_config = override(
+                config, params | {"train.refit": False}
+            )  # The score comes before it.
+            work = partial(_train, pipeline, run, trial_config)
+            score = run_once(
+                folder, f"trial-{number}", run.plan("train", trial_config).identity, work
+            )["score"]
             if trial:
                 study.tell(trial, score)
             tried.append({"trial": number, "score": score, "settings": params})
             log.info("tune: trial %d scores %.4f with %s.", number, score, params or "the defaults")
         best = max(tried, key=lambda entry: entry["score"])
-        chosen = changed(config, best["settings"])
+        chosen = override(config, best["settings"])
         pipeline.fit("train", run, chosen)
-        pipeline.calibrate_as_set(run, chosen)
+        calibrate_as_set(pipeline, run, chosen)
         folder.write_json("trials.json", {"trials": tried})
         text = yaml.safe_dump(chosen.model_dump(exclude_defaults=True), allow_unicode=True)
         folder.write("best.yaml", text.encode())
@@ -88,11 +92,11 @@ def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, wor
         ]
         for entry in sorted(tried, key=lambda entry: -entry["score"])
     ]
-    table = aligned([["trial", "validation", *space], *rows])
+    table = format_table([["trial", "validation", *space], *rows])
     return f"{table}\nThe best settings are in {folder}/best.yaml, and their model in {run}."
 
 
-def _space(name: str, given: Mapping[str, Any]) -> dict[str, BaseDistribution]:
+def _build_search_space(name: str, given: Mapping[str, Any]) -> dict[str, BaseDistribution]:
     space = {key: range_ for key, range_ in _SPACES[name].items() if key not in given}
     if not space:
         raise UplError("{}, {} and {} are all set. Leave one to tune.".format(*_SPACES[name]))

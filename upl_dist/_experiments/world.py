@@ -52,7 +52,7 @@ class World:
         users = pa.concat_tables(model.users(bucket) for bucket in range(len(model.buckets)))
         rows, columns = (self.numbers(table["id"].to_pylist()) for table in (users, model.items))
         scores = np.full(self.gamma.shape, -np.inf)
-        left, right = model.user_vectors(to_numpy(users["vector"])), model.item_vectors
+        left, right = model.apply_to_users(to_numpy(users["vector"])), model.item_vectors
         scores[np.ix_(rows, columns)] = score_all(left, np.asarray(right), model.layers)
         return scores
 

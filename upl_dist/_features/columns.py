@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 
 from upl_dist._config.features import OVERRULED, FeatureSettings, Kind
 from upl_dist._errors import UplError
-from upl_dist._features.tokens import Column, embeddings_of, numbers_of, spaced
-from upl_dist._logs.catalogue import Layout, Rows, column_named
+from upl_dist._features.tokens import Column, parse_embeddings, parse_numbers, space_words
+from upl_dist._logs.catalogue import Layout, Rows, find_column
 from upl_dist._logs.columns import naming
-from upl_dist._logs.columns.cells import BRACKETED, MARK, elements_of
+from upl_dist._logs.columns.cells import BRACKETED, MARK, split_elements
 from upl_dist._logs.columns.lists import HIVE_ELEMENTS
 from upl_dist._logs.tally import Tally, quote
 
@@ -33,11 +33,11 @@ _SPOKEN: dict[Kind, str] = {
 }
 
 
-def overruled(layout: Layout, settings: FeatureSettings) -> dict[str, Kind]:
+def find_overruled(layout: Layout, settings: FeatureSettings) -> dict[str, Kind]:
     found: dict[str, Kind] = {}
     for key in OVERRULED:
         for given in getattr(settings, key) or ():
-            name = column_named(key, given, layout.names, layout.source)
+            name = find_column(key, given, layout.names, layout.source)
             if name == layout.id or found.setdefault(name, key) != key:
                 other = f"features.{found[name]}" if name in found else "the item column"
                 raise UplError(f"{quote(name)} is in features.{key}, and also {other}.")
@@ -46,27 +46,29 @@ def overruled(layout: Layout, settings: FeatureSettings) -> dict[str, Kind]:
 
 def decide(sample: Rows, given: Mapping[str, Kind]) -> list[Column]:
     """The sample has one row for each of its items, and cells of text."""
-    columns = [_decided(name, sample, given.get(name)) for name in sample.cells]
-    return [_fitted(column, sample) for column in _grouped(columns, sample, given)]
+    columns = [_decide_column(name, sample, given.get(name)) for name in sample.cells]
+    return [_fit_column(column, sample) for column in _group_columns(columns, sample, given)]
 
 
-def described(column: Column) -> str:
+def describe_columns(column: Column) -> str:
     detail = f" of {len(column.centre)} numbers" * bool(column.centre)
     return f"{_SPOKEN[column.kind]}{detail}" + f", as {column.why}" * bool(column.why)
 
 
-def title_of(columns: list[Column]) -> str | None:
+def find_title(columns: list[Column]) -> str | None:
     """The column that tells people most about an item."""
-    named = [c for word in _TITLES for c in columns if naming.normal(c.name).endswith(word)]
+    named = [c for word in _TITLES for c in columns if naming.normalise(c.name).endswith(word)]
     by_kind = [c for kind in ("text", "categories", "tags") for c in columns if c.kind == kind]
     return next((c.name for c in named + by_kind if c.kind != "embeddings"), None)
 
 
-def _decided(name: str, sample: Rows, given: Kind | None) -> Column:
+def _decide_column(name: str, sample: Rows, given: Kind | None) -> Column:
     cells = sample.cells[name].drop_null()
-    separator = "," if _are_lists_of_codes(name, cells) else _separator(cells)
+    separator = "," if _are_lists_of_codes(name, cells) else _find_separator(cells)
     if given:
-        return Column(name=name, kind=given, separator=separator or _any_separator(cells, given))
+        return Column(
+            name=name, kind=given, separator=separator or _find_any_separator(cells, given)
+        )
     distinct = len(cells.unique())
     if not distinct or (distinct == 1 and len(cells) == len(sample.ids)):
         why = "it is the same for every item" if distinct else "it is empty"
@@ -76,12 +78,12 @@ def _decided(name: str, sample: Rows, given: Kind | None) -> Column:
         return Column(name=name, kind=kind, separator=separator)
     if _repeats_the_id(name, sample):
         return Column(name=name, kind="ignore", why="it only repeats the id")
-    values, unreadable = numbers_of(cells)
+    values, unreadable = parse_numbers(cells)
     if unreadable.mean() < 0.1 and not np.isnan(values).all():
-        is_code = _CODES.search(naming.normal(name)) and (np.nan_to_num(values) % 1 == 0).all()
+        is_code = _CODES.search(naming.normalise(name)) and (np.nan_to_num(values) % 1 == 0).all()
         if not is_code:
             return Column(name=name, kind="numbers")
-    words = pc.mean(pc.list_value_length(pc.utf8_split_whitespace(spaced(cells)))).as_py()
+    words = pc.mean(pc.list_value_length(pc.utf8_split_whitespace(space_words(cells)))).as_py()
     if words >= 3 or (words >= 1.5 and distinct > len(cells) / 2):
         return Column(name=name, kind="text")
     if distinct == len(cells) > 20:
@@ -89,50 +91,54 @@ def _decided(name: str, sample: Rows, given: Kind | None) -> Column:
     return Column(name=name, kind="categories")
 
 
-def _share(cells: pa.Array, pattern: str) -> float:
+def _measure_share(cells: pa.Array, pattern: str) -> float:
     return float(pc.mean(pc.match_substring_regex(cells, pattern).cast("int8")).as_py() or 0)
 
 
 def _are_lists_of_codes(name: str, cells: pa.Array) -> bool:
     """39,43 might be a price, but not under a name for codes, or beside 12,54,60."""
-    if not _share(cells, ",") or _share(cells, r"^\d+(,\d+)*$") < 0.9:
+    if not _measure_share(cells, ",") or _measure_share(cells, r"^\d+(,\d+)*$") < 0.9:
         return False
-    no_number = _share(cells, ",.*,") > _share(cells, r"^\d{1,3}(,\d{3}){2,}$")
-    return bool(no_number or _LISTS.search(naming.normal(name)))
+    no_number = _measure_share(cells, ",.*,") > _measure_share(cells, r"^\d{1,3}(,\d{3}){2,}$")
+    return bool(no_number or _LISTS.search(naming.normalise(name)))
 
 
-def _separator(cells: pa.Array) -> str | None:
+def _find_separator(cells: pa.Array) -> str | None:
     """What parts the elements, if the cells are lists."""
-    if _share(cells, MARK) > 0.1:
+    if _measure_share(cells, MARK) > 0.1:
         return MARK
-    if _share(cells, HIVE_ELEMENTS):
+    if _measure_share(cells, HIVE_ELEMENTS):
         return HIVE_ELEMENTS
-    if _share(cells, BRACKETED) > 0.9:
-        return _any_separator(cells, "embeddings")
+    if _measure_share(cells, BRACKETED) > 0.9:
+        return _find_any_separator(cells, "embeddings")
     for mark in "|;, ":
-        if _share(cells, re.escape(mark)) < (0.05 if mark in "|;" else 0.2):
+        if _measure_share(cells, re.escape(mark)) < (0.05 if mark in "|;" else 0.2):
             continue
-        elements = elements_of(cells[:1000], mark)[1]
+        elements = split_elements(cells[:1000], mark)[1]
         if _are_vectors(cells, mark):
             return mark
         # Prose has commas too, and its clauses do not recur. Nor is 1,5 a list.
         recurs = len(elements.unique()) < len(elements) * (1 if mark == "|" else 0.5)
-        if mark != " " and recurs and _share(cells, r"^-?\d+,\d+$") < 0.9 * _share(cells, ","):
+        if (
+            mark != " "
+            and recurs
+            and _measure_share(cells, r"^-?\d+,\d+$") < 0.9 * _measure_share(cells, ",")
+        ):
             return mark
         if mark in "|;" and recurs:
             return mark
     return None
 
 
-def _any_separator(cells: pa.Array, kind: Kind) -> str:
+def _find_any_separator(cells: pa.Array, kind: Kind) -> str:
     marks = "|;, " if kind == "embeddings" else "|;,/> "
-    return next((mark for mark in marks if _share(cells, re.escape(mark))), ",")
+    return next((mark for mark in marks if _measure_share(cells, re.escape(mark))), ",")
 
 
 def _are_vectors(cells: pa.Array, separator: str) -> bool:
     """Lists of whole numbers are tags, unless they repeat one within a list."""
-    row, elements = elements_of(cells[:50], separator)
-    values, unreadable = numbers_of(elements)
+    row, elements = split_elements(cells[:50], separator)
+    values, unreadable = parse_numbers(elements)
     if not len(row) or unreadable.mean() > 0.05 or len(row) < 1.9 * len(cells[:50]):
         return False
     repeats = len(set(zip(row.tolist(), values.tolist(), strict=True))) < 0.7 * len(row)
@@ -147,33 +153,34 @@ def _repeats_the_id(name: str, sample: Rows) -> bool:
         return False
     digits = re.compile(r"[1-9]\d*")
     same = sum(
-        cell == own or (" " not in cell and digits.findall(own) in (digits.findall(cell) or None,))
-        for own, cell in pairs
+        cell == item_id
+        or (" " not in cell and digits.findall(item_id) in (digits.findall(cell) or None,))
+        for item_id, cell in pairs
     )
     return same > 0.9 * len(pairs) or naming.is_index(name) or name == "column 1"
 
 
-def _grouped(columns: list[Column], sample: Rows, given: Mapping[str, Kind]) -> list[Column]:
+def _group_columns(columns: list[Column], sample: Rows, given: Mapping[str, Kind]) -> list[Column]:
     families = defaultdict[str, list[str]](list)
     for column in columns:
         stem = re.fullmatch(r"(.*?)\d+", column.name)
         if stem and column.kind == "numbers" and column.name not in given:
-            values = numbers_of(sample.cells[column.name])[0]
+            values = parse_numbers(sample.cells[column.name])[0]
             families[stem[1]] += [column.name] * bool((np.nan_to_num(values) % 1).any())
-    for names in (own for own in families.values() if len(own) >= _SPREAD_FROM):
+    for names in (family for family in families.values() if len(family) >= _SPREAD_FROM):
         columns = [column for column in columns if column.name not in names]
         columns.append(Column(name=f"{names[0]} to {names[-1]}", kind="embeddings", parts=names))
     return columns
 
 
-def _fitted(column: Column, sample: Rows) -> Column:
+def _fit_column(column: Column, sample: Rows) -> Column:
     if column.kind not in ("numbers", "embeddings"):
         return column
     if column.kind == "numbers":
-        values = numbers_of(sample.cells[column.name])[0]
+        values = parse_numbers(sample.cells[column.name])[0]
         values = values[np.isfinite(values)]
     else:
-        values = embeddings_of(column, sample, Tally())[1]
+        values = parse_embeddings(column, sample, Tally())[1]
     if not len(values):
         raise UplError(
             f"{quote(column.name)} has no {column.kind} that can be read. Its cells look like "

@@ -33,7 +33,7 @@ class Encoder(BaseModel):
         keys = np.array(self.keys)
         feature = np.searchsorted(keys, tokens.key).clip(max=len(keys) - 1)
         known = keys[feature] == tokens.key
-        row, key, value, feature = (own[known] for own in (*tokens, feature))
+        row, key, value, feature = (column[known] for column in (*tokens, feature))
         value = value * np.array(self.idf)[feature]
         starts = (np.diff(row, prepend=-1) | np.diff(key >> HASH_BITS, prepend=-1)) != 0
         for group in (np.cumsum(starts) - 1, row):

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from upl_dist._config.features import Kind
 from upl_dist._errors import UplError
 from upl_dist._logs.catalogue import Rows
-from upl_dist._logs.columns.cells import MARK, cell_text, elements_of
+from upl_dist._logs.columns.cells import MARK, cells_as_text, split_elements
 from upl_dist._logs.columns.values import as_numbers
 from upl_dist._logs.tally import Tally, quote
 from upl_dist._method import Array
@@ -56,7 +56,7 @@ class Tokens(NamedTuple):
         return Tokens(row[first], key[first], value.astype(np.float32))
 
 
-def tokens_of(columns: Sequence[Column], rows: Rows, tally: Tally) -> Tokens:
+def tokenise(columns: Sequence[Column], rows: Rows, tally: Tally) -> Tokens:
     parts = [Tokens(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
     for number, column in enumerate(columns):
         if column.kind != "ignore":
@@ -65,27 +65,27 @@ def tokens_of(columns: Sequence[Column], rows: Rows, tally: Tally) -> Tokens:
     return Tokens(*map(np.concatenate, zip(*parts, strict=True))).merged()
 
 
-def shown_names(columns: Sequence[Column]) -> list[str]:
+def list_shown_names(columns: Sequence[Column]) -> list[str]:
     return [column.name for column in columns if column.kind != "embeddings"]
 
 
-def shown_text(cells: pa.Array) -> pa.Array:
+def extract_shown_text(cells: pa.Array) -> pa.Array:
     """Short, and on one line."""
-    text = pc.replace_substring(pc.utf8_ltrim(cell_text(cells), MARK), MARK, ", ")
+    text = pc.replace_substring(pc.utf8_ltrim(cells_as_text(cells), MARK), MARK, ", ")
     text = pc.utf8_slice_codeunits(text, 0, _SHOWN)
     return pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"[\x00-\x1f\x7f]+", " "))
 
 
-def spaced(text: pa.Array) -> pa.Array:
+def space_words(text: pa.Array) -> pa.Array:
     """In scripts without spaces, each character is taken for a word."""
     return pc.replace_substring_regex(text, r"([\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}])", r" \1 ")
 
 
-def numbers_of(cells: pa.Array) -> tuple[Array, Array]:
+def parse_numbers(cells: pa.Array) -> tuple[Array, Array]:
     """As `as_numbers`. A price may have a sign of its currency, and an ISO date is its day."""
     if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
         return as_numbers(cells, ".", "")
-    text = cell_text(cells)
+    text = cells_as_text(cells)
     try:
         return as_numbers(text.cast(pa.float64()), ".", "")
     except pa.ArrowInvalid:
@@ -100,15 +100,15 @@ def numbers_of(cells: pa.Array) -> tuple[Array, Array]:
     return np.where(np.isnan(days), values, days), unreadable & np.isnan(days)
 
 
-def embeddings_of(column: Column, rows: Rows, tally: Tally) -> tuple[Array, Array]:
+def parse_embeddings(column: Column, rows: Rows, tally: Tally) -> tuple[Array, Array]:
     """The rows that have one, and a matrix of theirs."""
     if column.parts:
-        vectors = np.column_stack([numbers_of(rows.cells[name])[0] for name in column.parts])
+        vectors = np.column_stack([parse_numbers(rows.cells[name])[0] for name in column.parts])
         filled = np.flatnonzero(~np.isnan(vectors).all(axis=1))
         vectors = vectors[filled]
     else:
-        row, elements = elements_of(rows.cells[column.name], column.separator)
-        values, lengths = numbers_of(elements)[0], np.bincount(row, minlength=len(rows.ids))
+        row, elements = split_elements(rows.cells[column.name], column.separator)
+        values, lengths = parse_numbers(elements)[0], np.bincount(row, minlength=len(rows.ids))
         lengths[np.bincount(row, np.isfinite(values), len(lengths)) == 0] = 0  # Such as NULL.
         filled = np.flatnonzero(lengths)
         width = len(column.centre) or int(np.bincount(lengths[filled], minlength=2).argmax()) or 1
@@ -116,7 +116,7 @@ def embeddings_of(column: Column, rows: Rows, tally: Tally) -> tuple[Array, Arra
             raise UplError(
                 f"The embeddings in {quote(column.name)} differ in length: most have {width} "
                 f"numbers, and that of item {quote(rows.ids[wrong[0]].as_py())} has "
-                f"{lengths[wrong[0]]}. Mend it or leave it empty, or set features.ignore."
+                f"{lengths[wrong[0]]}. Fix it or leave it empty, or set features.ignore."
             )
         vectors = values[lengths[row] > 0].reshape(-1, width)
     usable = (np.abs(vectors) < 1e18).all(axis=1)
@@ -133,7 +133,7 @@ def _warn_of(odd: Array, column: Column, rows: Rows, tally: Tally, what: str) ->
         tally.warnings.setdefault(f"column {column.name}", message)
 
 
-def _hashed(row: Array, texts: pa.Array) -> Tokens:
+def _hash(row: Array, texts: pa.Array) -> Tokens:
     valid = to_numpy(texts.is_valid())
     coded = pc.utf8_lower(texts.filter(valid)).dictionary_encode()
     words = coded.dictionary.cast(pa.binary()).to_pylist()
@@ -141,43 +141,45 @@ def _hashed(row: Array, texts: pa.Array) -> Tokens:
     return Tokens(row[valid], keys[to_numpy(coded.indices)], np.ones(len(coded), np.float32))
 
 
-def _category(column: Column, rows: Rows, _: Tally) -> Tokens:
-    return _hashed(np.arange(len(rows.ids)), cell_text(rows.cells[column.name]))
+def _tokenise_category(column: Column, rows: Rows, _: Tally) -> Tokens:
+    return _hash(np.arange(len(rows.ids)), cells_as_text(rows.cells[column.name]))
 
 
-def _tags(column: Column, rows: Rows, _: Tally) -> Tokens:
-    row, elements = elements_of(rows.cells[column.name], column.separator)
-    return _hashed(row, cell_text(elements))
+def _tokenise_tags(column: Column, rows: Rows, _: Tally) -> Tokens:
+    row, elements = split_elements(rows.cells[column.name], column.separator)
+    return _hash(row, cells_as_text(elements))
 
 
-def _words(column: Column, rows: Rows, _: Tally) -> Tokens:
-    text = pc.utf8_slice_codeunits(cell_text(rows.cells[column.name]), 0, _READ)
-    text = pc.replace_substring_regex(spaced(text), r"<[a-zA-Z/][^<>]*>|[^\p{L}\p{M}\p{N}]+", " ")
-    row, words = elements_of(pc.ascii_split_whitespace(text), " ")
-    return _hashed(row, cell_text(words))
+def _tokenise_words(column: Column, rows: Rows, _: Tally) -> Tokens:
+    text = pc.utf8_slice_codeunits(cells_as_text(rows.cells[column.name]), 0, _READ)
+    text = pc.replace_substring_regex(
+        space_words(text), r"<[a-zA-Z/][^<>]*>|[^\p{L}\p{M}\p{N}]+", " "
+    )
+    row, words = split_elements(pc.ascii_split_whitespace(text), " ")
+    return _hash(row, cells_as_text(words))
 
 
-def _knots(column: Column, rows: Rows, tally: Tally) -> Tokens:
-    values, unreadable = numbers_of(rows.cells[column.name])
+def _tokenise_numbers(column: Column, rows: Rows, tally: Tally) -> Tokens:
+    values, unreadable = parse_numbers(rows.cells[column.name])
     _warn_of(np.flatnonzero(unreadable), column, rows, tally, "no number")
     row = np.flatnonzero(~np.isnan(values))
     place = np.interp(values[row], column.knots, np.arange(len(column.knots)))
     below, beyond = place.astype(int), place % 1
     both = Tokens(np.r_[row, row], np.r_[below, below + 1], np.r_[1 - beyond, beyond])
-    return Tokens(*(own[both.value > 0] for own in both))
+    return Tokens(*(field[both.value > 0] for field in both))
 
 
-def _components(column: Column, rows: Rows, tally: Tally) -> Tokens:
-    row, vectors = embeddings_of(column, rows, tally)
+def _tokenise_embeddings(column: Column, rows: Rows, tally: Tally) -> Tokens:
+    row, vectors = parse_embeddings(column, rows, tally)
     values = (vectors - column.centre) @ np.array(column.axes)
     axis = np.tile(np.arange(values.shape[1]), len(row))
     return Tokens(np.repeat(row, values.shape[1]), axis, values.ravel())
 
 
 _CUTTERS = {
-    "categories": _category,
-    "tags": _tags,
-    "text": _words,
-    "numbers": _knots,
-    "embeddings": _components,
+    "categories": _tokenise_category,
+    "tags": _tokenise_tags,
+    "text": _tokenise_words,
+    "numbers": _tokenise_numbers,
+    "embeddings": _tokenise_embeddings,
 }

@@ -12,16 +12,21 @@ import pyarrow as pa
 from upl_dist._config.features import READING, FeatureSettings
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._locations import shown
+from upl_dist._locations import format_location
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.values import as_ids
 from upl_dist._logs.files import Cut, File
 from upl_dist._logs.finding import find_files
 from upl_dist._logs.formats.frames import Columns
-from upl_dist._logs.formats.item_rows import Cells, distinct_names, first_rows, item_rows
+from upl_dist._logs.formats.item_rows import (
+    Cells,
+    make_distinct_names,
+    read_first_rows,
+    read_item_rows,
+)
 from upl_dist._logs.formats.parts import Part, open_part
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._store.arrays import parquet_bytes
+from upl_dist._store.arrays import encode_parquet
 
 _MOST_COLUMNS = 5000
 
@@ -45,11 +50,11 @@ class Layout:
                 "Put tags or an embedding in one column, as a list."
             )
         if given is not None:
-            return cls(str(source), names, column_named("id", given, names, source))
-        guesses = [naming.named(name, names) for name in usual if isinstance(name, str)]
-        by_name = naming.candidates("item", names)
+            return cls(str(source), names, find_column("id", given, names, source))
+        guesses = [naming.find_named(name, names) for name in usual if isinstance(name, str)]
+        by_name = naming.find_candidates("item", names)
         settled = [place for place in by_name if naming.settles("item", names[place])]
-        guesses += [settled, naming.named("id", names), by_name]
+        guesses += [settled, naming.find_named("id", names), by_name]
         first = int(len(names) > 2 and names[0] == "column 1" and names[1] != "column 2")
         return cls(str(source), names, names[next(filter(None, guesses), [first])[0]])
 
@@ -59,12 +64,12 @@ class Layout:
 
     def rows(self, cells: Cells, tally: Tally) -> "Rows":
         """Those with an id. A column that these cells lack is empty."""
-        by_name = {naming.normal(name): column for name, column in cells.items()}
+        by_name = {naming.normalise(name): column for name, column in cells.items()}
         blank = pa.nulls(len(next(iter(cells.values()))), pa.string())
-        own = {n: cells.get(n, by_name.get(naming.normal(n), blank)) for n in self.names}
-        ids = as_ids(own.pop(self.id), self.source)
+        columns = {n: cells.get(n, by_name.get(naming.normalise(n), blank)) for n in self.names}
+        ids = as_ids(columns.pop(self.id), self.source)
         tally.drop("no_item", ids.null_count)
-        rows = Rows(ids, own)
+        rows = Rows(ids, columns)
         return rows.take(np.flatnonzero(ids.is_valid())) if ids.null_count else rows
 
 
@@ -74,7 +79,7 @@ class Rows:
     cells: Cells
 
     def take(self, rows: Any) -> "Rows":
-        return Rows(self.ids.take(rows), {k: own.take(rows) for k, own in self.cells.items()})
+        return Rows(self.ids.take(rows), {k: column.take(rows) for k, column in self.cells.items()})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,16 +90,16 @@ class Catalogue:
     layout: Layout
 
     def read(self, file: File, cut: Cut, tally: Tally) -> Iterator[Rows]:
-        with in_its_own_words():
+        with reword_errors():
             same = file == self.first.file
             part = self.first if same else open_part(file, self.settings, self.first)
-            for cells in item_rows(part, cut, tally) if part else ():
+            for cells in read_item_rows(part, cut, tally) if part else ():
                 if part and part.separator and self.first.separator and not part.has_header:
                     cells = dict(zip(self.layout.names, cells.values(), strict=False))
-                if not naming.named(self.layout.id, list(cells)):
+                if not naming.find_named(self.layout.id, list(cells)):
                     raise UplError(
                         f"{file} has no column {quote(self.layout.id)}, as {self.first.file} has. "
-                        + naming.listing(list(cells))
+                        + naming.describe_names(list(cells))
                     )
                 yield self.layout.rows(cells, tally)
 
@@ -104,23 +109,23 @@ def open_catalogue(
 ) -> Catalogue:
     # The reader knows a header by the name of its item column.
     sought = next((name for name in (settings.id, *usual) if isinstance(name, str)), "id")
-    reader = settings.for_the_reader().model_copy(update={"item": sought})
-    with in_its_own_words():
+    reader = settings.to_input_settings().model_copy(update={"item": sought})
+    with reword_errors():
         files = find_files(location)
         for file in files:
-            if (part := open_part(file, reader)) and (cells := first_rows(part)):
+            if (part := open_part(file, reader)) and (cells := read_first_rows(part)):
                 if _has_missed_header(part, cells, reader):
                     headed = settings.model_copy(update={"header": True})
                     return open_catalogue(location, headed, usual, label)
                 layout = Layout.of(label or file, list(cells), settings.id, usual)
                 return Catalogue(files, part, reader, layout)
-    raise UplError(f"The catalogue {shown(location)} has no rows.")
+    raise UplError(f"The catalogue {format_location(location)} has no rows.")
 
 
 def _has_missed_header(part: Part, cells: Cells, reader: InputSettings) -> bool:
     """As in `item,0,1,2`, whose numbers are no names for a log's columns."""
     corner = str(next(iter(cells.values()))[0].as_py())
-    named = naming.candidates("item", [corner]) or naming.named("id", [corner])
+    named = naming.find_candidates("item", [corner]) or naming.find_named("id", [corner])
     return bool(named) and reader.header is None and not part.has_header
 
 
@@ -129,21 +134,24 @@ def frame_as_parquet(table: Any) -> pa.Buffer:
     columns = Columns(table)
     if not columns.rows:
         raise UplError("The catalogue has no rows.")
-    found = {name: columns.get(n) for n, name in enumerate(distinct_names(columns.names))}
-    named = [n for n in found if naming.settles("item", n) or naming.normal(n) == "id"]
+    found = {name: columns.get(n) for n, name in enumerate(make_distinct_names(columns.names))}
+    named = [n for n in found if naming.settles("item", n) or naming.normalise(n) == "id"]
     if not named and (ids := columns.unnamed_index()) is not None:
         found = {"id": ids, **found}
-    return parquet_bytes(found)
+    return encode_parquet(found)
 
 
-def column_named(key: str, given: int | str, names: Sequence[str], source: object) -> str:
+def find_column(key: str, given: int | str, names: Sequence[str], source: object) -> str:
     """A name goes before a position."""
-    found = naming.named(str(given), names) if str(given) in names or not _is_place(given) else []
+    found = (
+        naming.find_named(str(given), names) if str(given) in names or not _is_place(given) else []
+    )
     if not found and _is_place(given) and 1 <= int(given) <= len(names):
         found = [int(given) - 1]
     if not found:
         raise UplError(
-            f"{source} has no column {quote(given)} for features.{key}. {naming.listing(names)}"
+            f"{source} has no column {quote(given)} for features.{key}. "
+            f"{naming.describe_names(names)}"
         )
     return names[found[0]]
 
@@ -152,24 +160,24 @@ def _is_place(given: int | str) -> bool:
     return str(given).isdecimal()
 
 
-def own_words(text: str) -> str:
+def reword_error(text: str) -> str:
     text = text.replace("input.user and input.item", "features.id")
     return re.sub(rf"\binput\.({'|'.join(READING)})\b", r"features.\1", text)
 
 
 @contextlib.contextmanager
-def in_its_own_words() -> Iterator[None]:
+def reword_errors() -> Iterator[None]:
     """The reader's advice names a log's settings."""
     try:
         yield
     except UplError as error:
-        raise type(error)(own_words(str(error))) from None
+        raise type(error)(reword_error(str(error))) from None
 
 
 def check_rows(tally: Tally, source: object) -> None:
     """Stop or warn, once the whole catalogue has been read."""
-    tally.warnings = {kind: own_words(text) for kind, text in tally.warnings.items()}
+    tally.warnings = {kind: reword_error(text) for kind, text in tally.warnings.items()}
     if lost := tally.dropped["no_item"]:
         tally.warnings["no_item"] = f"{source} has {lost:,} rows without an id, which are left out."
-    with in_its_own_words():
+    with reword_errors():
         tally.check()

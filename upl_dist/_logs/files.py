@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from upl_dist._errors import UplError, unreadable
+from upl_dist._errors import UplError, explain_unreadable
 from upl_dist._locations import locate
 from upl_dist._method import Array
-from upl_dist._store.folder import digest
+from upl_dist._store.folder import compute_digest
 
 PIECE_BYTES = 16 * 2**20
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
@@ -73,7 +73,7 @@ class File:
 
 
 @contextlib.contextmanager
-def reading(file: File) -> Iterator[None]:
+def explain_read_errors(file: File) -> Iterator[None]:
     """Name the file when Arrow or a decoder finds it broken."""
     try:
         yield
@@ -82,13 +82,15 @@ def reading(file: File) -> Iterator[None]:
             f"{file} is not in the expected encoding ({error}). Set input.encoding."
         ) from None
     except (OSError, pa.ArrowException) as error:
-        raise unreadable(str(file), error, " Is it cut off, or out of reach?") from None
+        raise explain_unreadable(str(file), error, " Is it cut off, or out of reach?") from None
 
 
-def pieces_of(files: list[File], size: int = PIECE_BYTES) -> list[tuple[File, Cut]]:
+def cut_into_pieces(files: list[File], size: int = PIECE_BYTES) -> list[tuple[File, Cut]]:
     counts = [(file, math.ceil(file.size / size)) for file in files]
     return [(file, Cut(number, count)) for file, count in counts for number in range(count)]
 
 
 def fingerprint(files: list[File]) -> str:
-    return digest([[f.path, f.size, f.modified, *([str(f.view)] if f.view else [])] for f in files])
+    return compute_digest(
+        [[f.path, f.size, f.modified, *([str(f.view)] if f.view else [])] for f in files]
+    )

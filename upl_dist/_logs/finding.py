@@ -13,7 +13,14 @@ from urllib.parse import unquote
 from pyarrow import fs
 
 from upl_dist._errors import UplError
-from upl_dist._locations import absolute, entries, info_of, locate, shown, split_query
+from upl_dist._locations import (
+    format_location,
+    get_info,
+    list_entries,
+    locate,
+    make_absolute,
+    split_query,
+)
 from upl_dist._logs.files import File, fingerprint
 from upl_dist._logs.warehouses import delta, iceberg, unload
 
@@ -32,17 +39,25 @@ def find_files(location: str | Sequence[str]) -> list[File]:
     """Every data file, in order of path. Markers such as _SUCCESS and hidden files are not data."""
     locations = [location] if isinstance(location, str) else location
     marks: _Marks = {}
-    files = list({file.path: file for one in locations for file in _found(one, marks)}.values())
-    for table, own in marks.items():
-        if own and (within := [f for f in files if f.path.startswith(f"{table}/") and not f.view]):
+    files = list(
+        {file.path: file for one in locations for file in _list_files(one, marks)}.values()
+    )
+    for table, table_marks in marks.items():
+        if table_marks and (
+            within := [f for f in files if f.path.startswith(f"{table}/") and not f.view]
+        ):
             others = {file.path for file in within}
-            files = [f for f in files if f.path not in others] + _live(within, table, own)
+            files = [f for f in files if f.path not in others] + _keep_live(
+                within, table, table_marks
+            )
     if not files:
-        raise UplError(f"{shown(', '.join(locations[:3]))} has only a table's deleted files.")
-    return sorted(unload.without_manifests(files, whole=False), key=str)
+        raise UplError(
+            f"{format_location(', '.join(locations[:3]))} has only a table's deleted files."
+        )
+    return sorted(unload.drop_manifests(files, whole=False), key=str)
 
 
-def fingerprint_of(location: str) -> str:
+def fingerprint_files(location: str) -> str:
     return fingerprint(find_files(location))
 
 
@@ -51,41 +66,44 @@ def is_path(name: str) -> bool:
     if "`" in name:
         return False
     return (
-        "/" in name or locate(name)[0].get_file_info(absolute(f"{name}/{delta.LOG}")).type != _NONE
+        "/" in name
+        or locate(name)[0].get_file_info(make_absolute(f"{name}/{delta.LOG}")).type != _NONE
     )
 
 
-def _found(location: str, marks: _Marks) -> list[File]:
-    root, pattern = _split_glob(absolute(location))
+def _list_files(location: str, marks: _Marks) -> list[File]:
+    root, pattern = _split_glob(make_absolute(location))
     filesystem, base = locate(root)
-    info = info_of(filesystem, base)
+    info = get_info(filesystem, base)
     if info.type == fs.FileType.File and not pattern:
         files = [File(root, base, info.size, info.mtime_ns, {})]
         if unload.is_manifest(files[0]):
-            files = unload.listed_by(files[0], _below(root, posixpath.dirname(base), [], {}))
+            files = unload.read_listed_files(
+                files[0], _list_below(root, posixpath.dirname(base), [], {})
+            )
     elif info.type != fs.FileType.Directory:
-        raise UplError(f"{shown(location)} does not exist, or is not a file or folder.")
+        raise UplError(f"{format_location(location)} does not exist, or is not a file or folder.")
     elif not pattern and filesystem.get_file_info(f"{base}/{delta.LOG}").type != _NONE:
-        files = delta.live_files(root, base)
+        files = delta.list_live_files(root, base)
     else:
-        files = unload.without_manifests(_below(root, base, pattern, marks), whole=not pattern)
+        files = unload.drop_manifests(_list_below(root, base, pattern, marks), whole=not pattern)
     if not files:
-        raise UplError(f"{shown(location)} holds or matches no data files.")
+        raise UplError(f"{format_location(location)} holds or matches no data files.")
     if any(_is_columnar(file) and not file.view for file in files):
-        _mark_above(filesystem, base, marks)
+        _find_mark_above(filesystem, base, marks)
     return files
 
 
-def _live(files: list[File], table: str, marks: set[str]) -> list[File]:
+def _keep_live(files: list[File], table: str, marks: set[str]) -> list[File]:
     """Of some files in a folder, those that are not the dead files of a table there."""
     root = files[0].root
     if delta.LOG in marks and any(map(_is_columnar, files)):
         if not find_spec("deltalake") and delta.only_ever_grew(root, table):
             return files
-        live = {file.path: file for file in delta.live_files(root, table)}
+        live = {file.path: file for file in delta.list_live_files(root, table)}
         kept = [live.get(f.path, f) for f in files if f.path in live or not _is_columnar(f)]
         return [file for file in kept if "/deletion_vector_" not in file.path]
-    if "metadata" in marks and (metadata := iceberg.newest_metadata(root, table)):
+    if "metadata" in marks and (metadata := iceberg.find_newest_metadata(root, table)):
         if any(file.path.startswith((f"{table}/data/", f"{table}/metadata/")) for file in files):
             iceberg.refuse_unless_all_live(metadata, table)
         return [file for file in files if not file.path.startswith(f"{table}/metadata/")]
@@ -107,7 +125,7 @@ def _is_columnar(file: File) -> bool:
     return file.path.endswith((".parquet", ".orc"))
 
 
-def _mark_above(filesystem: fs.FileSystem, path: str, marks: _Marks) -> None:
+def _find_mark_above(filesystem: fs.FileSystem, path: str, marks: _Marks) -> None:
     """A user may have no right to look there."""
     while (path := posixpath.dirname(path)).strip("/"):
         if path not in marks:
@@ -117,9 +135,9 @@ def _mark_above(filesystem: fs.FileSystem, path: str, marks: _Marks) -> None:
                 marks[path] = {i.base_name for i in found if i.type == fs.FileType.Directory}
 
 
-def _below(root: str, base: str, pattern: list[str], marks: _Marks) -> list[File]:
+def _list_below(root: str, base: str, pattern: list[str], marks: _Marks) -> list[File]:
     return [
-        File(root, info.path, info.size, info.mtime_ns, _partitions(info.path[len(base) :]))
+        File(root, info.path, info.size, info.mtime_ns, _read_partitions(info.path[len(base) :]))
         for info in _walk(locate(root)[0], base, pattern, marks)
     ]
 
@@ -139,7 +157,7 @@ def _walk(
 ) -> Iterator[fs.FileInfo]:
     any_depth = pattern[:1] == ["**"]
     rest = pattern[1:] if any_depth else pattern
-    for info in entries(filesystem, folder):
+    for info in list_entries(filesystem, folder):
         if info.base_name in _TABLE_MARKS and not info.is_file:
             marks.setdefault(folder, set()).add(info.base_name)
         if _NOT_DATA.match(info.base_name):
@@ -151,6 +169,6 @@ def _walk(
             yield from _walk(filesystem, info.path, rest[1:] if matches else pattern, marks)
 
 
-def _partitions(path: str) -> dict[str, str | None]:
+def _read_partitions(path: str) -> dict[str, str | None]:
     pairs = (name.split("=", 1) for name in path.split("/")[:-1] if "=" in name)
     return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else unquote(v) for k, v in pairs}

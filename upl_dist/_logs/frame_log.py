@@ -16,9 +16,9 @@ from upl_dist._errors import UplError
 from upl_dist._logs.columns import telling
 from upl_dist._logs.finding import find_files
 from upl_dist._logs.formats.frames import Columns, is_only_a_stream
-from upl_dist._logs.formats.streams import tables_of
-from upl_dist._logs.log import Log, first_part
-from upl_dist._store.arrays import parquet_bytes
+from upl_dist._logs.formats.streams import read_tables
+from upl_dist._logs.log import Log, open_first_part
+from upl_dist._store.arrays import encode_parquet
 from upl_dist._store.folder import Folder
 
 _COPY = "frame.parquet"
@@ -29,8 +29,8 @@ class Frame:
     """Spark's tasks read it from a passing copy in the run folder."""
 
     def __init__(self, table: Any, settings: InputSettings, needs_time: bool | None) -> None:
-        rest = tables_of(table) if is_only_a_stream(table) else None
-        self._columns = Columns(table if rest is None else _head(rest))
+        rest = read_tables(table) if is_only_a_stream(table) else None
+        self._columns = Columns(table if rest is None else _read_head(rest))
         if not self._columns.rows:
             raise UplError(f"The log is empty: {self._columns.label} has no entries.")
         self._rule, self._rows = (
@@ -38,7 +38,7 @@ class Frame:
             self._columns.rows,
         )
         used = {role: self._columns.get(place) for role, place in self._rule.places.items()}
-        self._bytes = parquet_bytes(used) if rest is None else self._spooled(pa.table(used), rest)
+        self._bytes = encode_parquet(used) if rest is None else self._spooled(pa.table(used), rest)
         self.fingerprint = xxhash.xxh3_128_hexdigest(self._bytes)
 
     def _spooled(self, head: pa.Table, rest: Iterator[pa.Table]) -> pa.Buffer:
@@ -47,7 +47,7 @@ class Frame:
         with tempfile.TemporaryFile() as file:
             with pq.ParquetWriter(file, head.schema) as writer:
                 writer.write_table(head, _HEAD)
-                while (more := _head(rest)) is not None:
+                while (more := _read_head(rest)) is not None:
                     self._rows += len(more)
                     writer.write_table(more.select(places).rename_columns(head.column_names), _HEAD)
             file.flush()
@@ -59,18 +59,18 @@ class Frame:
             telling.warn_if_unruled(self._columns.sample, self._rule)
 
     @contextlib.contextmanager
-    def copied_to(self, folder: Folder) -> Iterator[Log]:
+    def copy_to(self, folder: Folder) -> Iterator[Log]:
         try:
             folder.write(_COPY, self._bytes, durable=False)
             files = find_files(folder.child(_COPY))
             places = {role: place for place, role in enumerate(self._rule.places)}
-            first, _ = first_part(files, InputSettings(format="parquet"), _COPY)
+            first, _ = open_first_part(files, InputSettings(format="parquet"), _COPY)
             yield Log(files, first, dataclasses.replace(self._rule, places=places))
         finally:
             folder.remove(_COPY)
 
 
-def _head(tables: Iterator[pa.Table]) -> pa.Table | None:
+def _read_head(tables: Iterator[pa.Table]) -> pa.Table | None:
     """The next of them together, up to about `_HEAD` rows."""
     parts, rows = [], 0
     for table in tables:

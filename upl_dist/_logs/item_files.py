@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
-from upl_dist._encoding import marked_encoding
+from upl_dist._encoding import find_marked_encoding
 from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
-from upl_dist._logs.columns.lists import exploded
+from upl_dist._logs.columns.lists import explode
 from upl_dist._logs.columns.literals import parse
 from upl_dist._logs.columns.values import as_ids, as_numbers, as_text
 from upl_dist._logs.files import Cut, File
@@ -20,7 +20,7 @@ from upl_dist._logs.finding import find_files
 from upl_dist._logs.formats.json_records import MAX_DOCUMENT
 from upl_dist._logs.formats.parts import open_part
 from upl_dist._logs.formats.text import Text
-from upl_dist._logs.log import first_part, places_in
+from upl_dist._logs.log import locate_columns, open_first_part
 from upl_dist._logs.tally import Tally, quote
 
 # In a bare list, spaces and commas are part of the ids.
@@ -56,13 +56,13 @@ def read_propensities(location: str) -> pa.Table:
 def read_item_list(location: str) -> list[str]:
     """The ids in a file with one on each line, or in a table's item column."""
     settings, skip = _BARE, set[str]()
-    first, _ = first_part(find_files(location), settings, location)
+    first, _ = open_first_part(find_files(location), settings, location)
     top = first.sample()[0][:20].to_pylist() if first.separator else []
-    if top and top[0].startswith("[") and (array := _array_of_ids(first.file)):
+    if top and top[0].startswith("[") and (array := _parse_array_of_ids(first.file)):
         return array
-    rows = list(map(_cells, top))
+    rows = list(map(_read_cells, top))
     for number, cells in enumerate(rows[:10]):
-        named = naming.candidates("item", cells) or naming.named("id", cells)
+        named = naming.find_candidates("item", cells) or naming.find_named("id", cells)
         is_table = len(cells) > 1 and all(len(row) >= len(cells) for row in rows[number + 1 :])
         if named and (is_table or all(map(_is_title, top[:number]))):
             skip = set(top[: number + 1])
@@ -75,22 +75,22 @@ def read_item_list(location: str) -> list[str]:
     return [text for ids in batches for text in ids if text not in skip]
 
 
-def first_cells(location: str) -> list[list[str]]:
+def read_first_cells(location: str) -> list[list[str]]:
     """The first lines in rough cells, or the names alone where the format has them."""
-    first, _ = first_part(find_files(location), _BARE, location)
+    first, _ = open_first_part(find_files(location), _BARE, location)
     if not first.separator:
         return [first.names]
     lines = first.sample()[0][:100].to_pylist()
-    return [[*_cells(line), *first.file.partitions] for line in lines if line]
+    return [[*_read_cells(line), *first.file.partitions] for line in lines if line]
 
 
-def _cells(line: str) -> list[str]:
+def _read_cells(line: str) -> list[str]:
     return [cell.strip(' "') for cell in re.split(r"[,;|\t\x01]", line)]
 
 
-def _array_of_ids(file: File) -> list[str] | None:
+def _parse_array_of_ids(file: File) -> list[str] | None:
     with file.stream() as stream, contextlib.suppress(ValueError):
-        text, complete = Text(file, marked_encoding(stream.read(512))).start(MAX_DOCUMENT)
+        text, complete = Text(file, find_marked_encoding(stream.read(512))).start(MAX_DOCUMENT)
         [ids] = parse(text)
         if complete and all(isinstance(one, str) for one in ids):
             return [one.strip() for one in ids]
@@ -105,27 +105,33 @@ def _read_columns(
     location: str, roles: list[str], settings: InputSettings
 ) -> Iterator[tuple[object, list[pa.Array]]]:
     files, tally = find_files(location), Tally(0)
-    first, _ = first_part(files, settings, location)
-    places = {role: _place(role, n, first.names, first.file) for n, role in enumerate(roles)}
+    first, _ = open_first_part(files, settings, location)
+    places = {role: _find_place(role, n, first.names, first.file) for n, role in enumerate(roles)}
     for file in files:
         if part := open_part(file, settings, first):
-            wanted = list(places_in(part, first, places).values())
+            wanted = list(locate_columns(part, first, places).values())
             for found in part.read(wanted, Cut(), tally):
                 yield (
                     file,
-                    list(exploded(dict(zip(roles, found, strict=True)), file, tally).values()),
+                    list(explode(dict(zip(roles, found, strict=True)), file, tally).values()),
                 )
     if tally.example:
         raise UplError(f"Cannot parse {tally.example}.")
     tally.check()
 
 
-def _place(role: str, position: int, names: Sequence[str], source: object) -> int:
-    found = naming.candidates(role, names) or (naming.named("id", names) if role == "item" else [])
+def _find_place(role: str, position: int, names: Sequence[str], source: object) -> int:
+    found = naming.find_candidates(role, names) or (
+        naming.find_named("id", names) if role == "item" else []
+    )
     if numbered := naming.are_placeholders(names):
         position += naming.is_index(names[0])
-    if numbered or not any(names) or (len(names) == 1 and not naming.candidates("theta", names)):
+    if (
+        numbered
+        or not any(names)
+        or (len(names) == 1 and not naming.find_candidates("theta", names))
+    ):
         found = [position][: len(names) > position]
     if len(found) != 1:
-        raise UplError(f"{source} needs one column named {role}. {naming.listing(names)}")
+        raise UplError(f"{source} needs one column named {role}. {naming.describe_names(names)}")
     return found[0]

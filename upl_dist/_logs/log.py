@@ -11,11 +11,11 @@ import pyarrow as pa
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._locations import shown
+from upl_dist._locations import format_location
 from upl_dist._logs.columns import naming, telling
-from upl_dist._logs.columns.deciding import Sample, joined
+from upl_dist._logs.columns.deciding import Sample, join_samples
 from upl_dist._logs.columns.rule import Rule
-from upl_dist._logs.files import PIECE_BYTES, Cut, File, fingerprint, pieces_of
+from upl_dist._logs.files import PIECE_BYTES, Cut, File, cut_into_pieces, fingerprint
 from upl_dist._logs.finding import find_files
 from upl_dist._logs.formats.parts import Part, open_part
 from upl_dist._logs.tally import Tally
@@ -40,11 +40,11 @@ class Log:
         return sum(file.size for file in self.files)
 
     def sample(self) -> Sample:
-        elsewhere = partial(_rows_elsewhere, self.files, self.first, self.rule.settings)
+        elsewhere = partial(_read_rows_elsewhere, self.files, self.first, self.rule.settings)
         return Sample(self.first.file, self.first.names, self.first.sample(), elsewhere)
 
-    def with_own_outcomes(self) -> "Log":
-        return replace(self, rule=self.sample().with_own_outcomes(self.rule))
+    def add_own_outcomes(self) -> "Log":
+        return replace(self, rule=self.sample().add_own_outcomes(self.rule))
 
     def announce(self, warn_if_unruled: bool = False) -> None:
         """Say what was decided, and show the first rows as they were read."""
@@ -54,11 +54,11 @@ class Log:
         if warn_if_unruled:
             telling.warn_if_unruled(sample, self.rule)
 
-    def new_tally(self) -> Tally:
+    def make_tally(self) -> Tally:
         return Tally(self.rule.settings.max_bad_rows)
 
     def pieces(self, size: int = PIECE_BYTES) -> list[tuple[File, Cut]]:
-        return pieces_of(self.files, size)
+        return cut_into_pieces(self.files, size)
 
     def read(self, file: File, cut: Cut, tally: Tally) -> Iterator[pa.Table]:
         """The usable rows of one piece, as user, item, time and click."""
@@ -73,11 +73,11 @@ class Log:
     def _places_in(self, part: Part) -> dict[str, int]:
         places = self.rule.places
         try:
-            return places_in(part, self.first, places)
+            return locate_columns(part, self.first, places)
         except UplError:
             if not self.rule.time_is_optional:
                 raise
-        return places_in(part, self.first, {r: n for r, n in places.items() if r != "time"})
+        return locate_columns(part, self.first, {r: n for r, n in places.items() if r != "time"})
 
     def batches(self, tally: Tally) -> Iterator[pa.Table]:
         """Stream the whole log through this process."""
@@ -85,7 +85,7 @@ class Log:
             yield from self.read(file, Cut(), tally)
 
 
-def places_in(part: Part, first: Part, places: dict[str, int]) -> dict[str, int]:
+def locate_columns(part: Part, first: Part, places: dict[str, int]) -> dict[str, int]:
     """Where another part has the columns that were chosen in the first."""
     if not (part.has_header and first.has_header):
         if len(part.names) != len(first.names):
@@ -98,19 +98,23 @@ def places_in(part: Part, first: Part, places: dict[str, int]) -> dict[str, int]
     found = {}
     for role, place in places.items():
         name = first.names[place]
-        options = (name and naming.named(name, part.names)) or naming.candidates(role, part.names)
+        options = (name and naming.find_named(name, part.names)) or naming.find_candidates(
+            role, part.names
+        )
         if part.names == first.names:
             options = [place]
         if len(options) != 1:
             raise UplError(
                 f"{part.file} has no one {role} column to match that of {first.file}. "
-                + naming.listing(part.names)
+                + naming.describe_names(part.names)
             )
         found[role] = options[0]
     return found
 
 
-def first_part(files: list[File], settings: InputSettings, location: str) -> tuple[Part, Sample]:
+def open_first_part(
+    files: list[File], settings: InputSettings, location: str
+) -> tuple[Part, Sample]:
     """The first part that has rows."""
     opened = None
     for file in files:
@@ -118,31 +122,37 @@ def first_part(files: list[File], settings: InputSettings, location: str) -> tup
             rows = part.sample()
             opened = (
                 part,
-                Sample(file, part.names, rows, partial(_rows_elsewhere, files, part, settings)),
+                Sample(
+                    file, part.names, rows, partial(_read_rows_elsewhere, files, part, settings)
+                ),
             )
             if len(rows[0]):
                 break
     if opened is None:
-        raise UplError(f"{shown(location)} is empty.")
+        raise UplError(f"{format_location(location)} is empty.")
     return opened
 
 
-def _rows_elsewhere(files: list[File], first: Part, settings: InputSettings) -> list[pa.Array]:
+def _read_rows_elsewhere(files: list[File], first: Part, settings: InputSettings) -> list[pa.Array]:
     """The last rows, and the first of each folder by a column with few values, as events have."""
-    found = [_last_rows(files, first, settings)]
+    found = [_read_last_rows(files, first, settings)]
     for key in first.file.partitions:
         folders = {file.partitions.get(key): file for file in files}
         for file in folders.values() if 1 < len(folders) <= _FEW_FOLDERS else ():
             with contextlib.suppress(UplError):
                 if (part := open_part(file, settings, first)) and part.names == first.names:
                     found.append([column[:_ROWS_A_FOLDER] for column in part.sample()])
-    return joined(found)
+    return join_samples(found)
 
 
-def _last_rows(files: list[File], first: Part, settings: InputSettings) -> list[pa.Array]:
+def _read_last_rows(files: list[File], first: Part, settings: InputSettings) -> list[pa.Array]:
     """Rows from the log's end, or from far into a file that cannot be cut."""
     places = range(len(first.names))
-    for file, cut in (pieces_of(files, _LAST_PIECE)[-1], (files[-1], Cut()), (first.file, Cut())):
+    for file, cut in (
+        cut_into_pieces(files, _LAST_PIECE)[-1],
+        (files[-1], Cut()),
+        (first.file, Cut()),
+    ):
         with contextlib.suppress(UplError):
             part = open_part(file, settings, first)
             if part and part.names == first.names:
@@ -160,13 +170,15 @@ def open_log(
     wary: bool = True,
 ) -> Log:
     files, location = find_files(paths), paths if isinstance(paths, str) else ", ".join(paths[:3])
-    first, sample = first_part(files, settings, location)
+    first, sample = open_first_part(files, settings, location)
     log = Log(files, first, sample.decide(settings, needs_time, wary))
     if log.size < _CHECKED_AT_ONCE:
-        tally = log.new_tally()
+        tally = log.make_tally()
         for _ in log.batches(tally):
             pass
         tally.refuse_if_bad()
         if not tally.read:
-            raise UplError(f"{shown(location)} is empty: it has column names and no rows.")
+            raise UplError(
+                f"{format_location(location)} is empty: it has column names and no rows."
+            )
     return log

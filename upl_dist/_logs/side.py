@@ -2,14 +2,15 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._locations import shown
+from upl_dist._locations import format_location
 from upl_dist._logs.columns import naming
-from upl_dist._logs.columns.outcomes import click_flags, numbers_in
+from upl_dist._logs.columns.outcomes import find_click_flags, parse_numbers
 from upl_dist._logs.log import Log, open_log
 from upl_dist._logs.tally import quote
 
@@ -29,26 +30,28 @@ def open_side_log(location: str, training: InputSettings) -> Log:
     failure = None
     for attempt, settings in enumerate((*evident, stored, bare)):
         try:
-            opened = open_log(location, settings.without_rule(), wary=False)
+            opened = open_log(location, settings.drop_rule(), wary=False)
         except UplError as error:
             failure = failure or error
             continue
         shaped = stored.format in ("adjacency", "matrix") and opened.first.separator != " "
         if attempt >= len(evident) or opened.first.has_header or shaped:
-            return _with_rule(location, settings, opened)
+            return _open_with_rule(location, settings, opened)
     assert failure is not None
     raise failure
 
 
-def _with_rule(location: str, settings: InputSettings, unruled: Log) -> Log:
-    names, ruled = unruled.first.names, settings != settings.without_rule()
-    rivals = naming.candidates("value", names) + naming.candidates("event", names)
+def _open_with_rule(location: str, settings: InputSettings, unruled: Log) -> Log:
+    names, ruled = unruled.first.names, settings != settings.drop_rule()
+    alternatives = naming.find_candidates("value", names) + naming.find_candidates("event", names)
     if settings.min_value is not None and settings.value is None and settings.min_value <= 1:
-        rivals += click_flags(names, unruled.first.sample())
+        alternatives += find_click_flags(names, unruled.first.sample())
     given = [
-        c for c in (settings.value, settings.event) if isinstance(c, str) and naming.named(c, names)
+        c
+        for c in (settings.value, settings.event)
+        if isinstance(c, str) and naming.find_named(c, names)
     ]
-    if ruled and len(names) > 2 and (rivals or given or not unruled.first.has_header):
+    if ruled and len(names) > 2 and (alternatives or given or not unruled.first.has_header):
         return open_log(location, settings, wary=False)
     if ruled:
         log.info("%s has no column for the run's click rule, so every row is a click.", location)
@@ -57,22 +60,36 @@ def _with_rule(location: str, settings: InputSettings, unruled: Log) -> Log:
 
 def open_test_log(location: str, training: InputSettings) -> Log:
     """A log that may have non-clicks. Its own 0/1 column goes before the training log's rule."""
-    opened = open_side_log(location, training.without_rule())
+    opened = open_side_log(location, training.drop_rule())
     names, rows = opened.first.names, opened.first.sample()
     others = [n for n in range(len(names)) if n not in opened.rule.places.values()]
     flags = (
-        naming.candidates("click", names) + click_flags(names, rows) if any(names) else others[:1]
+        naming.find_candidates("click", names) + find_click_flags(names, rows)
+        if any(names)
+        else others[:1]
     )
-    chosen = isinstance(training.value, str) and naming.named(training.value, names)
+    chosen = isinstance(training.value, str) and naming.find_named(training.value, names)
     for place in [] if chosen else flags:
-        values = numbers_in(rows[place])
+        values = parse_numbers(rows[place])
         found = set(values[~np.isnan(values)].tolist())
         unruled = training.min_value is None
         binary = found and found <= {0, 1} and (any(names) or 0 in found or unruled)
         if binary or (unruled and any(names) and found >= {0, 1}):
             rule = {"value": place + 1, "min_value": 1}
             return open_log(location, opened.rule.settings.model_copy(update=rule), wary=False)
-    return open_side_log(location, training).with_own_outcomes()
+    return _leave_out_returns(open_side_log(location, training).add_own_outcomes())
+
+
+def _leave_out_returns(opened: Log) -> Log:
+    """A shop's returns are not impressions. The -1 of a click flag is one."""
+    names, rows, place = opened.first.names, opened.first.sample(), opened.rule.places.get("value")
+    if place is None:
+        is_flag = False
+    elif any(names):
+        is_flag = place in find_click_flags(names, rows)
+    else:
+        is_flag = bool((np.abs(parse_numbers(rows[place])) == 1).all())
+    return replace(opened, rule=replace(opened.rule, drops_returns=not is_flag))
 
 
 def open_shown_log(location: str, training: InputSettings) -> Log:
@@ -80,8 +97,9 @@ def open_shown_log(location: str, training: InputSettings) -> Log:
     opened = open_test_log(location, training)
     if not opened.rule.places.keys() & {"value", "event"}:
         raise UplError(
-            f"{shown(location)} does not say which rows were clicked. Give it a column named click "
-            f"of 0 and 1, or set input.min_value for ratings. " + naming.listing(opened.first.names)
+            f"{format_location(location)} does not say which rows were clicked. Give it a column "
+            "named click of 0 and 1, or set input.min_value for ratings. "
+            + naming.describe_names(opened.first.names)
         )
     return opened
 

@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 log = logging.getLogger(__name__)
 
 
-def respelled(ids: pa.Array | pa.ChunkedArray) -> dict[str, str]:
+def find_plainer_spellings(ids: pa.Array | pa.ChunkedArray) -> dict[str, str]:
     """The plain spelling of each id that has another."""
     odd = ids.filter(pc.match_substring_regex(ids, r"^0\d+$|^-?\d+\.0+$|[^ -~]"))
-    return {text: plain for text in odd.to_pylist() if (plain := _plain(text)) != text}
+    return {text: plain for text in odd.to_pylist() if (plain := _spell_plain(text)) != text}
 
 
-def _plain(text: str) -> str:
+def _spell_plain(text: str) -> str:
     text = re.sub("[\u200b\u200e\u200f\ufeff\xad]", "", unicodedata.normalize("NFKC", text))
     return re.sub(r"^(-?)0*(\d+)(\.0+)?$", r"\1\2", text)
 

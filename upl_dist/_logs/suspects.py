@@ -28,7 +28,7 @@ def note_ids(clicks: pa.Table, tally: Tally) -> None:
         ("item", items.filter(is_null_like(items.field("values")))),
     ):
         ids, counts = (column.to_pylist() for column in found.flatten())
-        tally.note(Counter({(role, own): n for own, n in zip(ids, counts, strict=True)}))
+        tally.note(Counter({(role, suspect): n for suspect, n in zip(ids, counts, strict=True)}))
 
 
 def warn_of_ids(tally: Tally, rule: Rule, users: int) -> None:
@@ -36,29 +36,34 @@ def warn_of_ids(tally: Tally, rule: Rule, users: int) -> None:
     clicks = tally.read - sum(tally.dropped.values())
     large = max(_LARGE_SHARE, min(0.5, _TIMES_THE_MEAN / users)) * clicks
     for role in ("user", "item"):
-        counts = {own: n for (kind, own), n in tally.noted.most_common() if kind == role}
+        counts = {suspect: n for (kind, suspect), n in tally.noted.most_common() if kind == role}
         ids = pa.array(list(counts), pa.string())
         null_like = ids.filter(is_null_like(ids)).to_pylist()
         found = [o for o, n in counts.items() if o in null_like or n > max(large, _FEW_CLICKS)]
         if not found:
             continue
-        shares = ", ".join(f"{quote(own)} has {_share(counts[own] / clicks)}" for own in found[:5])
+        shares = ", ".join(
+            f"{quote(suspect)} has {_format_share(counts[suspect] / clicks)}"
+            for suspect in found[:5]
+        )
         dropped = [*(getattr(rule.settings, f"drop_{role}s") or []), *found]
-        mends = [f"{advice.setting(f'drop_{role}s', dropped)} to leave it out"]
+        fixes = [f"{advice.suggest_setting(f'drop_{role}s', dropped)} to leave it out"]
         if role == "user" and rule.stand_in:
-            too_many_to_lose = sum(counts[own] for own in found) > _MANY_LOST * clicks
-            mends.insert(not too_many_to_lose, f"{rule.stand_in} to take that for the user")
+            too_many_to_lose = sum(counts[suspect] for suspect in found) > _MANY_LOST * clicks
+            fixes.insert(not too_many_to_lose, f"{rule.stand_in} to take that for the user")
         log.warning(
             "Of the clicks, the %s %s. It may stand for %s. Set %s.",
             *(role, shares, "guests or a robot" if role == "user" else "a missing id"),
-            ", or set ".join(mends),
+            ", or set ".join(fixes),
         )
     if (lost := tally.dropped["no_user"]) > _MANY_LOST * tally.read:
-        mend = f" Set {rule.stand_in} to keep them." if rule.stand_in else ""
+        fix = f" Set {rule.stand_in} to keep them." if rule.stand_in else ""
         log.warning(
-            "%s of the rows have no user, and are left out.%s", _share(lost / tally.read), mend
+            "%s of the rows have no user, and are left out.%s",
+            _format_share(lost / tally.read),
+            fix,
         )
 
 
-def _share(share: float) -> str:
+def _format_share(share: float) -> str:
     return f"{share:.0%}" if share >= 0.01 else "under 1%"

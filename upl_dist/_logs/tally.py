@@ -18,6 +18,8 @@ class Tally:
     dropped: Counter[str] = field(default_factory=Counter)
     example: str = ""
     """Where the first unparseable row is, and what is wrong with it."""
+    unreadable_time: str = ""
+    """The first time that could not be read in a row that is kept, and where it is."""
     warnings: dict[str, str] = field(default_factory=dict)
     """One message of each kind."""
     noted: Counter[tuple[str, str]] = field(default_factory=Counter)
@@ -42,6 +44,7 @@ class Tally:
         self.note(other.noted)
         self.dropped += other.dropped
         self.example = self.example or other.example
+        self.unreadable_time = self.unreadable_time or other.unreadable_time
         self.warnings = other.warnings | self.warnings
 
     def refuse_if_bad(self) -> None:
@@ -49,7 +52,7 @@ class Tally:
         if bad > self.max_bad_rows * self.read:
             raise UplError(
                 f"{bad:,} of {self.read:,} rows cannot be parsed, such as in {self.example}. "
-                f"Mend them, or raise input.max_bad_rows from {self.max_bad_rows:g}."
+                f"Fix them, or raise input.max_bad_rows from {self.max_bad_rows:g}."
             )
 
     def check(self) -> None:

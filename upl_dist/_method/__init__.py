@@ -1,13 +1,12 @@
-"""The paper in NumPy. Nothing here imports the rest of the package.
+"""The paper in NumPy. Of the rest of the package, it knows only the interaction record.
 
 A click needs exposure and relevance, P(click) = θ·γ. Every method trains on triples of a user
 u, a clicked item i and an item j drawn evenly from the catalogue.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from upl_dist._data import Array as Array
+
 Floats = NDArray[np.floating]

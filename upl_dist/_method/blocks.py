@@ -45,11 +45,11 @@ class ItemBlocks:
         """The places in a block."""
         return -(-self.prime // self.count)
 
-    def block_of(self, items: Array) -> Array:
+    def find_block(self, items: Array) -> Array:
         places = remainder(items.astype(np.int64) * self.multiplier + self.offset, self.prime)
         return remainder(places, self.count)
 
-    def items_in(self, block: int) -> Array:
+    def list_items(self, block: int) -> Array:
         """The item at each of its places, or -1. A block past the last is empty."""
         places = np.arange(self.rows) * self.count + block
         inverse = pow(self.multiplier, -1, self.prime)
@@ -60,9 +60,9 @@ class ItemBlocks:
     def is_hot(self, items: Array) -> Array:
         return np.asarray(self._hot_mask.take(items)) if self.hot else np.zeros(len(items), bool)
 
-    def needed_by(self, i: Array, j: Array) -> tuple[Array, Array]:
+    def find_needed_blocks(self, i: Array, j: Array) -> tuple[Array, Array]:
         """The two blocks, often the same, that a worker must hold to train each pair."""
-        of_i, of_j = self.block_of(i), self.block_of(j)
+        of_i, of_j = self.find_block(i), self.find_block(j)
         of_i = np.where(self.is_hot(i), of_j, of_i)
         return of_i, np.where(self.is_hot(j), of_i, of_j)
 

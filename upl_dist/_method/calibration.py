@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, minimize
 from scipy.special import expit
 
 from upl_dist._method import Array
-from upl_dist._method.metrics import concordance_gain
+from upl_dist._method.metrics import measure_concordance_gain
 
 STRENGTHS = (0.0, 0.1, 0.2, 0.4, 0.8)
 """The spread, in logits, that the ridge expects of b and of w's term. At 0 only p is fitted."""
@@ -39,21 +39,25 @@ class Fit:
     slope: float
     weights: Array
     """Of the items' features."""
-    own: Array
+    item_effects: Array
     """b, for the items of the sample."""
 
     def logits(self, rows: Rows, features: Array) -> Array:
-        return np.asarray(self.slope * rows.score + (features @ self.weights + self.own)[rows.item])
+        return np.asarray(
+            self.slope * rows.score + (features @ self.weights + self.item_effects)[rows.item]
+        )
 
 
 class Features:
     """What an offset may follow: popularity, any trend and the vector, each of variance 1."""
 
     def __init__(self, counts: Array, vectors: Array, trend: Array | None = None) -> None:
-        self._vectors, terms = vectors, [np.log1p(counts), *([] if trend is None else [trend])]
-        self._terms = np.column_stack([(own - own.mean()) / (own.std() or 1) for own in terms])
-        self._unclicked = np.array([-own.mean() / (own.std() or 1) for own in terms])
-        self.terms = len(terms)
+        self._vectors, biases = vectors, [np.log1p(counts), *([] if trend is None else [trend])]
+        self._biases = np.column_stack(
+            [(column - column.mean()) / (column.std() or 1) for column in biases]
+        )
+        self._unclicked = np.array([-column.mean() / (column.std() or 1) for column in biases])
+        self.biases = len(biases)
         """How many of the features come before the vector's."""
         self._centre = vectors.mean(axis=0, dtype=float)
         some = vectors[:: len(vectors) // 65_536 + 1]
@@ -61,15 +65,15 @@ class Features:
 
     def of(self, items: Array | slice) -> Array:
         directions = (self._vectors[items] - self._centre) / self._spread
-        return np.column_stack([self._terms[items], directions])
+        return np.column_stack([self._biases[items], directions])
 
-    def for_unclicked(self, weights: Array) -> Array:
+    def fit_unclicked(self, weights: Array) -> Array:
         """What gives such an item's offset, as a dot product with its vector and a 1."""
-        by_terms, by_vector = weights[: self.terms], weights[self.terms :] / self._spread
-        return np.append(by_vector, self._unclicked @ by_terms - self._centre @ by_vector)
+        by_biases, by_vector = weights[: self.biases], weights[self.biases :] / self._spread
+        return np.append(by_vector, self._unclicked @ by_biases - self._centre @ by_vector)
 
 
-def fit(rows: Rows, features: Array, strength: float, terms: int = 1) -> Fit:
+def fit(rows: Rows, features: Array, strength: float, biases: int = 1) -> Fit:
     """`features` has a row for each item of the sample, which `rows.item` counts."""
     rows = rows._replace(user=np.unique(rows.user, return_inverse=True)[1])
     (items, width), users = features.shape, int(rows.user.max()) + 1
@@ -77,8 +81,8 @@ def fit(rows: Rows, features: Array, strength: float, terms: int = 1) -> Fit:
     score, ends = rows.score / size, np.cumsum([1, 1, width, items])
     spread = np.concatenate(
         [
-            [10, 10, *[1] * terms],
-            np.full(width - terms + items, strength),
+            [10, 10, *[1] * biases],
+            np.full(width - biases + items, strength),
             np.full(users, _USER_SPREAD),
         ]
     )
@@ -126,20 +130,23 @@ class Choice(NamedTuple):
     """The gain's standard error."""
 
 
-def choose(rows: Rows, features: Array, rng: np.random.Generator, terms: int = 1) -> Choice:
+def choose(rows: Rows, features: Array, rng: np.random.Generator, biases: int = 1) -> Choice:
     """Hold out each fifth of the users in turn, and take the strength that predicts them best."""
     fold = (rng.permutation(rows.user.max() + 1) % _FOLDS)[rows.user]
     logits = np.zeros((len(STRENGTHS), len(fold)))
     losses = np.zeros((len(STRENGTHS), _FOLDS))
-    for turn in range(_FOLDS):
-        rest, held = rows.where(fold != turn), rows.where(fold == turn)
+    for held_fold in range(_FOLDS):
+        rest, held = rows.where(fold != held_fold), rows.where(fold == held_fold)
         for number, strength in enumerate(STRENGTHS):
-            found = fit(rest, features, strength, terms).logits(held, features)
-            logits[number, fold == turn], losses[number, turn] = found, _given_users(found, held)
+            found = fit(rest, features, strength, biases).logits(held, features)
+            logits[number, fold == held_fold], losses[number, held_fold] = (
+                found,
+                _fit_user_effects(found, held),
+            )
     # The gain would be flattered if a fold were measured at a strength that it helped to choose.
     by_others = np.argmin(losses.sum(axis=1, keepdims=True) - losses, axis=0)
     after = logits[by_others[fold], np.arange(len(fold))]
-    measured = concordance_gain(rows.user, fold, rows.click, rows.score, after)
+    measured = measure_concordance_gain(rows.user, fold, rows.click, rows.score, after)
     return Choice(STRENGTHS[int(losses.sum(axis=1).argmin())], *measured)
 
 
@@ -147,21 +154,21 @@ def _log_loss(logits: Array, click: Array) -> Array:
     return np.asarray(np.logaddexp(0, logits) - click * logits)
 
 
-def _given_users(logits: Array, rows: Rows) -> float:
+def _fit_user_effects(logits: Array, rows: Rows) -> float:
     """The loss once the mean and each user's own term have been fitted, by Newton's method."""
-    mean, own = 0.0, np.zeros(rows.user.max() + 1)
+    mean, user_effects = 0.0, np.zeros(rows.user.max() + 1)
     for _ in range(12):
-        chance = expit(logits + mean + own[rows.user])
+        chance = expit(logits + mean + user_effects[rows.user])
         mean -= np.clip((chance - rows.click).sum() / (chance @ (1 - chance) + 1e-9), -2, 2)
-        chance = expit(logits + mean + own[rows.user])
-        slope = np.bincount(rows.user, chance - rows.click) + own / _USER_SPREAD**2
+        chance = expit(logits + mean + user_effects[rows.user])
+        slope = np.bincount(rows.user, chance - rows.click) + user_effects / _USER_SPREAD**2
         curve = np.bincount(rows.user, chance * (1 - chance)) + 1 / _USER_SPREAD**2
-        own -= np.clip(slope / curve, -1, 1)
-    loss = _log_loss(logits + mean + own[rows.user], rows.click).sum()
-    return float(loss + own @ own / _USER_SPREAD**2 / 2)
+        user_effects -= np.clip(slope / curve, -1, 1)
+    loss = _log_loss(logits + mean + user_effects[rows.user], rows.click).sum()
+    return float(loss + user_effects @ user_effects / _USER_SPREAD**2 / 2)
 
 
-def popularity_lean(counts: Array, items: Array) -> tuple[float, float]:
+def measure_popularity_lean(counts: Array, items: Array) -> tuple[float, float]:
     """Where a sample's items lie from even (0) to the clicks' (1), and a standard error."""
     popularity = np.log1p(counts)
     span = popularity @ counts / counts.sum() - popularity.mean()

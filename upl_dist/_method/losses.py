@@ -28,9 +28,18 @@ class Objective:
     """Whether the last coordinate is an item bias, and the one before it a user bias."""
     length: float = 0.0
     """If set, every vector is held at this length, which makes a score a cosine over 1/length²."""
+    exposure_floor: float = 0.0
+    """If set, the softmax has log θ in the score instead of 1/θ in the weight.
+
+    No θ counts as less than this, since that of an item without clicks may be 0.
+    """
+
+    def compute_exposure(self, xp: Any, theta: Any) -> Any:
+        """What multiplies an item's e^score, and the weight of a click on it."""
+        return xp.maximum(theta, self.exposure_floor) if self.exposure_floor else theta * 0 + 1
 
     def row_loss(self, xp: Any, s_i: Any, s_j: Any, weight: Any, item_i: Any, item_j: Any) -> Any:
-        """`xp` is numpy or tf.math; `item_i` and `item_j` are rows of `item_terms`.
+        """`xp` is numpy or tf.math; `item_i` and `item_j` are rows of `item_constants`.
 
         The softmax loss needs many j at once, and is in `shared_loss`.
         """
@@ -64,10 +73,15 @@ class Objective:
         return table
 
 
-def item_terms(method: Method, theta: Array) -> Array:
+def tabulate_item_constants(method: Method, theta: Array) -> Array:
     """For each item: the multipliers of δ1 and δ0 when it is clicked, and θ."""
-    terms = np.zeros((len(theta), 3), np.float32)
-    terms[:, 2] = theta
+    constants = np.zeros((len(theta), 3), np.float32)
+    constants[:, 2] = theta
     if method.click:
-        terms[:, 0], terms[:, 1] = method.click(np.where(theta > 0, theta, 1))
-    return terms
+        constants[:, 0], constants[:, 1] = method.click(np.where(theta > 0, theta, 1))
+    return constants
+
+
+def scale_per_click(constants: Array, counts: Array) -> float:
+    """The scale of a pointwise loss at which the average click weighs 1."""
+    return float(counts.sum() / (constants[:, 0] @ counts))

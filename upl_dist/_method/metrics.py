@@ -9,7 +9,7 @@ from upl_dist._method import Array
 PAPER_K = (3, 5, 8)
 
 
-def paper_metrics(user: Array, score: Array, relevant: Array) -> dict[str, Array]:
+def compute_paper_metrics(user: Array, score: Array, relevant: Array) -> dict[str, Array]:
     """The paper's DCG, recall and MAP over each user's own candidates, in order of `user`.
 
     They are not the usual ones: all are divided by the number of relevant candidates, the first
@@ -29,7 +29,7 @@ def paper_metrics(user: Array, score: Array, relevant: Array) -> dict[str, Array
     }
 
 
-def catalogue_metrics(
+def compute_catalogue_metrics(
     hits: Array, relevant: Array, mean_weight: Array, lengths: Sequence[int]
 ) -> dict[str, Array]:
     """Standard NDCG, recall and MAP, then the IPS and self-normalised IPS version of each.
@@ -62,7 +62,7 @@ def shown_ndcg(user: Array, score: Array, relevant: Array, k: int = 5) -> Array:
     return np.asarray(found[total > 0] / best[np.minimum(total[total > 0], k) - 1])
 
 
-def concordance_gain(
+def measure_concordance_gain(
     user: Array, pool: Array, click: Array, before: Array, after: Array
 ) -> tuple[float, float, float]:
     """AUC under `before`, its gain under `after`, and that gain's standard error over users.
@@ -73,25 +73,25 @@ def concordance_gain(
     rate = np.bincount(user, click) / np.bincount(user).clip(1)
     group = np.where(((rate > 0) & (rate < 1))[user], user, len(rate) + pool)
     clicks, rows = np.bincount(group, click), np.bincount(group)
-    rivals = np.where(click, (rows - clicks)[group], clicks[group])
+    opposites = np.where(click, (rows - clicks)[group], clicks[group])
 
-    def in_order(score: Array) -> Array:
+    def count_concordant(score: Array) -> Array:
         """For each row, the share of its group's rows of the other kind that it is right about."""
-        below = _ranks(group, score) - _ranks(2 * group + click, score)
-        return np.asarray(np.where(click, below, rivals - below) / rivals.clip(1))
+        below = _rank_within_groups(group, score) - _rank_within_groups(2 * group + click, score)
+        return np.asarray(np.where(click, below, opposites - below) / opposites.clip(1))
 
-    first, counted = in_order(before), click & (rivals > 0)
-    change = np.where(rivals > 0, in_order(after) - first, 0)
+    first, counted = count_concordant(before), click & (opposites > 0)
+    change = np.where(opposites > 0, count_concordant(after) - first, 0)
     if not counted.any():
         return 0.5, 0.0, 0.0
     gain, by_group = change[counted].mean(), np.bincount(group, change * click) / clicks.clip(1)
     weight = (clicks / (rows - clicks).clip(1))[group] * ~click
-    pull = (change - gain) * counted + (change - by_group[group]) * weight
-    error = np.linalg.norm(np.bincount(user, pull)) / counted.sum()
+    influence = (change - gain) * counted + (change - by_group[group]) * weight
+    error = np.linalg.norm(np.bincount(user, influence)) / counted.sum()
     return float(first[counted].mean()), float(gain), float(error)
 
 
-def _ranks(group: Array, score: Array) -> Array:
+def _rank_within_groups(group: Array, score: Array) -> Array:
     """How many other rows of its group score less than each row, with ties counting half."""
     distinct, level = np.unique(score, return_inverse=True)
     first = group.astype(np.int64) * len(distinct)

@@ -17,7 +17,7 @@ def sigmoid(score: ArrayLike) -> Floats:
     return 1 / (1 + np.exp(-np.clip(np.asarray(score, float), -700, 700)))
 
 
-def initial_layers(rng: np.random.Generator, dim: int, hidden: int) -> Array:
+def draw_initial_layers(rng: np.random.Generator, dim: int, hidden: int) -> Array:
     layers = rng.normal(0, 1 / math.sqrt(dim), (2 * dim + 2, hidden))
     layers[-2:] *= 0.1
     return layers.astype(np.float32)
@@ -48,7 +48,7 @@ def score_all(users: Array, items: Array, layers: Array | None, out: Array | Non
     return scores
 
 
-def scaled_to(length: float, vectors: Array) -> Array:
+def scale_to_length(length: float, vectors: Array) -> Array:
     """Vectors of that length, or as they are if it is 0."""
     if not length:
         return vectors

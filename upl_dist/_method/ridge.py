@@ -1,4 +1,4 @@
-"""Predicts an item's vector from its features, by a ridge regression that a team fits together.
+"""Predicts an item's vector from its features, by a ridge regression that the workers fit together.
 
     minimise Σ w_i ‖v_i − mean − x_i·W‖² + λ‖W‖²,    w_i = min(clicks of i, 20)
 
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from upl_dist._method import Array
-from upl_dist._method.rankers import scaled_to
+from upl_dist._method.rankers import scale_to_length
 
 MOST_CLICKS = 20
 LEAST_EXPLAINED = 0.01  # Features that predict less are noise.
@@ -21,7 +21,7 @@ _PROBED = 8  # So many coordinates of the vectors choose among those.
 _HELD_OUT = 5  # One item in so many judges that.
 
 Total = Callable[[Array], Array]
-"""The sum over the team."""
+"""The sum over the workers."""
 
 
 class Predictor(NamedTuple):
@@ -37,11 +37,11 @@ class Predictor(NamedTuple):
         predicted += self.mean
         if self.length:
             described = np.diff(features.indptr) > 0
-            predicted[described] = scaled_to(self.length, predicted[described])
+            predicted[described] = scale_to_length(self.length, predicted[described])
         return predicted
 
     def times(self, scale: float) -> "Predictor":
-        mean, weights = (own * np.float32(scale) for own in self[:2])
+        mean, weights = (part * np.float32(scale) for part in self[:2])
         return self._replace(mean=mean, weights=weights, length=self.length * scale)
 
 
@@ -51,7 +51,7 @@ class Regression:
     ) -> None:
         self._features, self._total, self._steps = features, total, steps
         self._weights = np.minimum(clicks, MOST_CLICKS).astype(np.float32)[:, None]
-        self._judging = self._weights * (np.arange(len(clicks)) % _HELD_OUT == 1)[:, None]
+        self._held_out_weights = self._weights * (np.arange(len(clicks)) % _HELD_OUT == 1)[:, None]
         self._mass, items = total(np.array([self._weights.sum(dtype=float), len(clicks)]))
         self._ridges = _RIDGES * np.float32(self._mass / max(1, items))
         squares = features.copy()
@@ -63,8 +63,8 @@ class Regression:
         centred = vectors - mean
         probed = centred[:, :_PROBED]
         targets, ridges = np.tile(probed, len(_RIDGES)), np.repeat(self._ridges, probed.shape[1])
-        tried = self._solve(targets, self._weights - self._judging, ridges)
-        errors = self._judging[:, 0] @ np.c_[targets - self._features @ tried, probed] ** 2
+        tried = self._solve(targets, self._weights - self._held_out_weights, ridges)
+        errors = self._held_out_weights[:, 0] @ np.c_[targets - self._features @ tried, probed] ** 2
         *errors, variance = self._total(errors).reshape(len(_RIDGES) + 1, -1).sum(axis=1)
         best = int(np.argmin(errors))
         weights = self._solve(centred, self._weights, self._ridges[best])
@@ -89,9 +89,9 @@ class Regression:
         return solution
 
 
-def pulled(vectors: Array, predicted: Array, clicks: Array, pull: float) -> Array:
+def shrink_toward(vectors: Array, predicted: Array, clicks: Array, shrinkage: float) -> Array:
     """Toward the prediction by k / (k + n), which is all the way for an item without clicks."""
-    share = np.where(clicks, pull / (pull + np.maximum(clicks, 1)), 1).astype(np.float32)
+    share = np.where(clicks, shrinkage / (shrinkage + np.maximum(clicks, 1)), 1).astype(np.float32)
     return np.asarray(vectors + share[:, None] * (predicted - vectors))
 
 

@@ -10,12 +10,12 @@ import numpy as np
 from upl_dist._method import Array
 from upl_dist._method.losses import Objective, softplus
 
-# More rows to a visit cost less each, but the user then takes fewer steps.
-ROWS_PER_VISIT = 4
+# More rows to a micro-batch cost less each, but the user then takes fewer steps.
+MICRO_BATCH_ROWS = 4
 
 
 class Proposal:
-    """Draws items by the root of their clicks, since popular ones are the likelier rivals.
+    """Draws items by the root of their clicks, since popular ones are the harder negatives.
 
     A draw's weight, 1 / (items × its chance), gives every item the same expected weight.
     """
@@ -55,15 +55,15 @@ class Proposal:
         return items
 
 
-def in_visits(rng: np.random.Generator, users: Array) -> Array:
+def order_in_micro_batches(rng: np.random.Generator, users: Array) -> Array:
     """A random order of rows in which each user's come a few at a time, to share their scores."""
     shuffle = rng.permutation(len(users))
     keys = np.sort(users.take(shuffle).astype(np.int64) << 32 | np.arange(len(users)))
     rows = np.bincount(users)
-    visits = -(-rows // ROWS_PER_VISIT)
-    user = np.repeat(np.arange(len(rows)), visits)
-    turn = np.arange(len(user)) - (np.cumsum(visits) - visits)[user]
-    sizes = (rows[user] + turn) // visits[user]
+    micro_batches = -(-rows // MICRO_BATCH_ROWS)
+    user = np.repeat(np.arange(len(rows)), micro_batches)
+    number = np.arange(len(user)) - (np.cumsum(micro_batches) - micro_batches)[user]
+    sizes = (rows[user] + number) // micro_batches[user]
     order = rng.permutation(len(sizes))
     starts, sizes = (np.cumsum(sizes) - sizes)[order], sizes[order]
     places = np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(len(users))
@@ -75,9 +75,9 @@ def irrelevance(xp: Any, theta_j: Any, logit_j: Any) -> Any:
     return 1 / (1 + (1 - theta_j) * xp.exp(xp.minimum(logit_j, 60)))
 
 
-def top_heavy(xp: Any, s_i: Any, rivals: Any) -> Any:
-    """A click's softmax loss. `rivals` estimates the sum over unclicked j of f_j e^(s_j)."""
-    return xp.log1p(rivals * xp.exp(-s_i))
+def sampled_softmax(xp: Any, s_i: Any, negatives_sum: Any) -> Any:
+    """A click's sampled softmax. `negatives_sum` estimates Σ f_j e^(s_j) over unclicked j."""
+    return xp.log1p(negatives_sum * xp.exp(-s_i))
 
 
 def shared_loss(
@@ -87,12 +87,14 @@ def shared_loss(
     weights: tuple[Any, Any, Any],
     kept: Any,
     items: int,
+    exposures: tuple[Any, Any, Any] = (1, 1, 1),
 ) -> Any:
     """Each row's loss. `xp` is numpy or tf.math.
 
     `scores` are s_ui, the stored j's, and those of the shared j along one more axis. `weights` go
-    with them: 1/θ_i, the stored weight, and each draw's weight times UPL's factor, or 0 for a
-    click. All broadcast, so the rows of a visit can share what their user has.
+    with them: the click's weight, the stored pair's, and each draw's times UPL's factor, or 0 for
+    a click. So do the softmax's `exposures`, from `Objective.compute_exposure`. All broadcast, so
+    the rows of a micro-batch can share what their user has.
 
     A row exists only because its stored draw missed the user's clicks. That had the chance `kept`,
     and dividing by it makes the logistic loss expect what it does with stored negatives.
@@ -101,7 +103,10 @@ def shared_loss(
     add_up = np.sum if xp is np else xp.reduce_sum
     draws = shared.shape[-1] + 1
     if objective.loss == "softmax":
-        rivals = add_up(factors * xp.exp(shared), -1) + kept * stored / click * xp.exp(s_j)
-        return objective.scale * click / kept * top_heavy(xp, s_i, items / draws * rivals)
+        exposure_i, exposure_j, exposure_shared = exposures
+        negatives_sum = add_up(factors * exposure_shared * xp.exp(shared), -1)
+        negatives_sum += kept * stored / click * exposure_j * xp.exp(s_j)
+        loss = sampled_softmax(xp, s_i, items / draws * negatives_sum / exposure_i)
+        return objective.scale * click * exposure_i / kept * loss
     others = add_up(factors * softplus(xp, shared - s_i[..., None]), -1)
     return objective.scale * (stored * softplus(xp, s_j - s_i) + click / kept * others) / draws

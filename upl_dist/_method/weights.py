@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from upl_dist._method import Floats
+from upl_dist._method import Array, Floats
 
 
 def upl_weight(theta_i: ArrayLike, theta_j: ArrayLike, gamma_j: ArrayLike) -> Floats:
@@ -62,8 +62,11 @@ class Method:
     needs_gamma: bool = False
     keeps_clicked_j: bool = False
     clipped: bool = False
-    allows_shared_negatives: bool = False
-    """Whether the trainer knows its weight too, as shared negatives require."""
+    click_weight: Callable[[Floats, Array], Floats] | None = None
+    """The factor of `weight` that some clicked items have, given every item's θ.
+
+    Only a method that has one can share negatives, for which the trainer works out the rest.
+    """
     debiases: bool = True
 
 
@@ -76,9 +79,13 @@ METHODS = {
     "upl": Method(
         lambda t: upl_weight(t.theta_i, t.theta_j, t.gamma_j),
         needs_gamma=True,
-        allows_shared_negatives=True,
+        click_weight=lambda theta, items: 1 / theta.take(items),
     ),
-    "bpr": Method(lambda t: np.ones_like(t.theta_i), debiases=False, allows_shared_negatives=True),
+    "bpr": Method(
+        lambda t: np.ones_like(t.theta_i),
+        debiases=False,
+        click_weight=lambda theta, items: np.ones(len(items), theta.dtype),
+    ),
     "ubpr": Method(_ubpr_weight, keeps_clicked_j=True, clipped=True),
     "ubpr_nclip": Method(_ubpr_weight, keeps_clicked_j=True),
     "wmf": Method(lambda t: t.cells * t.w, click=lambda theta: (1, 0), debiases=False),

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError, described
+from upl_dist._errors import UplError, describe_value
 
 
 def is_one(ids: object) -> bool:
@@ -26,7 +26,7 @@ def as_ids(ids: Any, role: str, settings: InputSettings) -> list[str]:
     if is_one(ids):
         return [_as_id(ids)]
     if _has_columns(ids):
-        ids = _column(ids, role, getattr(settings, role))
+        ids = _read_column(ids, role, getattr(settings, role))
     # Plain text is the usual case, and a list to deny may be long.
     return [one.strip() if type(one) is str else _as_id(one) for one in ids]
 
@@ -45,41 +45,43 @@ def as_history(history: Any, settings: InputSettings) -> dict[str, list[str]]:
     elif history is not None and not (isinstance(history, list | tuple) and not history):
         raise UplError(
             "history must be a mapping or a Series from users to their items, or a DataFrame or "
-            f"Arrow table with a row for each click, not {described(history)}."
+            f"Arrow table with a row for each click, not {describe_value(history)}."
         )
     return dict(clicks)
 
 
-def own_rows(
+def read_filter_rows(
     given: Any, settings: InputSettings, asked: Sequence[str]
 ) -> tuple[list[str], pa.Table] | None:
     """If `given` has a list for each user: its first users, and the rows of those asked for."""
     if _has_columns(given):
         from upl_dist._logs.formats.frames import Columns
 
-        return Columns(given).own_rows(settings, asked)
+        return Columns(given).read_filter_rows(settings, asked)
     series: Any = getattr(sys.modules.get("pandas"), "Series", ())
     if not isinstance(given, (Mapping, series)):
         return None
     if not any(map(_is_list, given.values() if isinstance(given, Mapping) else given)):
         return None
     users, items, wanted = list[str](), list[str | None](), set(asked)
-    for key, own in given.items():
-        if (user := _as_id(key)) in wanted and not (own is None or (is_one(own) and own != own)):
-            items += [*as_ids(own, "item", settings), None]  # So that an empty list is one too.
+    for key, listed in given.items():
+        if (user := _as_id(key)) in wanted and not (
+            listed is None or (is_one(listed) and listed != listed)
+        ):
+            items += [*as_ids(listed, "item", settings), None]  # So that an empty list is one too.
             users += [user] * (len(items) - len(users))
     rows = pa.table({"user": pa.array(users, pa.string()), "item": pa.array(items, pa.string())})
     return [_as_id(key) for key in islice(given.keys(), 100)], rows
 
 
-def held(given: Any) -> Any:
+def hold_stream(given: Any) -> Any:
     """What can be read more than once, as a stream cannot."""
     if not _has_columns(given):
         return given
     from upl_dist._logs.formats.frames import is_only_a_stream
-    from upl_dist._logs.formats.streams import tables_of
+    from upl_dist._logs.formats.streams import read_tables
 
-    return pa.concat_tables(tables_of(given)) if is_only_a_stream(given) else given
+    return pa.concat_tables(read_tables(given)) if is_only_a_stream(given) else given
 
 
 def _is_list(value: object) -> bool:
@@ -97,17 +99,19 @@ def _has_columns(value: object) -> bool:
     return is_stream(value)
 
 
-def _column(table: Any, role: str, usual: int | str | None) -> list[Any]:
+def _read_column(table: Any, role: str, usual: int | str | None) -> list[Any]:
     from upl_dist._logs.columns import naming
     from upl_dist._logs.formats.frames import Columns
 
     given = Columns(table)
-    found = naming.named(usual, given.names) if isinstance(usual, str) else []
-    found = found or naming.candidates(role, given.names) or naming.named("id", given.names)
+    found = naming.find_named(usual, given.names) if isinstance(usual, str) else []
+    found = (
+        found or naming.find_candidates(role, given.names) or naming.find_named("id", given.names)
+    )
     if len(found) != 1 and len(given.names) != 1:
         raise UplError(
             f"Cannot tell which column of {given.label} is the {role}. Pass that column alone. "
-            + naming.listing(given.names)
+            + naming.describe_names(given.names)
         )
     return list(given.get(found[0] if found else 0).to_pylist())
 
@@ -124,6 +128,6 @@ def _as_id(one: Any) -> str:
     if not isinstance(value, str | Integral | UUID):
         raise UplError(
             "Ids must be text or integers, alone or in a list, array, Series, DataFrame or Arrow "
-            f"column. One is {described(value)}."
+            f"column. One is {describe_value(value)}."
         )
     return str(value).strip()

@@ -12,7 +12,7 @@ from upl_dist._errors import UplError
 from upl_dist._serving.saved_model import check_size, save
 from upl_dist._store.arrays import to_numpy, to_table
 from upl_dist._store.folder import Folder
-from upl_dist._store.large import spans
+from upl_dist._store.large import split_rows
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import claim
 from upl_dist._store.stacked import Vectors
@@ -23,7 +23,7 @@ _PARTS = ("_SUCCESS", "user_vectors", "item_vectors", "saved_model", "faiss")
 
 
 def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int) -> None:
-    model.vectors_for("Export")
+    model.get_trained_vectors("Export")
     if faiss and not find_spec("faiss"):
         raise UplError("A Faiss index needs Faiss. Run: pip install faiss-cpu")
     if saved_model:
@@ -35,7 +35,7 @@ def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int)
     _write(folder, "item_vectors/part-00000.parquet", model.items["id"], model.item_vectors)
     for bucket in range(len(model.buckets)):
         users = model.users(bucket)
-        vectors = model.user_vectors(to_numpy(users["vector"]))
+        vectors = model.apply_to_users(to_numpy(users["vector"]))
         _write(folder, f"user_vectors/part-{bucket:05}.parquet", users["id"], vectors)
     with tempfile.TemporaryDirectory() as scratch:
         if saved_model:
@@ -54,7 +54,7 @@ def _write(folder: Folder, name: str, ids: pa.ChunkedArray, vectors: Vectors) ->
     schema = pa.schema({"id": ids.type, "vector": pa.list_(pa.float32())})
     plain = {"use_dictionary": False, "write_statistics": ["id"]}
     with folder.writing(name) as stream, pq.ParquetWriter(stream, schema, **plain) as writer:
-        for span in spans(*vectors.shape):
+        for span in split_rows(*vectors.shape):
             block = slice(span.start, span.stop)
             writer.write_table(to_table({"id": ids[block], "vector": vectors[block]}).cast(schema))
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from upl_dist._method import Array
 from upl_dist._serving.top_k import Search
-from upl_dist._store.arrays import parquet_bytes, to_numpy
+from upl_dist._store.arrays import encode_parquet, to_numpy
 from upl_dist._store.model import StoredModel
-from upl_dist._toolchain import usable_cores
+from upl_dist._toolchain import count_usable_cores
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ def build_index(items: Array, users: Array) -> tuple[Any, float]:
     index.cp.min_points_per_centroid = 1
     index.train(items)
     index.add(items)
-    exact = Search(items).top(users, K, threads=usable_cores()).item.reshape(len(users), -1)
+    exact = Search(items).top(users, K, threads=count_usable_cores()).item.reshape(len(users), -1)
 
     def recall(rows: slice) -> float:
         found = index.search(np.ascontiguousarray(users[rows]), exact.shape[1])[1]
@@ -44,11 +44,11 @@ def save_index(model: StoredModel, folder: Path) -> None:
     stride = math.ceil(sum(model.buckets.users) / _USERS)
     buckets = range(len(model.buckets))
     users = np.concatenate([to_numpy(model.users(b)["vector"])[::stride].copy() for b in buckets])
-    index, recall = build_index(np.asarray(model.item_vectors), model.user_vectors(users))
+    index, recall = build_index(np.asarray(model.item_vectors), model.apply_to_users(users))
     folder.mkdir()
     faiss.write_index(index, str(folder / "items.index"))
     ids = {"index": np.arange(len(model.items)), "id": model.items["id"]}
-    (folder / "ids.parquet").write_bytes(parquet_bytes(ids))
+    (folder / "ids.parquet").write_bytes(encode_parquet(ids))
     facts = {"k": K, "recall": recall, "nlist": index.nlist, "nprobe": index.nprobe}
     (folder / "recall.json").write_text(json.dumps(facts) + "\n")
     log.info("The Faiss index finds %.1f%% of the exact top %d.", 100 * recall, K)

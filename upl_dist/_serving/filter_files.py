@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._locations import shown
+from upl_dist._locations import format_location
 from upl_dist._logs import Log, Tally, open_side_log
 from upl_dist._logs.columns import naming
-from upl_dist._logs.item_files import first_cells, read_item_list
-from upl_dist._serving.lookup import item_places
-from upl_dist._serving.own_lists import OwnLists, warn_of_strangers
+from upl_dist._logs.item_files import read_first_cells, read_item_list
+from upl_dist._serving.lookup import find_items
+from upl_dist._serving.user_filters import UserFilter, warn_of_strangers
 from upl_dist._store.model import StoredModel
 
 log = logging.getLogger(__name__)
@@ -27,34 +27,39 @@ def open_filter(
     model: StoredModel, name: str, location: str, settings: InputSettings, asked: Sequence[str]
 ) -> list[str] | Log:
     """Every row of a table counts, whatever the run's rule for a click."""
-    rows, plain = first_cells(location), settings.without_rule()
+    rows, plain = read_first_cells(location), settings.drop_rule()
     given = settings.user if isinstance(settings.user, str) else None
     named = any(naming.has_user(cells, given) for cells in rows[:10])
-    opened = open_side_log(location, plain) if named else _headless(model, location, plain, rows)
+    opened = (
+        open_side_log(location, plain) if named else _open_headless(model, location, plain, rows)
+    )
     if opened is None:
         return read_item_list(location)
     opened = dataclasses.replace(opened, rule=dataclasses.replace(opened.rule, needs_item=False))
     opened.announce()
-    warn_of_strangers(model, name, _first(opened, "user"), asked)
+    warn_of_strangers(model, name, _read_first(opened, "user"), asked)
     return opened
 
 
-def _headless(
+def _open_headless(
     model: StoredModel, location: str, settings: InputSettings, rows: list[list[str]]
 ) -> Log | None:
     """Without names, it is a table of users only if no line is an item and its items are."""
-    if any(naming.candidates("item", cells) or naming.named("id", cells) for cells in rows[:10]):
+    if any(
+        naming.find_candidates("item", cells) or naming.find_named("id", cells)
+        for cells in rows[:10]
+    ):
         return None
     with contextlib.suppress(UplError):
         opened = open_side_log(location, settings)
         lines = [(opened.first.separator or ",").join(cells) for cells in rows]
-        is_flat = (item_places(model, lines) >= 0).any() or lines[0].startswith("[")
-        if not is_flat and (item_places(model, _first(opened, "item")) >= 0).mean() > 0.5:
+        is_flat = (find_items(model, lines) >= 0).any() or lines[0].startswith("[")
+        if not is_flat and (find_items(model, _read_first(opened, "item")) >= 0).mean() > 0.5:
             return opened
     return None
 
 
-def _first(opened: Log, role: str) -> list[str]:
+def _read_first(opened: Log, role: str) -> list[str]:
     table = next(opened.batches(Tally()), None)
     return list(table[role][:1000].drop_null().to_pylist()) if table else [""]
 
@@ -68,7 +73,9 @@ def check_rows(tally: Tally, name: str) -> None:
         log.warning("%s rows of the %s list have no user, and are left out.", f"{lost:,}", name)
 
 
-def read_own_lists(model: StoredModel, name: str, opened: Log, asked: Sequence[str]) -> OwnLists:
+def read_user_filter(
+    model: StoredModel, name: str, opened: Log, asked: Sequence[str]
+) -> UserFilter:
     """Of the users asked for, or without any, of all."""
     tally, wanted, rows = Tally(), pa.array(asked, pa.string()), 0
     parts = [pa.table(dict.fromkeys(("user", "item"), wanted[:0]))]
@@ -77,8 +84,8 @@ def read_own_lists(model: StoredModel, name: str, opened: Log, asked: Sequence[s
         parts.append(table.select(["user", "item"]))
         if (rows := rows + len(table)) > _MOST_ROWS:
             raise UplError(
-                f"{shown(str(opened.first.file))} has over {_MOST_ROWS:,} rows to apply, too many "
-                "for one process. Add --spark and --out."
+                f"{format_location(str(opened.first.file))} has over {_MOST_ROWS:,} rows to apply, "
+                "too many for one process. Add --spark and --out."
             )
     check_rows(tally, name)
-    return OwnLists.of(model, name, pa.concat_tables(parts))
+    return UserFilter.of(model, name, pa.concat_tables(parts))

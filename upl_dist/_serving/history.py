@@ -11,10 +11,10 @@ _MOST_ROWS = 10_000_000
 
 
 def read_history(location: str, settings: InputSettings) -> dict[str, list[str]]:
-    log = open_side_log(location, settings).with_own_outcomes()
+    log = open_side_log(location, settings).add_own_outcomes()
     log.announce()
     warn_if_unruled(log.sample(), log.rule, of_ratings=False)
-    history, tally, rows = defaultdict[str, list[str]](list), log.new_tally(), 0
+    history, tally, rows = defaultdict[str, list[str]](list), log.make_tally(), 0
     for table in log.batches(tally):
         if (rows := rows + len(table)) > _MOST_ROWS:
             raise UplError(

@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._store.arrays import from_numpy, parquet_table, strings, whole
-from upl_dist._store.catalogue import shard_spans, text_file
+from upl_dist._store.arrays import as_one_chunk, decode_parquet, from_numpy, from_strings
+from upl_dist._store.catalogue import name_text_file, split_into_shards
 from upl_dist._store.model import StoredModel
 
 _OURS = ("user", "item", "similar", "rank", "score")
@@ -26,7 +26,7 @@ class Labels:
             )
         self._model, self._column = model, column if column in alike else alike[0]
         self.name = f"item_{self._column}" if self._column in _OURS else self._column
-        self._starts = [span.start for span in shard_spans(catalogue.logged, catalogue.new)]
+        self._starts = [span.start for span in split_into_shards(catalogue.logged, catalogue.new)]
         self._starts.append(catalogue.logged + catalogue.new)
         self._shard = lru_cache(64)(self._read)
 
@@ -38,11 +38,14 @@ class Labels:
             for shard in np.unique(shards).tolist()
         ]
         back = np.argsort(np.argsort(shards, kind="stable"))
-        return pa.concat_arrays([strings([]), *parts]).take(from_numpy(back))
+        return pa.concat_arrays([from_strings([]), *parts]).take(from_numpy(back))
 
     def _read(self, shard: int) -> pa.Array:
         model = self._model
         if shard == len(self._starts) - 1:
-            return whole(model.added_text()[self._column])
-        data = model.run.read_output(model.manifest, f"{model.summary.folder}/{text_file(shard)}")
-        return whole(parquet_table(data, [self._column])[self._column])
+            assert model.added
+            return as_one_chunk(model.added.read_text()[self._column])
+        data = model.run.read_output(
+            model.manifest, f"{model.summary.folder}/{name_text_file(shard)}"
+        )
+        return as_one_chunk(decode_parquet(data, [self._column])[self._column])

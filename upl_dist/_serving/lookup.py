@@ -11,20 +11,20 @@ import pyarrow as pa
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.top_k import NO_CELLS, Cells
-from upl_dist._store.arrays import from_numpy, strings, to_numpy, whole
+from upl_dist._store.arrays import as_one_chunk, from_numpy, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
 
 _FEW = 16
 
 
-def positions(stored: pa.ChunkedArray, ids: Sequence[str]) -> Array:
+def find_positions(stored: pa.ChunkedArray, ids: Sequence[str]) -> Array:
     """Where each id is in a sorted column, or -1."""
-    column = whole(stored)
+    column = as_one_chunk(stored)
     if len(ids) <= _FEW or not len(column):
-        return np.array([_position(column, text) for text in ids], np.int64)
+        return np.array([_find_position(column, text) for text in ids], np.int64)
     import pyarrow.compute as pc  # Not before, as it would slow a command for one user.
 
-    wanted = strings(ids).cast(column.type)
+    wanted = from_strings(ids).cast(column.type)
     if len(ids) * 8 > len(column):
         return to_numpy(pc.index_in(wanted, column).fill_null(-1)).astype(np.int64)
     # A binary search for all at once.
@@ -35,22 +35,22 @@ def positions(stored: pa.ChunkedArray, ids: Sequence[str]) -> Array:
     return np.where(to_numpy(pc.equal(column.take(from_numpy(found)), wanted)), found, -1)
 
 
-def _position(column: pa.Array, text: str) -> int:
+def _find_position(column: pa.Array, text: str) -> int:
     at = bisect_left(column, text, key=lambda scalar: scalar.as_py())
     return at if at < len(column) and column[at].as_py() == text else -1
 
 
-def item_places(model: StoredModel, ids: Sequence[str]) -> Array:
+def find_items(model: StoredModel, ids: Sequence[str]) -> Array:
     """Each id's index among the model's items, or -1."""
     found = np.full(len(ids), -1)
     for run in model.sorted_runs:
-        within = positions(model.items["id"][run.start : run.stop], ids)
+        within = find_positions(model.items["id"][run.start : run.stop], ids)
         found = np.where(within < 0, found, within + run.start)
     return found
 
 
-def known_items(model: StoredModel, ids: Sequence[str]) -> Array:
-    found = item_places(model, ids)
+def find_known_items(model: StoredModel, ids: Sequence[str]) -> Array:
+    found = find_items(model, ids)
     if (found < 0).any():
         examples = model.items["id"][:3].to_pylist()
         unknown = ids[int(found.argmin())]
@@ -58,9 +58,9 @@ def known_items(model: StoredModel, ids: Sequence[str]) -> Array:
     return found
 
 
-def cells_of(lists: pa.ChunkedArray, rows: Array) -> Cells:
+def read_cells(lists: pa.ChunkedArray, rows: Array) -> Cells:
     """The items in some rows of a list column, with those rows renumbered from 0."""
-    column = whole(lists)
+    column = as_one_chunk(lists)
     offsets = to_numpy(column.offsets)
     lengths = offsets[rows + 1] - offsets[rows]
     row = np.repeat(np.arange(len(rows)), lengths)
@@ -68,7 +68,7 @@ def cells_of(lists: pa.ChunkedArray, rows: Array) -> Cells:
     return Cells(row, to_numpy(column.values)[places].astype(np.int64))
 
 
-def union(*parts: Cells) -> Cells:
+def unite(*parts: Cells) -> Cells:
     keys = np.sort(np.concatenate([cells.keys() for cells in (NO_CELLS, *parts)]))
     keys = keys[np.diff(keys, prepend=-1) > 0]
     return Cells(keys >> 32, keys & 0xFFFFFFFF)
@@ -85,14 +85,14 @@ class Users:
 
     @property
     def seen(self) -> Cells:
-        return union(self.clicks, self.held_out)
+        return unite(self.clicks, self.held_out)
 
 
-def bucket_users(model: StoredModel, bucket: int) -> Users:
+def read_bucket_users(model: StoredModel, bucket: int) -> Users:
     table = model.users(bucket)
     rows = np.arange(len(table))
-    lists = (cells_of(table[name], rows) for name in ("clicks", "held_out"))
-    vectors = model.user_vectors(to_numpy(table["vector"]))
+    lists = (read_cells(table[name], rows) for name in ("clicks", "held_out"))
+    vectors = model.apply_to_users(to_numpy(table["vector"]))
     return Users(table["id"].to_pylist(), vectors, rows >= 0, *lists)
 
 
@@ -105,11 +105,11 @@ def find_users(model: StoredModel, ids: Sequence[str]) -> Users:
         by_bucket[model.buckets.of(text)].append(n)
     for bucket, asked in by_bucket.items():
         table = model.users(bucket, keep=True)
-        found = positions(table["id"], [ids[n] for n in asked])
+        found = find_positions(table["id"], [ids[n] for n in asked])
         ours, rows = np.array(asked)[found >= 0], found[found >= 0]
         vectors[ours], known[ours] = to_numpy(table["vector"])[rows], True
         for name, parts in lists.items():
-            cells = cells_of(table[name], rows)
+            cells = read_cells(table[name], rows)
             parts.append(Cells(ours[cells.row], cells.item))
-    clicks, held_out = (union(*parts) for parts in lists.values())
-    return Users(ids, model.user_vectors(vectors), known, clicks, held_out)
+    clicks, held_out = (unite(*parts) for parts in lists.values())
+    return Users(ids, model.apply_to_users(vectors), known, clicks, held_out)

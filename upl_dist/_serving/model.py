@@ -10,23 +10,23 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from upl_dist._console import notebook_log
+from upl_dist._console import show_notebook_log
 from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._serving.arguments import as_history, as_ids, held, is_one, own_rows
+from upl_dist._serving.arguments import as_history, as_ids, hold_stream, is_one, read_filter_rows
 from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import find_users, known_items
-from upl_dist._serving.own_lists import OwnLists, warn_of_strangers, warn_of_unlisted
+from upl_dist._serving.lookup import find_known_items, find_users
 from upl_dist._serving.recommender import (
     Recommender,
-    allowed_items,
     as_table,
     check_k,
+    find_allowed_items,
     notice_unknown,
 )
-from upl_dist._serving.top_k import Cells, Search, directions, exact_scores
+from upl_dist._serving.top_k import Cells, Search, normalise, score_exactly
+from upl_dist._serving.user_filters import UserFilter, warn_of_strangers, warn_of_unlisted
 from upl_dist._store.model import StoredModel
-from upl_dist._toolchain import usable_cores
+from upl_dist._toolchain import count_usable_cores
 
 Id = str | int
 Ids = Id | Iterable[Id]
@@ -53,6 +53,7 @@ class Model:
             f"{stored.config.train.dim} factors",
             "no validation" if score is None else f"validation score {score:.4f}",
         ]
+        facts += [f"debias {stored.dial.debias:g}"] if stored.dial else []
         facts += ["calibrated"] * bool(stored.calibration and stored.calibration.summary.applied)
         return f"<{stored.config.method} model of {', '.join(facts)}, at {stored.run}>"
 
@@ -68,12 +69,13 @@ class Model:
         only_new: bool = False,
         min_new: int = 0,
         show: str | None = None,
+        debias: float | None = None,
     ) -> pa.Table:
         """Each user's best items, by exact search.
 
         Args:
             users: One id, or n of them in a list, array, Series, DataFrame or Arrow column. An
-                unknown user without a history gets the average user's list, with a warning.
+                unknown user without a history gets the list for newcomers, with a warning.
             k: The length of a list. It is shorter where fewer items are left.
             keep_seen: Whether a list may hold items that its user has clicked.
             allow: The only items that may be recommended: ids for everyone, or each user's own, as
@@ -86,22 +88,34 @@ class Model:
             only_new: Whether to recommend only new items: those without a training click.
             min_new: How many places of each list to reserve for new items.
             show: A column of the catalogue, whose text is then given after each item.
+            debias: From 0, for the most clicks, to 1, for UPL's estimate of relevance. If unset,
+                it is what the run chose. Other methods and calibrated models have no such dial.
 
         Returns:
             A table of at most n × k rows, in the order of `users` and then by rank. Its columns
             are user and item (text), rank (int32, from 1) and score (float32).
 
         Raises:
-            UplError: An argument has the wrong type, or `allow` or `history` has no known item.
+            UplError: An argument has the wrong type, `allow` or `history` has no known item, or
+                the model has no dial.
         """
-        with notebook_log():
-            ids, flat = self._ids(users, "user"), {"allow": held(allow), "deny": held(deny)}
-            own = {name: lists for name in flat if (lists := self._own(name, flat[name], ids))}
-            allowed = self._allowed(**flat | dict.fromkeys(own))
-            recommender = self._unfiltered.among(allowed, only_new, min_new).with_own(own)
-            recommender = recommender.showing(self._labels_of(show))
+        with show_notebook_log():
+            ids, flat = (
+                self._ids(users, "user"),
+                {"allow": hold_stream(allow), "deny": hold_stream(deny)},
+            )
+            user_lists = {
+                name: lists
+                for name in flat
+                if (lists := self._make_user_filter(name, flat[name], ids))
+            }
+            allowed = self._allowed(**flat | dict.fromkeys(user_lists))
+            recommender = self._unfiltered.among(allowed, only_new, min_new).filter_per_user(
+                user_lists
+            )
+            recommender = recommender.show_labels(self._open_labels(show)).with_debias(debias)
             clicks = as_history(history, self._stored.config.input)
-            table = recommender.for_users(ids, k, keep_seen, clicks)
+            table = recommender.recommend_to_users(ids, k, keep_seen, clicks)
             warn_of_unlisted(recommender.unlisted)
         return table
 
@@ -122,11 +136,11 @@ class Model:
         """
         check_k(k)
         ids = self._ids(items, "item")
-        found = known_items(self._stored, ids)
-        asked = directions(self._stored.vectors_for("Finding similar items")[found])
+        found = find_known_items(self._stored, ids)
+        asked = normalise(self._stored.get_trained_vectors("Finding similar items")[found])
         themselves = Cells(np.arange(len(found)), found)
-        lists = self._by_cosine.top(asked, k, themselves, threads=usable_cores())
-        labels = self._labels_of(show)
+        lists = self._by_cosine.top(asked, k, themselves, threads=count_usable_cores())
+        labels = self._open_labels(show)
         table = as_table(self._stored, ("item", "similar"), ids, lists, labels)
         if not labels:
             return table
@@ -134,42 +148,51 @@ class Model:
         return table.add_column(1, labels.name, labels.of(found[lists.row]))
 
     @overload
-    def score(self, users: Id, items: Id) -> float: ...  # type: ignore[overload-overlap]
+    def score(  # type: ignore[overload-overlap]
+        self, users: Id, items: Id, *, debias: float | None = None
+    ) -> float: ...
     @overload
-    def score(self, users: Ids, items: Ids) -> NDArray[np.float32]: ...
-    def score(self, users: Ids, items: Ids) -> float | NDArray[np.float32]:
+    def score(
+        self, users: Ids, items: Ids, *, debias: float | None = None
+    ) -> NDArray[np.float32]: ...
+    def score(
+        self, users: Ids, items: Ids, *, debias: float | None = None
+    ) -> float | NDArray[np.float32]:
         """The score of each user with the item in the same place.
 
         Args:
-            users: One id, or n of them. An unknown one is the average user, with a warning.
+            users: One id, or n of them. An unknown one is scored as a newcomer, with a warning.
             items: One id, or n of them. A single id on either side goes with all of the other.
+            debias: As in `recommend`.
 
         Returns:
             A float if both are single ids, and otherwise a float32 array of shape (n,).
 
         Raises:
-            UplError: An item is unknown, or the two lengths differ.
+            UplError: An item is unknown, the two lengths differ, or the model has no dial.
         """
         found, places = (
-            find_users(self._stored, self._ids(users, "user")),
-            known_items(self._stored, self._ids(items, "item")),
+            find_users(self._stored.with_debias(debias), self._ids(users, "user")),
+            find_known_items(self._stored, self._ids(items, "item")),
         )
         sizes = len(found.ids), len(places)
         if sizes[0] != sizes[1] and 1 not in sizes:
             raise UplError(
                 f"Cannot pair {sizes[0]} users with {sizes[1]} items. Give as many, or one."
             )
-        notice_unknown(found)
+        notice_unknown(self._stored, found)
         vectors = self._stored.item_vectors[places]
-        scores = exact_scores(found.vectors, vectors, self._stored.layers)
+        scores = score_exactly(found.vectors, vectors, self._stored.layers)
         return float(scores[0]) if is_one(users) and is_one(items) else scores
 
-    def _own(self, name: str, given: Any, asked: list[str]) -> OwnLists | None:
-        if given is None or not (found := own_rows(given, self._stored.config.input, asked)):
+    def _make_user_filter(self, name: str, given: Any, asked: list[str]) -> UserFilter | None:
+        if given is None or not (
+            found := read_filter_rows(given, self._stored.config.input, asked)
+        ):
             return None
         if not len(found[1]):
             warn_of_strangers(self._stored, name, found[0], asked)
-        return OwnLists.of(self._stored, name, found[1])
+        return UserFilter.of(self._stored, name, found[1])
 
     def _allowed(self, allow: Ids | None, deny: Ids | None) -> Array | None:
         """A server often gives the same long list with every call, and it is looked up once."""
@@ -181,11 +204,11 @@ class Model:
                 return allowed
         lists = [None if ids is None else self._ids(ids, "item") for ids in (allow, deny)]
         if lists != last:
-            allowed = allowed_items(self._stored, *lists)
+            allowed = find_allowed_items(self._stored, *lists)
             self._last_filter = lists, allowed
         return allowed
 
-    def _labels_of(self, column: str | None) -> Labels | None:
+    def _open_labels(self, column: str | None) -> Labels | None:
         if column is not None and column not in self._labels:
             self._labels[column] = Labels(self._stored, column)
         return None if column is None else self._labels[column]
@@ -195,18 +218,18 @@ class Model:
 
     @cached_property
     def _unfiltered(self) -> Recommender:
-        return Recommender(self._stored, threads=usable_cores())
+        return Recommender(self._stored, threads=count_usable_cores())
 
     @cached_property
     def _by_cosine(self) -> Search:
-        return Search(self._stored.vectors_for("Finding similar items"), cosine=True)
+        return Search(self._stored.get_trained_vectors("Finding similar items"), cosine=True)
 
 
 def load(run: str | os.PathLike[str]) -> Model:
     """Open a trained model, without Spark or TensorFlow. Local vectors are memory-mapped.
 
     Args:
-        run: The path or URI of a run folder.
+        run: The path or URI of a run folder, or of a pointer to one.
 
     Returns:
         Its current model, with any calibration and added items. Retraining does not change it.
@@ -214,4 +237,4 @@ def load(run: str | os.PathLike[str]) -> Model:
     Raises:
         UplError: The folder is no run, has no finished model, or is damaged.
     """
-    return Model(StoredModel.to_serve(run))
+    return Model(StoredModel.open_to_serve(run))

@@ -9,13 +9,14 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from upl_dist._data.interactions import Interactions
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import Users, bucket_users, find_users, item_places, union
-from upl_dist._serving.own_lists import Matches, OwnLists
-from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, in_order, with_reserved
-from upl_dist._store.arrays import from_numpy, strings, to_numpy
+from upl_dist._serving.lookup import Users, find_items, find_users, read_bucket_users, unite
+from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, merge_by_row, merge_reserved
+from upl_dist._serving.user_filters import Matches, UserFilter
+from upl_dist._store.arrays import from_numpy, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,7 @@ def check_k(k: int) -> None:
         raise UplError(f"k must be an integer of 1 or more, not {k!r}.")
 
 
-def allowed_items(
+def find_allowed_items(
     model: StoredModel, allow: Sequence[str] | None, deny: Sequence[str] | None
 ) -> Array | None:
     """Whether the two lists leave each item, or None for all."""
@@ -36,7 +37,7 @@ def allowed_items(
         return None
     kept = np.full(len(model.items), allow is None)
     for name, ids, verdict in (("allow", allow, True), ("deny", deny, False)):
-        found = item_places(model, ids or [])
+        found = find_items(model, ids or [])
         kept[found[found >= 0]] = verdict
         if ids:
             Matches(len(ids), int(np.count_nonzero(found < 0)), ids[int(found.argmin())]).check(
@@ -45,7 +46,7 @@ def allowed_items(
     return kept
 
 
-def new_items(model: StoredModel) -> Array:
+def find_new_items(model: StoredModel) -> Array:
     """Whether each item is without a training click."""
     if not (model.summary.catalogue or model.additions):
         raise UplError(f"{model.run} has no new items, as it was trained without features.items.")
@@ -62,7 +63,7 @@ def as_table(
     lists: Lists,
     labels: Labels | None = None,
 ) -> pa.Table:
-    asked = strings(ids).take(from_numpy(lists.row))
+    asked = from_strings(ids).take(from_numpy(lists.row))
     found = model.items["id"].take(from_numpy(lists.item))
     columns = [asked, found, from_numpy(lists.rank), from_numpy(lists.score)]
     table = pa.Table.from_arrays(columns, [*names, "rank", "score"])
@@ -76,31 +77,41 @@ class Recommender:
         self._allowed: Array | None = None
         self._reserved: tuple[int, Array] | None = None
         self._labels: Labels | None = None
-        self._own: Mapping[str, OwnLists] = {}
+        self._user_filters: Mapping[str, UserFilter] = {}
         self.unlisted = 0
         """How many of the users so far had no allow list of their own, while others have."""
 
     def among(
         self, allowed: Array | None, only_new: bool = False, min_new: int = 0
     ) -> "Recommender":
-        """One that recommends only those of `allowed_items`. It copies no vector."""
+        """One that recommends only those of `find_allowed_items`. It copies no vector."""
         if not hasattr(min_new, "__index__") or min_new < 0:
             raise UplError(f"min_new must be an integer of 0 or more, not {min_new!r}.")
         narrowed = copy.copy(self)
         narrowed._allowed = allowed
         if only_new or min_new:
-            new = new_items(self._model) if allowed is None else new_items(self._model) & allowed
+            new = (
+                find_new_items(self._model)
+                if allowed is None
+                else find_new_items(self._model) & allowed
+            )
             narrowed._allowed = new if only_new else allowed
             narrowed._reserved = None if only_new else (min_new, new)
         return narrowed
 
-    def with_own(self, lists: Mapping[str, OwnLists]) -> "Recommender":
+    def with_debias(self, debias: float | None) -> "Recommender":
+        """One that searches the same items from another point of the model's dial."""
+        turned = copy.copy(self)
+        turned._model = self._model.with_debias(debias)
+        return turned
+
+    def filter_per_user(self, lists: Mapping[str, UserFilter]) -> "Recommender":
         """One that also applies each user's own lists, named allow and deny."""
         narrowed = copy.copy(self)
-        narrowed._own, narrowed.unlisted = lists, 0
+        narrowed._user_filters, narrowed.unlisted = lists, 0
         return narrowed
 
-    def showing(self, labels: Labels | None) -> "Recommender":
+    def show_labels(self, labels: Labels | None) -> "Recommender":
         labelled = copy.copy(self)
         labelled._labels = labels
         return labelled
@@ -108,58 +119,74 @@ class Recommender:
     def lists(self, users: Users, k: int, keep_seen: bool = False) -> Lists:
         check_k(k)
         seen = NO_CELLS if keep_seen else users.seen
-        if "deny" in self._own:
-            seen = union(seen, self._own["deny"].cells(users.ids)[0])
+        if "deny" in self._user_filters:
+            seen = unite(seen, self._user_filters["deny"].cells(users.ids)[0])
         top = partial(self._search.top, users.vectors, seen=seen, threads=self._threads)
-        if "allow" in self._own:
-            own, listed = self._own["allow"].cells(users.ids)
+        if "allow" in self._user_filters:
+            listed_cells, listed = self._user_filters["allow"].cells(users.ids)
             self.unlisted += int(np.count_nonzero(~listed))
             top = partial(
-                self._top_of_own, users.vectors, own.where(~own.among(seen)), listed, seen
+                self._search_listed,
+                users.vectors,
+                listed_cells.where(~listed_cells.among(seen)),
+                listed,
+                seen,
             )
         lists = top(k, allowed=self._allowed)
         if self._reserved:
             slots, new = self._reserved
-            return with_reserved(lists, top(min(slots, k), allowed=new), k)
+            return merge_reserved(lists, top(min(slots, k), allowed=new), k)
         return lists
 
-    def _top_of_own(
-        self, vectors: Array, own: Cells, listed: Array, seen: Cells, k: int, allowed: Array | None
+    def _search_listed(
+        self,
+        vectors: Array,
+        listed_cells: Cells,
+        listed: Array,
+        seen: Cells,
+        k: int,
+        allowed: Array | None,
     ) -> Lists:
         """Only the cells of a user's own list are scored. Other users get the usual search."""
-        lists = self._search.top_among(
-            vectors, k, own if allowed is None else own.where(allowed[own.item])
+        lists = self._search.search_among(
+            vectors,
+            k,
+            listed_cells if allowed is None else listed_cells.where(allowed[listed_cells.item]),
         )
         if listed.all():
             return lists
         others, seen = np.flatnonzero(~listed), seen.where(~listed[seen.row])
         seen = Cells(np.searchsorted(others, seen.row), seen.item)
         rest = self._search.top(vectors[others], k, seen, threads=self._threads, allowed=allowed)
-        return in_order(lists, rest._replace(row=others[rest.row]))
+        return merge_by_row(lists, rest._replace(row=others[rest.row]))
 
-    def for_buckets(self, buckets: Iterable[int], k: int, keep_seen: bool) -> Iterator[pa.Table]:
+    def recommend_to_buckets(
+        self, buckets: Iterable[int], k: int, keep_seen: bool
+    ) -> Iterator[pa.Table]:
         for bucket in buckets:
-            yield self._table(bucket_users(self._model, bucket), k, keep_seen)
+            yield self._table(read_bucket_users(self._model, bucket), k, keep_seen)
 
-    def for_users(self, ids: Sequence[str], k: int, keep_seen: bool, history: History) -> pa.Table:
+    def recommend_to_users(
+        self, ids: Sequence[str], k: int, keep_seen: bool, history: History
+    ) -> pa.Table:
         users = find_users(self._model, ids)
         if history:
-            users = self._with_history(users, history)
-        notice_unknown(users)
+            users = self._fold_in_histories(users, history)
+        notice_unknown(self._model, users)
         return self._table(users, k, keep_seen)
 
     def _table(self, users: Users, k: int, keep_seen: bool) -> pa.Table:
         lists = self.lists(users, k, keep_seen)
         return as_table(self._model, ("user", "item"), users.ids, lists, self._labels)
 
-    def _with_history(self, users: Users, history: History) -> Users:
+    def _fold_in_histories(self, users: Users, history: History) -> Users:
         from upl_dist._serving.fold_in import FoldIn
 
         fold_in = FoldIn(self._model)
         given = [
             (row, item) for row, user in enumerate(users.ids) for item in history.get(user, ())
         ]
-        found = item_places(self._model, [item for _, item in given])
+        found = find_items(self._model, [item for _, item in given])
         if (found < 0).any():
             example, missing = given[int(found.argmin())][1], np.count_nonzero(found < 0)
             if missing == len(given):
@@ -170,18 +197,18 @@ class Recommender:
                 )
             log.warning("Left out %d clicks on unknown items, such as %r.", missing, example)
         new = Cells(np.array([row for row, _ in given], np.int64)[found >= 0], found[found >= 0])
-        users = dataclasses.replace(users, clicks=union(users.clicks, new))
+        users = dataclasses.replace(users, clicks=unite(users.clicks, new))
         seen = users.seen
         for row in np.unique(new.row):
-            if (vector := fold_in(seen.of_rows(row, row + 1).item)) is not None:
-                users.vectors[row], users.known[row] = self._model.user_vectors(vector), True
+            clicks = Interactions.from_one_user(seen.select_rows(row, row + 1).item)
+            if (vector := fold_in(clicks)) is not None:
+                users.vectors[row], users.known[row] = self._model.apply_to_users(vector), True
         return users
 
 
-def notice_unknown(users: Users) -> None:
+def notice_unknown(model: StoredModel, users: Users) -> None:
     if unknown := int(np.count_nonzero(~users.known)):
         example = users.ids[int(users.known.argmin())]
         others = f" and {unknown - 1:,} more" * (unknown > 1)
-        log.warning(
-            "Unknown user %r%s: falling back on the average user's vector.", example, others
-        )
+        fallback = "the newcomers' list" if model.has_newcomer_list else "the average user's vector"
+        log.warning("Unknown user %r%s: falling back on %s.", example, others, fallback)

@@ -34,12 +34,12 @@ def save(model: StoredModel, path: Path, fixed_k: int) -> None:
     module.users = tf.Variable(tf.zeros([unknown + 1, model.item_vectors.shape[1]]))
     module.items = tf.Variable(np.asarray(model.item_vectors))
     module.item_ids = tf.Variable(model.items["id"].to_pylist())
-    module.users[unknown].assign(model.user_vectors(np.array(model.summary.mean_user, "f")))
+    module.users[unknown].assign(model.apply_to_users(np.array(model.summary.mean_user, "f")))
     for bucket in range(len(model.buckets)):
         users = model.users(bucket)
         rows = np.arange(len(users)) + model.buckets.first_user[bucket]
         module.rows.insert(users["id"].to_pylist(), rows)
-        vectors = model.user_vectors(to_numpy(users["vector"]))
+        vectors = model.apply_to_users(to_numpy(users["vector"]))
         module.users.scatter_update(tf.IndexedSlices(tf.constant(vectors), rows))
 
     def recommend(user: tf.Tensor, k: tf.Tensor) -> dict[str, tf.Tensor]:

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from upl_dist._console import bar as progress_bar
+from upl_dist._console import make_progress_bar as progress_bar
 from upl_dist._console import shows_bars
 from upl_dist._method import Array
 from upl_dist._method.rankers import score_all, score_pairs
-from upl_dist._store.stacked import Vectors
+from upl_dist._store.stacked import Vectors, slice_uncopied
 
 _USERS = 128
 _ITEMS = 65_536
@@ -32,9 +32,14 @@ class Cells(NamedTuple):
     row: Array
     item: Array
 
-    def of_rows(self, start: int, stop: int) -> "Cells":
+    def select_rows(self, start: int, stop: int) -> "Cells":
         within = slice(*np.searchsorted(self.row, np.array([start, stop], self.row.dtype)))
         return Cells(self.row[within] - start, self.item[within])
+
+    def take_rows(self, rows: Array) -> "Cells":
+        """Those of some ascending rows, which are numbered anew."""
+        kept = self.where(np.isin(self.row, rows))
+        return Cells(np.searchsorted(rows, kept.row), kept.item)
 
     def where(self, kept: Array) -> "Cells":
         return Cells(self.row[kept], self.item[kept])
@@ -44,8 +49,8 @@ class Cells(NamedTuple):
 
     def among(self, others: "Cells") -> Array:
         """Which of these cells are among the others. `np.isin` is ten times slower."""
-        theirs, own = np.append(np.sort(others.keys()), 2**62), self.keys()
-        return np.asarray(theirs[np.searchsorted(theirs, own)] == own)
+        theirs, keys = np.append(np.sort(others.keys()), 2**62), self.keys()
+        return np.asarray(theirs[np.searchsorted(theirs, keys)] == keys)
 
 
 NO_CELLS = Cells(np.zeros(0, np.int64), np.zeros(0, np.int64))
@@ -60,28 +65,28 @@ class Lists(NamedTuple):
     score: Array
 
 
-def with_reserved(lists: Lists, reserved: Lists, k: int) -> Lists:
+def merge_reserved(lists: Lists, reserved: Lists, k: int) -> Lists:
     """Every entry of `reserved`, and the best of the others up to k in all, by score."""
     rest = ~Cells(lists.row, lists.item).among(Cells(reserved.row, reserved.item))
     lists = Lists(*(column[rest] for column in lists))
     room = k - np.bincount(reserved.row, minlength=lists.row.max(initial=0) + 1)
     fits = np.arange(len(lists.row)) - np.searchsorted(lists.row, lists.row) < room[lists.row]
-    both = Lists(*(np.r_[own[fits], more] for own, more in zip(lists, reserved, strict=True)))
-    return _first(k, Cells(both.row, both.item), both.score, NO_CELLS)
+    both = Lists(*(np.r_[column[fits], more] for column, more in zip(lists, reserved, strict=True)))
+    return _take_best(k, Cells(both.row, both.item), both.score, NO_CELLS)
 
 
-def in_order(*parts: Lists) -> Lists:
+def merge_by_row(*parts: Lists) -> Lists:
     """Lists of different users, together by row."""
     both = Lists(*map(np.concatenate, zip(*parts, strict=True)))
     order = np.argsort(both.row, kind="stable")
     return Lists(*(column[order] for column in both))
 
 
-def exact_scores(users: Array, items: Array, layers: Array | None) -> Array:
+def score_exactly(users: Array, items: Array, layers: Array | None) -> Array:
     return score_pairs(users.astype(float), items.astype(float), layers).astype(np.float32)
 
 
-def directions(vectors: Array) -> Array:
+def normalise(vectors: Array) -> Array:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-30))
 
 
@@ -89,7 +94,7 @@ class Search:
     def __init__(self, items: Vectors, layers: Array | None = None, cosine: bool = False) -> None:
         """`items` may be a mapping larger than memory. Only a small table is ever copied whole."""
         if cosine and items.size <= _COPIED:
-            items, cosine = directions(np.asarray(items)), False
+            items, cosine = normalise(np.asarray(items)), False
         self._items, self._layers, self._cosine = items, layers, cosine
         blocks = (block for _, block, _ in self._blocks(None))
         self._longest = np.sqrt(max((np.einsum("nd,nd->n", b, b).max() for b in blocks), default=0))
@@ -99,15 +104,14 @@ class Search:
         if allowed is not None and np.count_nonzero(allowed) < _GATHERED * len(allowed):
             few = np.flatnonzero(allowed)
             for start in range(0, len(few), _ITEMS):
-                yield (own := few[start : start + _ITEMS]), self._vectors(own), None
+                yield (items := few[start : start + _ITEMS]), self._vectors(items), None
             return
-        for start in range(0, len(self._items), _ITEMS):
-            vectors = self._vectors(rows := slice(start, start + _ITEMS))
+        for rows in slice_uncopied(self._items, _ITEMS):
             barred = None if allowed is None else np.flatnonzero(~allowed[rows])
-            yield range(start, start + len(vectors)), vectors, barred
+            yield range(rows.start, rows.stop), self._vectors(rows), barred
 
     def _vectors(self, rows: slice | Array) -> Array:
-        return directions(self._items[rows]) if self._cosine else self._items[rows]
+        return normalise(self._items[rows]) if self._cosine else self._items[rows]
 
     def top(
         self,
@@ -125,8 +129,8 @@ class Search:
 
         def block(start: int) -> Lists:
             stop = start + _USERS
-            own = seen.of_rows(start, stop), last.of_rows(start, stop)
-            found = self._top(users[start:stop], k, *own, allowed)
+            block_cells = seen.select_rows(start, stop), last.select_rows(start, stop)
+            found = self._top(users[start:stop], k, *block_cells, allowed)
             return found._replace(row=found.row + start)
 
         starts = range(0, max(1, len(users)), _USERS)
@@ -140,14 +144,14 @@ class Search:
                 blocks = list(found)
         return Lists(*map(np.concatenate, zip(*blocks, strict=True)))
 
-    def top_among(self, users: Array, k: int, cells: Cells) -> Lists:
+    def search_among(self, users: Array, k: int, cells: Cells) -> Lists:
         """Each user's best k of the `cells`."""
         spans = (slice(at, at + _RESCORED) for at in range(0, max(1, len(cells.row)), _RESCORED))
         scores = [
-            exact_scores(users[cells.row[own]], self._vectors(cells.item[own]), self._layers)
-            for own in spans
+            score_exactly(users[cells.row[span]], self._vectors(cells.item[span]), self._layers)
+            for span in spans
         ]
-        return _first(k, cells, np.concatenate(scores), NO_CELLS)
+        return _take_best(k, cells, np.concatenate(scores), NO_CELLS)
 
     def _top(self, users: Array, k: int, seen: Cells, last: Cells, allowed: Array | None) -> Lists:
         error = np.linalg.norm(users, axis=1) * self._longest * users.shape[1] * 2**-22
@@ -156,15 +160,15 @@ class Search:
         best = Lists(NO_CELLS.row, NO_CELLS.item, np.zeros(0, np.int32), np.zeros(0, np.float32))
         for named, items, barred in self._blocks(allowed):
             scores = score_all(users, items, self._layers)
-            here, places = _places(seen.item, named)
+            here, places = _find_places(seen.item, named)
             scores[seen.row[here], places] = -np.inf
             if barred is not None and len(barred):
                 penalty = np.zeros(len(items), np.float32)
                 penalty[barred] = -np.inf
                 scores += penalty
-            rows, found = _contenders(scores, k, bar, margin)
+            rows, found = _find_contenders(scores, k, bar, margin)
             exact = [
-                exact_scores(
+                score_exactly(
                     users[rows[at : at + _RESCORED]],
                     items[found[at : at + _RESCORED]],
                     self._layers,
@@ -173,11 +177,11 @@ class Search:
             ]
             found = found + named.start if isinstance(named, range) else named[found]
             cells = Cells(np.concatenate([best.row, rows]), np.concatenate([best.item, found]))
-            best = _first(k, cells, np.concatenate([best.score, *exact]), last)
+            best = _take_best(k, cells, np.concatenate([best.score, *exact]), last)
         return best
 
 
-def _places(items: Array, named: range | Array) -> tuple[Array, Array]:
+def _find_places(items: Array, named: range | Array) -> tuple[Array, Array]:
     """Which of the items are among the named ones, and where."""
     if isinstance(named, range):
         here = (named.start <= items) & (items < named.stop)
@@ -187,7 +191,7 @@ def _places(items: Array, named: range | Array) -> tuple[Array, Array]:
     return here, places[here]
 
 
-def _contenders(scores: Array, k: int, bar: Array, margin: Array) -> tuple[Array, Array]:
+def _find_contenders(scores: Array, k: int, bar: Array, margin: Array) -> tuple[Array, Array]:
     """The cells that may be in the top k. Raises `bar` to a score that k items are known to reach.
 
     The kth largest of the groups' maxima is such a score, and far cheaper than the kth largest.
@@ -209,7 +213,7 @@ def _contenders(scores: Array, k: int, bar: Array, margin: Array) -> tuple[Array
     return np.concatenate([rows[entry], spare_rows]), np.concatenate(columns)
 
 
-def _first(k: int, cells: Cells, scores: Array, last: Cells) -> Lists:
+def _take_best(k: int, cells: Cells, scores: Array, last: Cells) -> Lists:
     order = np.lexsort((cells.item, cells.among(last), -scores, cells.row))
     rows = cells.row[order]
     rank = (np.arange(1, len(rows) + 1) - np.searchsorted(rows, rows)).astype(np.int32)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from upl_dist._errors import UplError
-from upl_dist._locations import absolute, split_query
+from upl_dist._locations import make_absolute, split_query
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.folder import Folder
 
@@ -20,7 +20,7 @@ _IDS = ("user", "item", "similar")
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
-def inert(text: str) -> str:
+def make_inert(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if text.startswith(("=", "+", "-", "@")) and not _PLAIN_NUMBER.fullmatch(text):
         return "'" + text
@@ -35,7 +35,7 @@ def write_tables(tables: Iterable[pa.Table], out: str | None, raw_ids: bool) -> 
         _write_csv(tables, sys.stdout.buffer, raw_ids)
         sys.stdout.buffer.flush()
         return
-    folder, name = _split(absolute(out))
+    folder, name = _split(make_absolute(out))
     if folder.kind(name) == fs.FileType.Directory:
         raise UplError(f"{out} is a folder. Name a .csv or .parquet file.")
     with folder.writing(name) as stream:
@@ -58,13 +58,15 @@ def _split(uri: str) -> tuple[Folder, str]:
 def _write_csv(tables: Iterable[pa.Table], stream: BinaryIO, raw_ids: bool) -> None:
     for number, table in enumerate(tables):
         ids = [
-            own.to_pylist() if raw_ids and name in _IDS else list(map(inert, own.to_pylist()))
-            for name, own in zip(table.column_names[:-2], table.columns, strict=False)
+            column.to_pylist()
+            if raw_ids and name in _IDS
+            else list(map(make_inert, column.to_pylist()))
+            for name, column in zip(table.column_names[:-2], table.columns, strict=False)
         ]
         rows = zip(*ids, table["rank"].to_pylist(), to_numpy(table["score"]), strict=True)
         text = io.StringIO()
         # The writer quotes a carriage return only if it is part of the line ending.
         has_return = any("\r" in "".join(column) for column in ids)
         writer = csv.writer(text, lineterminator="\r\n" if has_return else "\n")
-        writer.writerows(chain([map(inert, table.column_names)][number:], rows))
+        writer.writerows(chain([map(make_inert, table.column_names)][number:], rows))
         stream.write(text.getvalue().encode())

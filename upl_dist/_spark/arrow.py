@@ -25,34 +25,34 @@ def _has_arrow_api() -> bool:
     return hasattr(DataFrame, "toArrow")
 
 
-def _setting(spark: SparkSession, name: str, default: str) -> str:
+def _read_setting(spark: SparkSession, name: str, default: str) -> str:
     return str(spark.conf.get(f"spark.sql.execution.arrow.{name}", default)).lower()
 
 
 def _is_on(spark: SparkSession, name: str) -> bool:
-    return _setting(spark, name, "false") == "true"
+    return _read_setting(spark, name, "false") == "true"
 
 
-def _retyped(data: Any, types: Mapping[pa.DataType, pa.DataType]) -> Any:
+def _retype(data: Any, types: Mapping[pa.DataType, pa.DataType]) -> Any:
     """A batch or a table, with some types in place of others."""
     fields = [field.with_type(types.get(field.type, field.type)) for field in data.schema]
     return data if fields == list(data.schema) else data.cast(pa.schema(fields))
 
 
-def mapped(
+def map_batches(
     frame: DataFrame, function: Callable[[Batches], Batches], schema: str | StructType
 ) -> DataFrame:
     """`mapInArrow`, whatever the session's settings."""
     expected = _WIDER if _is_on(frame.sparkSession, "useLargeVarTypes") else _NARROWER
 
-    def converting(batches: Batches) -> Batches:
-        made = function(_retyped(batch, _NARROWER) for batch in batches)
-        return (_retyped(batch, expected) for batch in made)
+    def convert(batches: Batches) -> Batches:
+        made = function(_retype(batch, _NARROWER) for batch in batches)
+        return (_retype(batch, expected) for batch in made)
 
-    return frame.mapInArrow(converting, schema)
+    return frame.mapInArrow(convert, schema)
 
 
-def _packed(batch: pa.RecordBatch) -> bytes:
+def _pack_frame(batch: pa.RecordBatch) -> bytes:
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, batch.schema) as writer:
         writer.write_batch(batch)
@@ -60,7 +60,7 @@ def _packed(batch: pa.RecordBatch) -> bytes:
 
 
 def _pack(batches: Batches) -> Batches:
-    return (pa.RecordBatch.from_pydict({"batch": [_packed(batch)]}) for batch in batches)
+    return (pa.RecordBatch.from_pydict({"batch": [_pack_frame(batch)]}) for batch in batches)
 
 
 def _unpack(batches: Batches) -> Batches:
@@ -69,25 +69,25 @@ def _unpack(batches: Batches) -> Batches:
             yield from pa.ipc.open_stream(data)
 
 
-def collected(frame: DataFrame) -> pa.Table:
+def collect(frame: DataFrame) -> pa.Table:
     # With that setting, PySpark's own conversion crashes the interpreter.
     if _has_arrow_api() and not _is_on(frame.sparkSession, "pyspark.selfDestruct.enabled"):
-        return _retyped(frame.toArrow(), _NARROWER)
-    rows = mapped(frame, _pack, "batch binary").collect()
+        return _retype(frame.toArrow(), _NARROWER)
+    rows = map_batches(frame, _pack, "batch binary").collect()
     tables = [pa.ipc.open_stream(row[0]).read_all() for row in rows]
     return pa.concat_tables(tables or [to_arrow_schema(frame.schema).empty_table()])
 
 
-def distributed(spark: SparkSession, table: pa.Table) -> DataFrame:
+def distribute(spark: SparkSession, table: pa.Table) -> DataFrame:
     # PySpark's own conversion fails where the size of a batch is unlimited.
-    if _has_arrow_api() and int(_setting(spark, "maxRecordsPerBatch", "1")) > 0:
+    if _has_arrow_api() and int(_read_setting(spark, "maxRecordsPerBatch", "1")) > 0:
         return spark.createDataFrame(table)
-    rows = [(_packed(batch),) for batch in table.to_batches(_ROWS)]
+    rows = [(_pack_frame(batch),) for batch in table.to_batches(_ROWS)]
     frame = spark.createDataFrame(rows, "batch binary")
-    return mapped(frame, _unpack, from_arrow_schema(table.schema))
+    return map_batches(frame, _unpack, from_arrow_schema(table.schema))
 
 
-def groups(batches: Batches) -> Iterator[pa.Table]:
+def split_by_key(batches: Batches) -> Iterator[pa.Table]:
     """The rows of each value of the first column, an integer by which they are sorted."""
 
     def runs() -> Batches:

@@ -17,14 +17,14 @@ from pyspark.sql import SparkSession
 
 from upl_dist._config import Config
 from upl_dist._errors import JobFailed
-from upl_dist._spark.executors import PATIENCE, awaited_slots, require_able, slots
-from upl_dist._spark.scratch import require_visible, scratch_in
-from upl_dist._spark.session import shortened
+from upl_dist._spark.executors import PATIENCE, await_slots, count_slots, require_able
+from upl_dist._spark.scratch import open_scratch, require_visible
+from upl_dist._spark.session import shorten_error
 from upl_dist._spark.worker_task import work
+from upl_dist._store.checkpoints import name_checkpoint_folder, read_progress
 from upl_dist._store.folder import Damaged
 from upl_dist._store.manifest import Plan
-from upl_dist._store.run import Run
-from upl_dist._store.stages import checkpoint_pointer
+from upl_dist._store.run import Run, name_manifest
 from upl_dist._worker_job import Cause, Mailbox, WorkerJob
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ _ATTEMPTS, _USUAL_ATTEMPTS = "spark.stage.maxConsecutiveAttempts", 4
 _SECONDS_TO_SETTLE = 2
 
 
-class BarrierTeam:
+class BarrierGroup:
     def __init__(self, spark: SparkSession, workers: int, least: int) -> None:
         """Raises unless the executors could now train with that many workers."""
         require_able(spark, workers)
@@ -47,16 +47,17 @@ class BarrierTeam:
     def fit(self, run: Run, config: Config, plan: Plan) -> None:
         require_visible(self._spark, run, "run.json")
         attempts = int(self._spark.sparkContext.getConf().get(_ATTEMPTS) or _USUAL_ATTEMPTS)
-        manifest, pointer = f"manifests/{plan.stage}.json", checkpoint_pointer(plan.stage)
-        published, saved, fruitless = _content(run, manifest), _content(run, pointer), 0
-        with scratch_in(run) as scratch:
+        manifest, checkpoints = name_manifest(plan.stage), name_checkpoint_folder(plan.stage)
+        published = _read_if_there(run, manifest)
+        saved, fruitless = read_progress(run, checkpoints), 0
+        with open_scratch(run) as scratch:
             while True:
                 self._count_workers(plan.stage)
                 mailbox = Mailbox(scratch.child(uuid.uuid4().hex))
                 loss = self._attempt(WorkerJob.of(run, config, plan, mailbox), mailbox)
-                if not loss or _content(run, manifest) != published:
+                if not loss or _read_if_there(run, manifest) != published:
                     return
-                before, saved = saved, _content(run, pointer)
+                before, saved = saved, read_progress(run, checkpoints)
                 fruitless = fruitless + 1 if saved == before else 0
                 if fruitless >= attempts:
                     raise JobFailed(
@@ -66,7 +67,7 @@ class BarrierTeam:
                 log.warning("%s: trying again from the last checkpoint. %s", plan.stage, loss)
 
     def _count_workers(self, stage: str) -> None:
-        size = min(awaited_slots(self._spark, self._size), self._most)
+        size = min(await_slots(self._spark, self._size), self._most)
         if size < self._least:
             raise JobFailed(
                 f"Spark has slots left for {size} of {self._most} workers, and the minimum is "
@@ -79,7 +80,7 @@ class BarrierTeam:
     def _attempt(self, job: WorkerJob, mailbox: Mailbox) -> str | None:
         """Returns what was lost, if another attempt could succeed."""
         tasks = self._spark.sparkContext.parallelize(range(self._size), self._size).barrier()
-        with self._attended(mailbox) as shrunk:
+        with self._attend_to(mailbox) as shrunk:
             try:
                 tasks.mapPartitions(partial(work, job)).collect()
             except (Py4JError, PySparkException) as error:
@@ -93,11 +94,11 @@ class BarrierTeam:
                 if reported and cause is not Cause.PEER_LOST:
                     return str(reported)
                 lost = shrunk.is_set() or "ExecutorLostFailure" in said
-                return "An executor was lost." if lost else str(reported or shortened(said))
+                return "An executor was lost." if lost else str(reported or shorten_error(said))
         return None
 
     @contextlib.contextmanager
-    def _attended(self, mailbox: Mailbox) -> Iterator[threading.Event]:
+    def _attend_to(self, mailbox: Mailbox) -> Iterator[threading.Event]:
         """Shows the workers' lines. Cancels tasks that would wait for a slot that has gone."""
         context, tag = self._spark.sparkContext, f"upl-{uuid.uuid4().hex}"
         ended, shrunk, warned = threading.Event(), threading.Event(), set[str]()
@@ -114,7 +115,7 @@ class BarrierTeam:
             while not ended.wait(0.25 if mailbox.is_local else 2):
                 show()
                 with contextlib.suppress(Py4JError, OSError):
-                    if slots(self._spark) < self._size:
+                    if count_slots(self._spark) < self._size:
                         shrunk.set()
                         context.cancelJobsWithTag(tag)
 
@@ -133,5 +134,5 @@ class BarrierTeam:
                 context.removeJobTag(tag)
 
 
-def _content(run: Run, name: str) -> bytes | None:
+def _read_if_there(run: Run, name: str) -> bytes | None:
     return run.read(name).to_pybytes() if run.exists(name) else None

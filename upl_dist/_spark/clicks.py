@@ -4,15 +4,20 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from upl_dist._config.input import InputSettings
-from upl_dist._spark.scratch import store, stored
+from upl_dist._data.interactions import select_columns
+from upl_dist._spark.scratch import read_stored, store
 from upl_dist._store.folder import Folder
 
 _BROADCAST_IDS = 500_000
 
 
 def merge_repeats(rows: DataFrame) -> DataFrame:
-    """One click for each (user, item), at its first time."""
-    return rows.groupBy("user", "item").agg(F.min("time").alias("time"))
+    """One click for each (user, item), with each other column merged by its own rule."""
+    merged = [
+        F.expr(f"{column.merged_by}({column.name})").alias(column.name)
+        for column in select_columns(rows.columns)
+    ]
+    return rows.groupBy("user", "item").agg(*merged)
 
 
 def drop_sparse(clicks: DataFrame, settings: InputSettings, scratch: Folder) -> DataFrame:
@@ -29,14 +34,14 @@ def drop_sparse(clicks: DataFrame, settings: InputSettings, scratch: Folder) -> 
         rare = left.groupBy(key).count().where(F.col("count") < minimums[key])
         if files := store(rare.select(key), scratch):
             dropped[key] |= files
-            left, unchecked = _without(clicks, dropped, scratch), [k for k in dropped if k != key]
+            left, unchecked = _drop_ids(clicks, dropped, scratch), [k for k in dropped if k != key]
     return left
 
 
-def _without(clicks: DataFrame, dropped: dict[str, dict[str, int]], scratch: Folder) -> DataFrame:
+def _drop_ids(clicks: DataFrame, dropped: dict[str, dict[str, int]], scratch: Folder) -> DataFrame:
     for key, files in dropped.items():
         if files:
-            ids = stored(clicks.sparkSession, scratch, list(files), f"{key} string")
+            ids = read_stored(clicks.sparkSession, scratch, list(files), f"{key} string")
             few = sum(files.values()) <= _BROADCAST_IDS
             clicks = clicks.join(F.broadcast(ids) if few else ids, key, "left_anti")
     return clicks

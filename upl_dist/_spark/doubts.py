@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from upl_dist._logs.columns.rule import Rule
-from upl_dist._logs.spellings import respelled, warn_of_twins
+from upl_dist._logs.spellings import find_plainer_spellings, warn_of_twins
 from upl_dist._store.prepared import Prepared
 
 log = logging.getLogger(__name__)
@@ -24,10 +24,10 @@ def warn_of_doubts(prepared: Prepared, rule: Rule, odd_users: Mapping[str, str])
             *(f"{prepared.n_users:,}", f"{prepared.n_items:,}"),
             *(rule.places["item"] + 1, rule.places["user"] + 1),
         )
-    items = prepared.item_ids()
-    _warn_if_twins("item", respelled(items), items)
+    items = prepared.read_item_ids()
+    _warn_if_twins("item", find_plainer_spellings(items), items)
     for bucket in sorted({prepared.buckets.of(u) for u in odd_users.values()})[:_BUCKETS_READ]:
-        if _warn_if_twins("user", odd_users, prepared.user_ids(bucket)):
+        if _warn_if_twins("user", odd_users, prepared.read_user_ids(bucket)):
             break
 
 

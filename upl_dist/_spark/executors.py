@@ -15,40 +15,42 @@ from upl_dist._toolchain import horovod
 PATIENCE = "spark.scheduler.maxRegisteredResourcesWaitingTime"
 
 
-def slots(spark: SparkSession) -> int:
+def count_slots(spark: SparkSession) -> int:
     """How many tasks can run at once, by cores and GPUs. Spark has no public call for it."""
-    context = _scala(spark)
+    context = _from_scala(spark)
     profile = context.resourceProfileManager().defaultResourceProfile()
     return int(context.maxNumConcurrentTasks(profile))
 
 
-def awaited_slots(spark: SparkSession, wanted: int) -> int:
+def await_slots(spark: SparkSession, wanted: int) -> int:
     """Returns once there are so many, or when Spark itself would stop waiting for executors."""
-    seconds = 0 if is_local(spark) else _scala(spark).conf().getTimeAsMs(PATIENCE, "30s") / 1000
+    seconds = (
+        0 if is_local(spark) else _from_scala(spark).conf().getTimeAsMs(PATIENCE, "30s") / 1000
+    )
     deadline = time.monotonic() + seconds
-    while (found := slots(spark)) < wanted and time.monotonic() < deadline:
+    while (found := count_slots(spark)) < wanted and time.monotonic() < deadline:
         time.sleep(0.1)
     return found
 
 
 def require_able(spark: SparkSession, workers: int) -> None:
-    dynamic = _scala(spark).conf().getBoolean("spark.dynamicAllocation.enabled", False)
+    dynamic = _from_scala(spark).conf().getBoolean("spark.dynamicAllocation.enabled", False)
     if dynamic and not is_local(spark):
         raise UplError(
             "Spark cannot start workers together under dynamic allocation. Give it "
             "--conf spark.dynamicAllocation.enabled=false, and a fixed number of executors."
         )
-    if (found := awaited_slots(spark, workers)) < workers:
-        raise UplError(_too_few(spark, workers, found))
+    if (found := await_slots(spark, workers)) < workers:
+        raise UplError(_explain_too_few(spark, workers, found))
     tasks = spark.sparkContext.parallelize([workers] * 2 * found, 2 * found)
-    if lacks := sorted(set(tasks.map(_lack).collect()) - {""}):
+    if lacks := sorted(set(tasks.map(_find_lack).collect()) - {""}):
         raise UplError(
             f"{lacks[0]}. Make an environment with `upl pack env.tar.gz`, and give it to the "
             "executors with --archives env.tar.gz#env and spark.pyspark.python=./env/bin/python."
         )
 
 
-def _too_few(spark: SparkSession, workers: int, found: int) -> str:
+def _explain_too_few(spark: SparkSession, workers: int, found: int) -> str:
     cpus = float(spark.sparkContext.getConf().get("spark.task.cpus") or 1)
     fault = f"Each worker needs a task slot, and Spark has {found} for {workers}."
     if is_local(spark):
@@ -60,9 +62,9 @@ def _too_few(spark: SparkSession, workers: int, found: int) -> str:
     )
 
 
-def _lack(workers: int) -> str:
+def _find_lack(workers: int) -> str:
     """Looks without importing, which Spark's own processes never do."""
-    executor, version = f"An executor on {socket.gethostname()}", horovod.tensorflow_version()
+    executor, version = f"An executor on {socket.gethostname()}", horovod.read_tensorflow_version()
     if not (version and find_spec("tensorflow")):
         return f"{executor} has no TensorFlow"
     if workers > 1 and not (horovod.is_ready() and find_spec("horovod")):
@@ -70,5 +72,5 @@ def _lack(workers: int) -> str:
     return ""
 
 
-def _scala(spark: SparkSession) -> Any:
+def _from_scala(spark: SparkSession) -> Any:
     return spark.sparkContext._jsc.sc()

@@ -20,17 +20,17 @@ from upl_dist._config.features import FeatureSettings
 from upl_dist._errors import UplError
 from upl_dist._features import columns as deciding
 from upl_dist._features.encoder import MOST_FEATURES, Encoder
-from upl_dist._features.packing import PACKED, pack, unpacked_text, unpacked_tokens
-from upl_dist._features.survey import from_bytes, sample_of, to_bytes
-from upl_dist._features.tokens import Column, shown_names
+from upl_dist._features.packing import PACKED, pack, unpack_text, unpack_tokens
+from upl_dist._features.survey import from_bytes, sample_items, to_bytes
+from upl_dist._features.tokens import Column, list_shown_names
 from upl_dist._logs import Tally
 from upl_dist._logs.catalogue import Layout, Rows, check_rows
 from upl_dist._logs.tally import quote
-from upl_dist._spark.arrow import Batches, collected, distributed, groups, mapped
+from upl_dist._spark.arrow import Batches, collect, distribute, map_batches, split_by_key
 from upl_dist._spark.catalogue_rows import CatalogueSource, Parse
-from upl_dist._spark.reading import tallied
+from upl_dist._spark.reading import map_with_tally
 from upl_dist._store import catalogue as files
-from upl_dist._store.arrays import arrow_bytes, parquet_bytes, to_numpy, whole
+from upl_dist._store.arrays import as_one_chunk, encode_arrow, encode_parquet, to_numpy
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
@@ -44,9 +44,9 @@ _FEWEST_IN_COMMON = 10
 def encode(
     spark: SparkSession, source: CatalogueSource, run: Run, settings: FeatureSettings, plan: Plan
 ) -> None:
-    started, logged = time.monotonic(), Prepared(run).item_ids()
+    started, logged = time.monotonic(), Prepared(run).read_item_ids()
     with source.reader(spark, run) as (layout, frame, parse), contextlib.ExitStack() as stack:
-        given = deciding.overruled(layout, settings)
+        given = deciding.find_overruled(layout, settings)
         sample = _survey(layout, frame, parse)
         columns = deciding.decide(sample, given)
         _announce(layout, columns)
@@ -54,35 +54,35 @@ def encode(
         def packed(batches: Batches, tally: Tally) -> Batches:
             return (pack(columns, rows, tally) for rows in parse(batches, tally))
 
-        rows, tally = tallied(frame, packed, PACKED, settings.max_bad_rows)
+        rows, tally = map_with_tally(frame, packed, PACKED, settings.max_bad_rows)
         stack.callback(rows.persist().unpersist)
-        listed = collected(rows.groupBy("id").count())
+        listed = collect(rows.groupBy("id").count())
         check_rows(tally(), layout.source)
         _warn_of_repeats(listed, layout)
         known = pc.is_in(listed["id"], logged)
-        new = whole(listed["id"].filter(pc.invert(known))).sort()
+        new = as_one_chunk(listed["id"].filter(pc.invert(known))).sort()
         matched = len(listed) - len(new)
         _check_overlap(matched, logged, new, layout, sample)
-        spans = files.shard_spans(len(logged), len(new))
-        shards = _in_shards(rows, pa.concat_arrays([logged, new]), spans)
+        spans = files.split_into_shards(len(logged), len(new))
+        shards = _assign_shards(rows, pa.concat_arrays([logged, new]), spans)
         stack.callback(shards.persist().unpersist)
         encoder = Encoder(id=layout.id, names=layout.names, columns=columns, keys=[], idf=[])
-        encoder = _with_vocabulary(encoder, shards, len(logged), len(listed))
+        encoder = _add_vocabulary(encoder, shards, len(logged), len(listed))
 
         # Nothing of an earlier stage is touched until this catalogue has proved good.
         run.withdraw("features", files.FOLDER)
         stamps = _write_shards(shards, encoder, run)
     stamps |= _write(run, files.ENCODER, encoder.model_dump_json().encode())
-    stamps |= _write(run, files.NEW_IDS, arrow_bytes({"id": new}))
+    stamps |= _write(run, files.NEW_IDS, encode_arrow({"id": new}))
     summary = FeaturesSummary(
         logged=len(logged),
         matched=matched,
         new=len(new),
         features=len(encoder.keys),
         entries=sum(stamp.get("entries", 0) for stamp in stamps.values()),
-        columns={column.name: deciding.described(column) for column in columns},
-        shown=shown_names(columns),
-        title=deciding.title_of(columns),
+        columns={column.name: deciding.describe_columns(column) for column in columns},
+        shown=list_shown_names(columns),
+        title=deciding.find_title(columns),
     )
     seconds = run.publish(plan, stamps, summary, started).seconds
     log.info(
@@ -93,16 +93,16 @@ def encode(
 
 
 def _survey(layout: Layout, frame: DataFrame, parse: Parse) -> Rows:
-    def sampled(batches: Iterable[Rows]) -> bytes:
-        return bytes(to_bytes(rows)) if (rows := sample_of(batches)) else b""
+    def sample_rows(batches: Iterable[Rows]) -> bytes:
+        return bytes(to_bytes(rows)) if (rows := sample_items(batches)) else b""
 
-    def own_sample(batches: Batches) -> Batches:
-        yield pa.RecordBatch.from_pydict({"rows": [sampled(parse(batches, Tally()))]})
+    def sample_task(batches: Batches) -> Batches:
+        yield pa.RecordBatch.from_pydict({"rows": [sample_rows(parse(batches, Tally()))]})
 
     def both(*parts: bytes) -> bytes:
-        return sampled(map(from_bytes, filter(None, parts)))
+        return sample_rows(map(from_bytes, filter(None, parts)))
 
-    samples = mapped(frame, own_sample, "rows binary").rdd.map(lambda row: bytes(row[0]))
+    samples = map_batches(frame, sample_task, "rows binary").rdd.map(lambda row: bytes(row[0]))
     if not (found := samples.treeAggregate(b"", both, both)):
         raise UplError(
             f"No row of {layout.source} has an id in {quote(layout.id)}. Set features.id."
@@ -113,7 +113,7 @@ def _survey(layout: Layout, frame: DataFrame, parse: Parse) -> Rows:
 def _announce(layout: Layout, columns: list[Column]) -> None:
     log.info("Reading %s: item = %s.", layout.source, quote(layout.id))
     for column in columns:
-        log.info("  %s is %s.", quote(column.name), deciding.described(column))
+        log.info("  %s is %s.", quote(column.name), deciding.describe_columns(column))
     log.info(
         "  If wrong, name a column in features.categories, .tags, .numbers, .text, .embeddings "
         "or .ignore."
@@ -140,41 +140,43 @@ def _check_overlap(
                 *(f"{matched:,}", f"{len(logged):,}", quote(theirs), quote(ours)),
             )
         return
-    hits = {n: pc.sum(pc.is_in(own.unique(), logged)).as_py() for n, own in sample.cells.items()}
+    hits = {
+        n: pc.sum(pc.is_in(column.unique(), logged)).as_py() for n, column in sample.cells.items()
+    }
     better = [name for name in sorted(hits, key=hits.__getitem__) if hits[name] > matched]
-    mend = "Spell them alike, or set features.id to the right column"
+    fix = "Spell them alike, or set features.id to the right column"
     if better:
-        mend = f"{quote(better[-1])} has more: set features.id={layout.names.index(better[-1]) + 1}"
+        fix = f"{quote(better[-1])} has more: set features.id={layout.names.index(better[-1]) + 1}"
     raise UplError(
         f"Only {matched} ids in {quote(layout.id)} of {layout.source} are in the log, too few to "
-        f"learn from. They look like {quote(theirs)}, and the log's like {quote(ours)}. {mend}."
+        f"learn from. They look like {quote(theirs)}, and the log's like {quote(ours)}. {fix}."
     )
 
 
-def _in_shards(rows: DataFrame, ids: pa.Array, spans: list[range]) -> DataFrame:
+def _assign_shards(rows: DataFrame, ids: pa.Array, spans: list[range]) -> DataFrame:
     """Every item has a row here, even one that the catalogue lacks."""
     spark, shard = rows.sparkSession, np.repeat(np.arange(len(spans)), list(map(len, spans)))
     index = {"shard": shard.astype(np.int32), "i": np.arange(len(ids)), "id": ids}
-    indexed = distributed(spark, pa.table(index)).join(rows, "id", "left")
+    indexed = distribute(spark, pa.table(index)).join(rows, "id", "left")
     tasks = min(len(spans), max(spark.sparkContext.defaultParallelism, len(spans) // 4))
     ordered = indexed.select("shard", "i", "keys", "values", "text").repartition(tasks, "shard")
     return ordered.sortWithinPartitions("shard")
 
 
-def _with_vocabulary(encoder: Encoder, shards: DataFrame, logged: int, items: int) -> Encoder:
+def _add_vocabulary(encoder: Encoder, shards: DataFrame, logged: int, items: int) -> Encoder:
     """A feature is a token of two items or more, of which the log has at least one."""
 
     def count(batches: Batches) -> Batches:
-        for shard in groups(batches):
+        for shard in split_by_key(batches):
             index = to_numpy(shard["i"])
-            keys, counts = np.unique(unpacked_tokens(shard, index).key, return_counts=True)
-            own = counts * (index[0] < logged)
-            yield pa.RecordBatch.from_pydict({"key": keys, "items": counts, "logged": own})
+            keys, counts = np.unique(unpack_tokens(shard, index).key, return_counts=True)
+            in_log = counts * (index[0] < logged)
+            yield pa.RecordBatch.from_pydict({"key": keys, "items": counts, "logged": in_log})
 
-    by_key = mapped(shards, count, "key long, items long, logged long").groupBy("key")
+    by_key = map_batches(shards, count, "key long, items long, logged long").groupBy("key")
     sums = by_key.agg(*(F.sum(name).alias(name) for name in ("items", "logged")))
     useful = sums.where("items > 1 and logged > 0").orderBy(F.desc("logged"), "key")
-    found = collected(useful.limit(MOST_FEATURES))
+    found = collect(useful.limit(MOST_FEATURES))
     if not len(found):
         raise UplError(
             "No two items of the catalogue share a feature, so there is nothing to learn from. "
@@ -191,15 +193,15 @@ def _write(run: Run, name: str, data: bytes | pa.Buffer, **more: int) -> dict[st
 
 def _write_shards(shards: DataFrame, encoder: Encoder, run: Run) -> dict[str, Any]:
     def write(batches: Batches) -> Iterator[pa.RecordBatch]:
-        for shard in groups(batches):
+        for shard in split_by_key(batches):
             number, row = shard["shard"][0].as_py(), to_numpy(shard["i"])
             row = row - row.min()
-            matrix = encoder.matrix(unpacked_tokens(shard, row), int(row.max()) + 1)
-            data = files.matrix_bytes(matrix)
-            stamps = _write(run, files.features_file(number), data, entries=matrix.nnz)
-            if shown := unpacked_text(shard, row, shown_names(encoder.columns)):
-                stamps |= _write(run, files.text_file(number), parquet_bytes(shown))
+            matrix = encoder.matrix(unpack_tokens(shard, row), int(row.max()) + 1)
+            data = files.encode_matrix(matrix)
+            stamps = _write(run, files.name_features_file(number), data, entries=matrix.nnz)
+            if shown := unpack_text(shard, row, list_shown_names(encoder.columns)):
+                stamps |= _write(run, files.name_text_file(number), encode_parquet(shown))
             yield pa.RecordBatch.from_pydict({"files": [json.dumps(stamps)]})
 
-    written = (json.loads(row[0]) for row in mapped(shards, write, "files string").collect())
-    return {name: stamp for own in written for name, stamp in own.items()}
+    written = (json.loads(row[0]) for row in map_batches(shards, write, "files string").collect())
+    return {name: stamp for task_files in written for name, stamp in task_files.items()}

@@ -17,20 +17,20 @@ from pyspark.sql import SparkSession
 
 from upl_dist._config import Config
 from upl_dist._config.resolved import (
+    build_weighting,
     draws_within_blocks,
-    few_negatives,
-    stored_negatives,
-    weighting_of,
+    resolve_few_negatives,
+    resolve_stored_negatives,
 )
 from upl_dist._errors import UplError
 from upl_dist._method.blocks import ItemBlocks
-from upl_dist._method.rivals import Rivals, StripedRows, stripes_of
-from upl_dist._method.sampling import Sampler, Weighting, shard_passes
+from upl_dist._method.sampling import Sampler, Weighting, count_shard_passes
+from upl_dist._method.stripes import NegativePool, StripedRows, assign_stripes
 from upl_dist._method.weights import METHODS
 from upl_dist._spark.scratch import require_visible
-from upl_dist._spark.session import over_buckets
+from upl_dist._spark.session import map_buckets
 from upl_dist._spark.weight_stats import WeightStats
-from upl_dist._store.arrays import parquet_bytes, to_numpy
+from upl_dist._store.arrays import encode_parquet, to_numpy
 from upl_dist._store.manifest import Plan
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
@@ -42,10 +42,10 @@ log = logging.getLogger(__name__)
 _Written = tuple[dict[str, Any], WeightStats]
 
 
-def affordable_negatives(prepared: Prepared, config: Config) -> int:
+def count_affordable_negatives(prepared: Prepared, config: Config) -> int:
     """The draws for each click, once the budget and the disk are known to hold them."""
     settings, clicks, run = config.pairs, prepared.n_clicks, prepared.run
-    negatives = stored_negatives(config, prepared)
+    negatives = resolve_stored_negatives(config, prepared)
     pairs = clicks * negatives
     if pairs > settings.budget:
         raise UplError(
@@ -65,13 +65,13 @@ def affordable_negatives(prepared: Prepared, config: Config) -> int:
 
 def plan_pairs(run: Run, config: Config) -> Plan:
     """The trainer's settings count too, where they decide how many negatives are stored."""
-    return run.plan("pairs", config, few_negatives(config, Prepared(run)))
+    return run.plan("pairs", config, resolve_few_negatives(config, Prepared(run)))
 
 
 def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> None:
     started = time.monotonic()
     prepared = Prepared(run)
-    negatives = affordable_negatives(prepared, config)
+    negatives = count_affordable_negatives(prepared, config)
     require_visible(spark, run)
     log.info(
         "pairs: drawing %d negatives for each of %s clicks.", negatives, f"{prepared.n_clicks:,}"
@@ -82,14 +82,14 @@ def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> No
     blocks = ItemBlocks.of(prepared.counts, config.seed) if within else None
     run.withdraw("pairs", "pairs")
     task = partial(write_shards, run, config, negatives, blocks=blocks)
-    files, stats = over_buckets(spark, len(prepared.buckets), task).treeReduce(_merge)
+    files, stats = map_buckets(spark, len(prepared.buckets), task).treeReduce(_merge)
     rows = sum(stamp["rows"] for stamp in files.values())
     if not rows:
         raise UplError(
             "There are no pairs to learn from: no draw found an item that its user has not "
             "clicked. The log needs users who left some item unclicked."
         )
-    few = few_negatives(config, prepared) is not None
+    few = resolve_few_negatives(config, prepared) is not None
     summary = PairsSummary(
         pairs=rows, negatives=negatives, weights=stats.summary(), for_sharing=few, blocks=blocks
     )
@@ -106,27 +106,27 @@ def write_shards(
 ) -> Iterator[_Written]:
     prepared, method = Prepared(run), METHODS[config.method]
     gamma = StoredModel(run, "relevance") if method.needs_gamma else None
-    weighting = weighting_of(config, prepared.theta, prepared.counts, prepared.n_users, None)
+    weighting = build_weighting(config, prepared.theta, prepared.counts, prepared.n_users, None)
 
     @lru_cache(1)
-    def among(stripes: tuple[range, ...]) -> tuple[Rivals, Weighting]:
-        vectors = StripedRows(stripes, gamma.item_runs(stripes)) if gamma else None
-        return Rivals(stripes, blocks), dataclasses.replace(weighting, relevance=vectors)
+    def among(stripes: tuple[range, ...]) -> tuple[NegativePool, Weighting]:
+        vectors = StripedRows(stripes, gamma.read_item_runs(stripes)) if gamma else None
+        return NegativePool(stripes, blocks), dataclasses.replace(weighting, relevance=vectors)
 
     files, stats = {}, WeightStats()
     for bucket in buckets:
-        clicks = prepared.clicks(bucket)
+        clicks = prepared.read_training(bucket)
         users = to_numpy(gamma.users(bucket)["vector"]) if gamma else None
-        rivals, own = among(
-            stripes_of(bucket, len(prepared.buckets), prepared.n_items, config.seed)
+        pool, striped_weighting = among(
+            assign_stripes(bucket, len(prepared.buckets), prepared.n_items, config.seed)
         )
-        sampler = Sampler(clicks, own, users)
-        for number, passes in enumerate(shard_passes(len(clicks.row), negatives)):
+        sampler = Sampler(clicks, striped_weighting, users)
+        for number, passes in enumerate(count_shard_passes(len(clicks), negatives)):
             rng = np.random.default_rng([config.seed, bucket, number])
-            shard = sampler.draw(rng, passes, config.pairs.explain, rivals)
+            shard = sampler.draw(rng, passes, config.pairs.explain, pool)
             shard["u"] += prepared.buckets.first_user[bucket]
             name = f"pairs/bucket-{bucket:05}-{number:05}.parquet"
-            stamp = run.write(name, parquet_bytes(shard, compact=False), durable=False)
+            stamp = run.write(name, encode_parquet(shard, compact=False), durable=False)
             files[name] = {**stamp, "bucket": bucket, "rows": len(shard["u"])}
             stats.add(shard["weight"])
     yield files, stats

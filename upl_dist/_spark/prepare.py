@@ -1,6 +1,6 @@
 """The prepare stage: a log becomes ids, counts, propensities and buckets of clicks.
 
-The driver sees one row for each item and each hash slot, and nothing by user or click.
+The driver sees one row for each item, day and hash slot, and a bounded sample of clicks.
 """
 
 import contextlib
@@ -18,23 +18,25 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from upl_dist._config import Config
+from upl_dist._data.interactions import select_columns
 from upl_dist._errors import UplError
 from upl_dist._logs import Log
-from upl_dist._logs.spellings import respelled
+from upl_dist._logs.spellings import find_plainer_spellings
 from upl_dist._logs.suspects import warn_of_ids
 from upl_dist._method import Array
-from upl_dist._method.terms import Period, lag_counts
+from upl_dist._method.biases import Period, count_lags
 from upl_dist._spark import clicks as steps
-from upl_dist._spark.arrow import collected, distributed, groups, mapped
+from upl_dist._spark.arrow import collect, distribute, map_batches, split_by_key
 from upl_dist._spark.doubts import warn_of_doubts
-from upl_dist._spark.propensities import propensities
+from upl_dist._spark.propensities import estimate_propensities
 from upl_dist._spark.reading import read_clicks
-from upl_dist._spark.scratch import require_visible, scratch_in
+from upl_dist._spark.scratch import open_scratch, require_visible
 from upl_dist._spark.split import split
-from upl_dist._store.arrays import parquet_bytes
-from upl_dist._store.buckets import SLOTS, Buckets, first_slots
+from upl_dist._spark.times import count_by_day, drop_doubtful_times, report_untimed
+from upl_dist._store.arrays import encode_parquet
+from upl_dist._store.buckets import SLOTS, Buckets, choose_first_slots
 from upl_dist._store.manifest import Plan
-from upl_dist._store.prepared import ITEMS_FILE, Prepared, bucket_file
+from upl_dist._store.prepared import ITEMS_FILE, Prepared, name_bucket_file
 from upl_dist._store.run import Run
 from upl_dist._store.summaries import PrepareSummary, RowAccount
 
@@ -43,7 +45,7 @@ log = logging.getLogger(__name__)
 MAX_INDEX = 2**31 - 1
 
 
-def content_fingerprint(frame: DataFrame) -> list[str]:
+def fingerprint_frame(frame: DataFrame) -> list[str]:
     """Stands in for file sizes and dates, which a DataFrame does not have."""
     row = F.xxhash64(F.to_json(F.struct("*"))).cast("decimal(38, 0)")
     return [str(value) for value in frame.agg(F.count("*"), F.sum(row)).collect()[0]]
@@ -56,13 +58,18 @@ def prepare(
     require_visible(spark, run)
     rows, read_tally, rule = read_clicks(spark, source, config.input, config.split.needs_time)
     merged = steps.merge_repeats(rows).persist()
-    with scratch_in(run) as scratch, contextlib.ExitStack() as stack:
+    with open_scratch(run) as scratch, contextlib.ExitStack() as stack:
         stack.callback(merged.unpersist)
-        distinct, timed = merged.agg(F.count("*"), F.count("time")).collect()[0]
-        tally = read_tally()
+        timeline = count_by_day(merged)
+        distinct, tally = timeline.clicks, read_tally()
         tally.check()
         clicks = steps.drop_sparse(merged, config.input, scratch)
-        held_out, cut = split(clicks, config, has_times=timed > 0)
+        uses_times = timeline.timed > 0 and config.split.by != "random"
+        untimed = report_untimed(timeline, tally) if uses_times else {}
+        if uses_times and not config.split.trust_times:
+            clicks, doubted = drop_doubtful_times(clicks, timeline)
+            untimed |= doubted
+        held_out, cut = split(clicks, config, uses_times)
         slot = (F.crc32(F.col("user").cast("binary")) % SLOTS).cast("int")
         clicks = clicks.withColumns({"validation": held_out, "slot": slot})
         with ThreadPoolExecutor(1) as beside:  # Each alone may leave cores idle.
@@ -74,17 +81,18 @@ def prepare(
             kept=kept,
             merged=tally.read - sum(tally.dropped.values()) - distinct,
             dropped={**tally.dropped, "too_few_clicks": distinct - kept},
+            untimed=untimed,
         )
         _report(account, int(items["count"].to_numpy().sum()))
-        theta = propensities(spark, items, config)
+        theta = estimate_propensities(spark, items, config)
         buckets = _plan_buckets(by_slot.result(), config.split.buckets)
 
         # Nothing of an earlier prepare is touched until this log has proved good.
         run.withdraw("prepare", "users", "items", "clicks")
         index = np.arange(len(items), dtype=np.int32)
         table = {"id": items["id"], "index": index, "count": items["count"], "theta": theta}
-        files = {ITEMS_FILE: run.write(ITEMS_FILE, parquet_bytes(table))}
-        indices = distributed(spark, pa.table({"item": items["id"], "i": index}))
+        files = {ITEMS_FILE: run.write(ITEMS_FILE, encode_parquet(table))}
+        indices = distribute(spark, pa.table({"item": items["id"], "i": index}))
         written, odd_users, lags = _write_buckets(clicks.join(indices, "item"), buckets, run, cut)
     summary = PrepareSummary(
         rows=account,
@@ -94,6 +102,7 @@ def prepare(
         validation_clicks=kept - sum(buckets.clicks),
         buckets=buckets,
         period=None if cut is None else Period.after(cut, lags),
+        days={} if cut is None else timeline.days,
     )
     seconds = run.publish(plan, files | written, summary, started).seconds
     shape = f"{summary.users:,} users, {len(items):,} items, {kept:,} clicks"
@@ -112,7 +121,7 @@ def _count_items(clicks: DataFrame, most: int) -> pa.Table:
     # A small log cannot have too many items, and a large one must say so before it is fetched.
     if most > MAX_INDEX:
         _check_count("items", counts.count())
-    items = collected(counts)
+    items = collect(counts)
     if (
         size := sum(pc.sum(pc.binary_length(c)).as_py() or 0 for c in items["id"].chunks)
     ) > MAX_INDEX:
@@ -145,7 +154,7 @@ def _report(account: RowAccount, training_clicks: int) -> None:
 def _count_slots(clicks: DataFrame) -> Array:
     """The clicks, the users and the training clicks of each."""
     training = F.count_if(~F.col("validation"))
-    counts = collected(clicks.groupBy("slot").agg(F.count("*"), F.count_distinct("user"), training))
+    counts = collect(clicks.groupBy("slot").agg(F.count("*"), F.count_distinct("user"), training))
     by_slot = np.zeros((3, SLOTS), np.int64)
     by_slot[:, counts["slot"].to_numpy()] = [column.to_numpy() for column in counts.columns[1:]]
     return by_slot
@@ -153,7 +162,7 @@ def _count_slots(clicks: DataFrame) -> Array:
 
 def _plan_buckets(by_slot: Array, wanted: int | None) -> Buckets:
     _check_count("users", int(by_slot[1].sum()))
-    slots = first_slots(by_slot[0], wanted)
+    slots = choose_first_slots(by_slot[0], wanted)
     users, training_clicks = np.add.reduceat(by_slot[1:], slots, axis=1).tolist()
     return Buckets(slots, users, training_clicks)
 
@@ -161,29 +170,31 @@ def _plan_buckets(by_slot: Array, wanted: int | None) -> Buckets:
 def _write_buckets(
     clicks: DataFrame, buckets: Buckets, run: Run, cut: int | None
 ) -> tuple[dict[str, Any], dict[str, str], Counter[int]]:
-    """The files' stamps, a few user ids that have a plainer spelling, and the `lag_counts`."""
+    """The files' stamps, a few user ids that have a plainer spelling, and the lags' counts."""
     spark = clicks.sparkSession
     slots = np.arange(SLOTS, dtype=np.int32)
     owner = np.searchsorted(buckets.slots, slots, side="right") - 1
     # One string literal looks a slot up without a join, and is far cheaper to plan than an array.
     owners = F.split(F.lit(",".join(map(str, owner))), ",").cast("array<int>")
     tasks = max(spark.sparkContext.defaultParallelism, len(buckets) // 4)
-    timed = [] if cut is None else ["time"]
+    if cut is None:  # Times are kept only after a split by time.
+        clicks = clicks.drop("time")
+    optional = [column.name for column in select_columns(clicks.columns)]
     ordered = (
-        clicks.select(owners[F.col("slot")].alias("bucket"), "user", "i", "validation", *timed)
+        clicks.select(owners[F.col("slot")].alias("bucket"), "user", "i", "validation", *optional)
         .repartition(tasks, "bucket")
         .sortWithinPartitions("bucket")
     )
-    written = mapped(ordered, _bucket_writer(run, buckets, cut), "files string")
+    written = map_batches(ordered, _make_bucket_writer(run, buckets, cut), "files string")
     files, odd, lags = dict[str, Any](), dict[str, str](), Counter[int]()
-    for own_files, own_odd, own_lags in (json.loads(row[0]) for row in written.collect()):
-        files |= own_files
-        odd |= own_odd
-        lags += Counter(dict(own_lags))
+    for bucket_files, bucket_odd, bucket_lags in (json.loads(row[0]) for row in written.collect()):
+        files |= bucket_files
+        odd |= bucket_odd
+        lags += Counter(dict(bucket_lags))
     return files, odd, lags
 
 
-def _bucket_writer(run: Run, buckets: Buckets, cut: int | None) -> Any:
+def _make_bucket_writer(run: Run, buckets: Buckets, cut: int | None) -> Any:
     def write(clicks: pa.Table) -> pa.RecordBatch:
         bucket = clicks["bucket"][0].as_py()
         ids = pc.unique(clicks["user"]).sort()
@@ -194,19 +205,18 @@ def _bucket_writer(run: Run, buckets: Buckets, cut: int | None) -> Any:
         order = np.argsort(u.astype(np.int64) << 32 | i)
         tables = {
             "users": {"id": ids, "index": np.arange(len(ids), dtype=np.int32) + first},
-            "clicks": {
-                "u": u[order],
-                "i": i[order],
-                "validation": clicks["validation"].take(order),
-            },
+            "clicks": {"u": u[order], "i": i[order]},
         }
+        for name in ("validation", *(c.name for c in select_columns(clicks.column_names))):
+            tables["clicks"][name] = clicks[name].take(order)
         lags = []
         if cut is not None:
-            tables["clicks"]["time"] = clicks["time"].take(order)
-            lags = list(lag_counts(clicks["time"].drop_null().to_numpy(), cut).items())
-        names = {folder: bucket_file(folder, bucket) for folder in tables}
-        files = {names[f]: run.write(names[f], parquet_bytes(table)) for f, table in tables.items()}
-        odd = dict(list(respelled(ids).items())[:8])
+            lags = list(count_lags(clicks["time"].drop_null().to_numpy(), cut).items())
+        names = {folder: name_bucket_file(folder, bucket) for folder in tables}
+        files = {
+            names[f]: run.write(names[f], encode_parquet(table)) for f, table in tables.items()
+        }
+        odd = dict(list(find_plainer_spellings(ids).items())[:8])
         return pa.RecordBatch.from_pydict({"files": [json.dumps([files, odd, lags])]})
 
-    return lambda batches: map(write, groups(batches))
+    return lambda batches: map(write, split_by_key(batches))

@@ -7,18 +7,21 @@ from collections.abc import Iterator
 from py4j.protocol import Py4JError
 from pyspark.sql import SparkSession
 
-from upl_dist._console import bar, shows_bars
+from upl_dist._console import make_progress_bar, shows_bars
 
 
 @contextlib.contextmanager
-def watching(spark: SparkSession, label: str) -> Iterator[None]:
+def show_progress(spark: SparkSession, label: str) -> Iterator[None]:
     if not shows_bars():
         yield
         return
     tracker, ended = spark.sparkContext.statusTracker(), threading.Event()
 
     def watch() -> None:
-        with bar(label, 0, " tasks") as shown, contextlib.suppress(Py4JError, OSError):
+        with (
+            make_progress_bar(label, 0, " tasks") as shown,
+            contextlib.suppress(Py4JError, OSError),
+        ):
             while not ended.wait(0.5):
                 if stages := list(
                     filter(None, map(tracker.getStageInfo, tracker.getActiveStageIds()))

@@ -10,11 +10,11 @@ from upl_dist._errors import UplError
 from upl_dist._logs import open_side_log, read_propensities, warn_if_unmatched
 from upl_dist._method import Array
 from upl_dist._method.propensities import popularity_propensity
-from upl_dist._spark.arrow import collected
+from upl_dist._spark.arrow import collect
 from upl_dist._spark.reading import read_clicks
 
 
-def propensities(spark: SparkSession, items: pa.Table, config: Config) -> Array:
+def estimate_propensities(spark: SparkSession, items: pa.Table, config: Config) -> Array:
     """`items` has the columns id, count (training clicks) and clicks (all)."""
     settings = config.propensity
     if settings.file:
@@ -40,12 +40,12 @@ def _from_file(file: str, items: pa.Table) -> Array:
 
 def _from_impressions(spark: SparkSession, file: str, items: pa.Table, config: Config) -> Array:
     # Every row was shown, so the rule that picks out clicks must not apply.
-    impressions = open_side_log(file, config.input.without_rule())
+    impressions = open_side_log(file, config.input.drop_rule())
     impressions.announce()
     rows, tally, _ = read_clicks(spark, impressions, config.input)
     shown = rows.select("user", "item").distinct().persist()
     try:
-        reach = collected(shown.groupBy("item").count())
+        reach = collect(shown.groupBy("item").count())
         tally().check()
         audience = shown.select("user").distinct().count()
     finally:

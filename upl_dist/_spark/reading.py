@@ -10,13 +10,14 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from upl_dist._config.input import InputSettings
+from upl_dist._data.interactions import select_columns
 from upl_dist._logs import Log, Tally
 from upl_dist._logs.columns import telling
 from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.columns.rule import Rule
-from upl_dist._logs.files import PIECE_BYTES, Cut, File, pieces_of
+from upl_dist._logs.files import PIECE_BYTES, Cut, File, cut_into_pieces
 from upl_dist._logs.suspects import note_ids
-from upl_dist._spark.arrow import Batches, collected, mapped
+from upl_dist._spark.arrow import Batches, collect, map_batches
 
 T = TypeVar("T")
 
@@ -41,9 +42,9 @@ def read_clicks(
     settings: InputSettings,
     needs_time: bool | None = False,
 ) -> tuple[DataFrame, Callable[[], Tally], Rule]:
-    """The clicks as user, item and time, a way to get their tally afterwards, and their rule."""
+    """The clicks as interactions, a way to get their tally afterwards, and their rule."""
     if isinstance(source, Log):
-        (frame, parse), rule = over_pieces(spark, source.files, source.read), source.rule
+        (frame, parse), rule = distribute_pieces(spark, source.files, source.read), source.rule
     else:
         frame, parse, rule = _from_frame(source, settings, needs_time)
 
@@ -53,17 +54,18 @@ def read_clicks(
             note_ids(table, tally)
             yield from table.to_batches()
 
-    schema = "user string, item string, time long"
-    return *tallied(frame, clicks, schema, settings.max_bad_rows), rule
+    optional = (f"{column.name} {column.sql_type}" for column in select_columns(rule.columns))
+    schema = ", ".join(["user string", "item string", *optional])
+    return *map_with_tally(frame, clicks, schema, settings.max_bad_rows), rule
 
 
-def tallied(
+def map_with_tally(
     frame: DataFrame, read: Callable[[Batches, Tally], Batches], schema: str, max_bad_rows: float
 ) -> tuple[DataFrame, Callable[[], Tally]]:
     """What `read` makes of the frame, and a way to get its tasks' tally afterwards."""
     tallies = frame.sparkSession.sparkContext.accumulator({}, _ByTask())
 
-    def counting(batches: Batches) -> Batches:
+    def count_and_read(batches: Batches) -> Batches:
         tally, task = Tally(), TaskContext.get()
         yield from read(batches, tally)
         tallies.add({task.partitionId() if task else 0: tally})
@@ -74,14 +76,14 @@ def tallied(
             tally.add(part)
         return tally
 
-    return mapped(frame, counting, schema), total
+    return map_batches(frame, count_and_read, schema), total
 
 
-def over_pieces(
+def distribute_pieces(
     spark: SparkSession, files: list[File], read: Callable[[File, Cut, Tally], Iterator[T]]
 ) -> tuple[DataFrame, Callable[[Batches, Tally], Iterator[T]]]:
     """A frame that numbers the files' pieces, and what reads those of some of its batches."""
-    pieces = pieces_of(files)
+    pieces = cut_into_pieces(files)
     by_size = math.ceil(sum(file.size for file in files) / PIECE_BYTES)
     tasks = min(len(pieces), max(by_size, spark.sparkContext.defaultParallelism))
 
@@ -102,7 +104,7 @@ def _from_frame(
     frame = frame.toDF(*(f"c{place}" for place in range(len(names))))
 
     def head(rows: DataFrame) -> list[pa.Array]:
-        return [column.combine_chunks() for column in collected(rows.limit(2000)).columns]
+        return [column.combine_chunks() for column in collect(rows.limit(2000)).columns]
 
     sample = Sample(_FRAME, names, head(frame), lambda: head(frame.orderBy(F.rand(0))))
     rule = sample.decide(settings, needs_time)

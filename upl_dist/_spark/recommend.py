@@ -1,23 +1,28 @@
 """Every user's top k as Parquet. A bucket's file appears whole, so a retry only repeats it."""
 
+import contextlib
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 
 from pyspark.sql import SparkSession
 from threadpoolctl import threadpool_limits
 
 from upl_dist._logs import Log
-from upl_dist._serving.own_lists import OwnLists, warn_of_unlisted
 from upl_dist._serving.recommender import Recommender
-from upl_dist._spark.own_lists import checked_rows, over_buckets_with
+from upl_dist._serving.user_filters import UserFilter, warn_of_unlisted
 from upl_dist._spark.scratch import require_visible
-from upl_dist._spark.session import over_buckets
-from upl_dist._store.arrays import parquet_bytes
+from upl_dist._spark.session import map_buckets
+from upl_dist._spark.user_filters import map_buckets_with_filters, read_checked_rows
+from upl_dist._store.arrays import encode_parquet
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 
 log = logging.getLogger(__name__)
+
+_DRAFT = "_draft"  # Spark and Arrow pass over a name that starts with an underscore.
+_MOVES_AT_ONCE = 16
 
 
 def recommend_all(
@@ -27,37 +32,53 @@ def recommend_all(
     k: int,
     keep_seen: bool,
     recommender_of: Callable[[StoredModel], Recommender] = Recommender,
-    own: Mapping[str, Log] | None = None,
+    user_filters: Mapping[str, Log] | None = None,
 ) -> None:
-    """`own` are the tables of each user's lists, named allow and deny."""
+    """`user_filters` are the tables of each user's lists, named allow and deny."""
     require_visible(spark, model.run, "run.json")
     require_visible(spark, out)
+    buckets = len(model.buckets)
+    # Earlier lists stay until all the new ones are written.
+    draft = Folder(out.child(_DRAFT)) if _list_parts(out) else out
 
-    def write(buckets: Iterable[tuple[int, dict[str, OwnLists]]]) -> Iterator[list[int]]:
+    def write(buckets: Iterable[tuple[int, dict[str, UserFilter]]]) -> Iterator[list[int]]:
         everyones = recommender_of(model)
         with threadpool_limits(1):
             for bucket, lists in buckets:
-                recommender = everyones.with_own(lists)
-                [table] = recommender.for_buckets([bucket], k, keep_seen)
+                recommender = everyones.filter_per_user(lists)
+                [table] = recommender.recommend_to_buckets([bucket], k, keep_seen)
                 columns = dict(zip(table.column_names, table.columns, strict=True))
-                out.write(f"part-{bucket:05}.parquet", parquet_bytes(columns))
+                draft.write(_name_part(bucket), encode_parquet(columns))
                 yield [len(table), recommender.unlisted]
 
-    if own:
-        with checked_rows(spark, model, own) as given:
-            _clear(out)
-            rows, unlisted = over_buckets_with(given, len(model.buckets), list(own), write)
-        warn_of_unlisted(unlisted)
-    else:
-        _clear(out)
-        written = over_buckets(spark, len(model.buckets), lambda some: write((n, {}) for n in some))
-        rows = written.map(itemgetter(0)).sum()
+    try:
+        if user_filters:
+            with read_checked_rows(spark, model, user_filters) as given:
+                rows, unlisted = map_buckets_with_filters(given, buckets, list(user_filters), write)
+            warn_of_unlisted(unlisted)
+        else:
+            written = map_buckets(spark, buckets, lambda some: write((n, {}) for n in some))
+            rows = written.map(itemgetter(0)).sum()
+        if draft != out:
+            _replace_parts(out, [_name_part(bucket) for bucket in range(buckets)])
+    finally:
+        with contextlib.suppress(OSError):
+            out.remove(_DRAFT)
     out.write("_SUCCESS", b"")
     log.info("recommend: wrote %s rows to %s.", f"{rows:,}", out)
 
 
-def _clear(out: Folder) -> None:
+def _name_part(bucket: int) -> str:
+    return f"part-{bucket:05}.parquet"
+
+
+def _list_parts(out: Folder) -> set[str]:
+    return {name for name in out.listing() if name.startswith("part-")}
+
+
+def _replace_parts(out: Folder, names: list[str]) -> None:
     out.remove("_SUCCESS")
-    for name in out.listing():
-        if name.startswith("part-"):
-            out.remove(name)
+    with ThreadPoolExecutor(_MOVES_AT_ONCE) as pool:
+        list(pool.map(lambda name: out.move(f"{_DRAFT}/{name}", name), names))
+    for name in _list_parts(out).difference(names):
+        out.remove(name)

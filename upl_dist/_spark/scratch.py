@@ -9,16 +9,16 @@ import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 
 from upl_dist._errors import UplError
-from upl_dist._spark.arrow import Batches, mapped
+from upl_dist._spark.arrow import Batches, map_batches
 from upl_dist._spark.starting import is_local
-from upl_dist._store.arrays import parquet_bytes, parquet_table
+from upl_dist._store.arrays import decode_parquet, encode_parquet
 from upl_dist._store.folder import Folder
 
 _FOLDER = ".scratch"
 
 
 @contextlib.contextmanager
-def scratch_in(folder: Folder) -> Iterator[Folder]:
+def open_scratch(folder: Folder) -> Iterator[Folder]:
     try:
         yield Folder(folder.child(_FOLDER))
     finally:
@@ -33,7 +33,7 @@ def require_visible(spark: SparkSession, folder: Folder, name: str | None = None
     with contextlib.ExitStack() as stack:
         where, sought = folder, name or uuid.uuid4().hex
         if name is None:
-            where = stack.enter_context(scratch_in(folder))
+            where = stack.enter_context(open_scratch(folder))
             where.write(sought, b"", durable=False)
 
         def blind_host(_: int) -> str:
@@ -58,17 +58,17 @@ def store(frame: DataFrame, scratch: Folder) -> dict[str, int]:
         if parts := [batch for batch in batches if len(batch)]:
             table, name = pa.Table.from_batches(parts), f"{uuid.uuid4().hex}.parquet"
             columns = dict(zip(table.column_names, table.columns, strict=True))
-            scratch.write(name, parquet_bytes(columns), durable=False)
+            scratch.write(name, encode_parquet(columns), durable=False)
             yield pa.RecordBatch.from_pydict({"name": [name], "rows": [len(table)]})
 
-    return {row[0]: row[1] for row in mapped(frame, write, "name string, rows long").collect()}
+    return {row[0]: row[1] for row in map_batches(frame, write, "name string, rows long").collect()}
 
 
-def stored(spark: SparkSession, scratch: Folder, names: list[str], schema: str) -> DataFrame:
+def read_stored(spark: SparkSession, scratch: Folder, names: list[str], schema: str) -> DataFrame:
     def read(numbers: Batches) -> Batches:
         for batch in numbers:
             for number in batch[0].to_pylist():
-                yield from parquet_table(scratch.read(names[number])).to_batches()
+                yield from decode_parquet(scratch.read(names[number])).to_batches()
 
     tasks = min(len(names), spark.sparkContext.defaultParallelism)
-    return mapped(spark.range(len(names), numPartitions=tasks), read, schema)
+    return map_batches(spark.range(len(names), numPartitions=tasks), read, schema)

@@ -33,15 +33,15 @@ _users: dict[SparkSession, int] = {}
 
 
 @contextlib.contextmanager
-def spark_session(brief: bool = False) -> Iterator[SparkSession]:
+def open_spark_session(brief: bool = False) -> Iterator[SparkSession]:
     """This process's session if any thread has made one, else a new one that ends with its use.
 
     The master, memory and Python are whatever spark-submit, spark-defaults.conf or the
     environment say. `brief` is for `start`.
     """
-    with short_errors():
+    with shorten_errors():
         with _starting:
-            if not (session := _existing()):
+            if not (session := _find_existing()):
                 session = start(brief)
                 _users[session] = 0
             if session in _users:
@@ -64,7 +64,7 @@ def has_cluster() -> bool:
     return not is_local_master(SparkContext._active_spark_context.master)
 
 
-def _existing() -> SparkSession | None:
+def _find_existing() -> SparkSession | None:
     if is_remote():
         raise UplError(
             "This is a Spark Connect session, which has no SparkContext. Run the jobs with "
@@ -90,7 +90,7 @@ def _leave(session: SparkSession) -> None:
 
 
 @contextlib.contextmanager
-def short_errors() -> Iterator[None]:
+def shorten_errors() -> Iterator[None]:
     """Recover a task's own error from the Java trace that Spark wraps it in."""
     try:
         yield
@@ -101,14 +101,14 @@ def short_errors() -> Iterator[None]:
             text = str(error)
         except (Py4JError, OSError):
             text = "its driver has gone"
-        raise shortened(text) from None
+        raise shorten_error(text) from None
 
 
-def shortened(text: str) -> UplError:
+def shorten_error(text: str) -> UplError:
     """The error that Spark's account of a failure comes down to."""
     if ours := re.search(r"^upl_dist\.[\w.]+\.(\w+): (.+)", text, re.MULTILINE):
         return (JobFailed if ours[1] == JobFailed.__name__ else UplError)(ours[2])
-    if fault := _wrong_python(text):
+    if fault := _explain_wrong_python(text):
         return UplError(
             f"Spark's executors {fault}. Set PYSPARK_PYTHON or spark.pyspark.python to a "
             f"Python {sys.version_info.major}.{sys.version_info.minor} that has upl_dist "
@@ -124,7 +124,7 @@ def shortened(text: str) -> UplError:
     return JobFailed(f"Spark failed: {cause[:400]} (UPL_DEBUG=1 shows the trace).")
 
 
-def _wrong_python(text: str) -> str | None:
+def _explain_wrong_python(text: str) -> str | None:
     for pattern, fault in (
         (r"Python in worker has different version:? \(?(\d+(?:\.|, )\d+)", "run Python {}"),
         (r"No module named '?([\w.]+)", "lack the module {}"),
@@ -136,7 +136,7 @@ def _wrong_python(text: str) -> str | None:
     return None
 
 
-def over_buckets(
+def map_buckets(
     spark: SparkSession, count: int, task: Callable[[Iterable[int]], Iterable[T]]
 ) -> "RDD[T]":
     """Give each task several buckets, since it must first load the item table."""

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
 from upl_dist._config import Config
-from upl_dist._errors import UplError, described
-from upl_dist._logs import Log, fingerprint_of, open_log, read_propensities
+from upl_dist._errors import UplError, describe_value
+from upl_dist._logs import Log, fingerprint_files, open_log, read_propensities
 from upl_dist._logs.finding import is_path
 from upl_dist._logs.formats.frames import is_sparse, is_table
 from upl_dist._logs.frame_log import Frame
@@ -31,14 +31,14 @@ def open_source(
         raise UplError(
             "A log must be a path, a list of paths, a pandas or Spark DataFrame, a table with "
             "Arrow's stream interface or a SciPy sparse matrix of users by items, not "
-            f"{described(source)}."
+            f"{describe_value(source)}."
         )
     if config.input.format != "table" or paths is source or is_path(os.fspath(source)):
         return open_log(list(map(os.fspath, paths)), config.input, needs_time=needs_time)
-    return catalog_table(spark(), os.fspath(source), "input.format")
+    return open_catalog_table(spark(), os.fspath(source), "input.format")
 
 
-def catalog_table(spark: "SparkSession", name: str, key: str) -> "DataFrame":
+def open_catalog_table(spark: "SparkSession", name: str, key: str) -> "DataFrame":
     from pyspark.errors import ParseException
 
     with contextlib.suppress(ParseException):
@@ -47,13 +47,13 @@ def catalog_table(spark: "SparkSession", name: str, key: str) -> "DataFrame":
     raise UplError(f"Spark has no table {name}. Check the name, or unset {key}.")
 
 
-def fingerprints_of(opened: "Log | Frame | DataFrame", config: Config) -> list[Any]:
-    from upl_dist._spark.prepare import content_fingerprint
+def fingerprint_inputs(opened: "Log | Frame | DataFrame", config: Config) -> list[Any]:
+    from upl_dist._spark.prepare import fingerprint_frame
 
     if config.propensity.file:
         read_propensities(config.propensity.file)  # A bad θ should not wait for Spark.
     side_files = (config.propensity.file, config.propensity.impressions)
     return [
-        opened.fingerprint if isinstance(opened, Log | Frame) else content_fingerprint(opened),
-        *(fingerprint_of(file) for file in side_files if file),
+        opened.fingerprint if isinstance(opened, Log | Frame) else fingerprint_frame(opened),
+        *(fingerprint_files(file) for file in side_files if file),
     ]

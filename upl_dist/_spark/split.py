@@ -32,10 +32,10 @@ class _Latest(NamedTuple):
     """How many have its very time."""
 
 
-def split(clicks: DataFrame, config: Config, has_times: bool) -> Split:
+def split(clicks: DataFrame, config: Config, uses_times: bool) -> Split:
     share, asked = config.split.validation, config.split.by == "time"
-    at_random = Split(_at_random(share, config.seed))
-    if config.split.by == "random" or not has_times:
+    at_random = Split(_draw_at_random(share, config.seed))
+    if not uses_times:
         return at_random
     counts = F.min("time"), F.max("time"), F.count("time"), F.count("*")
     low, high, timed, total = clicks.agg(*counts).collect()[0]
@@ -46,7 +46,7 @@ def split(clicks: DataFrame, config: Config, has_times: bool) -> Split:
         fault = f"Only {timed:,} of {total:,} clicks have a time that can be read"
     else:
         wanted = share or _USUAL_SHARE
-        latest = _latest(clicks, low, high, timed, min(int(total * wanted), timed - 1))
+        latest = _find_latest(clicks, low, high, timed, min(int(total * wanted), timed - 1))
         if not latest.later and latest.tied <= total / 2:
             if share:
                 log.warning(
@@ -56,7 +56,7 @@ def split(clicks: DataFrame, config: Config, has_times: bool) -> Split:
                 )
             latest = _Latest(latest.cut - 1, latest.tied, 0)
         if not asked:
-            fault = _obstacle(clicks, latest, total, wanted)
+            fault = _find_obstacle(clicks, latest, total, wanted)
         elif share:
             _warn(latest, total, share)
     if fault:
@@ -66,13 +66,13 @@ def split(clicks: DataFrame, config: Config, has_times: bool) -> Split:
     return Split(is_later if share else F.lit(False), latest.cut)
 
 
-def _at_random(share: float, seed: int) -> Column:
+def _draw_at_random(share: float, seed: int) -> Column:
     """A hash, so a click keeps its side whatever else is in the log and however it is cut."""
     draw = F.pmod(F.xxhash64(F.lit(seed).cast("long"), "user", "item"), F.lit(_HASH_RANGE))
     return draw < int(share * _HASH_RANGE)
 
 
-def _latest(clicks: DataFrame, low: int, high: int, timed: int, most: int) -> _Latest:
+def _find_latest(clicks: DataFrame, low: int, high: int, timed: int, most: int) -> _Latest:
     """The earliest cut that leaves at most so many clicks after it.
 
     It is narrowed down by histograms, since Spark's own quantiles are either approximate or
@@ -92,13 +92,13 @@ def _latest(clicks: DataFrame, low: int, high: int, timed: int, most: int) -> _L
     return _Latest(low, later, tied)
 
 
-def _obstacle(clicks: DataFrame, latest: _Latest, total: int, share: float) -> str | None:
+def _find_obstacle(clicks: DataFrame, latest: _Latest, total: int, share: float) -> str | None:
     if latest.later < total * share / 5:
         return f"The times cannot be parted, as {latest.tied:,} of {total:,} clicks share one"
     for key in ("user", "item"):
         later = F.count_if(F.col("time") > latest.cut).alias("later")
-        own = clicks.groupBy(key).agg(later, F.count("*").alias("clicks"))
-        known = own.where("later < clicks").agg(F.sum("later")).collect()[0][0] or 0
+        by_key = clicks.groupBy(key).agg(later, F.count("*").alias("clicks"))
+        known = by_key.where("later < clicks").agg(F.sum("later")).collect()[0][0] or 0
         if known < latest.later * _LEAST_KNOWN:
             return f"Only {known:,} of the latest {latest.later:,} clicks have an earlier {key}"
     return None

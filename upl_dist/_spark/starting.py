@@ -46,7 +46,7 @@ def start(brief: bool = False) -> SparkSession:
     if brief and not _has_own_options(options):
         options = f"{_BRIEF} {options}"
     os.environ["SPARK_SUBMIT_OPTS"] = options
-    with _without_notices():
+    with _filter_notices():
         session = builder.config("spark.ui.showConsoleProgress", "false").getOrCreate()
     context = session.sparkContext
     if not context.getConf().contains("spark.sql.shuffle.partitions") and is_local(session):
@@ -72,7 +72,7 @@ def is_local_master(master: str | None) -> bool:
 
 
 @contextlib.contextmanager
-def _without_notices() -> Iterator[None]:
+def _filter_notices() -> Iterator[None]:
     """A JVM that starts here gets a filtered stderr, as no setting turns these notices off."""
 
     def forward() -> None:

@@ -24,18 +24,18 @@ def work(job: WorkerJob, _: Iterable[int]) -> list[int]:
     """Raises if the worker fails, so that Spark ends the other tasks."""
     context = BarrierTaskContext.get()
     rank, tasks = context.partitionId(), context.getTaskInfos()
-    own = {
+    for_this_task = {
         "is_remote": True,
         "threads": context.cpus(),
-        "reached_at": _address(tasks[rank].address),
+        "reached_at": _find_address(tasks[rank].address),
     }
     gpus = context.resources().get("gpu")
     # A GPU that Spark has not given to this task may be another's.
     variables = {"CUDA_VISIBLE_DEVICES": gpus.addresses[0] if gpus else ""}
     last: deque[str] = deque(maxlen=_LINES_KEPT)
     with (
-        _this_code() as path,
-        job.model_copy(update=own).start(
+        _locate_this_code() as path,
+        job.model_copy(update=for_this_task).start(
             rank, len(tasks), variables | path, subprocess.PIPE
         ) as child,
     ):
@@ -57,7 +57,7 @@ def work(job: WorkerJob, _: Iterable[int]) -> list[int]:
     raise JobFailed(f"{who} ended with {code}.")
 
 
-def _address(executor: str) -> str:
+def _find_address(executor: str) -> str:
     """The one at which other executors reach this one, given its host and port."""
     try:
         return socket.gethostbyname(executor.rpartition(":")[0])
@@ -66,7 +66,7 @@ def _address(executor: str) -> str:
 
 
 @contextlib.contextmanager
-def _this_code() -> Iterator[dict[str, str]]:
+def _locate_this_code() -> Iterator[dict[str, str]]:
     """Variables that make a child run the driver's code. A compiler cannot read it in a zip."""
     archive = Path(__file__).parents[2]
     if not archive.is_file():

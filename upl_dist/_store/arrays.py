@@ -32,13 +32,13 @@ def _from_numpy(values: Array) -> pa.Array:
     return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
 
 
-def whole(column: pa.ChunkedArray) -> pa.Array:
+def as_one_chunk(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def to_numpy(column: pa.ChunkedArray | pa.Array) -> Array:
     """A read-only view of a numeric column. Arrow's own conversion would import pandas."""
-    values = whole(column) if isinstance(column, pa.ChunkedArray) else column
+    values = as_one_chunk(column) if isinstance(column, pa.ChunkedArray) else column
     if pa.types.is_fixed_size_list(values.type):
         return to_numpy(values.flatten()).reshape(len(values), values.type.list_size)
     if pa.types.is_boolean(values.type):
@@ -58,7 +58,7 @@ def from_numpy(values: Array) -> pa.Array:
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, data])
 
 
-def strings(texts: Sequence[str]) -> pa.Array:
+def from_strings(texts: Sequence[str]) -> pa.Array:
     """As `from_numpy`, for text."""
     encoded = [text.encode(errors="replace") for text in texts]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
@@ -67,30 +67,33 @@ def strings(texts: Sequence[str]) -> pa.Array:
     )
 
 
-def joined_strings(blocks: Iterable[pa.Array], rows: int) -> pa.Array:
+def join_strings(blocks: Iterable[pa.Array], rows: int) -> pa.Array:
     """`pa.concat_arrays` would need every block at once, and so twice the memory."""
     offsets, text, row = np.zeros(rows + 1, np.int32), bytearray(), 1
     for block in blocks:
         block = block if block.type == pa.string() else block.cast(pa.string())
         _, bounds, data = block.buffers()
-        own = np.frombuffer(bounds, np.int32, len(block) + 1, 4 * block.offset)
-        offsets[row : row + len(block)], row = own[1:] - own[0] + len(text), row + len(block)
-        text += memoryview(data)[own[0] : own[-1]]
+        block_offsets = np.frombuffer(bounds, np.int32, len(block) + 1, 4 * block.offset)
+        offsets[row : row + len(block)], row = (
+            block_offsets[1:] - block_offsets[0] + len(text),
+            row + len(block),
+        )
+        text += memoryview(data)[block_offsets[0] : block_offsets[-1]]
     return pa.StringArray.from_buffers(rows, pa.py_buffer(offsets), pa.py_buffer(text))
 
 
-def arrow_bytes(columns: Mapping[str, Any]) -> pa.Buffer:
+def encode_arrow(columns: Mapping[str, Any]) -> pa.Buffer:
     table, sink = to_table(columns).combine_chunks(), pa.BufferOutputStream()
     with pa.ipc.new_file(sink, table.schema) as writer:
         writer.write_table(table)
     return sink.getvalue()
 
 
-def arrow_table(data: pa.Buffer) -> pa.Table:
+def decode_arrow(data: pa.Buffer) -> pa.Table:
     return pa.ipc.open_file(data).read_all()
 
 
-def parquet_bytes(columns: Mapping[str, Any], compact: bool = True) -> pa.Buffer:
+def encode_parquet(columns: Mapping[str, Any], compact: bool = True) -> pa.Buffer:
     """Random numbers barely compress, and plain pages are read at the speed of a copy."""
     plain = {"compression": "none", "use_dictionary": False, "write_statistics": False}
     sink = pa.BufferOutputStream()
@@ -101,6 +104,7 @@ def parquet_bytes(columns: Mapping[str, Any], compact: bool = True) -> pa.Buffer
     return sink.getvalue()
 
 
-def parquet_table(data: pa.Buffer, columns: list[str] | None = None) -> pa.Table:
+def decode_parquet(data: pa.Buffer, columns: list[str] | None = None) -> pa.Table:
+    """Of the `columns`, those that the file has."""
     file = pq.ParquetFile(pa.BufferReader(data))
     return file.read(columns, use_threads=False)

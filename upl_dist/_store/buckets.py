@@ -18,12 +18,12 @@ SLOTS = 2**16
 _CLICKS_PER_BUCKET = 100_000
 
 
-def slot_of(user: str) -> int:
+def hash_to_slot(user: str) -> int:
     """Spark's `crc32` computes the same."""
     return zlib.crc32(user.encode(errors="replace")) % SLOTS
 
 
-def first_slots(clicks_by_slot: Array, wanted: int | None) -> list[int]:
+def choose_first_slots(clicks_by_slot: Array, wanted: int | None) -> list[int]:
     """Where each bucket starts. No bucket is empty, so there may be fewer than wanted."""
     total = int(clicks_by_slot.sum())
     wanted = wanted or min(max(16, total // _CLICKS_PER_BUCKET), 16_384)
@@ -45,14 +45,14 @@ class Buckets:
         return len(self.slots)
 
     def of(self, user: str) -> int:
-        return bisect_right(self.slots, slot_of(user)) - 1
+        return bisect_right(self.slots, hash_to_slot(user)) - 1
 
     @cached_property
     def first_user(self) -> list[int]:
         """A bucket's users have consecutive indices from here, in the order of their ids."""
         return [0, *accumulate(self.users)]
 
-    def overlapping(self, other: "Buckets", bucket: int) -> range:
+    def find_overlapping(self, other: "Buckets", bucket: int) -> range:
         """Our buckets that can hold the users of a bucket of another run."""
         start, end = [*other.slots, SLOTS][bucket : bucket + 2]
         return range(bisect_right(self.slots, start) - 1, bisect_right(self.slots, end - 1))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from upl_dist._store.arrays import arrow_bytes, arrow_table, to_numpy, whole
+from upl_dist._store.arrays import as_one_chunk, decode_arrow, encode_arrow, to_numpy
 from upl_dist._store.run import Run
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ ENCODER, NEW_IDS = "encoder.json", "new.arrow"
 _ITEMS_A_SHARD = 32_768
 
 
-def shard_spans(logged: int, new: int) -> list[range]:
+def split_into_shards(logged: int, new: int) -> list[range]:
     """No shard has items of both kinds."""
     runs = range(logged), range(logged, logged + new)
     return [
@@ -27,36 +27,36 @@ def shard_spans(logged: int, new: int) -> list[range]:
     ]
 
 
-def text_file(shard: int) -> str:
+def name_text_file(shard: int) -> str:
     return f"text-{shard:05}.parquet"
 
 
-def features_file(shard: int) -> str:
+def name_features_file(shard: int) -> str:
     return f"features-{shard:05}.arrow"
 
 
-def matrix_bytes(matrix: "csr_matrix") -> pa.Buffer:
+def encode_matrix(matrix: "csr_matrix") -> pa.Buffer:
     offsets, columns = matrix.indptr.astype(np.int32), {"feature": matrix.indices}
     columns["value"] = matrix.data
-    return arrow_bytes({k: pa.ListArray.from_arrays(offsets, v) for k, v in columns.items()})
+    return encode_arrow({k: pa.ListArray.from_arrays(offsets, v) for k, v in columns.items()})
 
 
 class Encoded:
     def __init__(self, run: Run) -> None:
         self.run, self.manifest = run, run.completed("features")
         self.summary = self.manifest.summary
-        self.spans = shard_spans(self.summary.logged, self.summary.new)
+        self.spans = split_into_shards(self.summary.logged, self.summary.new)
 
     def matrix(self, shard: int) -> "csr_matrix":
         from scipy.sparse import csr_matrix  # Not before, as serving has no need of it.
 
-        table = arrow_table(self.read(features_file(shard)))
-        features, values = whole(table["feature"]), whole(table["value"])
+        table = decode_arrow(self.read(name_features_file(shard)))
+        features, values = as_one_chunk(table["feature"]), as_one_chunk(table["value"])
         parts = to_numpy(values.values), to_numpy(features.values), to_numpy(features.offsets)
         return csr_matrix(parts, (len(table), self.summary.features))
 
-    def new_ids(self) -> pa.Array:
-        return whole(arrow_table(self.read(NEW_IDS))["id"])
+    def read_new_ids(self) -> pa.Array:
+        return as_one_chunk(decode_arrow(self.read(NEW_IDS))["id"])
 
     def read(self, name: str) -> pa.Buffer:
         return self.run.read_output(self.manifest, f"{FOLDER}/{name}")

@@ -12,9 +12,16 @@ import xxhash
 from pyarrow import fs
 
 from upl_dist._errors import UplError
-from upl_dist._locations import absolute, entries, info_of, locate, shown, split_query
-from upl_dist._store.streams import outwaiting_leases, to_disk, whole_file
-from upl_dist._watchdog import alive
+from upl_dist._locations import (
+    format_location,
+    get_info,
+    list_entries,
+    locate,
+    make_absolute,
+    split_query,
+)
+from upl_dist._store.streams import outwait_leases, sync_to_disk, write_whole_file
+from upl_dist._watchdog import note_progress
 
 # The `size` and `hash` that a file must have when it is read back.
 Stamp = Mapping[str, Any]
@@ -24,12 +31,12 @@ class Damaged(UplError):
     """A file is missing, or is not the one that its manifest describes."""
 
 
-def digest(value: Any) -> str:
+def compute_digest(value: Any) -> str:
     """A short fingerprint of anything that JSON can hold."""
     return xxhash.xxh3_64_hexdigest(json.dumps(value, sort_keys=True).encode())
 
 
-def merged(parts: Iterable[Mapping[str, Stamp]]) -> dict[str, Stamp]:
+def merge_stamps(parts: Iterable[Mapping[str, Stamp]]) -> dict[str, Stamp]:
     """The files that several writers report."""
     return {name: stamp for part in parts for name, stamp in part.items()}
 
@@ -42,10 +49,10 @@ class Folder:
 
     @classmethod
     def at(cls, location: str | os.PathLike[str]) -> "Folder":
-        return cls(absolute(location))
+        return cls(make_absolute(location))
 
     def __str__(self) -> str:
-        return split_query(shown(self.uri))[0]
+        return split_query(format_location(self.uri))[0]
 
     @property
     def is_local(self) -> bool:
@@ -57,19 +64,19 @@ class Folder:
         return f"{path.rstrip('/')}/{name}{query}"
 
     def resolve(self, name: str = "") -> tuple[fs.FileSystem, str]:
-        alive()  # Every use of a file begins here.
+        note_progress()  # Every use of a file begins here.
         filesystem, root = locate(self.uri)
         return filesystem, f"{root}/{name}" if name else root
 
     def kind(self, name: str = "") -> fs.FileType:
-        return info_of(*self.resolve(name)).type
+        return get_info(*self.resolve(name)).type
 
     def exists(self, name: str = "") -> bool:
         return bool(self.kind(name) != fs.FileType.NotFound)
 
     def listing(self, name: str = "") -> dict[str, int]:
         """The size of each entry directly in a sub-folder, leaving out hidden ones."""
-        found = entries(*self.resolve(name))
+        found = list_entries(*self.resolve(name))
         return {e.base_name: e.size or 0 for e in found if not e.base_name.startswith(".")}
 
     def opened(self, name: str, mapped: bool = False) -> pa.NativeFile:
@@ -98,7 +105,7 @@ class Folder:
         self, name: str, durable: bool = True
     ) -> contextlib.AbstractContextManager[pa.NativeFile]:
         """A stream whose file appears whole or not at all."""
-        return whole_file(*self.resolve(name), sync=durable and self.is_local)
+        return write_whole_file(*self.resolve(name), sync=durable and self.is_local)
 
     def write(self, name: str, data: bytes | pa.Buffer, durable: bool = True) -> Stamp:
         with self.writing(name, durable) as stream:
@@ -108,7 +115,7 @@ class Folder:
     def make_durable(self, names: Iterable[str]) -> None:
         """Wait for the disk to have files that were written without that."""
         for name in names if self.is_local else ():
-            to_disk(self.resolve(name)[1])
+            sync_to_disk(self.resolve(name)[1])
 
     def read_json(self, name: str) -> Any:
         try:
@@ -118,6 +125,13 @@ class Folder:
 
     def write_json(self, name: str, value: Mapping[str, Any]) -> Stamp:
         return self.write(name, json.dumps(value, indent=1, allow_nan=False).encode() + b"\n")
+
+    def move(self, name: str, target: str) -> None:
+        """A file, in place of any other. An object store copies it, and may keep the source."""
+        filesystem, path = self.resolve(name)
+        # Without a hierarchical namespace, Azure has no move.
+        change = filesystem.copy_file if filesystem.type_name == "abfs" else filesystem.move
+        outwait_leases(change, path, self.resolve(target)[1])
 
     def remove(self, name: str) -> None:
         """Delete a file or a sub-folder, if it is there."""
@@ -129,6 +143,6 @@ class Folder:
             if self.exists(name):
                 filesystem.delete_dir(path)
         elif kind == fs.FileType.Directory:
-            outwaiting_leases(filesystem.delete_dir, path)
+            outwait_leases(filesystem.delete_dir, path)
         elif kind == fs.FileType.File:
-            outwaiting_leases(filesystem.delete_file, path)
+            outwait_leases(filesystem.delete_file, path)

@@ -16,16 +16,16 @@ import pyarrow.parquet as pq
 import xxhash
 
 from upl_dist._method import Array
-from upl_dist._store.arrays import arrow_table, to_table
+from upl_dist._store.arrays import decode_arrow, to_table
 from upl_dist._store.folder import Folder, Stamp
-from upl_dist._watchdog import alive
+from upl_dist._watchdog import note_progress
 
 _BYTES = 2**22
 _SMALL = 2**24
 _METADATA = 2**14
 
 
-def spans(rows: int, width: int) -> list[range]:
+def split_rows(rows: int, width: int) -> list[range]:
     """A matrix's rows in blocks of 4 MB, or in 256 larger ones."""
     # A narrow row takes less than the indices that go with it.
     step = max(1, _BYTES // 4 // max(16, width), rows // 256)
@@ -92,22 +92,22 @@ def write_arrow(
     return {"size": size, "hash": hasher.hexdigest()}
 
 
-def mapped_table(folder: Folder, name: str, stamp: Stamp) -> pa.Table:
+def map_table(folder: Folder, name: str, stamp: Stamp) -> pa.Table:
     if stamp["size"] < _SMALL:
-        return arrow_table(folder.read(name, stamp, mapped=True))
-    with _on_disk(folder, name, stamp) as path:
-        return _mapped(path)
+        return decode_arrow(folder.read(name, stamp, mapped=True))
+    with _open_on_disk(folder, name, stamp) as path:
+        return _map(path)
 
 
-def table_blocks(folder: Folder, name: str, stamp: Stamp) -> Iterator[tuple[range, pa.Table]]:
+def read_table_blocks(folder: Folder, name: str, stamp: Stamp) -> Iterator[tuple[range, pa.Table]]:
     """Each block has a mapping of its own, so its pages leave the process with it."""
-    with _on_disk(folder, name, stamp) as path:
-        rows = len(_mapped(path))
-        for span in spans(rows, stamp["size"] // 4 // max(1, rows)):
-            yield span, _mapped(path).slice(span.start, len(span))
+    with _open_on_disk(folder, name, stamp) as path:
+        rows = len(_map(path))
+        for span in split_rows(rows, stamp["size"] // 4 // max(1, rows)):
+            yield span, _map(path).slice(span.start, len(span))
 
 
-def matrix_rows(folder: Folder, name: str, column: str, runs: Iterable[range]) -> Array:
+def read_matrix_rows(folder: Folder, name: str, column: str, runs: Iterable[range]) -> Array:
     """Some rows of an Arrow file's vectors, and no other part of it. Nothing is verified."""
     with folder.opened(name) as file, tempfile.NamedTemporaryFile() as outline:
         # Arrow will not say where a column lies, but shows it in a file with only the two ends.
@@ -116,7 +116,7 @@ def matrix_rows(folder: Folder, name: str, column: str, runs: Iterable[range]) -
             os.pwrite(outline.fileno(), file.read_at(min(size, _METADATA), start), start)
         with pa.memory_map(outline.name) as mapped:
             data = mapped.read_buffer()
-            vectors = arrow_table(data)[column].chunk(0)
+            vectors = decode_arrow(data)[column].chunk(0)
             first, width = (
                 vectors.values.buffers()[1].address - data.address,
                 vectors.type.list_size,
@@ -125,16 +125,16 @@ def matrix_rows(folder: Folder, name: str, column: str, runs: Iterable[range]) -
     return np.frombuffer(b"".join(parts), np.float32).reshape(-1, width)
 
 
-def column_blocks(folder: Folder, name: str, stamp: Stamp, column: str) -> Iterator[pa.Array]:
+def read_column_blocks(folder: Folder, name: str, stamp: Stamp, column: str) -> Iterator[pa.Array]:
     """One column of a Parquet file. Arrow's pool would keep what a whole read takes."""
-    with _on_disk(folder, name, stamp) as path:
+    with _open_on_disk(folder, name, stamp) as path:
         file = pq.ParquetFile(path, buffer_size=2**18, pre_buffer=False)
         yield from (b[0] for b in file.iter_batches(2**16, columns=[column], use_threads=False))
 
 
-def _mapped(path: str) -> pa.Table:
+def _map(path: str) -> pa.Table:
     with pa.memory_map(path) as file:
-        return arrow_table(file.read_buffer())
+        return decode_arrow(file.read_buffer())
 
 
 def verify(folder: Folder, name: str, stamp: Stamp, copy: IO[bytes] | None = None) -> None:
@@ -142,7 +142,7 @@ def verify(folder: Folder, name: str, stamp: Stamp, copy: IO[bytes] | None = Non
     size, hasher = 0, xxhash.xxh3_64()
     with folder.opened(name) as file:
         while data := file.read(_BYTES if folder.is_local else 8 * _BYTES):
-            alive()
+            note_progress()
             size += len(data)
             hasher.update(data)
             if copy:
@@ -151,7 +151,7 @@ def verify(folder: Folder, name: str, stamp: Stamp, copy: IO[bytes] | None = Non
 
 
 @contextlib.contextmanager
-def _on_disk(folder: Folder, name: str, stamp: Stamp) -> Iterator[str]:
+def _open_on_disk(folder: Folder, name: str, stamp: Stamp) -> Iterator[str]:
     """The path of the checked file, or of a copy that lasts as long as it is mapped."""
     with contextlib.ExitStack() as stack:
         copy = None if folder.is_local else stack.enter_context(tempfile.NamedTemporaryFile())

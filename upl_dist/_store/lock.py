@@ -30,26 +30,29 @@ _NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 @contextlib.contextmanager
-def locked(folder: Folder) -> Iterator[None]:
-    with _file_lock(folder) if folder.is_local else contextlib.nullcontext(), _Lease(folder).held():
+def hold_lock(folder: Folder) -> Iterator[None]:
+    with (
+        _hold_file_lock(folder) if folder.is_local else contextlib.nullcontext(),
+        _Lease(folder).held(),
+    ):
         yield
 
 
-def writer_of(folder: Folder) -> str | None:
+def find_writer(folder: Folder) -> str | None:
     """The job that seems to hold the lock. This takes no lock, and trusts the holder's clock."""
     return _Lease(folder).holder()
 
 
-def _refusal(folder: Folder, holder: str) -> RunLocked:
+def _build_refusal(folder: Folder, holder: str) -> RunLocked:
     return RunLocked(f"Another job ({holder}) is writing {folder}. Wait for it, or stop it.")
 
 
-def _this_job() -> str:
+def _name_this_job() -> str:
     return f"process {os.getpid()} on {socket.gethostname()}"
 
 
 @contextlib.contextmanager
-def _file_lock(folder: Folder) -> Iterator[None]:
+def _hold_file_lock(folder: Folder) -> Iterator[None]:
     """The kernel releases this lock when its holder dies."""
     with open(folder.resolve(_NAME)[1], "a+") as file:
         deadline = time.monotonic() + GRACE_SECONDS
@@ -60,14 +63,14 @@ def _file_lock(folder: Folder) -> Iterator[None]:
             except BlockingIOError:
                 if time.monotonic() > deadline:
                     file.seek(0)
-                    raise _refusal(folder, file.read()) from None
+                    raise _build_refusal(folder, file.read()) from None
                 time.sleep(0.1)
             except OSError as error:
                 if error.errno not in _NO_FLOCK:
                     raise
                 break
         file.truncate(0)
-        print(_this_job(), end="", file=file, flush=True)
+        print(_name_this_job(), end="", file=file, flush=True)
         yield
 
 
@@ -78,12 +81,12 @@ class _Lease:
         # Rewriting the file that `flock` holds would replace it with one that it does not.
         self._folder, self._name = folder, ".lease" if folder.is_local else _NAME
         self._token = uuid.uuid4().hex
-        self._mine = {"token": self._token, "job": _this_job(), "pid": os.getpid()}
-        self._mine |= {"machine": _machine(), "folder": str(folder), "beat": time.time()}
+        self._mine = {"token": self._token, "job": _name_this_job(), "pid": os.getpid()}
+        self._mine |= {"machine": _identify_machine(), "folder": str(folder), "beat": time.time()}
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        if not (self._folder.is_local and self._created()):
+        if not (self._folder.is_local and self._try_to_create()):
             self._take_over()
         released = threading.Event()
         heart = threading.Thread(target=self._renew, args=(released,), daemon=True)
@@ -103,7 +106,7 @@ class _Lease:
         silent = time.time() - lease.get("beat", time.time())
         return str(lease["job"]) if silent < _MISSED_BEATS * HEARTBEAT_SECONDS else None
 
-    def _created(self) -> bool:
+    def _try_to_create(self) -> bool:
         """Of jobs that link to one name, on any hosts, only one succeeds."""
         draft = f"{self._name}.{self._token}"
         self._folder.write_json(draft, self._mine)
@@ -121,7 +124,7 @@ class _Lease:
         # Of two jobs that found the lease free together, the one that wrote last keeps it.
         time.sleep(HEARTBEAT_SECONDS / 6)
         if (holder := self._read()).get("token") != self._token:
-            raise _refusal(self._folder, holder.get("job", "unknown"))
+            raise _build_refusal(self._folder, holder.get("job", "unknown"))
 
     def _outwait_holder(self) -> None:
         first = self._read()
@@ -133,7 +136,7 @@ class _Lease:
             if not latest:
                 return
             if latest != first:
-                raise _refusal(self._folder, latest["job"])
+                raise _build_refusal(self._folder, latest["job"])
 
     def _is_void(self, lease: dict[str, Any]) -> bool:
         """Whether a lease from this machine is a dead job's, or came with a copy of its run."""
@@ -166,7 +169,7 @@ class _Lease:
         return {}
 
 
-def _machine() -> str:
+def _identify_machine() -> str:
     """Names the space within which a process id means something."""
     namespace = "/proc/self/ns/pid"
     inode = os.stat(namespace).st_ino if os.path.exists(namespace) else 0

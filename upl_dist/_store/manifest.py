@@ -1,11 +1,12 @@
 """What a stage depends on, and the record it leaves when it is complete."""
 
+import time
 from collections.abc import Mapping
 from typing import Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
-from upl_dist._store.folder import digest
+from upl_dist._store.folder import compute_digest
 from upl_dist._store.summaries import (
     AdditionsSummary,
     CalibrationSummary,
@@ -13,6 +14,7 @@ from upl_dist._store.summaries import (
     ModelSummary,
     PairsSummary,
     PrepareSummary,
+    Record,
 )
 
 FORMAT = 1
@@ -23,7 +25,7 @@ Summary = TypeVar("Summary", bound=BaseModel)
 ModelStage = Literal["relevance", "train"]
 
 
-class Plan(BaseModel):
+class Plan(Record):
     """Everything that a stage's output follows from."""
 
     stage: Stage
@@ -37,7 +39,7 @@ class Plan(BaseModel):
 
     @property
     def identity(self) -> str:
-        return digest([self.settings, self.upstream, self.sources])
+        return compute_digest([self.settings, self.upstream, self.sources])
 
     @property
     def mark(self) -> dict[str, Any]:
@@ -56,11 +58,32 @@ class Manifest(Plan, Generic[Summary]):
     """The stamp of each file, by its name within the run."""
     summary: Summary
     seconds: float
+    layers: dict[Stage, dict[str, Any]] = Field(default_factory=dict)
+    """The manifests of what was published in one step with this model, to lie on top of it."""
+    retired: list[str] = Field(default_factory=list)
+    """Folders that only readers of the model before this one need."""
+
+    @property
+    def folders(self) -> set[str]:
+        return {name.rpartition("/")[0] for name in self.files}
 
     @property
     def digest(self) -> str:
         """Follows the content, so a redone stage with the same output invalidates nothing."""
-        return digest(sorted(stamp["hash"] for stamp in self.files.values()))
+        return compute_digest(sorted(stamp["hash"] for stamp in self.files.values()))
+
+
+def build_manifest(
+    plan: Plan, files: Mapping[str, Any], summary: Summary, started: float
+) -> Manifest[Summary]:
+    """`started` is when the stage began, by `time.monotonic`."""
+    record = plan.model_dump() | {
+        "fingerprint": plan.identity,
+        "files": dict(sorted(files.items())),
+        "summary": summary,
+        "seconds": round(time.monotonic() - started, 3),
+    }
+    return parse_manifest(plan.stage, record)
 
 
 _KINDS: dict[Stage, type[Manifest[Any]]] = {
@@ -74,5 +97,5 @@ _KINDS: dict[Stage, type[Manifest[Any]]] = {
 }
 
 
-def parsed(stage: Stage, record: Any) -> Manifest[Any]:
+def parse_manifest(stage: Stage, record: Any) -> Manifest[Any]:
     return _KINDS[stage].model_validate(record)

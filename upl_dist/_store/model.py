@@ -1,14 +1,12 @@
 """The files of a trained model: Arrow tables that can be memory-mapped.
 
-A model holds its own ids and clicks and sits in a numbered folder, so it stays whole and usable
-while the run's other stages are redone, until a newer model's manifest replaces its own.
-
-A calibration lies beside the model and leaves its files alone. It scales the item vectors and
-gives them one more coordinate, opposite which every user has a 1. Added items lie beside it too,
-and are numbered on from its own.
+A model holds its own ids and clicks, so it stays usable while the run's other stages are redone.
+Its calibration and added items are versions of their own, and leave its files alone. Added items
+are numbered on from the model's.
 """
 
 import logging
+import numbers
 import os
 from collections.abc import Iterable, Iterator
 from functools import cached_property, lru_cache, partial
@@ -19,46 +17,37 @@ import numpy as np
 import pyarrow as pa
 
 from upl_dist._config import Config
-from upl_dist._config.stored import restored
+from upl_dist._config.schema import find_obstacle_to_dial
+from upl_dist._config.stored import restore_config
 from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._method.terms import unclicked_offset, with_coordinate
-from upl_dist._store.arrays import to_numpy, to_table, whole
-from upl_dist._store.large import mapped_table, matrix_rows, table_blocks, verify
+from upl_dist._method.biases import compute_unclicked_bias
+from upl_dist._method.score_layers import BiasLayer, CalibrationLayer
+from upl_dist._store.added_items import AddedItems
+from upl_dist._store.arrays import as_one_chunk, to_numpy, to_table
+from upl_dist._store.large import map_table, read_matrix_rows, read_table_blocks, split_rows, verify
 from upl_dist._store.manifest import Manifest, ModelStage
+from upl_dist._store.pointer import open_run_to_read
 from upl_dist._store.run import Run
 from upl_dist._store.stacked import Stacked, Vectors
 from upl_dist._store.summaries import AdditionsSummary, CalibrationSummary, ModelSummary
+from upl_dist._store.versions import find_layer
 
 log = logging.getLogger(__name__)
 
-FOLDERS: dict[ModelStage, str] = {"relevance": "relevance", "train": "model"}
 ITEMS = "items.arrow"
 LAYERS = "layers.arrow"
 SAMPLE = "sample.arrow"
 PREDICTOR = "predictor.arrow"
-ADDED_TEXT = "text.arrow"
 
 
-def users_file(bucket: int) -> str:
+def name_users_file(bucket: int) -> str:
     return f"users-{bucket:05}.arrow"
 
 
-def calibration_of(run: Run, model: Manifest[ModelSummary]) -> Manifest[CalibrationSummary] | None:
-    """The run's calibration, if it was fitted to this model."""
-    found = run.manifest("calibrate")
-    return found if found and found.upstream["train"] == model.digest else None
-
-
-def additions_of(run: Run, model: Manifest[ModelSummary]) -> Manifest[AdditionsSummary] | None:
-    """The items that were added to this model, if any."""
-    found = run.manifest("additions")
-    return found if found and found.upstream["train"] == model.digest else None
-
-
-def stale_calibration(run: Run) -> str | None:
+def explain_stale_calibration(run: Run) -> str | None:
     """A warning, if the run has been retrained since it was calibrated."""
-    if not run.manifest("calibrate") or calibration_of(run, run.completed("train")):
+    if not run.manifest("calibrate") or find_layer(run, "calibrate", run.completed("train")):
         return None
     return (
         f"The calibration of {run} is stale, as the model has been retrained. It is not used "
@@ -68,8 +57,8 @@ def stale_calibration(run: Run) -> str | None:
 
 def _read(run: Run, manifest: Manifest[Any], file: str) -> pa.Table:
     name = f"{manifest.summary.folder}/{file}"
-    with run.mending(manifest.stage):
-        return mapped_table(run, name, manifest.files[name])
+    with run.suggest_fix(manifest.stage):
+        return map_table(run, name, manifest.files[name])
 
 
 class StoredModel:
@@ -86,86 +75,157 @@ class StoredModel:
         self.manifest = manifest or run.completed(stage)
         self.summary = self.manifest.summary
         self.buckets = self.summary.buckets
-        self.calibration, self.additions, terms = calibration, additions, self.summary.terms
-        self._direction = np.array(terms.direction) if terms and terms.direction else None
-        if stage == "train" and not manifest:
-            self.calibration = calibration_of(run, self.manifest)
-            self.additions = additions_of(run, self.manifest)
-        self._added = self._read(ITEMS, self.additions) if self.additions else None
-        self._calibrated = None
+        self.calibration, self.additions = calibration, additions
+        if not manifest and stage == "train":
+            self.calibration = find_layer(run, "calibrate", self.manifest)
+            self.additions = find_layer(run, "additions", self.manifest)
+        self.added = AddedItems(run, self.additions) if self.additions else None
+        strengths = self.summary.terms
+        self._bias_layer = strengths.layer if strengths else None
+        self._newcomer_layer = strengths.newcomer_layer if strengths else None
+        self._calibration_layer = None
+        self._given_debias: float | None = None
+        self._is_before_refit = self.is_being_calibrated = False
         if self.calibration and self.calibration.summary.applied:
-            self._calibrated = self._read(ITEMS, self.calibration)  # Before it can be undone.
+            self._calibration_layer = CalibrationLayer(self.calibration.summary.slope)
+            self._calibrated = self._read(ITEMS, self.calibration)
         # A mapping costs no memory of its own, and a download does.
         # A cache of a bound method would keep this model alive until the garbage collector came.
         self._table = lru_cache(1024 if run.is_local else 4)(partial(_read, run, self.manifest))
 
     @classmethod
-    def to_serve(cls, location: str | os.PathLike[str]) -> "StoredModel":
-        run = Run.open(location)
-        if warning := stale_calibration(run):
+    def open_to_serve(cls, location: str | os.PathLike[str]) -> "StoredModel":
+        run = open_run_to_read(location)
+        if warning := explain_stale_calibration(run):
             log.warning(warning)
         return cls(run)
 
     def __reduce__(self) -> tuple[Any, ...]:
         beside = self.calibration, self.additions
-        return StoredModel, (self.run, self.manifest.stage, self.manifest, *beside)
+        arguments = self.run, self.manifest.stage, self.manifest, *beside
+        return StoredModel, arguments, {"debias": self._given_debias}
+
+    def __setstate__(self, state: dict[str, float | None]) -> None:
+        self._set_debias(state["debias"])
+
+    def with_debias(self, debias: float | None) -> "StoredModel":
+        """The same model at another point of its dial, which changes only the users' vectors."""
+        if debias is None:
+            return self
+        if isinstance(debias, bool) or not isinstance(debias, numbers.Real) or not 0 <= debias <= 1:
+            raise UplError(f"debias must be a number from 0 to 1, not {debias!r}.")
+        self._require_dial()
+        turned = object.__new__(StoredModel)  # A copy would open and check every file again.
+        vars(turned).update(vars(self))
+        turned._set_debias(float(debias))
+        return turned
+
+    def _set_debias(self, debias: float | None) -> None:
+        self._given_debias = debias
+        if self._bias_layer and debias is not None:
+            self._bias_layer = self._bias_layer._replace(debias=debias)
+
+    def _require_dial(self) -> None:
+        if obstacle := find_obstacle_to_dial(self.config):
+            raise UplError(
+                f"debias does not work with {obstacle}, which {self.run} was trained with. "
+                "Train with method=upl, train.ranker=mf and train.debias=auto."
+            )
+        if self._calibration_layer:
+            raise UplError(
+                f"debias does not work with a calibration: a random sample has decided how much "
+                f"of its biases {self.run} keeps. `upl calibrate --undo` gives the dial back."
+            )
+
+    @property
+    def dial(self) -> BiasLayer | None:
+        """The biases as they are served, if turning the dial changes anything."""
+        has_dial = self.summary.terms and self.summary.terms.debias is not None
+        return self._bias_layer if has_dial and not self._calibration_layer else None
 
     @property
     def digest(self) -> str:
-        return "".join(
-            own.digest for own in (self.manifest, self.calibration, self.additions) if own
-        )
+        manifests = self.manifest, self.calibration, self.additions
+        return "".join(manifest.digest for manifest in manifests if manifest)
 
-    def judged(self) -> "StoredModel":
+    def before_refit(self) -> "StoredModel":
         """The model as it was before it learnt from its held-out clicks, if it did."""
         if not (before := self.summary.judged):
             return self
         summary = self.summary.model_copy(update=dict(before) | {"judged": None})
-        return StoredModel(self.run, manifest=self.manifest.model_copy(update={"summary": summary}))
+        manifest = self.manifest.model_copy(update={"summary": summary})
+        model = StoredModel(self.run, manifest=manifest, calibration=self.calibration)
+        model._is_before_refit = True
+        return model.with_debias(self._given_debias)
 
     @property
     def item_vectors(self) -> Vectors:
-        """Those that scores come from. The tables below hold the vectors as trained."""
-        own = to_numpy(self._own_items["vector" if self._direction is None else "scored"])
-        if self._calibrated is not None:
-            own = to_numpy(self._calibrated["vector"])
-        return own if self._added is None else Stacked(own, self._added_as_scored)
+        """Those that scores come from. The model's own are stored with their layers applied."""
+        stored = self._calibrated_vectors if self._calibration_layer else self._get_scored_vectors()
+        return Stacked(stored, self._added_with_layers) if self.added else stored
+
+    def _get_scored_vectors(self) -> Array:
+        return self.matrix("scored" if self._bias_layer or self._newcomer_layer else "vector")
 
     @cached_property
-    def _added_as_scored(self) -> Array:
-        assert self._added is not None
-        vectors = trained = to_numpy(self._added["vector"])
-        if self._direction is not None and (terms := self.summary.terms):
-            vectors = with_coordinate(trained, self._direction, unclicked_offset(terms.popularity))
-        if self._calibrated is not None and self.calibration:
-            fit = self.calibration.summary
-            offsets = trained @ fit.for_added[:-1] + fit.for_added[-1]
-            vectors = np.column_stack([fit.slope * vectors, offsets]).astype(np.float32)
+    def _calibrated_vectors(self) -> Array:
+        """Those before the refit take the published ones' offsets."""
+        assert self._calibration_layer
+        published = to_numpy(self._calibrated["vector"])
+        if not self._is_before_refit:
+            return published
+        return self._calibration_layer.apply_to_items(self._get_scored_vectors(), published[:, -1])
+
+    @cached_property
+    def _added_with_layers(self) -> Array:
+        assert self.added
+        trained = self.added.vectors
+        if not (self._bias_layer or self._newcomer_layer or self._calibration_layer):
+            return trained
+        spans = split_rows(*trained.shape)
+        return np.concatenate([self._apply_to_added(trained[s.start : s.stop]) for s in spans])
+
+    def _apply_to_added(self, trained: Array) -> Array:
+        vectors = trained
+        if self._bias_layer and (strengths := self.summary.terms):
+            bias = compute_unclicked_bias(strengths.popularity)
+            vectors = self._bias_layer.apply_to_items(vectors, bias)
+        if self._newcomer_layer:
+            vectors = self._newcomer_layer.apply_to_items(vectors, 0)
+        if self._calibration_layer and self.calibration:
+            *weights, intercept = self.calibration.summary.for_added
+            vectors = self._calibration_layer.apply_to_items(vectors, trained @ weights + intercept)
         return vectors
 
     @property
     def logged_items(self) -> int:
         """How many of the items, from the first, the log has."""
-        return self.summary.catalogue.logged if self.summary.catalogue else len(self._own_items)
+        return self.summary.catalogue.logged if self.summary.catalogue else len(self._trained_items)
 
     @property
     def sorted_runs(self) -> list[range]:
         """The runs of items within which the ids ascend."""
-        ends = 0, self.logged_items, len(self._own_items), len(self.items)
+        ends = 0, self.logged_items, len(self._trained_items), len(self.items)
         return list(filter(None, starmap(range, pairwise(ends))))
 
-    def added_text(self) -> pa.Table:
-        return self._read(ADDED_TEXT, self.additions)
+    @property
+    def has_newcomer_list(self) -> bool:
+        """A calibration overrules it, as random traffic knows better what users like."""
+        is_overruled = self._calibration_layer or self.is_being_calibrated
+        return bool(self._newcomer_layer and not is_overruled)
 
-    def user_vectors(self, trained: Array) -> Array:
-        """What users with these trained vectors are scored by."""
-        if self._direction is not None:
-            trained = with_coordinate(trained, self._direction, 1)
-        if self._calibrated is None:
-            return trained
-        return np.concatenate([trained, np.ones_like(trained[..., :1])], axis=-1)
+    def apply_to_users(self, trained: Array) -> Array:
+        """What users with these vectors are scored by. A newcomer has the average user's."""
+        vectors = self._bias_layer.apply_to_users(trained) if self._bias_layer else trained
+        if self._newcomer_layer:
+            is_average = np.all(trained == np.array(self.summary.mean_user, np.float32), axis=-1)
+            is_newcomer = np.asarray(is_average & self.has_newcomer_list)
+            vectors = self._newcomer_layer.apply_to_users(vectors, is_newcomer)
+        if self._calibration_layer:
+            vectors = self._calibration_layer.apply_to_users(vectors)
+        return vectors
 
-    def sample(self) -> pa.Table | None:
+    def read_sample(self) -> pa.Table | None:
         """The user id and item index of each row that the calibration was fitted on."""
         return self._read(SAMPLE, self.calibration) if self.calibration else None
 
@@ -173,43 +233,44 @@ class StoredModel:
     def items(self) -> pa.Table:
         """id, vector and accumulator. A ranker adds count and theta, and may add others.
 
-        Those are relevance for UPL, recent and trend with times, and scored with terms.
+        Those are relevance for UPL, recent and trend with times, and scored with biases.
         With added items, the vectors are left out: `matrix` has them.
         """
-        own = self._own_items
-        if self._added is None:
-            return own
-        columns = {"id": pa.concat_arrays([whole(own["id"]), whole(self._added["id"])])}
-        for name in {"count", "theta", "recent", "trend"} & set(own.column_names):
-            columns[name] = np.pad(to_numpy(own[name]), (0, len(self._added)))
+        trained = self._trained_items
+        if not self.added:
+            return trained
+        ids = [as_one_chunk(table["id"]) for table in (trained, self.added.table)]
+        columns = {"id": pa.concat_arrays(ids)}
+        for name in {"count", "theta", "recent", "trend"} & set(trained.column_names):
+            columns[name] = np.pad(to_numpy(trained[name]), (0, len(self.added)))
         return to_table(columns)
 
     @cached_property
-    def _own_items(self) -> pa.Table:
+    def _trained_items(self) -> pa.Table:
         return self._read(ITEMS)
 
     def matrix(self, column: str) -> Array:
         """Of the items that were not added."""
-        return to_numpy(self._own_items[column])
+        return to_numpy(self._trained_items[column])
 
-    def item_blocks(self) -> Iterator[tuple[range, pa.Table]]:
+    def read_item_blocks(self) -> Iterator[tuple[range, pa.Table]]:
         """The rows of `items`, for one pass that leaves none of them in memory."""
         name = f"{self.summary.folder}/{ITEMS}"
-        with self.run.mending(self.manifest.stage):
-            yield from table_blocks(self.run, name, self.manifest.files[name])
-        if self._added is not None:
-            yield self.sorted_runs[-1], self._added
+        with self.run.suggest_fix(self.manifest.stage):
+            yield from read_table_blocks(self.run, name, self.manifest.files[name])
+        if self.added:
+            yield self.sorted_runs[-1], self.added.table
 
     def verify_items(self) -> None:
-        """Do this once for all who then use `item_runs`."""
+        """Do this once for all who then use `read_item_runs`."""
         name = f"{self.summary.folder}/{ITEMS}"
-        with self.run.mending(self.manifest.stage):
+        with self.run.suggest_fix(self.manifest.stage):
             verify(self.run, name, self.manifest.files[name])
 
-    def item_runs(self, runs: Iterable[range]) -> Array:
+    def read_item_runs(self, runs: Iterable[range]) -> Array:
         """The trained vectors of some runs of items, for which only they are read."""
-        with self.run.mending(self.manifest.stage):
-            return matrix_rows(self.run, f"{self.summary.folder}/{ITEMS}", "vector", runs)
+        with self.run.suggest_fix(self.manifest.stage):
+            return read_matrix_rows(self.run, f"{self.summary.folder}/{ITEMS}", "vector", runs)
 
     @cached_property
     def layers(self) -> Array | None:
@@ -219,21 +280,21 @@ class StoredModel:
     @cached_property
     def config(self) -> Config:
         """The settings that it was trained with."""
-        return restored(self.summary.config)
+        return restore_config(self.summary.config)
 
-    def vectors_for(self, purpose: str) -> Vectors:
+    def get_trained_vectors(self, purpose: str) -> Vectors:
         """The trained item vectors, for a purpose that needs the score to be their dot product."""
         if self.layers is not None:
             raise UplError(
                 f"{purpose} needs plain vectors, and {self.run} has an MLP ranker. "
                 "Train with train.ranker=mf."
             )
-        own = self.matrix("vector")
-        return own if self._added is None else Stacked(own, to_numpy(self._added["vector"]))
+        trained = self.matrix("vector")
+        return Stacked(trained, self.added.vectors) if self.added else trained
 
     def users(self, bucket: int, keep: bool = False) -> pa.Table:
         """id, vector and accumulator. A ranker adds the lists clicks and held_out."""
-        return (self._table if keep else self._read)(users_file(bucket))
+        return (self._table if keep else self._read)(name_users_file(bucket))
 
     def _read(self, file: str, manifest: Manifest[Any] | None = None) -> pa.Table:
         return _read(self.run, manifest or self.manifest, file)

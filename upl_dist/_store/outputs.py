@@ -11,13 +11,15 @@ from upl_dist._store.folder import Folder
 _MARKER = "_upl.json"
 
 
-def kind_of(folder: Folder) -> str | None:
+def read_kind(folder: Folder) -> str | None:
     if folder.kind() != fs.FileType.Directory or not folder.exists(_MARKER):
         return None
     return str(folder.read_json(_MARKER).get("holds"))
 
 
-def claimable(location: str | os.PathLike[str], kind: str, besides: str | None = None) -> Folder:
+def require_claimable(
+    location: str | os.PathLike[str], kind: str, besides: str | None = None
+) -> Folder:
     """A folder that is new, empty, or holds an earlier output of the same kind.
 
     `besides` is a run that is still to be made, which must not be in it.
@@ -25,14 +27,14 @@ def claimable(location: str | os.PathLike[str], kind: str, besides: str | None =
     folder = Folder.at(location)
     if besides and f"{Folder.at(besides)}/".startswith(f"{str(folder).rstrip('/')}/"):
         raise UplError(f"{folder} cannot hold both the run and its {kind}. Choose another folder.")
-    if kind_of(folder) != kind and (folder.kind() == fs.FileType.File or folder.listing()):
+    if read_kind(folder) != kind and (folder.kind() == fs.FileType.File or folder.listing()):
         option = "folder" if besides else "--out"
         raise UplError(f"{folder} exists and holds no earlier {kind}. Choose another {option}.")
     return folder
 
 
 def claim(location: str | os.PathLike[str], kind: str) -> Folder:
-    folder = claimable(location, kind)
-    if kind_of(folder) != kind:
+    folder = require_claimable(location, kind)
+    if read_kind(folder) != kind:
         folder.write_json(_MARKER, {"holds": kind})
     return folder

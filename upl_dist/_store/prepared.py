@@ -1,92 +1,54 @@
-"""Reads what `prepare` wrote: items, and each bucket's users and clicks."""
+"""Reads what `prepare` wrote: items, and each bucket's users and interactions."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from upl_dist._data.interactions import Column, Interactions, select_columns
+from upl_dist._data.splits import AS_PREPARED, Mask, Split, StoredBucket
 from upl_dist._method import Array
-from upl_dist._method.sampling import Clicks
-from upl_dist._store.arrays import joined_strings, parquet_table, to_numpy, whole
-from upl_dist._store.large import Numbers, column_blocks
+from upl_dist._store.arrays import as_one_chunk, decode_parquet, join_strings, to_numpy
+from upl_dist._store.large import Numbers, read_column_blocks
 from upl_dist._store.run import Run
 
 ITEMS_FILE = "items/items.parquet"
 _ITEM_NUMBERS = {"count": np.int64, "theta": np.float64}
 
 
-def bucket_file(folder: str, bucket: int) -> str:
+def name_bucket_file(folder: str, bucket: int) -> str:
     return f"{folder}/bucket-{bucket:05}.parquet"
 
 
-def as_lists(clicks: Clicks) -> pa.ListArray:
+def as_lists(clicks: Interactions) -> pa.ListArray:
     return pa.ListArray.from_arrays(clicks.starts, clicks.item)
 
 
+class Recount(NamedTuple):
+    """The training clicks of a split that trains on others than `prepare` counted."""
+
+    by_item: Array
+    by_bucket: list[int]
+    estimate_theta: Callable[[Array], Array] | None
+    """From the items' clicks. None if θ does not depend on those."""
+
+
 class Prepared:
-    def __init__(self, run: Run) -> None:
-        self.run = run
+    def __init__(
+        self, run: Run, split: Split = AS_PREPARED, recount: Recount | None = None
+    ) -> None:
+        self.run, self._split, self._recount = run, split, recount
         self.manifest = run.completed("prepare")
         self.buckets = self.manifest.summary.buckets
+        if recount:
+            self.buckets = dataclasses.replace(self.buckets, clicks=recount.by_bucket)
         self.n_items = self.manifest.summary.items
         self.n_users = self.manifest.summary.users
-        self.n_clicks = self.manifest.summary.n_clicks
+        self.n_clicks = sum(self.buckets.clicks)
         self.period = self.manifest.summary.period
-
-    def item_ids(self) -> pa.Array:
-        return joined_strings(self._item_column("id"), self.n_items)
-
-    @cached_property
-    def theta(self) -> Array:
-        return self._whole("theta")
-
-    @cached_property
-    def counts(self) -> Array:
-        return self._whole("count")
-
-    def release(self) -> None:
-        """Free `theta` and `counts`, which are read again if they are wanted."""
-        for name in ("theta", "counts"):
-            vars(self).pop(name, None)
-
-    def item_numbers(self, column: str) -> Numbers:
-        return Numbers(_ITEM_NUMBERS[column], map(to_numpy, self._item_column(column)))
-
-    def _whole(self, column: str) -> Array:
-        kind, blocks = self.item_numbers(column)
-        values: Array = np.empty(self.n_items, kind)
-        start = 0
-        for block in blocks:
-            values[start : start + len(block)], start = block, start + len(block)
-        return values
-
-    def _item_column(self, column: str) -> Iterator[pa.Array]:
-        with self.run.mending("prepare"):
-            yield from column_blocks(self.run, ITEMS_FILE, self.manifest.files[ITEMS_FILE], column)
-
-    def user_ids(self, bucket: int) -> pa.Array:
-        return whole(self._read(bucket_file("users", bucket))["id"])
-
-    def clicks(self, bucket: int, held_out: bool = False) -> Clicks:
-        table = self._read(bucket_file("clicks", bucket))
-        return self._as_clicks(table, bucket, self._chosen(table, bucket, held_out))
-
-    def seen(self, bucket: int) -> Clicks:
-        """The clicks that a model has learnt from once it is trained."""
-        return self.clicks(bucket)
-
-    def times(self, bucket: int) -> tuple[Array, Array]:
-        """The item and the time of each training click, with NaN for none. It needs a `period`."""
-        table = self._read(bucket_file("clicks", bucket))
-        chosen, times = self._chosen(table, bucket, False), table["time"].cast("double", safe=False)
-        return to_numpy(table["i"])[chosen], to_numpy(times.fill_null(np.nan))[chosen]
-
-    def latest(self, bucket: int, row: int, most: int) -> Array:
-        """The items of one user's last clicks, the latest first. It needs a `period`."""
-        table = self._read(bucket_file("clicks", bucket))
-        own = table.filter(to_numpy(table["u"]) == self.buckets.first_user[bucket] + row)
-        return to_numpy(own.sort_by([("time", "descending")])["i"])[:most]
 
     @property
     def holds_out(self) -> bool:
@@ -98,12 +60,74 @@ class Prepared:
         assert self.period
         return self.period.start + (0 if self.holds_out else self.period.length)
 
-    def _chosen(self, table: pa.Table, bucket: int, held_out: bool) -> Array:
-        return np.asarray(to_numpy(table["validation"]) == held_out)
+    @cached_property
+    def theta(self) -> Array:
+        return self._read_whole("theta")
 
-    def _as_clicks(self, table: pa.Table, bucket: int, chosen: Array) -> Clicks:
-        rows = to_numpy(table["u"])[chosen] - np.int32(self.buckets.first_user[bucket])
-        return Clicks(rows, to_numpy(table["i"])[chosen], self.buckets.users[bucket])
+    @cached_property
+    def counts(self) -> Array:
+        return self._read_whole("count")
+
+    @cached_property
+    def item_ids(self) -> pa.Array:
+        return self.read_item_ids()
+
+    def release(self) -> None:
+        """Free the three above, which are read again if they are wanted."""
+        for name in ("theta", "counts", "item_ids"):
+            vars(self).pop(name, None)
+
+    def read_item_ids(self) -> pa.Array:
+        return join_strings(self._read_item_column("id"), self.n_items)
+
+    def read_item_numbers(self, column: str) -> Numbers:
+        kind, recount = _ITEM_NUMBERS[column], self._recount
+        if recount and column == "count":
+            return Numbers(kind, [recount.by_item])
+        if recount and recount.estimate_theta:
+            return Numbers(kind, [recount.estimate_theta(recount.by_item)])
+        return Numbers(kind, map(to_numpy, self._read_item_column(column)))
+
+    def read_user_ids(self, bucket: int) -> pa.Array:
+        return as_one_chunk(self._read(name_bucket_file("users", bucket))["id"])
+
+    def read_training(self, bucket: int) -> Interactions:
+        return self._select(bucket, self._split.training)
+
+    def read_held_out(self, bucket: int) -> Interactions:
+        return self._select(bucket, self._split.held_out)
+
+    def read_seen(self, bucket: int) -> Interactions:
+        return self._select(bucket, self._split.seen)
+
+    def _select(self, bucket: int, mask: Mask) -> Interactions:
+        table = self._read(name_bucket_file("clicks", bucket))
+        optional = {
+            column.name: _decode(table[column.name], column)
+            for column in select_columns(table.column_names)
+        }
+        users = to_numpy(table["u"]) - np.int32(self.buckets.first_user[bucket])
+        stored = Interactions(users, to_numpy(table["i"]), self.buckets.users[bucket], **optional)
+        return stored.select(mask(StoredBucket(bucket, stored, to_numpy(table["validation"]))))
+
+    def _read_whole(self, column: str) -> Array:
+        kind, blocks = self.read_item_numbers(column)
+        values: Array = np.empty(self.n_items, kind)
+        start = 0
+        for block in blocks:
+            values[start : start + len(block)] = block
+            start += len(block)
+        return values
+
+    def _read_item_column(self, column: str) -> Iterator[pa.Array]:
+        stamp = self.manifest.files[ITEMS_FILE]
+        with self.run.suggest_fix("prepare"):
+            yield from read_column_blocks(self.run, ITEMS_FILE, stamp, column)
 
     def _read(self, name: str) -> pa.Table:
-        return parquet_table(self.run.read_output(self.manifest, name))
+        return decode_parquet(self.run.read_output(self.manifest, name))
+
+
+def _decode(stored: pa.ChunkedArray, column: Column) -> Array:
+    values = stored.cast(pa.from_numpy_dtype(column.dtype), safe=False)
+    return to_numpy(values.fill_null(column.if_null) if values.null_count else values)

@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import os
-import time
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, overload
 
@@ -12,9 +11,9 @@ from pyarrow import fs
 from pydantic import ValidationError
 
 from upl_dist._config import Config
-from upl_dist._config.stored import ADDED, restored, restored_defaults, under
+from upl_dist._config.stored import ADDED, apply_defaults, restore_config, restore_defaults
 from upl_dist._errors import UplError
-from upl_dist._locations import absolute
+from upl_dist._locations import get_info, make_absolute
 from upl_dist._store.folder import Damaged, Folder
 from upl_dist._store.manifest import (
     FORMAT,
@@ -23,9 +22,16 @@ from upl_dist._store.manifest import (
     Plan,
     Stage,
     Summary,
-    parsed,
+    build_manifest,
+    parse_manifest,
 )
-from upl_dist._store.stages import READS, command_of, inherited_by, settings_of, upstream_of
+from upl_dist._store.stages import (
+    READS,
+    list_upstream,
+    name_command,
+    select_inherited,
+    select_settings,
+)
 from upl_dist._store.summaries import (
     AdditionsSummary,
     CalibrationSummary,
@@ -37,38 +43,45 @@ from upl_dist._store.summaries import (
 
 log = logging.getLogger(__name__)
 
+POINTER_FILE = "pointer.json"
 _MARKER = "run.json"
 _PRODUCT = "upl_dist"
+
+
+def name_manifest(stage: Stage) -> str:
+    return f"manifests/{stage}.json"
 
 
 class Run(Folder):
     @classmethod
     def open(cls, location: str | os.PathLike[str]) -> "Run":
-        run = cls(absolute(location))
-        if not run._is_run():
+        run = cls(make_absolute(location))
+        if not run.is_run():
+            if run.exists(POINTER_FILE):
+                raise UplError(f"{run} is a pointer. To change a run, name its own folder.")
             raise UplError(f"{run} is not a run folder. Make one with `upl run LOG --out RUN`.")
         return run
 
     @classmethod
     def create(cls, location: str | os.PathLike[str], config: Config) -> "Run":
         """Open the run at `location`, or start one if nothing is there."""
-        run = cls(absolute(location))
-        if not run._is_run():
+        run = cls(make_absolute(location))
+        if not run.is_run():
             if run.kind() == fs.FileType.File or run.listing():
                 raise UplError(f"{run} exists and is not a run folder. Choose another --out.")
             run._write_marker(config, Config().model_dump(mode="json"))
         return run
 
     @classmethod
-    def settings_at(cls, location: str | os.PathLike[str], config: Config) -> Config:
+    def resolve_settings(cls, location: str | os.PathLike[str], config: Config) -> Config:
         """What `config` means there: a run keeps the defaults that it was started with."""
-        run = cls(absolute(location))
-        if not run._is_run():
+        run = cls(make_absolute(location))
+        if not run.is_run():
             return config
-        with run._known_settings():
-            return under(restored_defaults(run.read_json(_MARKER).get("defaults")), config)
+        with run._require_known_settings():
+            return apply_defaults(restore_defaults(run.read_json(_MARKER).get("defaults")), config)
 
-    def _is_run(self) -> bool:
+    def is_run(self) -> bool:
         marker = self.read_json(_MARKER) if self.exists(_MARKER) else None
         if not isinstance(marker, dict) or marker.get("product") != _PRODUCT:
             return False
@@ -83,11 +96,11 @@ class Run(Folder):
             )
 
     def config(self) -> Config:
-        with self._known_settings():
-            return restored(self.read_json(_MARKER)["settings"])
+        with self._require_known_settings():
+            return restore_config(self.read_json(_MARKER)["settings"])
 
     @contextlib.contextmanager
-    def _known_settings(self) -> Iterator[None]:
+    def _require_known_settings(self) -> Iterator[None]:
         try:
             yield
         except (KeyError, ValidationError):
@@ -116,15 +129,15 @@ class Run(Folder):
     @overload
     def manifest(self, stage: Stage) -> Manifest[Any] | None: ...
     def manifest(self, stage: Stage) -> Manifest[Any] | None:
-        name = f"manifests/{stage}.json"
+        name = name_manifest(stage)
         if not self.exists(name):
             return None
         record = self.read_json(name)
         try:
             self._check_format(record)
-            return parsed(stage, record)
+            return parse_manifest(stage, record)
         except (AttributeError, ValidationError):
-            raise Damaged(f"{self}/{name} is not a manifest. {self.mend(stage)}") from None
+            raise Damaged(f"{self}/{name} is not a manifest. {self.describe_fix(stage)}") from None
 
     @overload
     def completed(self, stage: Literal["prepare"]) -> Manifest[PrepareSummary]: ...
@@ -141,35 +154,39 @@ class Run(Folder):
     def completed(self, stage: Stage) -> Manifest[Any]:
         if manifest := self.manifest(stage):
             return manifest
-        raise UplError(f"{self} has no finished {stage} stage. Run `{command_of(stage)}` first.")
+        raise UplError(f"{self} has no finished {stage} stage. Run `{name_command(stage)}` first.")
 
     def plan(self, stage: Stage, config: Config, sources: Any = None) -> Plan:
         """What `stage` would now be made from. Every earlier stage must be current."""
         upstream: dict[Stage, str] = {}
         manifests: dict[Stage, Manifest[Any]] = {}
-        for earlier in upstream_of(stage, config):
+        for earlier in list_upstream(stage, config):
             manifest = manifests[earlier] = self.completed(earlier)
-            wanted = ADDED | settings_of(earlier, config) | inherited_by(earlier, config, manifests)
+            wanted = (
+                ADDED
+                | select_settings(earlier, config)
+                | select_inherited(earlier, config, manifests)
+            )
             for key, value in (ADDED | manifest.settings | (manifest.inherited or {})).items():
                 # A warm start may be asked for late, and then applies to the ranker alone.
                 if wanted.get(key) != value and key != "train.warm_start":
                     raise UplError(
                         f"The {earlier} stage of {self} was made with {key}={value}, not "
-                        f"{wanted.get(key)}. Run `{command_of(earlier)}` with that setting first."
+                        f"{wanted.get(key)}. Run `{name_command(earlier)}` with that setting first."
                     )
             for source, made_from in manifest.upstream.items():
                 if upstream.get(source) != made_from:
                     raise UplError(
                         f"{self}/{earlier} comes from another {source} stage than the run's. "
-                        f"Run `{command_of(earlier)}` again."
+                        f"Run `{name_command(earlier)}` again."
                     )
             upstream[earlier] = manifest.digest
         return Plan(
             stage=stage,
-            settings=settings_of(stage, config),
+            settings=select_settings(stage, config),
             upstream=upstream,
             sources=sources,
-            inherited=inherited_by(stage, config, manifests),
+            inherited=select_inherited(stage, config, manifests),
         )
 
     def is_done(self, plan: Plan) -> bool:
@@ -186,8 +203,11 @@ class Run(Folder):
 
     def check_files(self, manifest: Manifest) -> None:
         """Compare names and sizes with the manifest. Contents are checked as they are read."""
-        folders = {name.rpartition("/")[0] for name in manifest.files}
-        found = {f"{f}/{name}": size for f in folders for name, size in self.listing(f).items()}
+        found = {
+            f"{folder}/{name}": size
+            for folder in manifest.folders
+            for name, size in self.listing(folder).items()
+        }
         for name in sorted(found.keys() | manifest.files.keys()):
             if name not in found:
                 problem = "is missing"
@@ -197,28 +217,28 @@ class Run(Folder):
                 problem = f"has {found[name]:,} bytes instead of {size:,}"
             else:
                 continue
-            raise Damaged(f"{self}/{name} {problem}. {self.mend(manifest.stage)}")
+            raise Damaged(f"{self}/{name} {problem}. {self.describe_fix(manifest.stage)}")
 
     def read_output(self, manifest: Manifest, name: str) -> pa.Buffer:
-        with self.mending(manifest.stage):
+        with self.suggest_fix(manifest.stage):
             return self.read(name, manifest.files[name])
 
     @contextlib.contextmanager
-    def mending(self, stage: Stage) -> Iterator[None]:
+    def suggest_fix(self, stage: Stage) -> Iterator[None]:
         try:
             yield
         except Damaged as error:
-            raise Damaged(f"{error} {self.mend(stage)}") from None
+            raise Damaged(f"{error} {self.describe_fix(stage)}") from None
 
-    def mend(self, stage: Stage) -> str:
+    def describe_fix(self, stage: Stage) -> str:
         if stage == "additions":
             return "Remove the added items with `upl add-items --undo`, and add them again."
-        return f"Make it again with `{command_of(stage)} --force`."
+        return f"Make it again with `{name_command(stage)} --force`."
 
     def withdraw(self, stage: Stage, *folders: str) -> None:
         """Remove a stage's output. The manifest goes first, so no reader trusts what is left."""
         self._record_inherited()
-        for name in (f"manifests/{stage}.json", *folders):
+        for name in (name_manifest(stage), *folders):
             self.remove(name)
 
     def _record_inherited(self) -> None:
@@ -229,35 +249,25 @@ class Run(Folder):
             for stage in ("prepare", "pairs", "train"):
                 manifest = manifests[stage] = self.completed(stage)
                 if manifest.inherited is None and READS[stage].inherited:
-                    name, found = (
-                        f"manifests/{stage}.json",
-                        inherited_by(stage, self.config(), manifests),
-                    )
+                    name = name_manifest(stage)
+                    found = select_inherited(stage, self.config(), manifests)
                     self.write_json(name, self.read_json(name) | {"inherited": found})
 
-    def next_folder(self, parent: str) -> str:
-        """A new numbered folder, so that readers of the last one are not disturbed."""
-        stems = (name.partition("-")[0] for name in self.listing(parent))
-        numbers = [int(stem) for stem in stems if stem.isdigit()]
-        return f"{parent}/{max(numbers, default=0) + 1:06}"
+    def get_time_of_settings(self) -> int:
+        """When it was started, or its settings last changed, in nanoseconds since 1970."""
+        return int(get_info(*self.resolve(_MARKER)).mtime_ns or 0)
 
-    def prune(self, parent: str, keep: set[str]) -> None:
-        for name in {f"{parent}/{name}" for name in self.listing(parent)} - keep:
+    def delete(self) -> None:
+        """Its manifests go first and its marker last, so a stop leaves an unfinished run."""
+        for name in ["manifests", *(self.listing().keys() - {_MARKER}), _MARKER, ""]:
             self.remove(name)
-
-    def forget_evaluation(self) -> None:
-        self.remove("metrics.json")
-        self.remove("report.html")
 
     def publish(
         self, plan: Plan, files: Mapping[str, Any], summary: Summary, started: float
     ) -> Manifest[Summary]:
-        manifest = Manifest(
-            **plan.model_dump(),
-            fingerprint=plan.identity,
-            files=dict(sorted(files.items())),
-            summary=summary,
-            seconds=round(time.monotonic() - started, 3),
-        )
-        self.write_json(f"manifests/{plan.stage}.json", manifest.model_dump(mode="json"))
+        manifest = build_manifest(plan, files, summary, started)
+        self.write_manifest(manifest)
         return manifest
+
+    def write_manifest(self, manifest: Manifest[Any]) -> None:
+        self.write_json(name_manifest(manifest.stage), manifest.model_dump(mode="json"))

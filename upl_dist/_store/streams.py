@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import fs
 
-from upl_dist._watchdog import alive
+from upl_dist._watchdog import note_progress
 
 _FLUSH_BYTES = 2**26
 # Before PyArrow 19, a copy on Azure is one request, which the service limits to this size.
@@ -38,7 +38,7 @@ class _Paced:
             self._pending += len(part)
             if self._pending == _FLUSH_BYTES:
                 self.flush()
-            alive()
+            note_progress()
 
     def flush(self) -> None:
         self._stream.flush()
@@ -48,25 +48,25 @@ class _Paced:
         """Whoever opened the stream decides whether it is closed."""
 
 
-def _paced(stream: pa.NativeFile) -> pa.NativeFile:
+def _pace(stream: pa.NativeFile) -> pa.NativeFile:
     return pa.PythonFile(_Paced(stream), "w")
 
 
-def whole_file(
+def write_whole_file(
     filesystem: fs.FileSystem, path: str, sync: bool
 ) -> contextlib.AbstractContextManager[pa.NativeFile]:
     """`sync` is for a local file that must outlast a crash of the machine."""
     if filesystem.type_name in ("s3", "gcs"):
-        return _uploaded(filesystem, path)
-    return _drafted(filesystem, path, sync)
+        return _upload(filesystem, path)
+    return _write_draft(filesystem, path, sync)
 
 
 @contextlib.contextmanager
-def _uploaded(filesystem: fs.FileSystem, path: str) -> Iterator[pa.NativeFile]:
+def _upload(filesystem: fs.FileSystem, path: str) -> Iterator[pa.NativeFile]:
     """There an object appears only when its upload ends, and a move is a copy of at most 5 GB."""
     stream = filesystem.open_output_stream(path, compression=None)
     try:
-        yield _paced(stream)
+        yield _pace(stream)
     except BaseException:
         # Arrow cannot abort an upload, and completes one that is closed or collected. So this one
         # is never let go of, and ends as that of a killed process does.
@@ -78,20 +78,24 @@ def _uploaded(filesystem: fs.FileSystem, path: str) -> Iterator[pa.NativeFile]:
 
 
 @contextlib.contextmanager
-def _drafted(filesystem: fs.FileSystem, path: str, sync: bool) -> Iterator[pa.NativeFile]:
+def _write_draft(filesystem: fs.FileSystem, path: str, sync: bool) -> Iterator[pa.NativeFile]:
     parent, _, base = path.rpartition("/")
     draft, on_azure = f"{parent}/.{base}.{uuid.uuid4().hex}", filesystem.type_name == "abfs"
     if not on_azure:
         filesystem.create_dir(parent or "/")
     try:
         with filesystem.open_output_stream(draft, compression=None) as stream:
-            yield _paced(stream)
+            yield _pace(stream)
             size = stream.tell()
         if sync:
-            to_disk(draft)
+            sync_to_disk(draft)
         if on_azure:  # Without a hierarchical namespace it has no move.
-            copy = filesystem.copy_file if size <= _AZURE_COPY_BYTES else _streamer(filesystem)
-            outwaiting_leases(copy, draft, path)
+            copy = (
+                filesystem.copy_file
+                if size <= _AZURE_COPY_BYTES
+                else _make_streaming_copy(filesystem)
+            )
+            outwait_leases(copy, draft, path)
             filesystem.delete_file(draft)
         else:
             filesystem.move(draft, path)
@@ -101,12 +105,12 @@ def _drafted(filesystem: fs.FileSystem, path: str, sync: bool) -> Iterator[pa.Na
         raise
 
 
-def to_disk(path: str) -> None:
+def sync_to_disk(path: str) -> None:
     with open(path, "rb") as written:
         os.fsync(written)
 
 
-def _streamer(filesystem: fs.FileSystem) -> Callable[[str, str], None]:
+def _make_streaming_copy(filesystem: fs.FileSystem) -> Callable[[str, str], None]:
     """A copy through this process. Its target is incomplete meanwhile."""
 
     def copy(source: str, target: str) -> None:
@@ -121,7 +125,7 @@ def _streamer(filesystem: fs.FileSystem) -> Callable[[str, str], None]:
     return copy
 
 
-def outwaiting_leases(change: Callable[..., None], *paths: str) -> None:
+def outwait_leases(change: Callable[..., None], *paths: str) -> None:
     """Arrow leases an Azure blob to delete it, and a job killed just then leaves the lease."""
     for _ in range(_LEASE_SECONDS + 1):
         try:

@@ -8,15 +8,30 @@ import dataclasses
 import math
 from typing import Any, Literal
 
+import numpy as np
 from pydantic import BaseModel, field_serializer
 
+from upl_dist._method.biases import Period
 from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.losses import Objective
-from upl_dist._method.terms import Period
+from upl_dist._method.score_layers import BiasLayer, NewcomerLayer
 from upl_dist._store.buckets import Buckets
 
+_FACTORS_FOR_TWO_BIASES = 8
 
-class RowAccount(BaseModel):
+
+class Record(BaseModel):
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A model that an earlier release pickled lacks the fields that have come since."""
+        defaults = {
+            name: field.get_default(call_default_factory=True)
+            for name, field in type(self).model_fields.items()
+            if not field.is_required()
+        }
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
+
+class RowAccount(Record):
     """What became of the log's rows."""
 
     read: int
@@ -24,9 +39,11 @@ class RowAccount(BaseModel):
     merged: int
     dropped: dict[str, int]
     """By the reason."""
+    untimed: dict[str, int] = {}
+    """The clicks that have no usable time in a log with times, by the reason."""
 
 
-class PrepareSummary(BaseModel):
+class PrepareSummary(Record):
     rows: RowAccount
     users: int
     items: int
@@ -36,6 +53,8 @@ class PrepareSummary(BaseModel):
     buckets: Buckets
     period: Period | None = None
     """Of the latest clicks, if the split went by time. The clicks then have their times."""
+    days: dict[int, int] = {}
+    """With a period, the clicks of each of the latest days, which are counted from 1970."""
 
     @property
     def n_items(self) -> int:
@@ -47,7 +66,7 @@ class PrepareSummary(BaseModel):
         return self.clicks - self.validation_clicks
 
 
-class FeaturesSummary(BaseModel):
+class FeaturesSummary(Record):
     logged: int
     """The log's items."""
     matched: int
@@ -64,12 +83,12 @@ class FeaturesSummary(BaseModel):
     title: str | None
 
 
-class Histogram(BaseModel):
+class Histogram(Record):
     edges: list[float]
     counts: list[int]
 
 
-class WeightSummary(BaseModel):
+class WeightSummary(Record):
     mean: float
     mean_absolute: float
     quantiles: dict[str, float]
@@ -77,7 +96,7 @@ class WeightSummary(BaseModel):
     histogram: Histogram
 
 
-class PairsSummary(BaseModel):
+class PairsSummary(Record):
     pairs: int
     negatives: int
     """Draws for each click."""
@@ -88,7 +107,7 @@ class PairsSummary(BaseModel):
     """If set, each j lies in the block of its i, unless that i is hot."""
 
 
-class Epoch(BaseModel):
+class Epoch(Record):
     epoch: int
     loss: float
     validation: float | None
@@ -101,7 +120,7 @@ class Epoch(BaseModel):
     rounds: int
     bytes_per_round: int
     pull: float | None = None
-    """Toward the items' features, if there is a catalogue."""
+    """The shrinkage toward the items' features, if there is a catalogue."""
 
     @property
     def bytes_sent(self) -> int:
@@ -109,7 +128,11 @@ class Epoch(BaseModel):
         return self.rounds * self.bytes_per_round
 
 
-class Fitted(BaseModel):
+def list_scores(history: list[Epoch]) -> list[float]:
+    return [epoch.validation for epoch in history if epoch.validation is not None]
+
+
+class Fitted(Record):
     """What it takes to fit a new user to a model."""
 
     objective: Objective
@@ -120,8 +143,19 @@ class Fitted(BaseModel):
         return {k: v for k, v in dataclasses.asdict(objective).items() if v != -math.inf}
 
 
-class Terms(BaseModel):
-    """The strengths of what `_method.terms` adds to the score."""
+class NewcomerList(Record):
+    """The most clicked items, which users without a click get in place of the average user's."""
+
+    half_life: float | None
+    """Of a click, in days. None if clicks never age."""
+    recalls: tuple[float, float]
+    """Recall@20 on newcomers' held-out clicks, of the average user's list and of this one."""
+    direction: list[float] = []
+    """The one that carries it in the vectors."""
+
+
+class BiasStrengths(Record):
+    """The strengths of what `_method.biases` adds to the score."""
 
     popularity: float = 0
     trend: float = 0
@@ -130,26 +164,58 @@ class Terms(BaseModel):
     applied: bool = True
     """If not, they are what a debiaser could have gained."""
     recalls: tuple[float, float] | None = None
-    """An estimate of Recall@20 on held-out clicks, without them and with them."""
+    """Recall@20 on a sample of held-out clicks, without them and with them."""
     direction: list[float] = []
     """The one that carries them in the vectors. Empty if they add nothing."""
+    debias: float | None = None
+    """Where the dial stands unless asked otherwise. None without a dial."""
+    trend_direction: list[float] = []
+    """One for the trend alone, if the dial turns the two apart."""
+    newcomers: NewcomerList | None = None
+
+    def assign_directions(self, spare: list[list[float]]) -> "BiasStrengths":
+        """Each part that is in use takes the next of them."""
+        unused, changes = iter(spare), dict[str, Any]()
+        if self.popularity or self.trend:
+            changes["direction"] = next(unused)
+        has_room = len(spare[0]) >= _FACTORS_FOR_TWO_BIASES
+        if self.popularity and self.trend and self.debias is not None and has_room:
+            changes["trend_direction"] = next(unused)
+        if self.newcomers:
+            changes["newcomers"] = self.newcomers.model_copy(update={"direction": next(unused)})
+        return self.model_copy(update=changes)
+
+    @property
+    def layer(self) -> BiasLayer | None:
+        if not self.direction:
+            return None
+        trend_direction = np.array(self.trend_direction) if self.trend_direction else None
+        return BiasLayer(np.array(self.direction), self.debias or 0, trend_direction)
+
+    @property
+    def newcomer_layer(self) -> NewcomerLayer | None:
+        return NewcomerLayer(np.array(self.newcomers.direction)) if self.newcomers else None
 
 
 class CatalogueUse(FeaturesSummary):
     """A model's items are then the log's, and after them the new ones. Each run is sorted by id."""
 
     pull: float
+    """The shrinkage toward the features."""
     new_item_scale: float
     explained: float
     """The share of the item vectors' variance that their features predict."""
 
 
-class Judged(BaseModel):
-    """How a model differed before it learnt from its held-out clicks."""
+class ValidationModel(Record):
+    """How a model differed before its refit, while it had not learnt from its held-out clicks."""
 
     folder: str
     mean_user: list[float]
-    terms: Terms | None
+    terms: BiasStrengths | None
+
+
+Terms, Judged = BiasStrengths, ValidationModel  # As the third release's pickles name them.
 
 
 class ModelSummary(Fitted):
@@ -174,17 +240,19 @@ class ModelSummary(Fitted):
     """What was added to the logits of a relevance model."""
     calibration: float | None = None
     """The clicks that its θγ predicts, over those of the log."""
-    terms: Terms | None = None
+    terms: BiasStrengths | None = None
     period: Period | None = None
-    judged: Judged | None = None
+    judged: ValidationModel | None = None
     catalogue: CatalogueUse | None = None
+    carried_from: str | None = None
+    """The digest of the added items that a warm start has taken over from another run."""
 
     @property
     def best(self) -> Epoch:
         return self.history[self.best_epoch - 1]
 
 
-class CalibrationSummary(BaseModel):
+class CalibrationSummary(Record):
     folder: str
     sample: str
     rows: int
@@ -200,6 +268,21 @@ class CalibrationSummary(BaseModel):
     """An added item's offset is the dot product of this with its vector and a 1."""
 
 
-class AdditionsSummary(BaseModel):
+class Segment(Record):
+    """Added items that were written together."""
+
     folder: str
+    rows: int
+
+
+class AdditionsSummary(Record):
+    folder: str
+    """Of the newest segment."""
     items: int
+    """In all segments, with an item that was added again counted once."""
+    segments: list[Segment] = []
+    """The oldest first. Earlier releases wrote only the one in `folder`."""
+
+    @property
+    def all_segments(self) -> list[Segment]:
+        return self.segments or [Segment(folder=self.folder, rows=self.items)]

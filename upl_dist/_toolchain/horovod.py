@@ -14,7 +14,7 @@ from importlib import metadata
 from pathlib import Path
 
 from upl_dist._errors import JobFailed, UplError
-from upl_dist._toolchain import cache_dir, usable_cores
+from upl_dist._toolchain import count_usable_cores, find_cache_dir
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ _BUILD_ENV = {
 }
 
 
-def installed_version(*names: str) -> str | None:
+def read_installed_version(*names: str) -> str | None:
     """The version of the first of these distributions that is installed."""
     for name in names:
         try:
@@ -45,11 +45,11 @@ def installed_version(*names: str) -> str | None:
     return None
 
 
-def tensorflow_version() -> str | None:
-    return installed_version("tensorflow", "tensorflow-cpu")
+def read_tensorflow_version() -> str | None:
+    return read_installed_version("tensorflow", "tensorflow-cpu")
 
 
-def built_for() -> str | None:
+def read_build_target() -> str | None:
     """The TensorFlow version that the installed Horovod was compiled against."""
     try:
         record = metadata.distribution("horovod").locate_file("horovod/metadata.json")
@@ -59,7 +59,7 @@ def built_for() -> str | None:
 
 
 def is_ready() -> bool:
-    return built_for() is not None and built_for() == tensorflow_version()
+    return read_build_target() is not None and read_build_target() == read_tensorflow_version()
 
 
 def require() -> None:
@@ -70,13 +70,13 @@ def require() -> None:
         )
 
 
-def _patches() -> str:
-    return (installed_version("horovod") or "").partition("+")[2]
+def _list_patches() -> str:
+    return (read_installed_version("horovod") or "").partition("+")[2]
 
 
-def flaw() -> str | None:
+def find_flaw() -> str | None:
     """A warning about a build that works, but lacks our patches."""
-    if _patches() in (*_SOUND, _PATCHES):
+    if _list_patches() in (*_SOUND, _PATCHES):
         return None
     return (
         "This build of Horovod sends training traffic from the address of the host's name, "
@@ -92,24 +92,26 @@ def _has_more_than_gloo() -> bool:
 
 def install(nccl: bool = False) -> None:
     """Install Horovod into this environment, compiling it unless the cache has this build."""
-    tensorflow = tensorflow_version()
+    tensorflow = read_tensorflow_version()
     if tensorflow is None:
         raise UplError("TensorFlow is not installed. Install it first: pip install tensorflow")
     if is_ready() and not nccl:
-        if _patches() == _PATCHES:
+        if _list_patches() == _PATCHES:
             log.info("Horovod %s is already built for TensorFlow %s.", RELEASE, tensorflow)
             return
         if _has_more_than_gloo():
             log.warning(
                 "The installed Horovod has NCCL or MPI, and is kept, though it %s. To replace it, "
                 "run `upl install-horovod --nccl`, or uninstall it first.",
-                "ignores the choice of a network interface" if flaw() else "may need FMA and F16C",
+                "ignores the choice of a network interface"
+                if find_flaw()
+                else "may need FMA and F16C",
             )
             return
     # pip's own wheel cache ignores which TensorFlow a wheel was compiled against.
     flavour = "nccl" if nccl else "gloo"
     key = f"tf{tensorflow}-{sys.implementation.cache_tag}-{platform.machine()}-{flavour}"
-    folder = cache_dir() / f"horovod-{RELEASE}-{_PATCHES}-{key}"
+    folder = find_cache_dir() / f"horovod-{RELEASE}-{_PATCHES}-{key}"
     if not any(folder.glob("*.whl")):
         log.info(
             "Compiling Horovod %s for TensorFlow %s. This takes 2 to 4 minutes, once; "
@@ -118,12 +120,12 @@ def install(nccl: bool = False) -> None:
         )
         _build(folder, tensorflow, nccl)
     log.info("Installing Horovod from %s.", folder)
-    _pip(folder, "install", "--force-reinstall", "--no-deps", str(next(folder.glob("*.whl"))))
+    _run_pip(folder, "install", "--force-reinstall", "--no-deps", str(next(folder.glob("*.whl"))))
 
 
 def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    env = {**_BUILD_ENV, "MAKEFLAGS": f"-j{min(usable_cores(), 8)}"}
+    env = {**_BUILD_ENV, "MAKEFLAGS": f"-j{min(count_usable_cores(), 8)}"}
     if platform.machine() == "x86_64":
         # All that TensorFlow asks of a processor. Horovod would add whatever this one has.
         env["HOROVOD_BUILD_ARCH_FLAGS"] = "-mavx"
@@ -132,7 +134,7 @@ def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
     plain = ("--no-deps", "--no-build-isolation", "--no-cache-dir")
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         source = f"horovod=={RELEASE}"
-        _pip(folder, "download", *plain, "--no-binary=horovod", "-d", scratch, source, env=env)
+        _run_pip(folder, "download", *plain, "--no-binary=horovod", "-d", scratch, source, env=env)
         archive = next(Path(scratch).glob("*.tar.gz"))
         if hashlib.sha256(archive.read_bytes()).hexdigest() != _SHA256:
             raise UplError(f"{archive.name} is not Horovod's published source. Check pip's index.")
@@ -142,7 +144,7 @@ def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
         tree = Path(scratch) / f"horovod-{RELEASE}"
         _patch(tree, tensorflow)
         env["HOROVOD_LOCAL_VERSION"] = _PATCHES
-        _pip(folder, "wheel", "-v", *plain, "-w", scratch, str(tree), env=env)
+        _run_pip(folder, "wheel", "-v", *plain, "-w", scratch, str(tree), env=env)
         wheel = next(Path(scratch).glob("*.whl"))
         with zipfile.ZipFile(wheel) as built:
             # Its CMake reads the path as a pattern, and with a "+" misplaces the library.
@@ -172,7 +174,7 @@ def _patch(tree: Path, tensorflow: str) -> None:
     cmake.write_text(cmake.read_text().replace(line, line.replace('"-O2"', '"-O2 -g"')))
 
 
-def _pip(folder: Path, *arguments: str, env: dict[str, str] | None = None) -> None:
+def _run_pip(folder: Path, *arguments: str, env: dict[str, str] | None = None) -> None:
     record = folder / "build.log"
     with record.open("a") as output:
         done = subprocess.run(

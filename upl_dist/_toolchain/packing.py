@@ -32,19 +32,19 @@ def is_packed() -> bool:
     return Path(sys.prefix, PREBUILT).is_dir()
 
 
-def interpreter() -> str:
+def find_interpreter() -> str:
     """The archive only links to it."""
     return os.path.realpath(sys.executable)
 
 
-def archive_at(name: str) -> Path:
+def check_archive_path(name: str) -> Path:
     out = Path(name).absolute()
     # Spark unpacks a plain .tar in Java, which refuses the link to Python.
     if not name.endswith((".tar.gz", ".tgz")):
         raise UplError(f"Name the archive NAME.tar.gz, and not {name}.")
     if out.is_dir() or not out.parent.is_dir():
         raise UplError(f"{out} is a folder, or is in none that exists.")
-    if any(out.resolve().is_relative_to(own.resolve()) for own in (*_sites(), _PACKAGE)):
+    if any(out.resolve().is_relative_to(folder.resolve()) for folder in (*_list_sites(), _PACKAGE)):
         raise UplError(f"{out} is among the files to pack. Choose another place.")
     return out
 
@@ -54,40 +54,40 @@ def pack(out: Path, prebuilt: Path) -> None:
     try:
         with tarfile.open(draft, "w:gz", dereference=True, compresslevel=1) as tar:
             _add_python(tar)
-            tar.add(prebuilt, PREBUILT, filter=_for_anyone)
-            for name, entry in _packages().items():
-                tar.add(entry, f"{_SITE}/{name}", filter=_for_anyone)
-            for name, script in dict(_scripts()).items():
-                _add_bytes(tar, f"bin/{name}", _movable(script.read_bytes()), 0o755)
+            tar.add(prebuilt, PREBUILT, filter=_clear_owner)
+            for name, entry in _list_packages().items():
+                tar.add(entry, f"{_SITE}/{name}", filter=_clear_owner)
+            for name, script in dict(_list_scripts()).items():
+                _add_bytes(tar, f"bin/{name}", _make_movable(script.read_bytes()), 0o755)
         draft.replace(out)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def _sites() -> list[Path]:
+def _list_sites() -> list[Path]:
     """In the order in which Python searches them."""
     known = {*site.getsitepackages(), site.getusersitepackages()}
     return [Path(folder) for folder in sys.path if folder in known and os.path.isdir(folder)]
 
 
-def _packages() -> dict[str, Path]:
-    entries = (entry for folder in reversed(_sites()) for entry in sorted(folder.iterdir()))
+def _list_packages() -> dict[str, Path]:
+    entries = (entry for folder in reversed(_list_sites()) for entry in sorted(folder.iterdir()))
     # What leads to a checkout of ours would lead nowhere on another host.
     editable = ("__editable__.upl_dist", "__editable___upl_dist")
     kept = {e.name: e for e in entries if e.exists() and not e.name.startswith(editable)}
     return kept | {_PACKAGE.name: _PACKAGE}
 
 
-def _scripts() -> Iterator[tuple[str, Path]]:
+def _list_scripts() -> Iterator[tuple[str, Path]]:
     folder = Path(sysconfig.get_path("scripts")).resolve()
-    for distribution in metadata.distributions(path=list(map(str, _sites()))):
+    for distribution in metadata.distributions(path=list(map(str, _list_sites()))):
         for file in distribution.files or ():
             path = Path(file.locate())
             if file.parts[0] == ".." and path.is_file() and path.parent.resolve() == folder:
                 yield path.name, path
 
 
-def _movable(script: bytes) -> bytes:
+def _make_movable(script: bytes) -> bytes:
     first, _, rest = script.partition(b"\n")
     if first.startswith(b"#!") and b"python" in first:
         return _BY_THE_PYTHON_BESIDE + rest
@@ -97,9 +97,11 @@ def _movable(script: bytes) -> bytes:
 
 
 def _add_python(tar: tarfile.TarFile) -> None:
-    settings = f"home = {os.path.dirname(interpreter())}\ninclude-system-site-packages = false\n"
+    settings = (
+        f"home = {os.path.dirname(find_interpreter())}\ninclude-system-site-packages = false\n"
+    )
     _add_bytes(tar, "pyvenv.cfg", settings.encode(), 0o644)
-    links = {"bin/python": interpreter(), "bin/python3": "python", f"bin/{_PYTHON}": "python"}
+    links = {"bin/python": find_interpreter(), "bin/python3": "python", f"bin/{_PYTHON}": "python"}
     if sys.platlibdir != "lib":
         links[sys.platlibdir] = "lib"
     for name, target in links.items():
@@ -114,7 +116,7 @@ def _add_bytes(tar: tarfile.TarFile, name: str, data: bytes, mode: int) -> None:
     tar.addfile(entry, io.BytesIO(data))
 
 
-def _for_anyone(entry: tarfile.TarInfo) -> tarfile.TarInfo:
+def _clear_owner(entry: tarfile.TarInfo) -> tarfile.TarInfo:
     """Executors may run as another user."""
     entry.uid, entry.gid, entry.uname, entry.gname = 0, 0, "", ""
     entry.mode |= 0o555 if entry.mode & 0o100 else 0o444

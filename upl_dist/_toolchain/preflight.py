@@ -10,6 +10,6 @@ if __name__ == "__main__":
             "python3.11-venv. Then run: make PYTHON=python3.11"
         )
     sys.path[0] = os.getcwd()
-    from upl_dist._toolchain.checks import system
+    from upl_dist._toolchain.checks import check_system
 
-    sys.exit("\n".join(str(check) for check in system() if check.mend) or None)
+    sys.exit("\n".join(str(check) for check in check_system() if check.fix) or None)

@@ -1,98 +1,138 @@
-"""One worker's life in a training stage, however it was started."""
+"""The stages of one fit, as each worker goes through them, however it was started.
+
+relevance:  train, shift γ, write, publish
+ranker:     search, train, choose biases and what serves new users and items, write, refit, publish
+"""
 
 import logging
-import time
 from collections.abc import Callable
 
 from threadpoolctl import threadpool_limits
 
 from upl_dist._config import Config
-from upl_dist._evaluation.tables import features_text, terms_text
+from upl_dist._evaluation.findings import describe_biases, describe_features
 from upl_dist._store.manifest import Plan
-from upl_dist._store.model import FOLDERS
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
+from upl_dist._store.versions import name_next_folder
 from upl_dist._toolchain import horovod
-from upl_dist._training.cluster.team import Team
-from upl_dist._training.outcome import described, written
-from upl_dist._training.refit import refitted
-from upl_dist._training.state.publish import publish
+from upl_dist._training.cluster.launch import handle_sigterm
+from upl_dist._training.cluster.process_group import ProcessGroup
+from upl_dist._training.finishing.gamma_shift import shift_gamma
+from upl_dist._training.finishing.model_files import Draft, Extras, summarise_training, write_model
+from upl_dist._training.finishing.publish import publish_model, publish_ranker
+from upl_dist._training.finishing.ranker_model import summarise_ranker, write_ranker
+from upl_dist._training.finishing.refit import (
+    VALIDATION_SUFFIX,
+    load_validation_model,
+    refit,
+    save_validation_model,
+)
+from upl_dist._training.loop.job import Job
+from upl_dist._training.loop.ranker_task import build_ranker_task, warn_of_unused_settings
+from upl_dist._training.loop.relevance_task import build_relevance_task
+from upl_dist._training.loop.task import Task
+from upl_dist._training.loop.trainer import Trainer
+from upl_dist._training.selection.bias_strengths import (
+    choose_bias_strengths,
+    require_times_for_a_trend,
+)
+from upl_dist._training.selection.hyperparameters import choose_hyperparameters
+from upl_dist._training.selection.new_item_scale import choose_new_item_scale
+from upl_dist._training.selection.newcomers import choose_newcomer_list
 from upl_dist._training.state.tables import free_dropped_tables
-from upl_dist._training.state.warm_start import earlier_model
-from upl_dist._training.task import Task, ranker_task, relevance_task
-from upl_dist._training.term_choice import choose_terms, require_times_for_a_trend
-from upl_dist._training.trainer import Trainer
-from upl_dist._training.trial import Choice, tried
-from upl_dist._training.views import AfterWarmStart
+from upl_dist._training.state.warm_start import open_clicks
 
 log = logging.getLogger(__name__)
 
-_BUSY_GPU = 16_384
+
+BuildTask = Callable[[Prepared, Config], Task]
 
 
-def fit(
-    team: Team,
-    run: Run,
-    config: Config,
-    plan: Plan,
-    make_task: Callable[[Prepared, Config], Task] | None = None,
-) -> None:
+def fit(group: ProcessGroup, run: Run, config: Config, plan: Plan) -> None:
     """Train the planned stage and publish its model. Someone must hold the run's lock."""
-    started = time.monotonic()
-    if team.size > 1 and (flaw := horovod.flaw()):
+    fit_model = _fit_relevance_model if plan.stage == "relevance" else _fit_ranker
+    _run_job(Job(group, run, config, plan), fit_model)
+
+
+def fit_custom_ranker(run: Run, config: Config, plan: Plan, build_task: BuildTask) -> None:
+    """For experiments, on one worker. It has no search and no refit."""
+
+    def fit_model(job: Job) -> None:
+        prepared = Prepared(run)
+        trainer = _train(job, build_task(prepared, config), prepared)
+        publish_ranker(job, _finish_ranker(trainer, refits=False))
+
+    _run_job(Job(ProcessGroup(config.train.threads), run, config, plan), fit_model)
+
+
+def _run_job(job: Job, fit_model: Callable[[Job], None]) -> None:
+    if job.group.size > 1 and (flaw := horovod.find_flaw()):
         log.warning(flaw)
-    with team.together():
-        warm = config.train.warm_start if plan.stage == "train" else None
-        prepared = AfterWarmStart(run, earlier_model(warm, "train")) if warm else Prepared(run)
-        if plan.stage == "train":
-            require_times_for_a_trend(prepared, config)
-    make_task = make_task or (relevance_task if plan.stage == "relevance" else None)
-    with threadpool_limits(1):
-        choice = Choice() if make_task else tried(prepared, config, plan, team)
-    with team.together():
-        task = make_task(prepared, config) if make_task else ranker_task(prepared, config, *choice)
-    if task.objective.length and config.train.l2:
-        log.warning(
-            "train.l2 has no effect on the softmax loss, whose vectors have a fixed length. "
-            "Raise train.temperature to fit less closely, or set train.loss=logistic."
-        )
-    trainer = Trainer(task, prepared, plan, team)
-    log.info(
-        "%s: %s step; workers: %d, threads each: %d; items %s, %s.",
-        plan.stage,
-        trainer.step.name,
-        team.size,
-        team.threads,
-        trainer.tables.layout.name,
-        trainer.layout_reason,
-    )
-    _explain_step(trainer)
     # The BLAS threads of validation spin for a while afterwards, on the cores that training needs.
-    with threadpool_limits(1):
-        trainer.train()
-        trainer.restore_best()
-        is_ranker = plan.stage == "train"
-        if trainer.features:
-            trainer.features.place_new(trainer.features.final)
-        terms = choose_terms(prepared, config, trainer.tables, team) if is_ranker else None
-        if terms:
-            log.info("train: %s", terms_text(terms))
-        refits = is_ranker and config.train.refit and prepared.holds_out and not make_task
-        folder = team.leader(lambda: run.next_folder(FOLDERS[task.stage]))
-        summary = described(trainer, config, f"{folder}-judged" if refits else folder, terms)
-        if summary.catalogue:
-            log.info("train: %s", features_text(summary.catalogue))
-        model = written(trainer, summary, published=not refits)
+    with handle_sigterm(job.stop_requested.set), threadpool_limits(1):
+        fit_model(job)
+    job.stop_if_requested()
+
+
+def _fit_relevance_model(job: Job) -> None:
+    with job.group.together():
+        prepared = Prepared(job.run)
+        task = build_relevance_task(prepared, job.config)
+    trainer = _train(job, task, prepared)
+    shift = shift_gamma(task, prepared, job.group, trainer.tables)
+    summary = summarise_training(
+        trainer, _name_folder(job), shift=shift.added, calibration=shift.calibration
+    )
+    publish_model(job, write_model(trainer, summary, Extras()))
+
+
+def _fit_ranker(job: Job) -> None:
+    config = job.config
+    with job.group.together():
+        prepared = open_clicks(job.run, config)
+        require_times_for_a_trend(prepared, config)
+    hyperparameters = choose_hyperparameters(job, prepared)
+    with job.group.together():
+        task = build_ranker_task(prepared, config, hyperparameters)
+    warn_of_unused_settings(task)
+    refits = config.train.refit and prepared.holds_out
+    if not (draft := load_validation_model(job)):
+        draft = _finish_ranker(_train(job, task, prepared), refits)
         if refits:
-            del trainer
-            free_dropped_tables(prepared)
-            model = refitted(model, folder, task, run, config, plan, team)
-    team.leader(lambda: publish(run, plan, *model, started))
+            save_validation_model(job, draft)
+            job.stop_if_requested()
+    if refits:
+        free_dropped_tables(prepared)
+        draft = refit(job, task, draft)
+    publish_ranker(job, draft)
 
 
-def _explain_step(trainer: Trainer) -> None:
-    stage, rows = trainer.task.stage, trainer.step.rows
-    what = f"TensorFlow ops on {rows:,} pairs at a time" if rows else "the fused op"
-    log.info("%s: the step is %s, %s.", stage, what, trainer.step_reason)
-    if trainer.team.has_gpu and rows and trainer.task.settings.batch <= rows < _BUSY_GPU:
-        log.warning("Steps so small leave a GPU idle. Set train.batch=%d or more.", _BUSY_GPU)
+def _train(job: Job, task: Task, prepared: Prepared) -> Trainer:
+    """Its tables are then those of the best epoch."""
+    trainer = Trainer(task, prepared, job)
+    trainer.announce()
+    trainer.train()
+    trainer.restore_best()
+    return trainer
+
+
+def _finish_ranker(trainer: Trainer, refits: bool) -> Draft:
+    job, prepared, tables, scale = trainer.job, trainer.prepared, trainer.tables, 1.0
+    if features := trainer.features:
+        features.place_new(features.final)
+    if strengths := choose_bias_strengths(prepared, job.config, tables, job.group):
+        newcomers = choose_newcomer_list(prepared, job.config, tables, strengths, job.group)
+        strengths = strengths.model_copy(update={"newcomers": newcomers})
+        log.info("train: %s", describe_biases(strengths))
+    if features:
+        scale = choose_new_item_scale(prepared, job.config, tables, features, strengths, job.group)
+    folder = _name_folder(job) + (VALIDATION_SUFFIX if refits else "")
+    summary = summarise_ranker(trainer, folder, strengths, scale)
+    if summary.catalogue:
+        log.info("train: %s", describe_features(summary.catalogue))
+    return write_ranker(trainer, summary, is_served=not refits)
+
+
+def _name_folder(job: Job) -> str:
+    return job.group.leader(lambda: name_next_folder(job.run, job.plan.stage))

@@ -99,7 +99,9 @@ def pairs_of(history):
 
 
 @pytest.mark.parametrize("typed", [[], ["input.min_value=0.1"]])
-@pytest.mark.parametrize("case", [*(("was_clicked", *own) for own in SPELLINGS), *EVENTS], ids=str)
+@pytest.mark.parametrize(
+    "case", [*(("was_clicked", *spelling) for spelling in SPELLINGS), *EVENTS], ids=str
+)
 def test_a_history_and_a_test_log_apply_them(tmp_path, case, typed):
     file, settings = flagged(tmp_path, *case), settings_of(typed)[0]
     if typed and case in EVENTS:
@@ -107,7 +109,7 @@ def test_a_history_and_a_test_log_apply_them(tmp_path, case, typed):
     assert pairs_of(read_history(file, settings)) == CLEAN
     assert pairs_of(as_history(pd.read_csv(file, keep_default_na=False), settings)) == CLEAN
     log = open_test_log(file, settings)
-    rows = pa.concat_tables(log.batches(log.new_tally()))
+    rows = pa.concat_tables(log.batches(log.make_tally()))
     assert [(r["user"], r["item"]) for r in rows.to_pylist() if r["click"]] == CLEAN
 
 

@@ -25,8 +25,8 @@ class Bare:
 
 def clicks_of(source, tmp_path):
     frame = frame_log.Frame(source, InputSettings(), None)
-    with frame.copied_to(Folder(str(tmp_path))) as log:
-        rows = pa.concat_tables(log.batches(log.new_tally()))
+    with frame.copy_to(Folder(str(tmp_path))) as log:
+        rows = pa.concat_tables(log.batches(log.make_tally()))
     return sorted((row["user"], row["item"]) for row in rows.to_pylist())
 
 

@@ -9,53 +9,53 @@ from upl_dist import UplError
 IN_PASSES = """
 import numpy as np, tensorflow as tf
 from upl_dist._training.cluster import collectives
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
 
-team, sizes = Team(1), []
+group, sizes = ProcessGroup(1), []
 collectives._MOST_BYTES = 600
 for name in ("allreduce", "allgather"):
-    def noting(tensor, original=getattr(team._hvd, name), **options):
+    def noting(tensor, original=getattr(group._hvd, name), **options):
         sizes.append(np.asarray(found := original(tensor, **options)).nbytes)
         return found
-    setattr(team._hvd, name, noting)
-def noting(parts, original=team._alltoalls):
+    setattr(group._hvd, name, noting)
+def noting(parts, original=group._alltoalls):
     found = original(parts)
     sizes.extend(np.asarray(t).nbytes for t in [*found, *(t for t, _ in parts)])
     return found
-team._alltoalls = noting
+group._alltoalls = noting
 
-rng, rank = np.random.default_rng(0), team.rank
+rng, rank = np.random.default_rng(0), group.rank
 for most in (1, 11, 70):
     counts = rng.integers(most, size=(3, 3))
     counts[1, 2] = most - 1
-    rows = [[rng.random((n, 5), np.float32) for n in own] for own in counts]
-    mine, wanted = np.concatenate(rows[rank]), np.concatenate([own[rank] for own in rows])
-    found, received = team.alltoall(tf.constant(mine), counts[rank])
+    rows = [[rng.random((n, 5), np.float32) for n in sent] for sent in counts]
+    mine, wanted = np.concatenate(rows[rank]), np.concatenate([sent[rank] for sent in rows])
+    found, received = group.alltoall(tf.constant(mine), counts[rank])
     np.testing.assert_array_equal(found, wanted)
     assert list(received) == list(counts[:, rank])
-    everything = np.concatenate([part for own in rows for part in own])
-    np.testing.assert_array_equal(team.allgather(tf.constant(mine)), everything)
-    np.testing.assert_allclose(team.allreduce(tf.constant(everything)), 3 * everything, 1e-6)
-assert team.each(lambda: "x" * 500 * rank) == ["", "x" * 500, "x" * 1000]
+    everything = np.concatenate([part for sent in rows for part in sent])
+    np.testing.assert_array_equal(group.allgather(tf.constant(mine)), everything)
+    np.testing.assert_allclose(group.allreduce(tf.constant(everything)), 3 * everything, 1e-6)
+assert group.each(lambda: "x" * 500 * rank) == ["", "x" * 500, "x" * 1000]
 assert max(sizes) == 600
 """
 
 PAST_32_BITS = """
 import tensorflow as tf
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
 
-total = Team(1).allreduce(tf.ones([2**25 + 2**10, 64], tf.uint8))
+total = ProcessGroup(1).allreduce(tf.ones([2**25 + 2**10, 64], tf.uint8))
 assert float(tf.reduce_min(total)) == float(tf.reduce_max(total)) == 2
 """
 
 MISMATCHED = """
 import sys, tensorflow as tf
 from upl_dist import UplError
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
 
-team = Team(1)
+group = ProcessGroup(1)
 try:
-    team.allreduce(tf.ones(2 + team.rank))
+    group.allreduce(tf.ones(2 + group.rank))
 except UplError as error:
     print(error.exit_code, error)
 """

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 from tests.processes import Job
-from tests.support import ROOT, contents, retrain, sets, shell, vectors
+from tests.support import PLAIN, ROOT, contents, retrain, sets, shell, vectors
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
 pytestmark = pytest.mark.slow
 
-LONG = {
+LONG = PLAIN | {
     "train.epochs": 6,
     "train.patience": 0,
     "train.round_pairs": 2000,

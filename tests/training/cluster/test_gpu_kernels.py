@@ -25,7 +25,7 @@ def test_every_op_of_an_exchange_or_a_journey_has_a_gpu_kernel(optimizer, length
     functions = [
         exchange._changes.get_concrete_function(rows),
         exchange._apply.get_concrete_function(rows, exchange._changes(rows)),
-        tf.function(lambda: tf.unique(exchange.touched())).get_concrete_function(),
+        tf.function(lambda: tf.unique(exchange.find_touched())).get_concrete_function(),
         tf.function(journey).get_concrete_function(),
     ]
     nodes = [node for function in functions for node in function.graph.as_graph_def().node]

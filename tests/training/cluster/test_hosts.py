@@ -73,9 +73,9 @@ def test_horovodrun_trains_across_two_hosts(hosts, run, trained, world):
     assert done.code == 0, done.err
     ours, alone = StoredModel(run), StoredModel(trained)
     assert ours.summary.workers == 2
-    assert world.quality(world.scores(ours)) == pytest.approx(
-        world.quality(world.scores(alone)), rel=0.05
-    )
+    # Each run chooses its own point of the dial, so they are compared at the same one.
+    qualities = [world.quality(world.scores(model.with_debias(1))) for model in (ours, alone)]
+    assert qualities[0] == pytest.approx(qualities[1], rel=0.05)
 
 
 def test_workers_on_another_host_do_not_outlive_horovodrun(hosts, run):

@@ -55,14 +55,16 @@ def test_pods_join_after_an_attempt_that_left_its_address(namespaces, run, by_ho
         assert second.ends(120) == 1 and f"Cannot reach worker 0 at {ADDRESSES[0]}" in second.output
         assert listening(namespaces[0]) == {ADDRESSES[0]}
     shell(*namespaces[1], "ip", "route", "del", *blocking[3:], check=True)
-    assert any(ADDRESSES[0] in file.read_text() for file in Path(run.uri).glob(".meeting*/call*"))
+    assert any(
+        ADDRESSES[0] in file.read_text() for file in Path(run.uri).glob(".rendezvous*/call*")
+    )
 
     with contextlib.ExitStack() as stack:
         second = stack.enter_context(pod(namespaces[1], 1, run))
         first = stack.enter_context(pod(namespaces[0], 0, run))
         assert [first.ends(120), second.ends(120)] == [0, 0], first.output + second.output
     np.testing.assert_array_equal(vectors(run), by_horovodrun)
-    assert not list(Path(run.uri).glob(".meeting*"))
+    assert not list(Path(run.uri).glob(".rendezvous*"))
 
 
 def test_no_port_stays_open_and_a_lost_pod_ends_the_other(namespaces, run):

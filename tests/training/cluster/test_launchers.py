@@ -7,7 +7,7 @@ import pytest
 
 from tests.processes import Job
 from tests.support import ROOT, sets, shell, vectors
-from upl_dist._launcher import job_name, misplaced, place
+from upl_dist._launcher import find_launch_fault, read_job_name, read_launch
 
 TRAIN = ["python", ROOT / "jobs/train.py"]
 SRUN = {"SLURM_PROCID": "1", "SLURM_NTASKS": "4", "SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_ID": "0"}
@@ -17,12 +17,12 @@ import tensorflow as tf
 
 [cpu] = tf.config.list_physical_devices("CPU")
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
 
-team = Team(1)
+group = ProcessGroup(1)
 with tf.device("CPU:1"):
-    rows = tf.ones([2, 3]) * (team.rank + 1)
-results = team.allreduce(rows), team.allgather(rows), team.alltoall(rows, [1, 1])[0]
+    rows = tf.ones([2, 3]) * (group.rank + 1)
+results = group.allreduce(rows), group.allgather(rows), group.alltoall(rows, [1, 1])[0]
 assert [float(tf.reduce_sum(result)) for result in results] == [18, 18, 9]
 assert [result.device for result in results] == [rows.device] * 3
 """
@@ -49,7 +49,7 @@ assert [result.device for result in results] == [rows.device] * 3
 def test_a_process_knows_its_place(monkeypatch, variables, wanted):
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
-    assert place()[1:3] == wanted and not misplaced()
+    assert read_launch()[1:3] == wanted and not find_launch_fault()
 
 
 @pytest.mark.parametrize(
@@ -80,9 +80,9 @@ def test_a_pod_that_is_told_no_size_says_that_it_trains_alone(upl, run, monkeypa
 def test_steps_of_srun_meet_apart_and_do_not_run_spark(upl, run, log, monkeypatch):
     for name, value in SRUN.items():
         monkeypatch.setenv(name, value)
-    first = job_name()
+    first = read_job_name()
     monkeypatch.setenv("SLURM_STEP_ID", "1")
-    assert job_name() != first
+    assert read_job_name() != first
     assert "prepare needs one" in upl("run", log, "--out", run).err
 
 
@@ -90,12 +90,12 @@ def test_mpiruns_workers_meet_whether_or_not_slurm_started_their_daemon(monkeypa
     for name, value in {"RANK": "0", "SIZE": "2"}.items():
         monkeypatch.setenv(f"OMPI_COMM_WORLD_{name}", value)
     monkeypatch.setenv("PMIX_NAMESPACE", "7")
-    first = job_name()
+    first = read_job_name()
     monkeypatch.setenv("SLURM_STEP_ID", "0")
-    assert job_name() == first == ["7"]
+    assert read_job_name() == first == ["7"]
 
 
-def test_a_pod_that_is_replaced_after_its_team_has_finished_succeeds(run):
+def test_a_pod_that_is_replaced_after_its_group_has_finished_succeeds(run):
     env = {"JOB_COMPLETION_INDEX": "0", "HOROVOD_SIZE": "2", "HOROVOD_START_TIMEOUT": "0.1"}
     done = shell(*TRAIN, run, env=env)
     assert done.code == 0 and "train: up to date" in done.err

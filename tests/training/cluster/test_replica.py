@@ -18,18 +18,18 @@ def test_like_changes_are_averaged_and_opposed_ones_added(fused, rows, width, le
     exchange, before = Replica(table, SimpleNamespace(size=2), fused), table.read(range(9))
     exchange.begin_round()
     moved = np.arange(9) if rows is None else np.array(rows)
-    own = rng.standard_normal((len(moved), width), np.float32)
-    table.write(moved, {"vector": before["vector"][moved] + own})
+    change = rng.standard_normal((len(moved), width), np.float32)
+    table.write(moved, {"vector": before["vector"][moved] + change})
     table.write(moved, {"accumulator": before["accumulator"][moved] + 1})
 
     # Another worker moved the odd rows the same way, and the even ones half as far back.
     alike = moved[:, None] % 2 == 1
-    other = np.where(alike, own, -own / 2)
+    other = np.where(alike, change, -change / 2)
     theirs = np.c_[other, np.full(len(moved), 2), np.square(other).sum(axis=1)].astype("f")
     named = rows and tf.constant(rows, tf.int64)
     exchange._apply(named, exchange._changes(named) + theirs)
 
-    before["vector"][moved] += np.where(alike, own, own / 2)
+    before["vector"][moved] += np.where(alike, change, change / 2)
     before["accumulator"][moved] += 3
     if length:
         before["vector"] *= length / np.linalg.norm(before["vector"], axis=1, keepdims=True)

@@ -4,31 +4,35 @@ from itertools import combinations, groupby, pairwise
 import numpy as np
 import pytest
 
-from upl_dist._training.cluster.schedule import Ring, RoundRobin
+from upl_dist._training.cluster.rotation import Ring, RoundRobin
 
 WORKERS = pytest.mark.parametrize("workers", [1, 2, 3, 16])
 CLICKS = np.random.default_rng(0).gamma(25, 100, 256)
 
 
-def turns(steps):
-    found = [list(own) for _, own in groupby(steps, lambda step: step.part)]
-    bounds = [turn[0].part for turn in found]
+def rotations(steps):
+    found = [list(epoch) for _, epoch in groupby(steps, lambda step: step.part)]
+    bounds = [rotation[0].part for rotation in found]
     assert [0, *(end for _, end in bounds)] == [*(start for start, _ in bounds), 1]
-    assert [len(turn) for turn in found] == [turn[0].divisor for turn in found]
+    assert [len(rotation) for rotation in found] == [rotation[0].divisor for rotation in found]
     return found
 
 
 @WORKERS
-def test_in_a_turn_every_worker_trains_every_block_once_and_never_with_another(workers):
+def test_in_a_rotation_every_worker_trains_every_block_once_and_never_with_another(workers):
     ring = Ring(CLICKS, workers, 2, 0)
     steps = [ring.steps(epoch) for epoch in range(3)]
     every = list(range(ring.start(0).size))
-    for turn in (turn for own in steps for turn in turns(own)):
-        assert all(sorted(step.held.ravel()) == every for step in turn)
+    for rotation in (rotation for epoch in steps for rotation in rotations(epoch)):
+        assert all(sorted(step.held.ravel()) == every for step in rotation)
         for rank in range(workers):
-            assert sorted(b for step in turn for b in step.held[rank, step.active[rank]]) == every
-    for step, following in pairwise(step for own in steps for step in own):
-        assert (step.held == following.held)[step.active].all()  # So journeys overlap training.
+            assert (
+                sorted(b for step in rotation for b in step.held[rank, step.active[rank]]) == every
+            )
+    for step, following in pairwise(step for epoch in steps for step in epoch):
+        assert (step.held == following.held)[
+            step.active
+        ].all()  # So block transfers overlap training.
     np.testing.assert_array_equal(Ring(CLICKS, workers, 2, 0).start(2), steps[2][0].held)
 
 
@@ -46,11 +50,11 @@ def test_groups_are_even_and_blocks_meet_new_ones(workers):
 @WORKERS
 def test_a_round_robin_gives_every_worker_every_two_blocks_once(workers):
     blocks = range(2 * workers)
-    for turn in turns(RoundRobin(workers, 0).steps(0)):
-        assert all(sorted(step.held.ravel()) == list(blocks) for step in turn)
+    for rotation in rotations(RoundRobin(workers, 0).steps(0)):
+        assert all(sorted(step.held.ravel()) == list(blocks) for step in rotation)
         for rank in range(workers):
-            pairs = Counter(tuple(sorted(step.held[rank])) for step in turn)
+            pairs = Counter(tuple(sorted(step.held[rank])) for step in rotation)
             assert pairs == Counter(combinations(blocks, 2))
-            assert sorted(b for step in turn if step.within for b in step.held[rank]) == list(
+            assert sorted(b for step in rotation if step.within for b in step.held[rank]) == list(
                 blocks
             )

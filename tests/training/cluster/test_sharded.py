@@ -6,9 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.support import quick, retrain, rewrite_shards, sets, shell, vectors
-from tests.training.cluster.teams import IN_TURN, copy, fit_all
-from upl_dist._config import changed
+from tests.support import PLAIN, quick, retrain, rewrite_shards, sets, shell, vectors
+from tests.training.cluster.process_groups import IN_TURN, copy, fit_all
+from upl_dist._config import override
 from upl_dist._pipeline import Pipeline
 from upl_dist._store import large
 from upl_dist._store.model import StoredModel
@@ -29,11 +29,11 @@ KINDS = [
 def test_three_owners_learn_as_well_as_one_worker_from_shards_with_any_j(run, world):
     jobs, alone = [], []
     for number, kind in enumerate(KINDS):
-        config = changed(
-            quick({"pairs.explain": True}), kind | {"train.epochs": 8, "train.batch": 256}
+        config = override(
+            quick({"pairs.explain": True}), PLAIN | kind | {"train.epochs": 8, "train.batch": 256}
         )
         with Pipeline() as pipeline:
-            pipeline.pairs(run, config)
+            pipeline.write_pairs(run, config)
             pipeline.fit("train", run, config)
         alone.append(world.quality(world.scores(StoredModel(run))))
         jobs.append((copy(run, str(number)), "train", SHARDED))
@@ -49,13 +49,23 @@ def test_three_owners_learn_as_well_as_one_worker_from_shards_with_any_j(run, wo
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [{"train.ranker": "mlp"}, {"method": "relmf"}], ids=str)
-def test_three_owners_learn_as_well_as_three_replicas(run, world, kind):
-    """These lose to one worker in either layout, and vary by a tenth, so seeds are averaged."""
-    own = kind | {"train.epochs": 8, "train.batch": 256}
+def test_three_owners_learn_as_well_as_three_replicas(log, run, world, kind):
+    """These lose to one worker in either layout, and vary by a tenth, so seeds are averaged.
+
+    With nothing held out, every model is that of the same epoch.
+    """
+    settings = PLAIN | kind | {"train.epochs": 8, "train.batch": 256, "split.validation": 0}
     with Pipeline() as pipeline:
-        pipeline.pairs(run, changed(run.config(), own))
+        config = override(run.config(), settings)
+        pipeline.prepare(log, run.uri, config)
+        pipeline.fit("relevance", run, config)
+        pipeline.write_pairs(run, config)
     jobs = [
-        (copy(run, f"{items}-{seed}"), "train", own | {"train.items": items, "train.seed": seed})
+        (
+            copy(run, f"{items}-{seed}"),
+            "train",
+            settings | {"train.items": items, "train.seed": seed},
+        )
         for items in ("replicated", "sharded")
         for seed in range(3)
     ]
@@ -75,7 +85,7 @@ def test_an_owner_that_cannot_read_its_pairs_stops_the_others(run):
 @pytest.mark.slow
 def test_a_leader_that_cannot_write_the_model_stops_the_others(run, trained):
     failing = (
-        "import upl_dist._training.state.publish as p\n"
+        "import upl_dist._training.finishing.model_files as p\n"
         "def write(run, name, rows, columns):\n"
         "    next(columns['vector'].blocks); raise OSError(28, 'No space left on device')\n"
         "p.write_arrow = write\n"

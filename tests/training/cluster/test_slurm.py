@@ -75,9 +75,11 @@ def test_workers_of_srun_join_across_two_nodes(slurm, run, by_horovodrun):
     np.testing.assert_array_equal(vectors(run), by_horovodrun)
 
 
-def test_a_shell_of_slurms_is_one_process_and_its_steps_are_teams(slurm, tmp_path):
+def test_a_shell_of_slurms_is_one_process_and_its_steps_are_groups(slurm, tmp_path):
     ask, typed = tmp_path / "ask.py", tmp_path / "typed"
-    ask.write_text("from upl_dist._launcher import place; print('place %d of %d' % place()[1:3])")
+    ask.write_text(
+        "from upl_dist._launcher import read_launch; print('place %d of %d' % read_launch()[1:3])"
+    )
     typed.write_text(f"python {ask}; srun --overlap python {ask}")
     done = slurm("script", "-qec", f"srun --nodes 2 --pty bash {typed}", "/dev/null")
     places = sorted(re.findall(r"place (\d of \d)", done.out))

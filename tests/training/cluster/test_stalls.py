@@ -1,3 +1,5 @@
+"""The tests make the watchdog's ticks themselves, so a busy machine changes no outcome."""
+
 import sys
 
 import pytest
@@ -5,48 +7,71 @@ import pytest
 from tests.processes import Job
 from tests.support import shell
 
-LIMIT = {"HOROVOD_STALL_SHUTDOWN_TIME_SECONDS": "6", "HOROVOD_STALL_CHECK_TIME_SECONDS": "1"}
+# No tick of the real clock comes within a test.
+LIMIT = {"HOROVOD_STALL_SHUTDOWN_TIME_SECONDS": "36000"}
+# Each file of one worker's first checkpoint takes some ticks. The other's pass while it waits.
 SLOWED = """
-import os, sys, time
+import os, sys, threading, time
+from upl_dist import _watchdog
 from upl_dist._store.folder import Folder
 from upl_dist.cli import main
 
+watchdogs = []
+
+def tick_while_waiting():
+    while not time.sleep(0.001):
+        if _watchdog._Signs.waiting:
+            watchdogs[0].tick()
+
+def start(watchdog, *more, original=_watchdog.Watchdog.__init__):
+    original(watchdog, *more)
+    watchdogs.append(watchdog)
+    if os.environ["HOROVOD_RANK"] != sys.argv[1]:
+        threading.Thread(target=tick_while_waiting, daemon=True).start()
+
 def write(folder, name, *more, original=Folder.write, **options):
     if os.environ["HOROVOD_RANK"] == sys.argv[1] and "checkpoints/train/000001" in name:
-        time.sleep(float(sys.argv[2]))
+        for _ in range(int(sys.argv[2])):
+            time.sleep(0.02)
+            watchdogs[0].tick()
     return original(folder, name, *more, **options)
 
-Folder.write = write
+_watchdog.Watchdog.__init__, Folder.write = start, write
 main(["train", sys.argv[3], "--force"])
 """
 WATCHED = """
 import ctypes, threading, time
-from upl_dist import _watchdog
+from upl_dist._watchdog import *
 
 def beat():
-    _watchdog.ignore_this_thread()
-    while not time.sleep(0.01):
-        _watchdog.alive()
+    ignore_this_thread()
+    note_progress()
 
-threading.Thread(target=beat, daemon=True).start()
-with _watchdog.watched(0.5, "worker 3"):
-    {}
-time.sleep(1.5)
+def pass_ticks(ticks):
+    for _ in range(ticks):
+        background = threading.Thread(target=beat)
+        background.start(), background.join()
+        watchdog.tick()
+
+watchdog = Watchdog(0.1, "worker 3")
 """
 
 
 @pytest.mark.parametrize(
-    ("block", "code", "words"),
+    ("program", "code", "words"),
     [
-        ("time.sleep(60)", 1, "error: worker 3 has made no progress for 0.5 seconds"),
-        ("ctypes.PyDLL(None).sleep(60)", 1, "Timeout"),  # It holds the interpreter's lock.
-        ("with _watchdog.waiting(): time.sleep(1.2)", 0, ""),
-        ("for _ in range(60): time.sleep(0.02), _watchdog.alive()", 0, ""),
+        ("pass_ticks(TICKS)", 1, "error: worker 3 has made no progress for 0.1 seconds"),
+        ("pass_ticks(TICKS - 1)", 0, ""),
+        ("with excuse_wait(): pass_ticks(3 * TICKS)", 0, ""),
+        ("for _ in range(3): pass_ticks(TICKS - 1), note_progress()", 0, ""),
+        ("watchdog.arm(), ctypes.PyDLL(None).sleep(600)", 1, "Timeout"),  # It holds the GIL.
+        # On the real clock, either of the two ways may end it first. Both show where it stood.
+        ("with watch_progress(0.1, 'worker 3'): time.sleep(600)", 1, 'File "<string>", line'),
     ],
-    ids=["stuck", "stuck in C", "waiting", "slow"],
+    ids=["stuck", "nearly", "waiting", "slow", "stuck in C", "by the clock"],
 )
-def test_only_a_process_without_progress_is_ended(block, code, words):
-    done = shell(sys.executable, "-c", WATCHED.format(block), timeout=50)
+def test_only_a_process_without_progress_is_ended(program, code, words):
+    done = shell(sys.executable, "-c", WATCHED + program, timeout=300)
     assert done.code == code and words in done.err
 
 
@@ -54,13 +79,13 @@ def test_only_a_process_without_progress_is_ended(block, code, words):
 @pytest.mark.parametrize("rank", [0, 1])
 def test_a_worker_that_is_stuck_in_python_ends_the_job(run, rank):
     with Job("horovodrun", "-np", 2, "python", "-c", SLOWED, rank, 9999, run, env=LIMIT) as job:
-        assert job.ends(120) != 0
+        assert job.ends(300) != 0
         assert f"worker {rank} has made no progress" in job.output and "in write" in job.output
         assert f"worker {1 - rank} has made no" not in job.output
 
 
 @pytest.mark.slow
 def test_a_checkpoint_may_take_longer_than_a_stall(run):
-    """The leader's two files of users take 8 seconds together, and the limit is 6."""
-    done = shell("horovodrun", "-np", 2, "python", "-c", SLOWED, 0, 4, run, env=LIMIT)
+    """Each of the leader's two files of users takes 15 ticks, and the limit is 20."""
+    done = shell("horovodrun", "-np", 2, "python", "-c", SLOWED, 0, 15, run, env=LIMIT)
     assert done.code == 0, done.err

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from tests.support import ROOT, make_run, retrain, rewrite_shards, sets, shell
+from tests.support import PLAIN, ROOT, make_run, retrain, rewrite_shards, sets, shell
 from upl_dist._store.model import StoredModel
 
 
@@ -47,7 +47,7 @@ def test_a_worker_may_own_no_user_at_all(spark, log, tmp_path):
     ids=["long rounds", "touched rows only"],
 )
 def test_two_workers_learn_as_well_as_one(run, world, changes):
-    alone = world.quality(world.scores(retrain(run, changes)))
+    alone = world.quality(world.scores(retrain(run, PLAIN | changes)))
     assert world.quality(world.scores(retrain(run, changes, workers=2))) == pytest.approx(
         alone, rel=0.03
     )

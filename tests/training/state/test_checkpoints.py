@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.support import retrain, vectors
+from tests.support import PLAIN, retrain, vectors
 from upl_dist._errors import Interrupted
 from upl_dist._store import folder
 from upl_dist._store.folder import Folder
-from upl_dist._training.trainer import Trainer
+from upl_dist._training.loop.trainer import Trainer
 
 ROUNDS = {"train.round_pairs": 10_000, "train.checkpoint_seconds": 0, "train.patience": 0}
 
@@ -22,7 +22,7 @@ def stopped(run, monkeypatch, request):
 
     def train_round(trainer, *arguments):
         if next(rounds, None) is None:
-            trainer.stop_requested.set()
+            trainer.job.stop_requested.set()
         return original(trainer, *arguments)
 
     with monkeypatch.context() as patch, pytest.raises(Interrupted):
@@ -59,15 +59,16 @@ def test_a_checkpoint_goes_only_once_a_later_one_is_on_the_disk(run, monkeypatch
         time.sleep(0.02)
         synced.add(Path(path))
 
-    def noting(own, name):
+    def noting(holder, name):
         if name.startswith("checkpoints/train/"):
-            later = Path(run.uri, name).with_name(f"{int(name[-6:]) + 1:06}")
-            there.append(set(later.glob("*.arrow")) <= synced and later.is_dir())
-        remove(own, name)
+            going = Path(run.uri, name)
+            later = [path for path in going.parent.glob("0*") if path > going]
+            there.append(any(set(path.glob("*.arrow")) <= synced for path in later))
+        remove(holder, name)
 
-    monkeypatch.setattr(folder, "to_disk", slow_disk)
+    monkeypatch.setattr(folder, "sync_to_disk", slow_disk)
     monkeypatch.setattr(Folder, "remove", noting)
-    retrain(run, {"train.patience": 0})
+    retrain(run, PLAIN | {"train.patience": 0})
     assert there == [True, True]
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from upl_dist._training.state.huge_pages import zeros
+from upl_dist._training.state.huge_pages import allocate_zeros
 
 SETTING = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
@@ -18,6 +18,6 @@ def advised_bytes():
 
 @pytest.mark.skipif(not SETTING.exists(), reason="needs Linux's transparent huge pages")
 def test_a_large_table_is_zeros_on_pages_that_may_be_huge():
-    before, table = advised_bytes(), zeros(2**20 + 3, 64)
+    before, table = advised_bytes(), allocate_zeros(2**20 + 3, 64)
     assert advised_bytes() - before > 0.9 * 2**28
     assert table.shape == (2**20 + 3, 64) and not np.any(table.numpy())

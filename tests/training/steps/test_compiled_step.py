@@ -14,7 +14,7 @@ from upl_dist._method.losses import Objective
 from upl_dist._training.feed.negatives import Sharing
 from upl_dist._training.state.embeddings import Table
 from upl_dist._training.steps.ops import OpsStep
-from upl_dist._training.steps.reference import error_against_numpy
+from upl_dist._training.steps.reference import measure_error_against_numpy
 from upl_dist._training.steps.specimen import LIKELIHOOD, SOFTMAX, Specimen
 
 ITEMS, LOGISTIC = 5003, Objective("pairwise", 0.02, scale=0.7)
@@ -22,12 +22,15 @@ GAMMA, PLAIN = Sharing(37, 50, 5), Sharing(16, 24, 0)
 
 
 def specimen(objective, sharing, items=ITEMS, **settings):
-    own = TrainSettings(**{"dim": 13, "batch": 1500, "learning_rate": 0.05} | settings)
-    return Specimen(objective, sharing, items, own)
+    chosen = TrainSettings(**{"dim": 13, "batch": 1500, "learning_rate": 0.05} | settings)
+    return Specimen(objective, sharing, items, chosen)
 
 
 FACTORISATIONS = {
     "softmax with γ": specimen(SOFTMAX, GAMMA),
+    "softmax with 1/θ in the weight": specimen(
+        dataclasses.replace(SOFTMAX, exposure_floor=0), GAMMA
+    ),
     "softmax": specimen(SOFTMAX, PLAIN),
     "logistic with γ": specimen(LOGISTIC, GAMMA),
     "stored": specimen(LOGISTIC, None),
@@ -111,7 +114,7 @@ def test_those_checks_find_what_they_look_for():
 def test_steps_with_padding_and_repeated_rows_match_numpy(kind):
     """Each of 200 items is in a step many times, and an eighth of the negatives are clicks."""
     case = dataclasses.replace(FACTORISATIONS[kind], items=200)
-    assert error_against_numpy(case, rows=3333) < 1e-4
+    assert measure_error_against_numpy(case, rows=3333) < 1e-4
 
 
 def test_only_a_rounds_loss_comes_back_to_the_host(monkeypatch):
@@ -119,7 +122,9 @@ def test_only_a_rounds_loss_comes_back_to_the_host(monkeypatch):
     step, batch, _ = one_step(case)
     read, kind = [], type(batch).__mro__[1]
     original = kind._numpy
-    monkeypatch.setattr(kind, "_numpy", lambda own: read.append(own.shape) or original(own))
+    monkeypatch.setattr(
+        kind, "_numpy", lambda tensor: read.append(tensor.shape) or original(tensor)
+    )
     assert step.train([[case.work(0)], [case.work(1)]]) > 0
     assert read == [()]
 
@@ -152,7 +157,9 @@ def test_a_run_records_its_step_and_says_why(run, caplog):
 
 @pytest.mark.slow
 def test_a_run_over_many_shards_and_blocks_compiles_once(run, tmp_path):
+    """A refit, or a candidate of the search, is another training with a step of its own."""
     changes = {"train.step": "ops", "train.loss": "softmax", "train.items": "sharded"}
+    changes |= {"train.temperature": 0.14, "train.refit": False}
     dumps = {"XLA_FLAGS": f"--xla_dump_to={tmp_path / 'xla'}"}
     assert shell("upl", "train", run, *sets(changes), env=dumps).code == 0
     assert len(list(tmp_path.glob("xla/*before_optimizations.txt"))) == 1

@@ -11,7 +11,7 @@ from upl_dist._training.steps.compiling import load_op
 rng, refused = np.random.default_rng(0), 0
 for width, items in ((3, 9), (17, 5000), (64, 200_000)):
     tables = [tf.Variable(tf.ones([n, w]) / 9) for n in (7, items) for w in (width, 1)]
-    terms, theta = tf.Variable(tf.ones([items, 3])), tf.Variable(tf.ones(items) / 2)
+    constants, theta = tf.Variable(tf.ones([items, 3])), tf.Variable(tf.ones(items) / 2)
     for loss in ("pairwise", "squared", "log", "likelihood"):
         for rows, last in ((0, 0), (1, 0), (1001, items - 1), (9, items), (9, -1)):
             u, i, j = rng.integers([[7], [items], [items]], size=(3, rows), dtype=np.int32)
@@ -19,7 +19,7 @@ for width, items in ((3, 9), (17, 5000), (64, 200_000)):
             try:
                 load_op().upl_train(
                     *(table.handle for table in tables), u, i, j, tf.ones(rows),
-                    terms.handle, loss=loss, biases=loss != "pairwise",
+                    constants.handle, loss=loss, biases=loss != "pairwise",
                     rate=0.1, l2=0.1, scale=1, floor=-1,
                 )
             except tf.errors.InvalidArgumentError:
@@ -33,11 +33,11 @@ for width, items in ((3, 9), (17, 5000), (64, 200_000)):
             try:
                 load_op().upl_train_shared(
                     *(table.handle for table in tables), u, i, j, tf.ones(rows),
-                    drawn, drawn, tf.ones(drawn.shape), 2,
+                    tf.ones(rows), drawn, drawn, tf.ones(drawn.shape), 2,
                     [0, 0, 1, 2, 3, 40], list(range(40)),
                     tf.ones([5, narrow]), 0.1, gamma.handle, theta.handle,
                     softmax=soft, catalogue=items, batch=batch,
-                    l2=0.1 * (not soft), scale=1, length=2 * soft,
+                    l2=0.1 * (not soft), scale=1, length=2 * soft, exposure_floor=0.1 * soft,
                 )
             except tf.errors.InvalidArgumentError:
                 refused += 1
@@ -72,7 +72,7 @@ def test_the_fused_op_is_clean_under_address_sanitizer(tmp_path):
         shell(
             sys.executable,
             "-c",
-            "from upl_dist._training.steps.compiling import _library; _library()",
+            "from upl_dist._training.steps.compiling import _find_library; _find_library()",
             env=env,
         ).code
         == 0

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from tests.training.tables import lone_tables, step_of, train
-from upl_dist._config import changed
+from upl_dist._config import override
 from upl_dist._method.losses import Objective
 from upl_dist._method.sampling import Pairs
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.task import ranker_task
+from upl_dist._training.loop.ranker_task import build_ranker_task
 
 OBJECTIVES = [
     Objective("pairwise", 0.02, scale=0.7),
@@ -22,11 +22,11 @@ OBJECTIVES = [
 
 def build(run, objective, **settings):
     prepared, rng = Prepared(run), np.random.default_rng(0)
-    task = ranker_task(
-        prepared, changed(run.config(), {f"train.{k}": v for k, v in settings.items()})
+    task = build_ranker_task(
+        prepared, override(run.config(), {f"train.{k}": v for k, v in settings.items()})
     )
-    terms = rng.uniform(0.1, 1, task.item_terms.shape).astype(np.float32)
-    task = dataclasses.replace(task, objective=objective, item_terms=terms)
+    constants = rng.uniform(0.1, 1, task.item_constants.shape).astype(np.float32)
+    task = dataclasses.replace(task, objective=objective, item_constants=constants)
     tables = lone_tables(task, prepared, range(4))
     for table in filter(None, (tables.users, tables.items, tables.layers)):
         table.start(range(table.rows), rng.normal(0, 0.3, table.vector.shape))
@@ -47,7 +47,8 @@ def test_the_fused_op_matches_the_autodiff_step(trained, objective, dim):
         build(trained, objective, dim=dim, batch=8) for _ in range(3)
     )
     fused, ops = (
-        partial(train, step_of(name, task, own)) for name, own in (("fused", ours), ("ops", theirs))
+        partial(train, step_of(name, task, tables))
+        for name, tables in (("fused", ours), ("ops", theirs))
     )
     assert fused(pairs.rows(slice(1))) == pytest.approx(ops(pairs.rows(slice(1))), rel=1e-4)
     fused(pairs), ops(pairs)

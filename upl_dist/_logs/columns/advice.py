@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Sequence
 
 
-def setting(key: str, value: str | Sequence[str]) -> str:
+def suggest_setting(key: str, value: str | Sequence[str]) -> str:
     if not isinstance(value, str):
         plain = all(re.fullmatch(r"[^,\[\]\"]+", entry) and entry.isprintable() for entry in value)
         text = ",".join(value)
@@ -16,9 +16,9 @@ def setting(key: str, value: str | Sequence[str]) -> str:
     return f"input.{key}={shlex.quote(value)}"
 
 
-def column(key: str, names: Sequence[str], place: int) -> str:
+def suggest_column(key: str, names: Sequence[str], place: int) -> str:
     """By its name, unless only its position is sure to find it."""
     name = names[place]
     typable = re.fullmatch(r"\w.{0,80}", name) and name.isprintable() and name.lower() != "null"
     sure = typable and names.count(name) == 1 and not name.strip().isdecimal()
-    return setting(key, name if sure else str(place + 1))
+    return suggest_setting(key, name if sure else str(place + 1))

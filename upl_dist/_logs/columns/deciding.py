@@ -10,11 +10,22 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._logs.columns import naming, outcomes, rivals
+from upl_dist._logs.columns import alternatives, naming, outcomes
 from upl_dist._logs.columns.guessing import guess_ids
-from upl_dist._logs.columns.lists import bracket_separator, elements, refuse_bare_lists, split_lists
+from upl_dist._logs.columns.lists import (
+    find_bracket_separator,
+    flatten_lists,
+    refuse_bare_lists,
+    split_lists,
+)
 from upl_dist._logs.columns.rule import Rule, is_listed
-from upl_dist._logs.columns.times import EPOCH, as_times, detect_format, only_dates, time_window
+from upl_dist._logs.columns.times import (
+    EPOCH,
+    as_times,
+    detect_format,
+    keep_only_dates,
+    parse_time_window,
+)
 from upl_dist._logs.tally import Tally
 
 _IDS = ("user", "item")
@@ -46,7 +57,7 @@ class Sample:
             "event": settings.events is not None,
             "time": bool(needs_time or settings.since or settings.until),
         }
-        found = {role: self._by_name(role, settings) for role in filter(needed.get, needed)}
+        found = {role: self._find_by_name(role, settings) for role in filter(needed.get, needed)}
         places = {role: place for role, place in found.items() if place is not None}
         unnamed, guess = [role for role in ("user", "item") if role not in places], None
         numbered = naming.are_placeholders(self.names)
@@ -56,7 +67,7 @@ class Sample:
             chosen, guess = guess_ids(unnamed, free, self.rows, self.source)
             places |= dict(zip(unnamed, chosen, strict=True))
         for role in [role for role in found if role not in places]:
-            places[role] = self._by_content(role, settings, set(places.values()))
+            places[role] = self._find_by_content(role, settings, set(places.values()))
         if places["user"] == places["item"]:
             raise UplError(f"input.user and input.item are the same column of {self.source}.")
         if wary:
@@ -67,24 +78,28 @@ class Sample:
             times = self.rows[places["time"]]
             if "time" in lists:
                 times = split_lists(times, lists["time"], self.source)
-            spelling = settings.time_format or detect_format(elements(times), self.source)
-            window = time_window(settings, as_times(elements(times), spelling, self.source)[0])
-        stand_in = rivals.stand_in(self.names, self.rows, places.values()) if wary else None
+            spelling = settings.time_format or detect_format(flatten_lists(times), self.source)
+            window = parse_time_window(
+                settings, as_times(flatten_lists(times), spelling, self.source)[0]
+            )
+        stand_in = (
+            alternatives.find_stand_in(self.names, self.rows, places.values()) if wary else None
+        )
         rule = Rule(settings, places, spelling, window, lists, guess, stand_in=stand_in)
         if needs_time is None and "time" not in places:
-            rule = self._with_any_times(rule)
+            rule = self._add_any_times(rule)
         self.apply(rule)  # What is wrong with these rows need not wait for Spark.
         return rule
 
-    def _by_name(self, role: str, settings: InputSettings) -> int | None:
-        given, found = getattr(settings, role), naming.candidates(role, self.names)
+    def _find_by_name(self, role: str, settings: InputSettings) -> int | None:
+        given, found = getattr(settings, role), naming.find_candidates(role, self.names)
         if given is None and role in _IDS and len(found) > 1:
-            filled = [place for place in found if rivals.Profile(self.rows[place]).filled]
+            filled = [place for place in found if alternatives.Profile(self.rows[place]).filled]
             if len(filled) == 1 and not any(
-                rivals.Profile(self._elsewhere()[n]).filled for n in found if n not in filled
+                alternatives.Profile(self._elsewhere()[n]).filled for n in found if n not in filled
             ):
                 return filled[0]
-        if role == "value" and len(found) > 1 and (flags := self._suited_flags(settings)):
+        if role == "value" and len(found) > 1 and (flags := self._find_suited_flags(settings)):
             return flags[0]
         return naming.find(role, given, self.names, self.source)
 
@@ -93,26 +108,32 @@ class Sample:
     ) -> None:
         for role in _IDS:
             if role in named and getattr(settings, role) is None:
-                rivals.refuse_if_beaten(
+                alternatives.refuse_if_beaten(
                     role, places, self.names, self.rows, self._elsewhere, self.source
                 )
-        if (flag := self._better_flag(settings, places)) is not None:
-            raise naming.ambiguous("value", [flag, places["value"]], self.names, self.source)
+        if (flag := self._find_better_flag(settings, places)) is not None:
+            raise naming.explain_ambiguous(
+                "value", [flag, places["value"]], self.names, self.source
+            )
 
-    def _suited_flags(self, settings: InputSettings) -> list[int]:
+    def _find_suited_flags(self, settings: InputSettings) -> list[int]:
         """The click flags that `min_value` may be meant for."""
         suits = settings.value is None and 0 < (settings.min_value or 0) <= 1
-        return outcomes.click_flags(self.names, self.rows) if suits else []
+        return outcomes.find_click_flags(self.names, self.rows) if suits else []
 
-    def _better_flag(self, settings: InputSettings, places: dict[str, int]) -> int | None:
-        flags = self._suited_flags(settings)
+    def _find_better_flag(self, settings: InputSettings, places: dict[str, int]) -> int | None:
+        flags = self._find_suited_flags(settings)
         return flags[0] if flags and places["value"] not in flags else None
 
-    def with_own_outcomes(self, rule: Rule) -> Rule:
+    def add_own_outcomes(self, rule: Rule) -> Rule:
         """The rule, with a click flag and impressions applied where names and values show them."""
         places, settings = dict(rule.places), rule.settings
-        flags = outcomes.click_flags(self.names, self.rows)
-        flag = self._better_flag(settings, places) if "value" in places else next(iter(flags), None)
+        flags = outcomes.find_click_flags(self.names, self.rows)
+        flag = (
+            self._find_better_flag(settings, places)
+            if "value" in places
+            else next(iter(flags), None)
+        )
         if flag is not None:
             places["value"] = flag
         in_use = settings.value is None and places.get("value") in flags
@@ -120,52 +141,55 @@ class Sample:
             settings = settings.model_copy(update={"min_value": 1})
         shown: Sequence[str] = ()
         if "event" not in places and (
-            events := outcomes.impression_events(
-                self.names, self.with_every_event(), places.values()
+            events := outcomes.find_impression_events(
+                self.names, self.accept_every_event(), places.values()
             )
         ):
             places["event"], shown = events.place, events.shown
         lists = self._lists(places, settings)
         return dataclasses.replace(rule, settings=settings, places=places, shown=shown, lists=lists)
 
-    def with_every_event(self) -> Sequence[pa.Array]:
+    def accept_every_event(self) -> Sequence[pa.Array]:
         """The rows, and those from elsewhere too if the log may be in order of event type."""
         if not outcomes.has_one_event(self.names, self.rows):
             return self.rows
-        return joined([self.rows, self._elsewhere()])
+        return join_samples([self.rows, self._elsewhere()])
 
-    def _with_any_times(self, rule: Rule) -> Rule:
+    def _add_any_times(self, rule: Rule) -> Rule:
         settings = rule.settings
         try:
-            if (place := self._time_column(rule)) is None:
+            if (place := self._find_time_column(rule)) is None:
                 return rule
             column, label = self.rows[place], self.label(place)
-            if pa.types.is_nested(column.type) or bracket_separator(column):
+            if pa.types.is_nested(column.type) or find_bracket_separator(column):
                 raise UplError(f"{label} holds lists. Set split.by=time to use them.")
             spelling = settings.time_format or detect_format(column, self.source)
             times = as_times(column, spelling, self.source)[0]
-            if not (settings.time or np.isnan(times).all()) and np.isnan(only_dates(times)).all():
+            if (
+                not (settings.time or np.isnan(times).all())
+                and np.isnan(keep_only_dates(times)).all()
+            ):
                 raise UplError(f"{label} holds no dates. If it orders the clicks, set input.time.")
         except (UplError, pa.ArrowException) as error:
             return dataclasses.replace(rule, untimed=str(error))
         places = rule.places | {"time": place}
         return dataclasses.replace(rule, places=places, time_format=spelling, time_is_optional=True)
 
-    def _time_column(self, rule: Rule) -> int | None:
+    def _find_time_column(self, rule: Rule) -> int | None:
         taken = set(rule.places.values())
         place = naming.find("time", rule.settings.time, self.names, self.source)
         if place is not None:
             return None if place in taken else place
         free = [n for n in range(len(self.names)) if n not in taken]
         found = self._where(free, _looks_like_time)
-        return self._by_content("time", rule.settings, taken) if found else None
+        return self._find_by_content("time", rule.settings, taken) if found else None
 
     def _lists(self, places: dict[str, int], settings: InputSettings) -> dict[str, str]:
         given = settings.list_separator
         if given == "none":
             return {}
         found = {
-            role: bracket_separator(self.rows[place], self.names[place])
+            role: find_bracket_separator(self.rows[place], self.names[place])
             for role, place in places.items()
         }
         found["item"] = given or found["item"]
@@ -178,9 +202,9 @@ class Sample:
         return rule.apply(chosen, self.source, Tally())
 
     def label(self, place: int) -> str:
-        return outcomes.label(self.names, place)
+        return outcomes.describe_column(self.names, place)
 
-    def _by_content(self, role: str, settings: InputSettings, taken: set[int]) -> int:
+    def _find_by_content(self, role: str, settings: InputSettings, taken: set[int]) -> int:
         free = [place for place in range(len(self.names)) if place not in taken]
         headed = any(self.names[:2]) and not naming.are_placeholders(self.names)
         if role == "event":
@@ -189,12 +213,12 @@ class Sample:
         elif role == "time":
             found = self._where(free, _looks_like_time)
         elif headed and role == "value":
-            found = outcomes.click_flags(self.names, self.rows)[:1]
+            found = outcomes.find_click_flags(self.names, self.rows)[:1]
         elif headed:
-            found = [n for n in naming.likely(role, self.names) if n in free]
-            found = [place for place in found if rivals.Profile(self.rows[place]).filled]
+            found = [n for n in naming.find_likely(role, self.names) if n in free]
+            found = [place for place in found if alternatives.Profile(self.rows[place]).filled]
             if len(found) > 1:
-                raise naming.ambiguous(role, found[:5], self.names, self.source)
+                raise naming.explain_ambiguous(role, found[:5], self.names, self.source)
             found = free if len(self.names) == 2 and len(free) == 1 else found
         else:
             found = [place for place in free if place > min(taken)][:1] or free[:1]
@@ -202,7 +226,7 @@ class Sample:
             also = " or, if the first row is data, input.header=false" * (headed and not taken)
             raise UplError(
                 f"Cannot tell which column of {self.source} is the {role}. Set input.{role} to "
-                f"its name or position{also}. {naming.listing(self.names)}"
+                f"its name or position{also}. {naming.describe_names(self.names)}"
             )
         return found[0]
 
@@ -210,13 +234,13 @@ class Sample:
         found = []
         for place in places:
             try:
-                found += [place] * bool(test(elements(self.rows[place])))
+                found += [place] * bool(test(flatten_lists(self.rows[place])))
             except (UplError, pa.ArrowException):
                 continue  # Not even of the right type.
         return found
 
 
-def joined(parts: Sequence[Sequence[pa.Array]]) -> list[pa.Array]:
+def join_samples(parts: Sequence[Sequence[pa.Array]]) -> list[pa.Array]:
     """The rows of those whose columns have the types of the first's."""
     alike = [p for p in parts if [c.type for c in p] == [c.type for c in parts[0]]]
     return [pa.concat_arrays(columns) for columns in zip(*alike, strict=True)]

@@ -22,7 +22,7 @@ _STAMP = re.compile(
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?(e[-+]\d\d?)?", re.I)
 
 
-def _kind(column: pa.Array, first: bool) -> str:
+def _guess_kind(column: pa.Array, first: bool) -> str:
     if pa.types.is_temporal(column.type):
         return "a time"
     cells = [str(cell) for cell in column[:_ROWS].to_pylist() if cell not in (None, "")]
@@ -50,14 +50,14 @@ def _kind(column: pa.Array, first: bool) -> str:
 
 
 def holds_ids(column: pa.Array) -> bool:
-    return not pa.types.is_nested(column.type) and _kind(column, first=False) == "an id"
+    return not pa.types.is_nested(column.type) and _guess_kind(column, first=False) == "an id"
 
 
 def guess_ids(
     roles: Sequence[str], free: Sequence[int], rows: Sequence[pa.Array], source: object
 ) -> tuple[list[int], str]:
     """A column for each role, from the left, and what was passed over on the way."""
-    kinds = {place: _kind(rows[place], place == 0) for place in free[:30]}
+    kinds = {place: _guess_kind(rows[place], place == 0) for place in free[:30]}
     if kinds.get(0) == "a row number":
         others = [kinds[place] for place in kinds if place and kinds[place] not in _NO_ID]
         if len(others) < len(roles) or others[len(roles) - 1] == "perhaps a time":
@@ -67,7 +67,7 @@ def guess_ids(
     possible = [place for place in kinds if kinds[place] not in _NO_ID]
     chosen, spare = possible[: len(roles)], [kinds[place] for place in possible[len(roles) :]]
     passed = [p for p in kinds if p not in chosen and (len(chosen) < len(roles) or p < chosen[-1])]
-    doubts = [p for p in chosen if _in_doubt(kinds[p], spare, rows[p])]
+    doubts = [p for p in chosen if _explain_doubt(kinds[p], spare, rows[p])]
     if any(kinds[p] != "a row number" for p in passed) and not doubts:
         # Past a time or a measurement, the usual order says nothing about what comes next.
         doubts = [p for p in chosen[-1:] if "an id" in spare or kinds[p] != "an id"]
@@ -84,7 +84,7 @@ def guess_ids(
     return chosen, said
 
 
-def _in_doubt(kind: str, spare: list[str], column: pa.Array) -> bool:
+def _explain_doubt(kind: str, spare: list[str], column: pa.Array) -> bool:
     if kind == "perhaps a row number":
         return "an id" in spare or (column[0].as_py() in ("0", 0) and "perhaps a rating" in spare)
     if kind != "perhaps a time":

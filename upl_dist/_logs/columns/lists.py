@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
-from upl_dist._logs.columns.literals import STRING, unquoted
+from upl_dist._logs.columns.literals import STRING, unquote
 from upl_dist._logs.columns.values import NULL_MARK, as_strings
 from upl_dist._logs.tally import Tally, quote
 from upl_dist._method import Array
@@ -27,11 +27,11 @@ def is_list(kind: pa.DataType) -> bool:
     return any(test(kind) for test in tests)
 
 
-def lengths_of(lists: pa.Array) -> Array:
+def count_elements(lists: pa.Array) -> Array:
     return to_numpy(pc.list_value_length(lists).fill_null(0)).astype(np.int64)
 
 
-def _cells(column: pa.Array) -> list[str]:
+def _get_cells(column: pa.Array) -> list[str]:
     if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
         return []
     return [
@@ -41,23 +41,23 @@ def _cells(column: pa.Array) -> list[str]:
     ]
 
 
-def bracket_separator(column: pa.Array, name: str = "") -> str | None:
+def find_bracket_separator(column: pa.Array, name: str = "") -> str | None:
     """What parts the elements, if the cells are Hive's arrays, or nearly all lists in brackets."""
-    cells = _cells(column)
+    cells = _get_cells(column)
     if any(HIVE_ELEMENTS in cell for cell in cells):
         return HIVE_ELEMENTS
     lists = [cell for cell in cells if _BRACKETED.fullmatch(cell)]
     if len(lists) <= 0.9 * len(cells):
         return None
     bare = [re.sub(STRING, "x", cell, flags=re.S) for cell in lists]
-    plural = re.search("(ids|items|list)(clicked)?$", naming.normal(name)) and bare[0][0] == "["
+    plural = re.search("(ids|items|list)(clicked)?$", naming.normalise(name)) and bare[0][0] == "["
     marks = (mark for mark in ",;| " if any(mark in cell for cell in bare))
     return next(marks, _ANY_MARK if plural else None)
 
 
 def refuse_bare_lists(items: pa.Array, users: pa.Array, source: object) -> None:
     """11|12|13 may be three items, or one id made of three parts."""
-    cells = _cells(items)
+    cells = _get_cells(items)
     for mark in ",;| ":
         pattern = re.compile(rf"{_CODE}(?:{re.escape(mark)} ?{_CODE})*+")
         counts = [cell.count(mark) if pattern.fullmatch(cell) else -1 for cell in cells]
@@ -86,15 +86,15 @@ def split_lists(column: pa.Array, separator: str, source: object) -> pa.Array:
                     "as JSON Lines or Parquet."
                 )
             if quoted or bare:
-                elements.append(unquoted(quoted) if quoted else bare)
+                elements.append(unquote(quoted) if quoted else bare)
         offsets.append(len(elements))
     return pa.ListArray.from_arrays(offsets, as_strings(elements))
 
 
-def exploded(columns: Mapping[str, pa.Array], source: object, tally: Tally) -> dict[str, pa.Array]:
+def explode(columns: Mapping[str, pa.Array], source: object, tally: Tally) -> dict[str, pa.Array]:
     """Lists side by side pair up, and the rest repeats. An empty list leaves a row of nulls."""
     found = dict(columns)
-    while lists := {role: lengths_of(c) for role, c in found.items() if is_list(c.type)}:
+    while lists := {role: count_elements(c) for role, c in found.items() if is_list(c.type)}:
         longest = np.max(list(lists.values()), axis=0)
         uneven = np.any([lengths != longest for lengths in lists.values()], axis=0)
         if uneven.any():
@@ -112,7 +112,7 @@ def exploded(columns: Mapping[str, pa.Array], source: object, tally: Tally) -> d
     return found
 
 
-def elements(column: pa.Array) -> pa.Array:
+def flatten_lists(column: pa.Array) -> pa.Array:
     while is_list(column.type):
         column = column.flatten()
     return column

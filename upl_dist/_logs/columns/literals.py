@@ -20,7 +20,7 @@ _ESCAPE = re.compile(
 _BETWEEN = re.compile(r"[\s,\x1a]*")
 
 
-def unquoted(string: str) -> str:
+def unquote(string: str) -> str:
     """The text of a match of STRING."""
 
     def character(escape: re.Match[str]) -> str:
@@ -35,7 +35,7 @@ def _as_json(text: str) -> str:
     def token(found: re.Match[str]) -> str:
         if found[0] in _WORDS or found[0] in ("L", ","):
             return _WORDS.get(found[0], "")
-        return json.dumps(unquoted(found[0]))
+        return json.dumps(unquote(found[0]))
 
     return _PYTHON.sub(token, text)
 
@@ -44,16 +44,16 @@ def parse(text: str) -> list[Any]:
     """The values in a text, one after another. Raises ValueError."""
     try:
         try:
-            return list(_values(text))
+            return list(_parse_values(text))
         except ValueError:
             if "'" not in text:
                 raise
-            return list(_values(_as_json(text)))
+            return list(_parse_values(_as_json(text)))
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
 
 
-def _values(text: str) -> Iterator[Any]:
+def _parse_values(text: str) -> Iterator[Any]:
     place = 0
     while (gap := _BETWEEN.match(text, place)) and gap.end() < len(text):
         value, place = _DECODER.raw_decode(text, gap.end())

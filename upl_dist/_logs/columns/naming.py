@@ -16,19 +16,28 @@ _ITEMS = (
 )
 
 
-def _ids(nouns: str) -> set[str]:
+def _build_id_pattern(nouns: str) -> set[str]:
     return {noun + ending for noun in nouns.split() for ending in ("id", "idx", "no", "key")}
 
 
 # For each role: names that settle it, then names that do when there is none of those, and so on.
 _NAMES = {
     "user": (
-        {*_ids(_USERS), "user", "uid"},
+        {*_build_id_pattern(_USERS), "user", "uid"},
         {*_USERS.split(), "users", "u", "username", "sessionid", "deviceid", "profileid"},
         {"session", "anonymousid", "distinctid", "userpseudoid", "userids"},
     ),
     "item": (
-        {*_ids(_ITEMS), "item", "iid", "stockcode", "asin", "sku", "isbn", "productcode"},
+        {
+            *_build_id_pattern(_ITEMS),
+            "item",
+            "iid",
+            "stockcode",
+            "asin",
+            "sku",
+            "isbn",
+            "productcode",
+        },
         {*_ITEMS.split(), "items", "i", "title", "parentasin", "artistid", "artist"}
         | {noun + ending for noun in _ITEMS.split() for ending in ("name", "title")},
         {noun + ending for noun in _ITEMS.split() for ending in ("s", "ids", "list", "idlist")}
@@ -79,22 +88,22 @@ _OTHERS = {"last", "prev", "previous", "recent", "past", "hist", "history", "nex
 _OTHERS |= {"seller", "owner", "author", "creator", "friend", "total", "num", "n", "is", "has"}
 
 
-def words(name: str) -> list[str]:
+def split_words(name: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name[:200]))
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 
 def _ends_as(pattern: str, name: str) -> bool:
-    own = words(name)
-    ends = ("".join(own[start:]) for start in range(len(own)))
-    return _OTHERS.isdisjoint(own) and any(re.fullmatch(pattern, end) for end in ends)
+    name_words = split_words(name)
+    ends = ("".join(name_words[start:]) for start in range(len(name_words)))
+    return _OTHERS.isdisjoint(name_words) and any(re.fullmatch(pattern, end) for end in ends)
 
 
-def likely(role: str, names: Sequence[str]) -> list[int]:
+def find_likely(role: str, names: Sequence[str]) -> list[int]:
     """The positions of all columns that are named somewhat as a role's is. The best is first."""
     patterns = *_LIKELY[role], "|".join(set.union(*_NAMES[role]))
     ranks = {
-        place: next((n for n, own in enumerate(patterns) if _ends_as(own, name)), None)
+        place: next((n for n, pattern in enumerate(patterns) if _ends_as(pattern, name)), None)
         for place, name in enumerate(names[:_MOST_LIKELY])
     }
     return [place for _, place in sorted((r, n) for n, r in ranks.items() if r is not None)]
@@ -104,7 +113,7 @@ def says_clicked(name: str) -> bool:
     return _ends_as(_SAYS_CLICKED, name)
 
 
-def lifetime(name: str) -> int:
+def rank_lifetime(name: str) -> int:
     """A person's id outlives a device's, and that a session's."""
     return 0 if _ends_as(_SESSION, name) else 1 if _ends_as(_DEVICE, name) else 2
 
@@ -114,30 +123,30 @@ def may_be_a_platform(name: str) -> bool:
     return _ends_as("(app|client|account|business|content|place)(id|name|key|no)?", name)
 
 
-def normal(name: str) -> str:
+def normalise(name: str) -> str:
     """A name without case, punctuation or RecBole's type."""
     plain = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"[\W_]", "", re.sub(r":(token|float)(_seq)?$", "", plain))
 
 
-def candidates(role: str, names: Sequence[str]) -> list[int]:
+def find_candidates(role: str, names: Sequence[str]) -> list[int]:
     """The positions of the best-named columns for a role."""
     names = names[:_MOST_NAMES]
     paths = [name.split(".")[-8:] for name in names]
     # A nested name, such as properties.product_id, counts by its end when no whole name does.
     for spellings in (
-        [{normal(name)} for name in names],
-        [{normal("".join(path[n:])) for n in range(1, len(path))} for path in paths],
+        [{normalise(name)} for name in names],
+        [{normalise("".join(path[n:])) for n in range(1, len(path))} for path in paths],
     ):
         for usual in _NAMES[role]:
-            if found := [place for place, own in enumerate(spellings) if own & usual]:
+            if found := [place for place, spelled in enumerate(spellings) if spelled & usual]:
                 return found
     return []
 
 
 def has_user(names: Sequence[str], usual: str | None) -> bool:
     """Whether these name a user column and another. `usual` is the training log's name for it."""
-    found = candidates("user", names) or (usual and named(usual, names))
+    found = find_candidates("user", names) or (usual and find_named(usual, names))
     return len(names) > 1 and bool(
         found or any(_ends_as(_PERSON_ID, n) for n in names[:_MOST_LIKELY])
     )
@@ -145,52 +154,62 @@ def has_user(names: Sequence[str], usual: str | None) -> bool:
 
 def settles(role: str, name: str) -> bool:
     """Whether a name is among the surest for a role."""
-    return normal(name.rpartition(".")[2]) in _NAMES[role][0]
+    return normalise(name.rpartition(".")[2]) in _NAMES[role][0]
 
 
 def is_index(name: str) -> bool:
-    return normal(name) in ("", "unnamed0", "index")
+    return normalise(name) in ("", "unnamed0", "index")
 
 
 def are_placeholders(names: Sequence[str]) -> bool:
     """Whether these only number the columns, as pandas, R, Spark and spreadsheets do."""
     names = names[1:] if names and is_index(names[0]) else names
     names = names[: max((n + 1 for n, name in enumerate(names) if name), default=0)]
-    found = [re.fullmatch(r"(?:[vxcf]|col|column|field|var)?(\d{1,5})", normal(n)) for n in names]
+    found = [
+        re.fullmatch(r"(?:[vxcf]|col|column|field|var)?(\d{1,5})", normalise(n)) for n in names
+    ]
     numbers = [int(match[1]) if match else -1 for match in found]
     return len(names) > 1 and numbers in ([*range(len(names))], [*range(1, len(names) + 1)])
 
 
-def named(wanted: str, names: Sequence[str]) -> list[int]:
+def find_named(wanted: str, names: Sequence[str]) -> list[int]:
     exact = [place for place, name in enumerate(names) if name == wanted]
-    return exact or [place for place, name in enumerate(names) if normal(name) == normal(wanted)]
+    return exact or [
+        place for place, name in enumerate(names) if normalise(name) == normalise(wanted)
+    ]
 
 
 def find(role: str, given: int | str | None, names: Sequence[str], source: object) -> int | None:
     """The position of a role's column, or None if nothing is set and no name is a usual one."""
     if given is None:
-        found = candidates(role, names)
+        found = find_candidates(role, names)
     else:
         found = (
-            [given - 1][: len(names) >= given] if isinstance(given, int) else named(given, names)
+            [given - 1][: len(names) >= given]
+            if isinstance(given, int)
+            else find_named(given, names)
         )
         if not found:
-            raise UplError(f"{source} has no column {given!r} for input.{role}. {listing(names)}")
+            raise UplError(
+                f"{source} has no column {given!r} for input.{role}. {describe_names(names)}"
+            )
     if len(found) > 1:
-        raise ambiguous(role, found, names, source)
+        raise explain_ambiguous(role, found, names, source)
     return found[0] if found else None
 
 
-def ambiguous(role: str, found: Sequence[int], names: Sequence[str], source: object) -> UplError:
+def explain_ambiguous(
+    role: str, found: Sequence[int], names: Sequence[str], source: object
+) -> UplError:
     both = " and ".join(quote(names[place]) for place in found)
-    options = " or ".join(advice.column(role, names, place) for place in found)
+    options = " or ".join(advice.suggest_column(role, names, place) for place in found)
     return UplError(
         f"In {source}, {both} could each be the {role} column. Set {options} to choose. "
-        + listing(names)
+        + describe_names(names)
     )
 
 
-def listing(names: Sequence[str]) -> str:
+def describe_names(names: Sequence[str]) -> str:
     if not any(names):
         return f"It has {len(names)} column{'s' * (len(names) != 1)} and no header."
     return f"Its columns are {', '.join(map(quote, names[:30]))}{', ...' * (len(names) > 30)}."

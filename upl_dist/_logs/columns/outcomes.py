@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from upl_dist._errors import UplError
 from upl_dist._logs.columns import advice, naming
-from upl_dist._logs.columns.lists import bracket_separator, elements, split_lists
+from upl_dist._logs.columns.lists import find_bracket_separator, flatten_lists, split_lists
 from upl_dist._logs.columns.values import as_numbers, as_text, is_null_like
 from upl_dist._logs.tally import quote
 from upl_dist._method import Array
@@ -42,30 +42,32 @@ class Events(NamedTuple):
     others: list[str]
 
 
-def click_flags(names: Sequence[str], rows: Sequence[pa.Array]) -> list[int]:
+def find_click_flags(names: Sequence[str], rows: Sequence[pa.Array]) -> list[int]:
     """The columns whose name and values say whether a row was clicked. The surest comes first."""
-    plain = [naming.normal(name.rpartition(".")[2]) for name in names[:_MOST_COLUMNS]]
+    plain = [naming.normalise(name.rpartition(".")[2]) for name in names[:_MOST_COLUMNS]]
     found = {}
     for place, name in enumerate(plain):
         by_click = bool(_CLICK_FLAG.fullmatch(name))
         named = by_click or name in ("label", "target", "y")
-        if named and len(own := numbers_in(rows[place], 0.5 if by_click else 0.1)):
-            tells = not (own >= 1).all()
-            counts = by_click and tells and (np.nan_to_num(own) % 1 == 0).all()
-            if counts or _is_flag(own):
+        if named and len(numbers := parse_numbers(rows[place], 0.5 if by_click else 0.1)):
+            tells = not (numbers >= 1).all()
+            counts = by_click and tells and (np.nan_to_num(numbers) % 1 == 0).all()
+            if counts or _is_flag(numbers):
                 found[place] = not tells, not by_click
     return sorted(found, key=found.__getitem__)
 
 
-def impression_events(
+def find_impression_events(
     names: Sequence[str], rows: Sequence[pa.Array], taken: Collection[int]
 ) -> Events | None:
     """The column of event types, if some of those are no clicks."""
-    named = naming.candidates("event", names)
+    named = naming.find_candidates("event", names)
     for place in dict.fromkeys([*named, *range(len(names))[:_MOST_COLUMNS]]):
         if place in taken:
             continue
-        spoken = {value: " ".join(naming.words(value)) for value in _few_texts(rows[place])}
+        spoken = {
+            value: " ".join(naming.split_words(value)) for value in _find_few_texts(rows[place])
+        }
         sure = [value for value, words in spoken.items() if _SHOWN.search(words)]
         clicked = [v for v, words in spoken.items() if _CLICKED.search(words) and v not in sure]
         perhaps = [v for v, words in spoken.items() if _PERHAPS_SHOWN.fullmatch(words)]
@@ -78,39 +80,46 @@ def impression_events(
 
 def has_one_event(names: Sequence[str], rows: Sequence[pa.Array]) -> bool:
     named = (n for n, name in enumerate(names[:_MOST_COLUMNS]) if _is_named_as_events(name))
-    return any(len(_few_texts(rows[place])) == 1 for place in named)
+    return any(len(_find_few_texts(rows[place])) == 1 for place in named)
 
 
-def doubts(names: Sequence[str], rows: Sequence[pa.Array], places: dict[str, int]) -> Iterator[str]:
+def list_doubts(
+    names: Sequence[str], rows: Sequence[pa.Array], places: dict[str, int]
+) -> Iterator[str]:
     """Why some rows that count as clicks seem to be none, and what to set. The surest is first."""
     taken = set(places.values())
-    flags = [n for n in click_flags(names, rows) if n not in taken and "value" not in places]
-    telling = [place for place in flags if not (numbers_in(rows[place]) >= 1).all()]
+    flags = [n for n in find_click_flags(names, rows) if n not in taken and "value" not in places]
+    telling = [place for place in flags if not (parse_numbers(rows[place]) >= 1).all()]
     for place in telling:
-        yield _flag_doubt(names, place)
-    if "event" not in places and (found := impression_events(names, rows, taken)) and found.others:
-        choice = f"{advice.column('event', names, found.place)} and "
+        yield _find_flag_doubt(names, place)
+    if (
+        "event" not in places
+        and (found := find_impression_events(names, rows, taken))
+        and found.others
+    ):
+        choice = f"{advice.suggest_column('event', names, found.place)} and "
         yield (
-            f"{label(names, found.place)} has {quote(found.shown[0])} too. Set {choice}"
-            f"{advice.setting('events', found.others)} to keep only the others."
+            f"{describe_column(names, found.place)} has {quote(found.shown[0])} too. Set {choice}"
+            f"{advice.suggest_setting('events', found.others)} to keep only the others."
         )
     for place, name in enumerate(names[:_MOST_COLUMNS]):
         if place not in taken and is_click_time(name) and _has_gaps(rows[place]):
             yield (
-                f"{quote(name)} is empty in some. Set {advice.column('time', names, place)} and "
-                "split.by=time to keep only those that have it."
+                f"{quote(name)} is empty in some. Set "
+                f"{advice.suggest_column('time', names, place)} and split.by=time to keep only "
+                "those that have it."
             )
     if "event" not in places:
-        yield from (_flag_doubt(names, place) for place in flags)
-    if others := other_flags(names, rows, places)[:3]:
-        options = " or ".join(advice.column("value", names, place) for place in others)
+        yield from (_find_flag_doubt(names, place) for place in flags)
+    if others := find_other_flags(names, rows, places)[:3]:
+        options = " or ".join(advice.suggest_column("value", names, place) for place in others)
         yield (
-            f"{' or '.join(label(names, place) for place in others)} may say which were clicked. "
-            f"If so, set {options} and input.min_value=1 to keep only those."
+            f"{' or '.join(describe_column(names, place) for place in others)} may say which were "
+            f"clicked. If so, set {options} and input.min_value=1 to keep only those."
         )
 
 
-def other_flags(
+def find_other_flags(
     names: Sequence[str], rows: Sequence[pa.Array], places: dict[str, int]
 ) -> list[int]:
     """Flags of any name that could be the outcome, if no column is in use for that."""
@@ -119,53 +128,57 @@ def other_flags(
     free = [n for n in range(len(names))[:_MOST_COLUMNS] if n not in places.values()]
     ids = [rows[places[role]] for role in ("user", "item")]
     found = [place for place in free if _may_be_an_outcome(names[place], rows[place], ids)]
-    return sorted(found, key=lambda n: not _OUTCOME.search(naming.normal(names[n])))
+    return sorted(found, key=lambda n: not _OUTCOME.search(naming.normalise(names[n])))
 
 
-def hints(names: Sequence[str], rows: Sequence[pa.Array], places: dict[str, int]) -> Iterator[str]:
+def list_hints(
+    names: Sequence[str], rows: Sequence[pa.Array], places: dict[str, int]
+) -> Iterator[str]:
     """The same for ratings, counts and events, of which only the user knows what is a click."""
     free = [n for n in range(len(names))[:_MOST_COLUMNS] if n not in places.values()]
-    for place in naming.candidates("event", names):
-        if place in free and len(events := _few_texts(rows[place])) > 1:
+    for place in naming.find_candidates("event", names):
+        if place in free and len(events := _find_few_texts(rows[place])) > 1:
             yield (
-                f"{label(names, place)} has {quote(events)}. To keep only some, list them in "
-                f"input.events with {advice.column('event', names, place)} beside it."
+                f"{describe_column(names, place)} has {quote(events)}. To keep only some, list "
+                f"them in input.events with {advice.suggest_column('event', names, place)} "
+                "beside it."
             )
-    named = [place for place in naming.candidates("value", names) if place in free]
+    named = [place for place in naming.find_candidates("value", names) if place in free]
     for place in named + [n for n in free if _is_rating(names[n], rows[n])]:
-        values = numbers_in(rows[place])
+        values = parse_numbers(rows[place])
         if len(np.unique(values[~np.isnan(values)])) >= min(2, len(values)) > 0:
             levels = np.unique(values[values > 0])
             least = levels[levels >= np.nanmedian(values)] if np.nanmin(values) > 0 else levels
             least = least[least > np.nanmin(values)]
-            yield f"{label(names, place)} looks like a rating or count." + "".join(
-                f" If clicks have {one:g} or more, set {advice.column('value', names, place)} "
-                f"and input.min_value={one:g} to keep only those."
+            yield f"{describe_column(names, place)} looks like a rating or count." + "".join(
+                f" If clicks have {one:g} or more, set "
+                f"{advice.suggest_column('value', names, place)} and input.min_value={one:g} to "
+                "keep only those."
                 for one in least[:1]
             )
 
 
 def is_click_time(name: str) -> bool:
-    return bool(_CLICK_TIME.fullmatch(naming.normal(name)))
+    return bool(_CLICK_TIME.fullmatch(naming.normalise(name)))
 
 
-def label(names: Sequence[str], place: int) -> str:
+def describe_column(names: Sequence[str], place: int) -> str:
     return quote(names[place]) if names[place] else f"column {place + 1}"
 
 
-def _flag_doubt(names: Sequence[str], place: int) -> str:
+def _find_flag_doubt(names: Sequence[str], place: int) -> str:
     return (
-        f"{label(names, place)} says which were clicked. Set "
-        f"{advice.column('value', names, place)} and input.min_value=1 to keep only those."
+        f"{describe_column(names, place)} says which were clicked. Set "
+        f"{advice.suggest_column('value', names, place)} and input.min_value=1 to keep only those."
     )
 
 
-def numbers_in(column: pa.Array, unreadable_share: float = 0.1) -> Array:
+def parse_numbers(column: pa.Array, unreadable_share: float = 0.1) -> Array:
     """With NaN for an empty cell. There are none at all if more than that share is other text."""
     try:
-        if mark := bracket_separator(column):
+        if mark := find_bracket_separator(column):
             column = split_lists(column, mark, "")
-        values, unreadable = as_numbers(elements(column), ".", "")
+        values, unreadable = as_numbers(flatten_lists(column), ".", "")
     except UplError:
         return np.zeros(0)
     return values[~unreadable] if unreadable.sum() <= unreadable_share * len(values) else values[:0]
@@ -178,43 +191,44 @@ def _is_flag(values: Array) -> bool:
 
 def _is_named_as_events(name: str) -> bool:
     return bool(
-        naming.candidates("event", [name]) or {"event", "type", "action"} & {*naming.words(name)}
+        naming.find_candidates("event", [name])
+        or {"event", "type", "action"} & {*naming.split_words(name)}
     )
 
 
 def _is_named_otherwise(name: str) -> bool:
-    is_id = naming.likely("user", [name]) or naming.likely("item", [name])
-    return bool(is_id or _NO_RATING.search(" ".join(naming.words(name))))
+    is_id = naming.find_likely("user", [name]) or naming.find_likely("item", [name])
+    return bool(is_id or _NO_RATING.search(" ".join(naming.split_words(name))))
 
 
 def _is_rating(name: str, column: pa.Array) -> bool:
     if _is_named_otherwise(name):
         return False
-    values = np.unique(numbers_in(column[:5000]))
+    values = np.unique(parse_numbers(column[:5000]))
     return 2 < len(values) <= 21 and values[0] >= -1 and 3 * (values[0] > 0) < values[-1] <= 10
 
 
 def _may_be_an_outcome(name: str, column: pa.Array, ids: Sequence[pa.Array]) -> bool:
     """A flag that goes with the user or the item describes that, as a gender does."""
-    if _is_named_otherwise(name) or not _is_flag(numbers_in(column[:100])):
+    if _is_named_otherwise(name) or not _is_flag(parse_numbers(column[:100])):
         return False
-    values = numbers_in(column)
+    values = parse_numbers(column)
     if not (_is_flag(values) and (values == 1).any() and (values < 1).any()):
         return False
-    for own in ids:
-        if len(own) == len(values) and not pa.types.is_nested(own.type):
-            codes = as_text(own, "").fill_null("").dictionary_encode().indices.to_numpy()
+    for id_column in ids:
+        if len(id_column) == len(values) and not pa.types.is_nested(id_column.type):
+            codes = as_text(id_column, "").fill_null("").dictionary_encode().indices.to_numpy()
             pairs = len(np.unique(2 * codes + (values == 1)))
             if 3 < pairs == codes.max() + 1 <= len(codes) / 3:
                 return False
     return True
 
 
-def _few_texts(column: pa.Array) -> list[str]:
+def _find_few_texts(column: pa.Array) -> list[str]:
     try:
-        if len(as_text(elements(column[:1000]), "").unique()) > _MOST_EVENTS:
+        if len(as_text(flatten_lists(column[:1000]), "").unique()) > _MOST_EVENTS:
             return []
-        found = as_text(elements(column), "").unique().drop_null()
+        found = as_text(flatten_lists(column), "").unique().drop_null()
     except UplError:
         return []
     short = (pc.max(pc.binary_length(found)).as_py() or 0) <= 80

@@ -9,12 +9,16 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._logs.columns.lists import exploded, split_lists
-from upl_dist._logs.columns.times import as_times, only_dates
+from upl_dist._logs.columns.lists import explode, split_lists
+from upl_dist._logs.columns.times import as_times, as_times_of_any_standard, keep_only_dates
 from upl_dist._logs.columns.values import as_ids, as_numbers, as_text
 from upl_dist._logs.tally import Tally, quote
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
+
+NON_CLICKS = ("below_min_value", "other_event")
+"""The reasons for which a row is no click, and still stands for something that was shown."""
+_RETURN = r"(?i)return|refund|cancel"
 
 
 @dataclass(frozen=True)
@@ -39,14 +43,20 @@ class Rule:
     """Otherwise a row without one stays, and stands for a user's empty list."""
     stand_in: str | None = None
     """The setting for another column that could be the user."""
+    drops_returns: bool = False
+    """Whether a negative quantity or a refund is left out, and not kept as a non-click."""
+    gives_value: bool = False
+    """Whether `apply` also gives the column that `min_value` looks at."""
+    columns: Sequence[str] = ("time",)
+    """Which of an interaction's optional columns `apply` gives."""
 
     def apply(self, columns: Mapping[str, pa.Array], source: object, tally: Tally) -> pa.Table:
         """user, item, time and click of each usable row. Non-clicks count as dropped."""
         settings = self.settings
         if self.time_is_optional and "time" in columns:
-            columns = {**columns, "time": self._any_times(columns["time"], source)}
+            columns = {**columns, "time": self._read_any_times(columns["time"], source, tally)}
         lists = {role: split_lists(columns[role], by, source) for role, by in self.lists.items()}
-        columns = exploded({**columns, **lists}, source, tally)
+        columns = explode({**columns, **lists}, source, tally)
         user, item = as_ids(columns["user"], source), as_ids(columns["item"], source)
         left = np.ones(len(user), bool)
 
@@ -69,7 +79,7 @@ class Rule:
         if "time" in columns and self.time_is_optional:
             time = to_numpy(columns["time"].fill_null(np.nan))
         elif "time" in columns:
-            time, unreadable = as_times(columns["time"], self.time_format, source)
+            time, unreadable = self._read_times(columns["time"], source)
             drop_unreadable("time", unreadable, f"spelled as {self.time_format}")
             drop("no_time", np.isnan(time))
             drop("outside_time_window", (time < self.window[0]) | (time >= self.window[1]))
@@ -77,22 +87,37 @@ class Rule:
             value, unreadable = as_numbers(columns["value"], settings.decimal, source)
             drop_unreadable("value", unreadable, "a number")
             drop("no_value", np.isnan(value))
+            if self.drops_returns:
+                drop("return", (value < 0) & (0 < (settings.min_value or 0) <= 1))
+        if "event" in columns:
+            listed = is_listed(columns["event"], settings.events or self.shown, source)
+            is_other = ~listed if settings.events else listed
+            if self.drops_returns:
+                events = as_text(columns["event"], source).fill_null("")
+                drop("return", is_other & to_numpy(pc.match_substring_regex(events, _RETURN)))
         usable = left.copy()
         if "value" in columns:
             drop("below_min_value", value < settings.min_value)
         if "event" in columns:
-            listed = is_listed(columns["event"], settings.events or self.shown, source)
-            drop("other_event", ~listed if settings.events else listed)
+            drop("other_event", is_other)
         whole = np.nan_to_num(time).clip(-(2**62), 2**62).astype(np.int64)
         stamps = pa.array(whole, mask=np.isnan(time))
-        return pa.table({"user": user, "item": item, "time": stamps, "click": left}).filter(usable)
+        rows = {"user": user, "item": item, "time": stamps, "click": left}
+        return pa.table(rows | {"value": value} if self.gives_value else rows).filter(usable)
 
-    def _any_times(self, column: pa.Array, source: object) -> pa.Array:
+    def _read_times(self, column: pa.Array, source: object) -> tuple[Array, Array]:
+        read = as_times if self.settings.time_format else as_times_of_any_standard
+        return read(column, self.time_format, source)
+
+    def _read_any_times(self, column: pa.Array, source: object, tally: Tally) -> pa.Array:
         try:
-            times = as_times(column, self.time_format, source)[0]
+            times, unreadable = self._read_times(column, source)
         except (UplError, pa.ArrowException):
             return pa.nulls(len(column), pa.float64())
-        return pa.array(times if self.settings.time else only_dates(times), pa.float64())
+        if unreadable.any() and not tally.unreadable_time:
+            example = column[int(unreadable.argmax())].as_py()
+            tally.unreadable_time = f"{quote(example)} in {source}"
+        return pa.array(times if self.settings.time else keep_only_dates(times), pa.float64())
 
 
 def is_listed(column: pa.Array, events: Sequence[str], source: object) -> Array:

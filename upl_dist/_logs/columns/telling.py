@@ -42,9 +42,9 @@ def warn_if_unruled(sample: Sample, rule: Rule, of_ratings: bool = True) -> None
     places = {r: n for r, n in rule.places.items() if r != "time" or not rule.time_is_optional}
     by_time = "time" in places and outcomes.is_click_time(sample.names[places["time"]])
     ruled = by_time or places.keys() & {"value", "event"}
-    given = sample.names, sample.with_every_event(), places
-    hints = outcomes.hints(*given) if of_ratings and not ruled else ()
-    doubts = chain(outcomes.doubts(*given), hints)
+    given = sample.names, sample.accept_every_event(), places
+    hints = outcomes.list_hints(*given) if of_ratings and not ruled else ()
+    doubts = chain(outcomes.list_doubts(*given), hints)
     if doubt := next(doubts, None):
         taken = "Rows are taken as clicks" if ruled else "Every row is taken as a click"
         log.warning("%s, though %s", taken, doubt)

@@ -1,4 +1,4 @@
-"""Reads times as milliseconds since 1970, in the one spelling that a log's first rows show."""
+"""Reads times as milliseconds since 1970, in the spelling that a log's first rows show."""
 
 import contextlib
 import re
@@ -39,24 +39,26 @@ def detect_format(sample: pa.Array, source: object) -> str:
         )
     read = {
         spelling: as_times(texts, spelling, source)[0]
-        for spelling in (EPOCH, ISO, *_guesses(examples[:3] + examples[-1:]))
+        for spelling in (EPOCH, ISO, *_list_guesses(examples[:3] + examples[-1:]))
     }
     counts = {spelling: np.count_nonzero(~np.isnan(times)) for spelling, times in read.items()}
-    best, *rivals = (spelling for spelling in read if counts[spelling] == max(counts.values()))
+    best, *alternatives = (
+        spelling for spelling in read if counts[spelling] == max(counts.values())
+    )
     if examples and not counts[best]:
         raise UplError(
             f"Cannot tell how {quote(examples[0])} in {source} spells a time. Set "
             "input.time_format, such as %d/%m/%y %H:%M, or input.time to another column."
         )
-    if rivals and best not in (EPOCH, ISO):
+    if alternatives and best not in (EPOCH, ISO):
         raise UplError(
             f"Day and month could be swapped in dates such as {quote(examples[0])} in {source}. "
-            f"Set input.time_format to {best!r} or {rivals[0]!r}."
+            f"Set input.time_format to {best!r} or {alternatives[0]!r}."
         )
     return best
 
 
-def _guesses(examples: list[str]) -> list[str]:
+def _list_guesses(examples: list[str]) -> list[str]:
     from pandas.tseries.api import guess_datetime_format
 
     guessed = set()
@@ -107,22 +109,35 @@ def as_times(column: pa.Array, spelling: str, source: object) -> tuple[Array, Ar
     return times, np.isnan(times) & ~is_absent(text)
 
 
-def only_dates(times: Array) -> Array:
+def as_times_of_any_standard(
+    column: pa.Array, spelling: str, source: object
+) -> tuple[Array, Array]:
+    """`as_times`, for a log that may turn to ISO or epoch times, which cannot be misread."""
+    times, unreadable = as_times(column, spelling, source)
+    for standard in (EPOCH, ISO):
+        if standard != spelling and len(rows := np.flatnonzero(unreadable)):
+            times, unreadable = times.copy(), unreadable.copy()
+            times[rows] = keep_only_dates(as_times(column.take(rows), standard, source)[0])
+            unreadable[rows] = np.isnan(times[rows])
+    return times, unreadable
+
+
+def keep_only_dates(times: Array) -> Array:
     """Leaves out what lies before 1973. That is a counter, a duration, or a 0 for no time."""
     return np.where(times > _FIRST_DATE, times, np.nan)
 
 
-def time_window(settings: InputSettings, first_times: Array) -> tuple[float, float]:
+def parse_time_window(settings: InputSettings, first_times: Array) -> tuple[float, float]:
     # Times before 1973 are a counter of some kind, and a number then means one of its values.
     counter = not (first_times > _FIRST_DATE).any()
     since, until = settings.since, settings.until
     return (
-        _moment(since, "input.since", counter) if since else -np.inf,
-        _moment(until, "input.until", counter) if until else np.inf,
+        _parse_moment(since, "input.since", counter) if since else -np.inf,
+        _parse_moment(until, "input.until", counter) if until else np.inf,
     )
 
 
-def _moment(text: str, key: str, counter: bool) -> float:
+def _parse_moment(text: str, key: str, counter: bool) -> float:
     if not counter and (month := re.fullmatch(r"((?:19|20)\d\d)(0[1-9]|1[0-2])?", text)):
         text = f"{month[1]}-{month[2] or '01'}-01"
     spelling = EPOCH if text.isdecimal() and not re.fullmatch(_COMPACT, text) else ISO

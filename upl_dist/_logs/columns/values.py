@@ -36,14 +36,14 @@ def as_text(column: pa.Array, source: object) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if isinstance(column, pa.ExtensionArray) and column.type.extension_name == "arrow.uuid":
-        column = _with_uuids_spelled(column.storage, surely=True)
+        column = _spell_uuids(column.storage, surely=True)
     elif pa.types.is_fixed_size_binary(column.type) or column.type in (
         pa.binary(),
         pa.large_binary(),
     ):
-        column = _with_uuids_spelled(column)
+        column = _spell_uuids(column)
     if pa.types.is_floating(column.type):
-        column = _whole_numbers(column, source)
+        column = _spell_whole_numbers(column, source)
     try:
         text = column.cast(pa.string())
     except pa.ArrowException:
@@ -54,10 +54,10 @@ def as_text(column: pa.Array, source: object) -> pa.Array:
     return pc.if_else(pc.equal(text, ""), None, text)
 
 
-def _with_uuids_spelled(column: pa.Array, surely: bool = False) -> pa.Array:
+def _spell_uuids(column: pa.Array, surely: bool = False) -> pa.Array:
     """Spark, MySQL and older Arrow give a UUID as 16 bare bytes. No batch may decide otherwise."""
 
-    def spelled(value: bytes) -> bytes:
+    def spell(value: bytes) -> bytes:
         with contextlib.suppress(UnicodeError):
             if len(value) != 16 or (not surely and re.fullmatch(_PADDED_TEXT, value.decode())):
                 return value
@@ -66,7 +66,7 @@ def _with_uuids_spelled(column: pa.Array, surely: bool = False) -> pa.Array:
     if not pc.any(pc.equal(pc.binary_length(column), 16)).as_py():
         return column
     coded = column.dictionary_encode()
-    return pa.array(map(spelled, coded.dictionary.to_pylist()), pa.binary()).take(coded.indices)
+    return pa.array(map(spell, coded.dictionary.to_pylist()), pa.binary()).take(coded.indices)
 
 
 def is_null_like(text: pa.Array) -> pa.Array:
@@ -90,7 +90,7 @@ def as_ids(column: pa.Array, source: object) -> pa.Array:
     return ids
 
 
-def _whole_numbers(column: pa.Array, source: object) -> pa.Array:
+def _spell_whole_numbers(column: pa.Array, source: object) -> pa.Array:
     """pandas stores integers as floats when some are missing."""
     exact = 2.0 ** {16: 11, 32: 24, 64: 53}[column.type.bit_width]
     values = to_numpy(column.cast(pa.float64()).fill_null(np.nan))

@@ -72,7 +72,7 @@ def sniff(head: str, settings: InputSettings, source: object, usual: str | None 
         tried = [declared[1]]
     if tried == ["^A"] and "\x01" in head:  # As a terminal shows it.
         tried = ["\x01"]
-    dialects = [_dialect(head, separator, settings) for separator in tried or [","]]
+    dialects = [_try_dialect(head, separator, settings) for separator in tried or [","]]
     if settings.format in ("adjacency", "matrix"):
         return max(dialects, key=lambda d: sum(len(row) > 1 for row in d.rows))
     best = max(dialects, key=lambda d: (d.known_names if d.width > 1 else 0, d.separator != " "))
@@ -94,26 +94,26 @@ def _choose(dialects: list[Dialect], source: object) -> Dialect:
         if not any("," in cell for cell in cells) and all(map(_NUMBER.fullmatch, cells)):
             return dialects[-1]  # The commas are decimal ones.
     most = max(d.regularity for d in dialects if d is best or d.separator != " ")
-    best, *rivals = (d for d in dialects if d.regularity >= most - 0.05)
-    for rival in rivals:
+    best, *alternatives = (d for d in dialects if d.regularity >= most - 0.05)
+    for alternative in alternatives:
         ids = [cell for row in best.rows[best.skip :] for cell in row[:2]]
-        if rival.separator != " " and any(rival.separator in cell for cell in ids):
+        if alternative.separator != " " and any(alternative.separator in cell for cell in ids):
             raise UplError(
                 f"The fields of {source} could be separated by {best.separator!r} or by "
-                f"{rival.separator!r}. Set input.separator to {best.separator!r} or "
-                f"{rival.separator!r}."
+                f"{alternative.separator!r}. Set input.separator to {best.separator!r} or "
+                f"{alternative.separator!r}."
             )
     return best
 
 
-def _dialect(head: str, separator: str, settings: InputSettings) -> Dialect:
+def _try_dialect(head: str, separator: str, settings: InputSettings) -> Dialect:
     batches = Splitter(separator, "", Tally()).records([head])
     rows = [row for batch in batches for row in batch[:_ROWS].to_pylist()][:_ROWS]
     bare = Dialect(separator, rows, None, 0)
     if settings.header is False or not rows:
         return bare
     for place, row in enumerate(rows[:_TITLE_ROWS]):
-        known = _known_names(row, rows, settings)
+        known = _count_known_names(row, rows, settings)
         above_data = len(row) >= bare.width or known > 1 or place == len(rows) - 1
         if (
             known
@@ -143,11 +143,11 @@ def _numbers_columns(row: list[str], below: list[list[str]]) -> bool:
     return not all(map(str.isdecimal, row)) or (len(plain) > 1 and not any(plain))
 
 
-def _known_names(row: list[str], rows: list[list[str]], settings: InputSettings) -> int:
+def _count_known_names(row: list[str], rows: list[list[str]], settings: InputSettings) -> int:
     found = 0
     for role, given in (("user", settings.user), ("item", settings.item), ("theta", None)):
-        places = naming.named(given, row) if isinstance(given, str) else []
-        for place in (places or naming.candidates(role, row))[:1]:
+        places = naming.find_named(given, row) if isinstance(given, str) else []
+        for place in (places or naming.find_candidates(role, row))[:1]:
             # A word that recurs down its column is data, however much it looks like a name.
             found += not any(r[place : place + 1] == [row[place]] and r != row for r in rows)
     return 0 if found == 1 and _has_number(row) else found

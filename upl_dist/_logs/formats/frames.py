@@ -14,8 +14,8 @@ from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.deciding import Sample
-from upl_dist._logs.columns.outcomes import other_flags
-from upl_dist._logs.formats.streams import is_stream, tables_of
+from upl_dist._logs.columns.outcomes import find_other_flags
+from upl_dist._logs.formats.streams import is_stream, read_tables
 from upl_dist._logs.tally import Tally, quote
 
 log = logging.getLogger(__name__)
@@ -50,9 +50,9 @@ class Columns:
     def __init__(self, table: Any) -> None:
         self.label = "the table"
         if is_sparse(table):
-            table, self.label = _coordinates(table), "the matrix"
+            table, self.label = _extract_coordinates(table), "the matrix"
         elif not _is_a(table, "pandas", "DataFrame"):
-            table = pa.concat_tables(tables_of(table))
+            table = pa.concat_tables(read_tables(table))
         else:
             named = [name for name in table.index.names if name and name not in table.columns]
             table, self.label = table.reset_index(named) if named else table, "the DataFrame"
@@ -89,14 +89,16 @@ class Columns:
     def _names_of(self, training: InputSettings) -> dict[str, Any]:
         given = {key: getattr(training, key) for key in ("user", "item", "value", "event")}
         return {
-            k: v for k, v in given.items() if isinstance(v, str) and naming.named(v, self.names)
+            k: v
+            for k, v in given.items()
+            if isinstance(v, str) and naming.find_named(v, self.names)
         }
 
-    def own_rows(
+    def read_filter_rows(
         self, training: InputSettings, asked: Sequence[str]
     ) -> tuple[list[str], pa.Table] | None:
         """If it has a user column: its first users, and the user and item of the rows asked for."""
-        names = self._names_of(training.without_rule())
+        names = self._names_of(training.drop_rule())
         if not naming.has_user(self.names, names.get("user")):
             return None
         rule = self.sample.decide(InputSettings(**names), False, wary=False)
@@ -109,16 +111,16 @@ class Columns:
 
     def clicks(self, training: InputSettings) -> pa.Table:
         """Read as a side file is: by the run's names and click rule, where it has those columns."""
-        own = self._names_of(training)
+        given = self._names_of(training)
         for role, key in (("value", "min_value"), ("event", "events")):
-            if role in own or naming.candidates(role, self.names):
-                own[key] = getattr(training, key)
+            if role in given or naming.find_candidates(role, self.names):
+                given[key] = getattr(training, key)
         rule, tally = (
-            self.sample.decide(InputSettings(**own), False, wary=False),
+            self.sample.decide(InputSettings(**given), False, wary=False),
             Tally(0, self.rows),
         )
-        rule = self.sample.with_own_outcomes(rule)
-        for place in other_flags(self.names, self._rows(slice(_SAMPLED)), rule.places)[:1]:
+        rule = self.sample.add_own_outcomes(rule)
+        for place in find_other_flags(self.names, self._rows(slice(_SAMPLED)), rule.places)[:1]:
             log.warning(
                 "Every row of %s is taken as a click. If %s says which are, rename it to click.",
                 *(self.label, quote(self.names[place])),
@@ -136,7 +138,7 @@ def _from_pandas(series: Any) -> pa.Array:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
-def _coordinates(matrix: Any) -> pa.Table:
+def _extract_coordinates(matrix: Any) -> pa.Table:
     if matrix.ndim != 2:
         raise UplError("A sparse matrix must have a row for each user and a column for each item.")
     cells = matrix.tocoo(copy=True)

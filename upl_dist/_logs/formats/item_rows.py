@@ -12,8 +12,8 @@ from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.cells import MARK
 from upl_dist._logs.columns.values import as_strings
-from upl_dist._logs.files import Cut, reading
-from upl_dist._logs.formats.json_records import JsonLines, leaves
+from upl_dist._logs.files import Cut, explain_read_errors
+from upl_dist._logs.formats.json_records import JsonLines, list_leaves
 from upl_dist._logs.formats.parts import Part
 from upl_dist._logs.formats.separated import Adjacency, MatrixMarket
 from upl_dist._logs.tally import Tally
@@ -21,7 +21,7 @@ from upl_dist._logs.tally import Tally
 Cells = dict[str, pa.Array]
 
 
-def distinct_names(names: Sequence[str]) -> list[str]:
+def make_distinct_names(names: Sequence[str]) -> list[str]:
     """A column without a name of its own is called by its position."""
     found: dict[str, None] = {}
     for place, name in enumerate(names, 1):
@@ -29,19 +29,19 @@ def distinct_names(names: Sequence[str]) -> list[str]:
     return list(found)
 
 
-def item_rows(part: Part, cut: Cut, tally: Tally) -> Iterator[Cells]:
+def read_item_rows(part: Part, cut: Cut, tally: Tally) -> Iterator[Cells]:
     reader = part.reader
     if isinstance(reader, MatrixMarket):
         raise UplError(f"{part.file} is a matrix. Save it with a row for each item and feature.")
     if not isinstance(reader, Adjacency | JsonLines):
         for found in part.read(range(len(part.names)), cut, tally):
-            yield dict(zip(distinct_names(part.names), found, strict=True))
+            yield dict(zip(make_distinct_names(part.names), found, strict=True))
         return
-    with reading(part.file):
+    with explain_read_errors(part.file):
         batches = (
             ({"item": pc.list_element(r, 0), "tags": pc.list_slice(r, 1)} for r in lines)
             if isinstance(reader, Adjacency) and (lines := reader.records(cut, tally))
-            else map(_columns, reader.records(cut, tally))
+            else map(_to_columns, reader.records(cut, tally))
         )
         for cells in filter(None, batches):
             tally.read += (rows := len(next(iter(cells.values()))))
@@ -49,20 +49,20 @@ def item_rows(part: Part, cut: Cut, tally: Tally) -> Iterator[Cells]:
             yield {k: pa.repeat(pa.scalar(v, pa.string()), rows) for k, v in folders} | cells
 
 
-def first_rows(part: Part) -> Cells:
-    with contextlib.closing(item_rows(part, Cut(), Tally())) as batches:  # type: ignore[type-var]
+def read_first_rows(part: Part) -> Cells:
+    with contextlib.closing(read_item_rows(part, Cut(), Tally())) as batches:  # type: ignore[type-var]
         return next((cells for cells in batches if len(next(iter(cells.values())))), {})
 
 
-def _columns(records: Any) -> Cells:
+def _to_columns(records: Any) -> Cells:
     if len(records) == 1 and _is_keyed(records[0]):
         records = [
-            {**own, "item": key} if isinstance(own, dict) else {"item": key, "tags": own}
-            for key, own in records[0].items()
+            {**value, "item": key} if isinstance(value, dict) else {"item": key, "tags": value}
+            for key, value in records[0].items()
         ]
     columns = defaultdict[str, list[str | None]](lambda: [None] * len(records))
     for row, record in enumerate(records):
-        for name, text, listed in leaves(record):
+        for name, text, listed in list_leaves(record):
             cells = columns[name]
             if text is not None:
                 cells[row] = f"{cells[row] or ''}{MARK}{text}" if listed else text
@@ -71,6 +71,6 @@ def _columns(records: Any) -> Cells:
 
 def _is_keyed(record: Any) -> bool:
     """Whether one object holds every item, each under its id."""
-    if not isinstance(record, dict) or naming.candidates("item", list(record)):
+    if not isinstance(record, dict) or naming.find_candidates("item", list(record)):
         return False
-    return len(record) > 1 and all(isinstance(own, list | dict) for own in record.values())
+    return len(record) > 1 and all(isinstance(value, list | dict) for value in record.values())

@@ -26,7 +26,7 @@ _Row = dict[str, str | None]
 class JsonLines:
     def __init__(self, text: Text, head: str) -> None:
         self._text = text
-        self.names = self._names(filter(None, map(_record, _lines(head)[:_SAMPLED])))
+        self.names = self._names(filter(None, map(_parse_record, _read_lines(head)[:_SAMPLED])))
 
     def __str__(self) -> str:
         return "JSON Lines"
@@ -36,12 +36,12 @@ class JsonLines:
     ) -> Iterator[list[pa.Array]]:
         """The column `spare` is left empty in a record whose rows it would change."""
         keys = [self.names[place] for place in wanted]
-        paths, needed = _paths(keys), _paths(self.names[n] for n in wanted if n != spare)
+        paths, needed = _list_paths(keys), _list_paths(self.names[n] for n in wanted if n != spare)
         for records in self.records(cut, tally):
             rows = []
             for record in records:
                 try:
-                    rows += _rows_if_alike(record, paths, needed)
+                    rows += _find_rows_if_alike(record, paths, needed)
                 except ValueError as error:
                     tally.read += 1
                     tally.unparseable(1, self._text.file, f"a record {error}")
@@ -52,8 +52,8 @@ class JsonLines:
     def records(self, cut: Cut, tally: Tally) -> Iterator[list[Any]]:
         for block in self._text.blocks(cut, tally):
             records = []
-            for line in _lines(block):
-                if (record := _record(line)) is None:
+            for line in _read_lines(block):
+                if (record := _parse_record(line)) is None:
                     tally.read += 1
                     tally.unparseable(1, self._text.file, f"{quote(line)} is not a JSON object")
                 else:
@@ -62,7 +62,7 @@ class JsonLines:
 
     def _names(self, records: Iterable[Any]) -> list[str]:
         names: dict[str, None] = {}
-        for name in (name for record in records for name, _, _ in leaves(record, _SAMPLED)):
+        for name in (name for record in records for name, _, _ in list_leaves(record, _SAMPLED)):
             names[name] = None
             if len(names) == _MAX_NAMES:
                 break
@@ -110,18 +110,18 @@ def is_document(start: str) -> bool:
     if not START.match(start):
         return False
     first = next(line for line in re.split(r"[\r\n]", start) if "{" in line).strip()
-    if _record(first.strip("[],")) is not None:
+    if _parse_record(first.strip("[],")) is not None:
         return False
     return start.lstrip().startswith("[") or first.endswith(("{", "[", ","))
 
 
-def _lines(block: str) -> list[str]:
+def _read_lines(block: str) -> list[str]:
     """The objects of a block, also when they are the elements of an array, one to a line."""
     lines = (line.strip().strip("[],") for line in block.replace("\r", "\n").split("\n"))
     return list(filter(None, lines))
 
 
-def _record(line: str) -> dict[str, Any] | None:
+def _parse_record(line: str) -> dict[str, Any] | None:
     try:
         [record] = parse(line)
     except ValueError:
@@ -129,7 +129,7 @@ def _record(line: str) -> dict[str, Any] | None:
     return record if isinstance(record, dict) else None
 
 
-def leaves(record: Any, most: int | None = None) -> Iterator[tuple[str, str | None, bool]]:
+def list_leaves(record: Any, most: int | None = None) -> Iterator[tuple[str, str | None, bool]]:
     """Each value's name, its text, and whether it is in a list. `most` cuts long lists short."""
 
     def below(value: Any, path: str, depth: int, listed: bool) -> Iterator[Any]:
@@ -142,43 +142,47 @@ def leaves(record: Any, most: int | None = None) -> Iterator[tuple[str, str | No
             for inner in value[:most]:
                 yield from below(inner, path, depth + 1, True)
         elif path:
-            yield path, _text(value), listed
+            yield path, _as_text(value), listed
 
     return below(record, "", 0, False)
 
 
-def _paths(keys: Iterable[str]) -> set[str]:
+def _list_paths(keys: Iterable[str]) -> set[str]:
     """The keys, and all that lead to them."""
     return {key[: dot.start()] for key in keys for dot in re.finditer(r"\.|\Z", key)}
 
 
-def _rows_if_alike(record: Any, wanted: set[str], needed: set[str]) -> list[_Row]:
+def _find_rows_if_alike(record: Any, wanted: set[str], needed: set[str]) -> list[_Row]:
     try:
-        rows = _rows(record, "", wanted, 0)
+        rows = _find_rows(record, "", wanted, 0)
     except ValueError:
-        return _rows(record, "", needed, 0)
+        return _find_rows(record, "", needed, 0)
     if len(rows) == 1 or wanted == needed:
         return rows
-    plain = _rows(record, "", needed, 0)
+    plain = _find_rows(record, "", needed, 0)
     return rows if len(rows) == len(plain) else plain
 
 
-def _rows(value: Any, path: str, wanted: set[str], depth: int) -> list[_Row]:
+def _find_rows(value: Any, path: str, wanted: set[str], depth: int) -> list[_Row]:
     """A list gives a row for each element. Lists side by side pair up, and the rest repeats."""
     if depth > MAX_DEPTH:
         raise ValueError(f"is nested over {MAX_DEPTH} levels deep")
     if isinstance(value, list):
-        return [row for inner in value for row in _rows(inner, path, wanted, depth + 1)] or [{}]
+        return [row for inner in value for row in _find_rows(inner, path, wanted, depth + 1)] or [
+            {}
+        ]
     if not isinstance(value, dict):
-        return [{path: _text(value)}]
+        return [{path: _as_text(value)}]
     common: _Row = {}
     lists = []
     for key, inner in value.items():
         if (name := f"{path}.{key}" if path else key) not in wanted:
             continue
         if not isinstance(inner, dict | list):
-            common[name] = _text(inner)
-        elif len(found := _rows(inner, name, wanted, depth + 1)) > 1 or isinstance(inner, list):
+            common[name] = _as_text(inner)
+        elif len(found := _find_rows(inner, name, wanted, depth + 1)) > 1 or isinstance(
+            inner, list
+        ):
             lists.append(found)
         else:
             common |= found[0]
@@ -188,5 +192,5 @@ def _rows(value: Any, path: str, wanted: set[str], depth: int) -> list[_Row]:
     return [common | {k: v for part in parts for k, v in part.items()} for parts in rows]
 
 
-def _text(value: str | bool | None) -> str | None:
+def _as_text(value: str | bool | None) -> str | None:
     return str(value).lower() if isinstance(value, bool) else value

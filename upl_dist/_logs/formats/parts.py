@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import pyarrow as pa
 
 from upl_dist._config.input import InputSettings
-from upl_dist._encoding import marked_encoding
+from upl_dist._encoding import find_marked_encoding
 from upl_dist._errors import UplError
-from upl_dist._logs.files import Cut, File, reading
+from upl_dist._logs.files import Cut, File, explain_read_errors
 from upl_dist._logs.formats.dialect import sniff
 from upl_dist._logs.formats.json_records import START, JsonDocument, JsonLines, is_document
 from upl_dist._logs.formats.separated import (
@@ -64,15 +64,15 @@ class Part:
         self, wanted: Sequence[int], cut: Cut, tally: Tally, spare: int | None = None
     ) -> Iterator[list[pa.Array]]:
         """`spare` is a wanted column that must neither add a row nor cost one."""
-        own = sorted({place for place in wanted if place < len(self.reader.names)}) or [0]
-        with reading(self.file):
+        in_file = sorted({place for place in wanted if place < len(self.reader.names)}) or [0]
+        with explain_read_errors(self.file):
             batches = (
-                self.reader.read(own, cut, tally, spare)
+                self.reader.read(in_file, cut, tally, spare)
                 if isinstance(self.reader, JsonLines)
-                else self.reader.read(own, cut, tally)
+                else self.reader.read(in_file, cut, tally)
             )
             for found in batches:
-                columns = dict(zip(own, found, strict=True))
+                columns = dict(zip(in_file, found, strict=True))
                 for place in set(wanted) - columns.keys():
                     value = pa.scalar(self.file.partitions[self.names[place]], pa.string())
                     columns[place] = pa.repeat(value, len(found[0]))
@@ -87,7 +87,7 @@ class Part:
 
 def open_part(file: File, settings: InputSettings, first: Part | None = None) -> Part | None:
     """None for a file with nothing in it. `first` is the log's first part."""
-    with reading(file):
+    with explain_read_errors(file):
         with file.stream() as stream:
             magic = stream.read(512)
         if not magic:
@@ -100,7 +100,7 @@ def open_part(file: File, settings: InputSettings, first: Part | None = None) ->
             return Part(file, Parquet(file))
         if settings.format == "orc" or (magic[:3] == b"ORC" and re.search(rb"[\0-\x08]", magic)):
             return Part(file, Orc(file))
-        encoding = marked_encoding(magic) or settings.encoding
+        encoding = find_marked_encoding(magic) or settings.encoding
         kinds = [kind for mark, kind in _NOT_LOGS.items() if re.match(mark, magic)]
         if kinds or (not encoding and b"\0" in magic.rstrip(b"\0")):
             kind = kinds[0] if kinds else "not text"

@@ -51,7 +51,7 @@ class Separated:
             places = [starts[:-1] + place for place in wanted]
             found = [fields.take(pa.array(at, mask=at >= starts[1:])) for at in places]
             if self.dialect.header is not None:
-                found = self._without_headers(found, wanted, tally)
+                found = self._drop_headers(found, wanted, tally)
             yield found
 
     def records(self, cut: Cut, tally: Tally) -> Iterator[pa.ListArray]:
@@ -89,7 +89,7 @@ class Separated:
             tally.warnings.setdefault("short", message)
         return records.filter(~bad)
 
-    def _without_headers(
+    def _drop_headers(
         self, found: list[pa.Array], wanted: Sequence[int], tally: Tally
     ) -> list[pa.Array]:
         """Files joined end to end repeat their header."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from upl_dist._errors import UplError, described
+from upl_dist._errors import UplError, describe_value
 from upl_dist._logs.columns.lists import is_list
 
 
@@ -17,38 +17,39 @@ def is_stream(value: object) -> bool:
     return hasattr(kind, "__arrow_c_stream__") and not is_other
 
 
-def tables_of(stream: Any) -> Iterator[pa.Table]:
+def read_tables(stream: Any) -> Iterator[pa.Table]:
     """Its batches, in types that every function takes. The first has no rows."""
     try:
         reader = pa.RecordBatchReader.from_stream(stream)
-        schema = pa.schema([(field.name, _plain(field.type)) for field in reader.schema])
+        schema = pa.schema([(field.name, _simplify_type(field.type)) for field in reader.schema])
         yield pa.Table.from_batches([], schema)
         for batch in reader:
             columns = [
-                _as(own, kind) for own, kind in zip(batch.columns, schema.types, strict=True)
+                _cast(column, kind)
+                for column, kind in zip(batch.columns, schema.types, strict=True)
             ]
             yield pa.Table.from_arrays(columns, schema=schema)
     except (pa.ArrowException, OSError, TypeError) as error:
-        raise UplError(f"Cannot read {described(stream)} as a table: {error}") from None
+        raise UplError(f"Cannot read {describe_value(stream)} as a table: {error}") from None
 
 
-def _plain(kind: pa.DataType) -> pa.DataType:
+def _simplify_type(kind: pa.DataType) -> pa.DataType:
     if "_view" not in str(kind):
         return kind
     if pa.types.is_dictionary(kind):
-        return _plain(kind.value_type)
+        return _simplify_type(kind.value_type)
     if is_list(kind):
-        return pa.large_list(_plain(kind.value_type))
+        return pa.large_list(_simplify_type(kind.value_type))
     if pa.types.is_struct(kind):
-        return pa.struct([(field.name, _plain(field.type)) for field in kind])
+        return pa.struct([(field.name, _simplify_type(field.type)) for field in kind])
     return {"string_view": pa.string(), "binary_view": pa.binary()}.get(str(kind), kind)
 
 
-def _as(column: pa.Array, kind: pa.DataType) -> pa.Array:
+def _cast(column: pa.Array, kind: pa.DataType) -> pa.Array:
     if column.type == kind:
         return column
     if pa.types.is_dictionary(column.type):
-        return _as(column.dictionary, kind).take(column.indices)
+        return _cast(column.dictionary, kind).take(column.indices)
     with contextlib.suppress(pa.ArrowNotImplementedError):  # Older Arrow cannot cast views.
         return column.cast(kind)
     return pa.array(column.to_pylist(), kind)

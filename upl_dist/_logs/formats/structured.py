@@ -9,21 +9,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from upl_dist._logs.columns.lists import is_list, lengths_of
+from upl_dist._logs.columns.lists import count_elements, is_list
 from upl_dist._logs.files import Cut, File
 from upl_dist._logs.tally import Tally
 
 _Path = tuple[str, ...]
 
 
-def _leaves(fields: Iterable[pa.Field], above: _Path = ()) -> Iterator[_Path]:
+def _list_leaves(fields: Iterable[pa.Field], above: _Path = ()) -> Iterator[_Path]:
     """Structs, also within lists, give a column for each of their fields."""
     for field in fields:
         kind = field.type
         while is_list(kind):
             kind = kind.value_type
         path = (*above, field.name)
-        yield from _leaves(kind, path) if pa.types.is_struct(kind) else [path]
+        yield from _list_leaves(kind, path) if pa.types.is_struct(kind) else [path]
 
 
 def _descend(column: pa.Array, path: _Path) -> pa.Array:
@@ -31,22 +31,22 @@ def _descend(column: pa.Array, path: _Path) -> pa.Array:
         return column
     if not is_list(column.type):
         return _descend(pc.struct_field(column, [path[0]]), path[1:])
-    offsets = np.concatenate([[0], np.cumsum(lengths_of(column))])
+    offsets = np.concatenate([[0], np.cumsum(count_elements(column))])
     return pa.LargeListArray.from_arrays(offsets, _descend(column.flatten(), path))
 
 
-def flattened(names: Sequence[str], columns: Sequence[pa.Array]) -> dict[str, pa.Array]:
+def flatten_table(names: Sequence[str], columns: Sequence[pa.Array]) -> dict[str, pa.Array]:
     """The columns as a file of them would be read."""
     return {
         ".".join(path): _descend(column, path[1:])
         for name, column in zip(names, columns, strict=True)
-        for path in _leaves([pa.field(name, column.type)])
+        for path in _list_leaves([pa.field(name, column.type)])
     }
 
 
 class _Columnar(ABC):
     def __init__(self, file: File, schema: pa.Schema) -> None:
-        self._file, self._paths = file, list(_leaves(schema))
+        self._file, self._paths = file, list(_list_leaves(schema))
         self.names, self._stored = [".".join(path) for path in self._paths], set(self._paths)
         if file.view:
             self.names, self._paths = map(list, zip(*file.view.columns, strict=True))

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from upl_dist._encoding import decoder
+from upl_dist._encoding import make_decoder
 from upl_dist._errors import UplError
 from upl_dist._logs.files import Cut, File
 from upl_dist._logs.tally import Tally
@@ -27,7 +27,7 @@ class Text:
             if cut.number:
                 return
             cut = Cut()
-        decode, rest, strict = decoder(self.encoding).decode, "", decoder("utf-8").decode
+        decode, rest, strict = make_decoder(self.encoding).decode, "", make_decoder("utf-8").decode
         for chunk in self._chunks(cut):
             if not self.encoding and "encoding" not in tally.warnings:
                 try:
@@ -43,10 +43,10 @@ class Text:
             end = max(text.rfind("\n"), text.rfind("\r")) + 1
             rest = text[end:]
             if end:
-                yield _unmarked(text[:end])
+                yield _skip_mark(text[:end])
         # DOS ends a file with Ctrl-Z.
         if last := (rest + decode(b"", True)).rstrip("\x1a\0"):
-            yield _unmarked(last) + "\n"
+            yield _skip_mark(last) + "\n"
 
     def start(self, size: int) -> tuple[str, bool]:
         """The text of the first `size` bytes, however long its lines, and whether that is all."""
@@ -54,7 +54,7 @@ class Text:
         with self.file.stream() as stream:
             while len(data) <= size and (chunk := stream.read(min(_BLOCK, size + 1))):
                 data += chunk
-        return _unmarked(decoder(self.encoding).decode(bytes(data[:size]))), len(data) <= size
+        return _skip_mark(make_decoder(self.encoding).decode(bytes(data[:size]))), len(data) <= size
 
     def ends_with(self, cut: Cut) -> bool:
         return cut.number + 1 == cut.of or not self._can_be_cut()
@@ -93,6 +93,6 @@ class Text:
         return UplError(f"{self.file} has a line of over {MAX_LINE:,} characters. Is it a log?")
 
 
-def _unmarked(block: str) -> str:
+def _skip_mark(block: str) -> str:
     """Files joined end to end keep their byte-order marks."""
     return re.sub("(?<![^\r\n])\ufeff+", "", block) if "\ufeff" in block else block

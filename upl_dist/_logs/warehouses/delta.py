@@ -14,15 +14,15 @@ import pyarrow as pa
 from pyarrow import fs
 
 from upl_dist._errors import UplError
-from upl_dist._locations import entries, locate
-from upl_dist._logs.files import File, TableView, reading
+from upl_dist._locations import list_entries, locate
+from upl_dist._logs.files import File, TableView, explain_read_errors
 
 LOG = "_delta_log"
 _FEATURES = {"columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "typeWidening"}
 _FEATURES |= {"vacuumProtocolCheck", "variantType", "variantShredding"}
 
 
-def live_files(root: str, table: str) -> list[File]:
+def list_live_files(root: str, table: str) -> list[File]:
     """`table` is a path on the file system of the location `root`."""
     try:
         import deltalake
@@ -32,7 +32,7 @@ def live_files(root: str, table: str) -> list[File]:
             "pip install 'upl_dist[delta]'"
         ) from None
     filesystem = locate(root)[0]
-    with _local(filesystem, table) as folder:
+    with _open_locally(filesystem, table) as folder:
         try:
             opened = deltalake.DeltaTable(folder)
             features = {f.removesuffix("-preview") for f in opened.protocol().reader_features or ()}
@@ -40,9 +40,9 @@ def live_files(root: str, table: str) -> list[File]:
                 raise ValueError(f"it needs the feature {min(unknown)}")
             if "deletionVectors" in features and folder != table:
                 _copy_vectors(filesystem, table, folder)
-            deleted = dict(_deleted(opened)) if "deletionVectors" in features else {}
+            deleted = dict(_read_deletions(opened)) if "deletionVectors" in features else {}
             added = pa.table(opened.get_add_actions(flatten=False))
-            columns = tuple(_columns(json.loads(opened.schema().to_json())))
+            columns = tuple(_list_columns(json.loads(opened.schema().to_json())))
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:  # A panic in Rust is no Exception.
@@ -52,20 +52,25 @@ def live_files(root: str, table: str) -> list[File]:
                 "its name, with input.format=table."
             ) from None
     kept = {"path", "size_bytes", "modification_time", "partition"} & set(added.column_names)
-    return [_file(root, table, add, columns, deleted) for add in added.select(kept).to_pylist()]
+    return [
+        _describe_file(root, table, add, columns, deleted) for add in added.select(kept).to_pylist()
+    ]
 
 
 def only_ever_grew(root: str, table: str) -> bool:
     """Whether the log is whole and takes no row back, which can be told without the library."""
-    found = [i for i in entries(locate(root)[0], f"{table}/{LOG}") if i.extension == "json"]
+    found = [i for i in list_entries(locate(root)[0], f"{table}/{LOG}") if i.extension == "json"]
     for info in found:
-        with reading(file := File(root, info.path, info.size, None, {})), file.stream() as stream:
+        with (
+            explain_read_errors(file := File(root, info.path, info.size, None, {})),
+            file.stream() as stream,
+        ):
             if re.search(rb'"(remove|deletionVector)"\s*:\s*{|physicalName', stream.read()):
                 return False
     return any(info.base_name == f"{0:020}.json" for info in found)
 
 
-def _file(
+def _describe_file(
     root: str, table: str, add: dict[str, Any], columns: Any, deleted: dict[str, bytes]
 ) -> File:
     path = unquote(add["path"])
@@ -77,14 +82,14 @@ def _file(
     logical = {stored[0]: name for name, stored in columns if len(stored) == 1}
     given = (add.get("partition") or {}).items()
     partitions = {logical.get(k, k): None if v is None else str(v) for k, v in given}
-    own = tuple(column for column in columns if column[0] not in partitions)
-    view = TableView(own, deleted.get(path.rpartition("/")[2], b""))
+    in_file = tuple(column for column in columns if column[0] not in partitions)
+    view = TableView(in_file, deleted.get(path.rpartition("/")[2], b""))
     return File(
         root, f"{table}/{path}", add["size_bytes"], add["modification_time"], partitions, view
     )
 
 
-def _columns(kind: Any, name: str = "", stored: tuple[str, ...] = ()) -> Iterator[Any]:
+def _list_columns(kind: Any, name: str = "", stored: tuple[str, ...] = ()) -> Iterator[Any]:
     """Each leaf's name, and the path under which files store it."""
     while isinstance(kind, dict) and kind["type"] == "array":
         kind = kind["elementType"]
@@ -92,13 +97,13 @@ def _columns(kind: Any, name: str = "", stored: tuple[str, ...] = ()) -> Iterato
         yield name, stored
         return
     for field in kind["fields"]:
-        own = field["metadata"].get("delta.columnMapping.physicalName", field["name"])
-        yield from _columns(
-            field["type"], f"{name}{'.' * bool(name)}{field['name']}", (*stored, own)
+        physical_name = field["metadata"].get("delta.columnMapping.physicalName", field["name"])
+        yield from _list_columns(
+            field["type"], f"{name}{'.' * bool(name)}{field['name']}", (*stored, physical_name)
         )
 
 
-def _deleted(opened: Any) -> Iterator[tuple[str, bytes]]:
+def _read_deletions(opened: Any) -> Iterator[tuple[str, bytes]]:
     """Each file's own name, which is unique in a table, and its deletion vector."""
     for batch in pa.RecordBatchReader.from_stream(opened.deletion_vectors()):
         for uri, kept in zip(batch["filepath"], batch["selection_vector"], strict=True):
@@ -107,19 +112,21 @@ def _deleted(opened: Any) -> Iterator[tuple[str, bytes]]:
 
 
 @contextlib.contextmanager
-def _local(filesystem: fs.FileSystem, table: str) -> Iterator[str]:
+def _open_locally(filesystem: fs.FileSystem, table: str) -> Iterator[str]:
     """A remote log is copied, so that one client, with one set of credentials, talks to a store."""
     if filesystem.type_name == "local":
         yield table
         return
     found = filesystem.get_file_info(fs.FileSelector(f"{table}/{LOG}", recursive=True))
     names = {info.path[len(table) + 1 :]: info.base_name for info in found if info.is_file}
-    checkpoints = [own[:20] for own in names.values() if re.match(r"\d{20}\.checkpoint", own)]
+    checkpoints = [
+        log_name[:20] for log_name in names.values() if re.match(r"\d{20}\.checkpoint", log_name)
+    ]
     # The newest may be half written.
     since = min(sorted(set(checkpoints))[-2:]) if len(set(checkpoints)) > 1 else ""
     with tempfile.TemporaryDirectory() as folder:
-        for name, own in names.items():
-            if own >= since or not re.match(r"\d{20}\.", own) or "_sidecars/" in name:
+        for name, log_name in names.items():
+            if log_name >= since or not re.match(r"\d{20}\.", log_name) or "_sidecars/" in name:
                 _copy(filesystem, table, name, folder)
         yield folder
 

@@ -6,26 +6,28 @@ import re
 from pyarrow import fs
 
 from upl_dist._errors import UplError
-from upl_dist._locations import entries, locate
-from upl_dist._logs.files import File, reading
+from upl_dist._locations import list_entries, locate
+from upl_dist._logs.files import File, explain_read_errors
 
 _VERSION = re.compile(r"v?(\d+)[-.].*metadata\.json(\.gz)?")
 _MOST_BYTES = 2**28
 
 
-def newest_metadata(root: str, table: str) -> File | None:
+def find_newest_metadata(root: str, table: str) -> File | None:
     """None if the folder is no Iceberg table."""
-    found = entries(locate(root)[0], f"{table}/metadata")
+    found = list_entries(locate(root)[0], f"{table}/metadata")
     versions = {int(m[1]): info for info in found if (m := _VERSION.fullmatch(info.base_name))}
     info = versions[max(versions)] if versions else None
     return info and File(root, info.path, info.size, info.mtime_ns, {})
 
 
 def refuse_unless_all_live(metadata: File, table: str) -> None:
-    with reading(metadata), metadata.stream() as stream:
+    with explain_read_errors(metadata), metadata.stream() as stream:
         try:
             state = json.loads(stream.read(_MOST_BYTES))
-            by_id = {own["snapshot-id"]: own["summary"] for own in state["snapshots"]}
+            by_id = {
+                snapshot["snapshot-id"]: snapshot["summary"] for snapshot in state["snapshots"]
+            }
             summary = by_id[state["current-snapshot-id"]]
             live, deletes = (int(summary[f"total-{kind}-files"]) for kind in ("data", "delete"))
         except (ValueError, KeyError, TypeError, RecursionError):

@@ -7,7 +7,7 @@ import re
 from urllib.parse import unquote
 
 from upl_dist._errors import UplError
-from upl_dist._logs.files import File, reading
+from upl_dist._logs.files import File, explain_read_errors
 
 log = logging.getLogger(__name__)
 
@@ -17,13 +17,13 @@ _MOST_BYTES = 2**28
 def is_manifest(file: File) -> bool:
     if not re.search(r"manifest(\.json)?$", file.path):
         return False
-    with reading(file), file.stream() as stream:
+    with explain_read_errors(file), file.stream() as stream:
         return bool(re.match(rb'\s*{\s*"entries"\s*:\s*\[', stream.read(200)))
 
 
-def listed_by(manifest: File, files: list[File]) -> list[File]:
+def read_listed_files(manifest: File, files: list[File]) -> list[File]:
     """Those of the files that it lists, all of which must be there."""
-    with reading(manifest), manifest.stream() as stream:
+    with explain_read_errors(manifest), manifest.stream() as stream:
         try:
             urls = [str(entry["url"]) for entry in json.loads(stream.read(_MOST_BYTES))["entries"]]
         except (ValueError, KeyError, TypeError, RecursionError):
@@ -48,13 +48,13 @@ def listed_by(manifest: File, files: list[File]) -> list[File]:
     return list(found.values())
 
 
-def without_manifests(files: list[File], whole: bool) -> list[File]:
+def drop_manifests(files: list[File], whole: bool) -> list[File]:
     """An unload leaves the parts of an earlier, longer one. A glob may pick parts as it likes."""
     manifests = list(filter(is_manifest, files))
     files = [file for file in files if file not in manifests]
     if not (manifests and whole):
         return files
-    listed = {file.path for manifest in manifests for file in listed_by(manifest, files)}
+    listed = {file.path for manifest in manifests for file in read_listed_files(manifest, files)}
     prefixes = tuple(manifest.path.rpartition("manifest")[0] for manifest in manifests)
     stale = {f.path for f in files if f.path.startswith(prefixes) and f.path not in listed}
     if stale:

@@ -8,8 +8,8 @@ import sys
 
 from upl_dist._config import Config
 from upl_dist._console import show_log
-from upl_dist._errors import Interrupted, explain, without_secrets
-from upl_dist._launcher import is_leader, is_worker, place
+from upl_dist._errors import Interrupted, explain, hide_secrets
+from upl_dist._launcher import is_leader, is_worker, read_launch
 from upl_dist._store.folder import Folder
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.orphans import exit_when_stdin_closes, exit_with_attempt
@@ -22,9 +22,9 @@ class _Posted(logging.Handler):
         self._mailbox, self._numbers = mailbox, itertools.count()
 
     def emit(self, record: logging.LogRecord) -> None:
-        text = without_secrets(record.getMessage())
+        text = hide_secrets(record.getMessage())
         with contextlib.suppress(OSError):
-            self._mailbox.post_line(place().rank, next(self._numbers), record.levelno, text)
+            self._mailbox.post_line(read_launch().rank, next(self._numbers), record.levelno, text)
 
 
 def main(job: WorkerJob) -> int:
@@ -32,9 +32,10 @@ def main(job: WorkerJob) -> int:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The launcher answers Ctrl-C.
     from upl_dist._training.cluster.collectives import PeerLost
     from upl_dist._training.cluster.joining import join
-    from upl_dist._training.worker import Team, fit
+    from upl_dist._training.cluster.process_group import ProcessGroup
+    from upl_dist._training.worker import fit
 
-    config, mailbox, rank = Config(**job.config), Mailbox(job.mailbox), place().rank
+    config, mailbox, rank = Config(**job.config), Mailbox(job.mailbox), read_launch().rank
     show_log(job.log_level)
     if job.is_remote:
         exit_with_attempt(mailbox)
@@ -43,10 +44,10 @@ def main(job: WorkerJob) -> int:
         logger.setLevel(job.log_level if is_leader() else logging.WARNING)
     try:
         if is_worker():
-            join(Folder(mailbox.child("meeting")), job.reached_at)
-        team = Team(config.train.threads or job.threads)
-        with team.watched():
-            fit(team, Run(job.run), config, job.plan)
+            join(Folder(mailbox.child("rendezvous")), job.reached_at)
+        group = ProcessGroup(config.train.threads or job.threads)
+        with group.watch_progress():
+            fit(group, Run(job.run), config, job.plan)
     except Exception as error:
         known = explain(error)
         if known is None:

@@ -4,7 +4,7 @@ from upl_dist._config.resolved import SHARDED_FROM_ITEMS
 from upl_dist._training.cluster.layout import ItemLayout
 from upl_dist._training.cluster.replicated import ReplicatedItems
 from upl_dist._training.cluster.sharded import ShardedItems
-from upl_dist._training.task import Task
+from upl_dist._training.loop.task import Task
 
 # A replica, its copy and an exchange's buffers take four to five times the table.
 _TOO_LARGE_TO_COPY = 2**27

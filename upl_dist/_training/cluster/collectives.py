@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from upl_dist._errors import JobFailed, UplError, explain
 from upl_dist._method import Array
-from upl_dist._watchdog import waiting
+from upl_dist._watchdog import excuse_wait
 
 # Horovod counts the bytes or the numbers of a call in 32 bits, and past that fails or drops some.
 _MOST_BYTES = 2**30
@@ -42,8 +42,8 @@ class Collectives:
         """The sum of the workers' tensors."""
         if not self._hvd:
             return tensor
-        step = _rows_within(_MOST_BYTES, tensor)
-        with _beside(tensor):
+        step = _count_rows_within(_MOST_BYTES, tensor)
+        with _run_beside(tensor):
             # Horovod enters this device itself, and its default of "" means the first CPU.
             add = partial(self._hvd.allreduce, op=self._hvd.Sum, device_dense=tensor.device)
             if len(tensor) <= step:
@@ -54,15 +54,15 @@ class Collectives:
         """The workers' rows, in order of rank."""
         if not self._hvd:
             return tensor
-        step = _rows_within(_MOST_BYTES // self.size, tensor)
-        with _beside(tensor):
+        step = _count_rows_within(_MOST_BYTES // self.size, tensor)
+        with _run_beside(tensor):
             passes = [self._hvd.allgather(tensor[:step] if len(tensor) > step else tensor)]
             if len(passes[0]) < step:  # Every worker sees that none was cut short.
                 return passes[0]
             counts = np.asarray(self._hvd.allgather(tf.constant([len(tensor)], tf.int64)))
             for at in range(step, counts.max(), step):
                 passes.append(self._hvd.allgather(tensor[at : at + step]))
-            return _by_sender(passes, counts, step)
+            return _order_by_sender(passes, counts, step)
 
     def alltoall(self, tensor: tf.Tensor, counts: Any) -> tuple[tf.Tensor, Array]:
         """Send each worker its rows, given how many go to each rank in turn.
@@ -72,21 +72,21 @@ class Collectives:
         sent = np.asarray(counts)
         if not self._hvd:
             return tensor, sent
-        step = _rows_within(_MOST_BYTES // self.size, tensor)
+        step = _count_rows_within(_MOST_BYTES // self.size, tensor)
         one_pass = partial(_cut, tensor, sent, step=step)
-        with _beside(tensor):
+        with _run_beside(tensor):
             # With the first pass, each worker learns what is to come, and the longest run of all.
             notice = tf.constant(np.c_[sent, np.full(self.size, sent.max())], tf.int64)
             first, notices = self._alltoalls([one_pass(0), (notice, np.ones(self.size))])
             received, longest = np.asarray(notices).T
             later = [self._alltoalls([one_pass(at)])[0] for at in range(step, longest.max(), step)]
-            return _by_sender([first, *later], received, step), received
+            return _order_by_sender([first, *later], received, step), received
 
     def pass_on(self, tensors: Sequence[tf.Tensor], counts: Array) -> list[tf.Tensor]:
         """An alltoall of under 1 GiB. It reads no count back, so a device need not stop for it."""
         if not self._hvd:
             return list(tensors)
-        with _beside(tensors[0]):
+        with _run_beside(tensors[0]):
             return self._alltoalls([(tensor, counts) for tensor in tensors])
 
     def _alltoalls(self, parts: Sequence[tuple[tf.Tensor, Array]]) -> list[tf.Tensor]:
@@ -97,19 +97,19 @@ class Collectives:
         def send(tensors: list[tf.Tensor], counts: list[tf.Tensor]) -> list[Any]:
             with tf.device(device):
                 return [
-                    self._hvd.alltoall(tensor, own, name=f"alltoall_{number}")[0]
-                    for number, (tensor, own) in enumerate(zip(tensors, counts, strict=True))
+                    self._hvd.alltoall(tensor, split, name=f"alltoall_{number}")[0]
+                    for number, (tensor, split) in enumerate(zip(tensors, counts, strict=True))
                 ]
 
         if (key := (device, *kinds)) not in self._alltoall_graphs:
             splits = [tf.TensorSpec([self.size], tf.int32)] * len(kinds)
             graph = tf.function(send, autograph=False).get_concrete_function(kinds, splits)
             self._alltoall_graphs[key] = graph
-        splits = [tf.constant(np.asarray(own, np.int32)) for _, own in parts]
+        splits = [tf.constant(np.asarray(split, np.int32)) for _, split in parts]
         return list(self._alltoall_graphs[key](tensors, splits))
 
 
-def _rows_within(size: int, tensor: tf.Tensor) -> int:
+def _count_rows_within(size: int, tensor: tf.Tensor) -> int:
     return max(1, size // max(1, int(tensor.dtype.size * math.prod(tensor.shape[1:]))))
 
 
@@ -122,25 +122,25 @@ def _cut(tensor: tf.Tensor, counts: Array, at: int, step: int) -> tuple[tf.Tenso
     return tf.concat([tensor[start : start + size] for start, size in runs], 0), sizes
 
 
-def _by_sender(passes: Sequence[tf.Tensor], counts: Array, step: int) -> tf.Tensor:
+def _order_by_sender(passes: Sequence[tf.Tensor], counts: Array, step: int) -> tf.Tensor:
     """Each pass has brought up to `step` more of each sender's `counts` rows."""
     if len(passes) == 1:
         return passes[0]
     runs = [tf.split(p, np.clip(counts - n * step, 0, step)) for n, p in enumerate(passes)]
-    return tf.concat([run for own in zip(*runs, strict=True) for run in own], 0)
+    return tf.concat([run for by_pass in zip(*runs, strict=True) for run in by_pass], 0)
 
 
 @contextlib.contextmanager
-def _beside(tensor: tf.Tensor) -> Iterator[None]:
+def _run_beside(tensor: tf.Tensor) -> Iterator[None]:
     """Runs a collective on the tensor's own device, which decides between NCCL and Gloo."""
     try:
-        with tf.device(tensor.device), waiting():
+        with tf.device(tensor.device), excuse_wait():
             yield
     except (tf.errors.UnknownError, tf.errors.FailedPreconditionError) as error:
-        raise _explained(error.message) from error
+        raise _explain(error.message) from error
 
 
-def _explained(message: str) -> UplError:
+def _explain(message: str) -> UplError:
     if _LOST.search(message):
         return PeerLost("Lost contact with another worker. Run the same command again to resume.")
     if "bad_alloc" in message:

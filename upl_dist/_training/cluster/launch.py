@@ -17,14 +17,14 @@ from upl_dist._errors import Interrupted, JobFailed
 from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run
 from upl_dist._toolchain import horovod
-from upl_dist._training.cluster.seating import INTERFACE, interfaces_here, loopback_of
+from upl_dist._training.cluster.placement import INTERFACE, find_loopback, list_interfaces
 from upl_dist._worker_job import Mailbox, WorkerJob
 
 _SECONDS_TO_FOLLOW = 10
 
 
 @contextlib.contextmanager
-def on_sigterm(react: Callable[[], None]) -> Iterator[None]:
+def handle_sigterm(react: Callable[[], None]) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -37,7 +37,7 @@ def on_sigterm(react: Callable[[], None]) -> Iterator[None]:
 
 def launch(workers: int, run: Run, config: Config, plan: Plan) -> None:
     horovod.require()
-    loopback = dict.fromkeys([INTERFACE, "NCCL_SOCKET_IFNAME"], loopback_of(interfaces_here()))
+    loopback = dict.fromkeys([INTERFACE, "NCCL_SOCKET_IFNAME"], find_loopback(list_interfaces()))
     with tempfile.TemporaryDirectory() as scratch:
         mailbox = Mailbox(scratch)
         mailbox.open()
@@ -57,7 +57,7 @@ def _wait(processes: list[subprocess.Popen[bytes]]) -> list[int]:
             process.terminate()
 
     try:
-        with on_sigterm(forward):
+        with handle_sigterm(forward):
             deadline = float("inf")
             while None in (codes := [process.poll() for process in processes]):
                 if any(codes):

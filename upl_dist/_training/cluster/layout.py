@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 
 from upl_dist._method import Array
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.feed.epoch import EpochPairs, Position
 from upl_dist._training.feed.negatives import ByThread
+from upl_dist._training.loop.task import Task
 from upl_dist._training.state.embeddings import ItemTable
-from upl_dist._training.task import Task
 
 
 class ItemLayout(ABC):
@@ -24,12 +24,14 @@ class ItemLayout(ABC):
     """What it saves them as, unless another saves the same."""
 
     @abstractmethod
-    def __init__(self, task: Task, prepared: Prepared, team: Team, fused: bool = False) -> None:
+    def __init__(
+        self, task: Task, prepared: Prepared, group: ProcessGroup, fused: bool = False
+    ) -> None:
         """`fused` allows the C++ ops."""
 
     @staticmethod
     @abstractmethod
-    def footprint(task: Task, workers: int) -> tuple[float, float]:
+    def estimate_footprint(task: Task, workers: int) -> tuple[float, float]:
         """The share of the items that a worker holds, and how many copies of their state."""
 
     @abstractmethod
@@ -65,7 +67,7 @@ class ItemLayout(ABC):
         mine, rows = self.locate(items)
         self.table.write(rows, {name: values[mine] for name, values in columns.items()})
 
-    def row_items(self) -> Iterable[Array] | None:
+    def list_row_items(self) -> Iterable[Array] | None:
         """The item of each row or -1, in parts. None if row n is item n."""
         return None
 

@@ -1,4 +1,4 @@
-"""Horovod's rendezvous server, kept to one address and to the team's hosts."""
+"""Horovod's rendezvous server, kept to one address and to the workers' hosts."""
 
 import contextlib
 import socketserver
@@ -38,7 +38,7 @@ class Server(RendezvousHTTPServer):
 
 
 @contextlib.contextmanager
-def serving(address: str, admitted: Collection[str]) -> Iterator[Server]:
+def serve(address: str, admitted: Collection[str]) -> Iterator[Server]:
     with Server(address, admitted) as server:
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         try:

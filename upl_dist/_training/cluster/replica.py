@@ -4,7 +4,7 @@ from functools import partial
 
 import tensorflow as tf
 
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.state.embeddings import Table
 from upl_dist._training.steps.compiling import load_op
 
@@ -20,19 +20,19 @@ def merge_factor(total: tf.Tensor, squares: tf.Tensor) -> tf.Tensor:
 
 
 class Replica:
-    def __init__(self, table: Table, team: Team, fused: bool = False) -> None:
-        self._table, self._team = table, team
+    def __init__(self, table: Table, group: ProcessGroup, fused: bool = False) -> None:
+        self._table, self._group = table, group
         self._agreed: list[tf.Variable] = []
         """What every replica was after the last exchange."""
         self._rewritten = False
         self._widths = [variable.shape[1] for variable in table.variables]
         graph = partial(tf.function, reduce_retracing=True, autograph=False)
-        self._changes = self._fused_changes if fused else graph(self._find_changes)
-        self._apply = self._fused_apply if fused else graph(self._apply_total)
+        self._changes = self._find_changes_fused if fused else graph(self._find_changes)
+        self._apply = self._apply_fused if fused else graph(self._apply_total)
 
     def begin_round(self) -> None:
         """The table must be the same on every worker by the first call."""
-        if self._team.size > 1 and not self._agreed:
+        if self._group.size > 1 and not self._agreed:
             self._agreed = [tf.Variable(v.read_value(), False) for v in self._table.variables]
         elif self._agreed and self._rewritten:
             self._agreed[0].assign(self._table.vector)
@@ -42,7 +42,7 @@ class Replica:
         """Every worker has made the same change to the vectors, which is not to be merged."""
         self._rewritten = True
 
-    def touched(self) -> tf.Tensor:
+    def find_touched(self) -> tf.Tensor:
         """The rows that this worker has changed since the last exchange."""
         moved = tf.math.squared_difference(self._table.vector, self._agreed[0])
         return tf.where(tf.reduce_sum(moved, axis=1) != 0)[:, 0]
@@ -52,26 +52,26 @@ class Replica:
 
         `pairs` is how many all the workers trained on in the round.
         """
-        if self._team.size == 1:
+        if self._group.size == 1:
             return 0
         rows, sent = None, 0
         if pairs < 2 * self._table.rows:  # More draws than this leave almost no row untouched.
-            mine = self.touched()
-            rows, sent = tf.unique(self._team.allgather(mine)).y, 8 * len(mine)
+            mine = self.find_touched()
+            rows, sent = tf.unique(self._group.allgather(mine)).y, 8 * len(mine)
         changes = self._changes(rows)
         if len(changes):
-            self._apply(rows, self._team.allreduce(changes))
+            self._apply(rows, self._group.allreduce(changes))
         return sent + 4 * int(tf.size(changes, tf.int64))
 
-    def _fused_inputs(self, rows: tf.Tensor | None) -> list[tf.Tensor]:
+    def _list_fused_inputs(self, rows: tf.Tensor | None) -> list[tf.Tensor]:
         handles = [variable.handle for variable in (*self._table.variables, *self._agreed)]
         return [*handles, tf.range(self._table.rows, dtype=tf.int64) if rows is None else rows]
 
-    def _fused_changes(self, rows: tf.Tensor | None) -> tf.Tensor:
-        return load_op().upl_changes(*self._fused_inputs(rows))
+    def _find_changes_fused(self, rows: tf.Tensor | None) -> tf.Tensor:
+        return load_op().upl_changes(*self._list_fused_inputs(rows))
 
-    def _fused_apply(self, rows: tf.Tensor | None, total: tf.Tensor) -> None:
-        load_op().upl_apply(*self._fused_inputs(rows), total, length=self._table.length)
+    def _apply_fused(self, rows: tf.Tensor | None, total: tf.Tensor) -> None:
+        load_op().upl_apply(*self._list_fused_inputs(rows), total, length=self._table.length)
 
     def _find_changes(self, rows: tf.Tensor | None) -> tf.Tensor:
         changes = [
@@ -87,9 +87,9 @@ class Replica:
         factors = {"vector": merge_factor(changes[0], squares), "accumulator": 1.0}
         columns = zip(self._table.named.items(), self._agreed, changes, strict=True)
         for (name, now), then, change in columns:
-            merged = _read(then, rows) + factors.get(name, 1 / self._team.size) * change
+            merged = _read(then, rows) + factors.get(name, 1 / self._group.size) * change
             if now is self._table.vector and self._table.length:
-                merged = self._table.rescaled(merged)
+                merged = self._table.rescale(merged)
             for variable in (now, then):
                 if rows is None:
                     variable.assign(merged)
@@ -100,10 +100,10 @@ class Replica:
 class ReplicatedRows:
     """A few rows of a table that every worker has, whatever else it holds."""
 
-    def __init__(self, table: Table, rows: range, team: Team, fused: bool = False) -> None:
+    def __init__(self, table: Table, rows: range, group: ProcessGroup, fused: bool = False) -> None:
         self._table, self._rows, self._all = table, rows, range(len(rows))
         self._copy = Table(len(rows), table.width, "adagrad", table.length)
-        self._replica = Replica(self._copy, team, fused) if rows and team.size > 1 else None
+        self._replica = Replica(self._copy, group, fused) if rows and group.size > 1 else None
 
     def begin_round(self) -> None:
         if self._replica:

@@ -11,49 +11,53 @@ from upl_dist._method.shared import Proposal
 from upl_dist._store.model import ITEMS
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.layout import ItemLayout
+from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.cluster.replica import Replica
-from upl_dist._training.cluster.rounds import replica_round
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.rounds import size_replica_round
 from upl_dist._training.feed.chunks import Feed
 from upl_dist._training.feed.epoch import EpochPairs, Position
 from upl_dist._training.feed.negatives import ByThread
-from upl_dist._training.feed.sources import with_visits
+from upl_dist._training.feed.sources import load_in_micro_batches
+from upl_dist._training.loop.task import Task
 from upl_dist._training.state.embeddings import ItemTable
-from upl_dist._training.task import Task
 
 
 class ReplicatedItems(ItemLayout):
     name = "replicated"
 
-    def __init__(self, task: Task, prepared: Prepared, team: Team, fused: bool = False) -> None:
-        self._task, self._team = task, team
+    def __init__(
+        self, task: Task, prepared: Prepared, group: ProcessGroup, fused: bool = False
+    ) -> None:
+        self._task, self._group = task, group
         self._proposal = Proposal(prepared.counts) if task.negative_sampler else None
         self.table = ItemTable(task.n_items, task)
         self.table.describe(task, self.locate)
-        self.checkpoint_file = ITEMS if team.leads else None
-        self._replica = Replica(self.table, team, fused)
+        self.checkpoint_file = ITEMS if group.leads else None
+        self._replica = Replica(self.table, group, fused)
 
     @staticmethod
-    def footprint(task: Task, workers: int) -> tuple[float, float]:
+    def estimate_footprint(task: Task, workers: int) -> tuple[float, float]:
         return 1, 1 if workers == 1 else 5  # A replica, its copy and an exchange's buffers.
 
     def begin_epoch(self, pairs: EpochPairs, position: Position) -> None:
         task, pieces, self._epoch = self._task, pairs.pieces, pairs.number
         if not position.rounds_left or position.item_owners:
-            size = replica_round(task, self._team.size, pairs.most_rows, not pairs.number)
+            size = size_replica_round(task, self._group.size, pairs.most_rows, not pairs.number)
             left = 1 - sum(position.done) / max(1, sum(piece.rows for piece in pieces))
             position.rounds_left = max(1, math.ceil(math.ceil(pairs.most_rows / size) * left))
             position.item_owners = position.rotating_rounds = 0
-        if pairs.visits:
-            pieces = with_visits(pieces, task.order_seed, pairs.number)
-        self._feeds = [Feed(pieces, own, pairs.done, pairs.read_ahead) for own in pairs.by_thread]
+        if pairs.micro_batches:
+            pieces = load_in_micro_batches(pieces, task.order_seed, pairs.number)
+        self._feeds = [
+            Feed(pieces, buckets, pairs.done, pairs.read_ahead) for buckets in pairs.by_thread
+        ]
 
     @contextlib.contextmanager
     def round(self, rounds_left: int) -> Iterator[ByThread]:
         self._replica.begin_round()
         by_thread = [feed.take(math.ceil(feed.rows_left / rounds_left)) for feed in self._feeds]
         yield [
-            (self._task.work(chunk, self._epoch, self._proposal) for chunk in chunks)
+            (self._task.make_work(chunk, self._epoch, self._proposal) for chunk in chunks)
             for chunks in by_thread
         ]
 

@@ -1,24 +1,24 @@
-"""How many stored pairs a worker trains on before the team meets."""
+"""How many stored pairs a worker trains on before the workers synchronise."""
 
 import math
 
 from upl_dist._store.prepared import Prepared
-from upl_dist._training.task import Task
+from upl_dist._training.loop.task import Task
 
 _SHARED_ROW_COST = 8  # A row with shared negatives takes about that much longer.
 _LONGEST = 64_000_000
-# Two workers lose little with one turn an epoch, and from this many items that spares the network.
-_DEAR_TO_TURN = 2**20
+# Two workers lose little with one rotation an epoch. From this many items it spares the network.
+_COSTLY_ROTATION = 2**20
 
 
-def longest_round(task: Task) -> int:
-    """Only between rounds can the team checkpoint, or stop."""
+def size_longest_round(task: Task) -> int:
+    """Only between rounds can the workers checkpoint, or stop."""
     return task.settings.round_pairs or _LONGEST // (
         _SHARED_ROW_COST if task.negative_sampler else 1
     )
 
 
-def replica_round(task: Task, workers: int, most_rows: int, first_epoch: bool) -> int:
+def size_replica_round(task: Task, workers: int, most_rows: int, first_epoch: bool) -> int:
     """Long enough that the exchange is a small part of it, but several to an epoch."""
     if task.settings.round_pairs:
         return task.settings.round_pairs
@@ -34,22 +34,22 @@ def replica_round(task: Task, workers: int, most_rows: int, first_epoch: bool) -
     return max(1, size)
 
 
-def count_turns(task: Task, workers: int, passes: float) -> int:
+def count_rotations(task: Task, workers: int, passes: float) -> int:
     """How often in an epoch sharded items go round. `passes` are the pairs for each click.
 
     It does not depend on the clicks, and so neither does the traffic.
     """
     if workers == 1:
         return 1
-    if not task.negative_sampler:  # Within a turn, a click's pairs all come in one step.
+    if not task.negative_sampler:  # Within a rotation, a click's pairs all come in one step.
         return min(max(2, round(passes / 3)), 8)
-    return 1 if workers == 2 and task.n_items >= _DEAR_TO_TURN else 2
+    return 1 if workers == 2 and task.n_items >= _COSTLY_ROTATION else 2
 
 
 def spreads_users_thinly(prepared: Prepared, workers: int) -> bool:
-    """Whether a user has so few clicks in a group of blocks that most visits would be one row.
+    """Whether users have so few clicks in a group of blocks that most micro-batches are one row.
 
-    Turns then divide the users, which brings a click's rows together. That is faster, but rare
-    items learn less from two rows at once than from two that are a turn apart.
+    Rotations then divide the users, which brings a click's rows together. That is faster, but rare
+    items learn less from two rows at once than from two that are a rotation apart.
     """
     return prepared.n_clicks / prepared.n_users < 1.5 * 2 * workers

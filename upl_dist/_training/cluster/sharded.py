@@ -13,73 +13,79 @@ import numpy as np
 from upl_dist._method import Array
 from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.shared import Proposal
-from upl_dist._store.folder import digest
-from upl_dist._store.large import spans
+from upl_dist._store.folder import compute_digest
+from upl_dist._store.large import split_rows
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.layout import ItemLayout
+from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.cluster.replica import ReplicatedRows
+from upl_dist._training.cluster.rotation import Ring, RoundRobin, Step
 from upl_dist._training.cluster.rounds import (
-    count_turns,
-    longest_round,
-    replica_round,
+    count_rotations,
+    size_longest_round,
+    size_replica_round,
     spreads_users_thinly,
 )
-from upl_dist._training.cluster.schedule import Ring, RoundRobin, Step
 from upl_dist._training.cluster.slots import Slots
-from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed.by_block import BlockFeed, Selection
 from upl_dist._training.feed.chunks import Chunk
 from upl_dist._training.feed.epoch import EpochPairs, Position
 from upl_dist._training.feed.negatives import ByThread, Draw, Negatives, Work
 from upl_dist._training.feed.sorted_shards import SortedShards
-from upl_dist._training.task import Task
+from upl_dist._training.loop.task import Task
 
 
 class ShardedItems(ItemLayout):
     name = "sharded"
 
-    def __init__(self, task: Task, prepared: Prepared, team: Team, fused: bool = False) -> None:
-        self._task, self._team, self._counts = task, team, prepared.counts.astype(np.int32)
+    def __init__(
+        self, task: Task, prepared: Prepared, group: ProcessGroup, fused: bool = False
+    ) -> None:
+        self._task, self._group, self._counts = task, group, prepared.counts.astype(np.int32)
         blocks, seed = task.blocks, task.order_seed
         self._schedule: Ring | RoundRobin
         if blocks:
-            clicks = _clicks_by_block(blocks, self._counts)
+            clicks = _count_clicks_by_block(blocks, self._counts)
             passes = sum(piece.rows for piece in task.source.pieces(0)) / prepared.n_clicks
-            self._schedule = Ring(clicks, team.size, count_turns(task, team.size, passes), seed)
+            self._schedule = Ring(
+                clicks, group.size, count_rotations(task, group.size, passes), seed
+            )
         else:
-            blocks = ItemBlocks.of(self._counts, seed, 2 * team.size)
-            self._schedule = RoundRobin(team.size, seed)
-        self._slots = Slots(task, blocks, self._schedule.start(0), team)
-        self.table, self.checkpoint_file = self._slots.table, f"blocks-{team.rank:05}.arrow"
-        self._hot = ReplicatedRows(self.table, self._slots.hot_rows, team, fused)
+            blocks = ItemBlocks.of(self._counts, seed, 2 * group.size)
+            self._schedule = RoundRobin(group.size, seed)
+        self._slots = Slots(task, blocks, self._schedule.start(0), group)
+        self.table, self.checkpoint_file = self._slots.table, f"blocks-{group.rank:05}.arrow"
+        self._hot = ReplicatedRows(self.table, self._slots.hot_rows, group, fused)
         self._shards = SortedShards(blocks, across=not task.blocks)
-        self._thin = bool(task.sharing) and spreads_users_thinly(prepared, team.size)
-        self._courier, self._sent, self._described = ThreadPoolExecutor(1), 0, False
+        self._thin = bool(task.sharing) and spreads_users_thinly(prepared, group.size)
+        self._transfer_thread, self._sent, self._described = ThreadPoolExecutor(1), 0, False
         if task.negative_sampler:
             task.negative_sampler.keep_buckets_on_disk()
 
     @staticmethod
-    def footprint(task: Task, workers: int) -> tuple[float, float]:
+    def estimate_footprint(task: Task, workers: int) -> tuple[float, float]:
         blocks = task.blocks.count if task.blocks else 2 * workers
         return 2 * math.ceil(blocks / (2 * workers)) / blocks, 1
 
     def begin_epoch(self, pairs: EpochPairs, position: Position) -> None:
-        task, workers = self._task, self._team.size
+        task, workers = self._task, self._group.size
         self._epoch, self._steps = pairs.number, self._schedule.steps(pairs.number)
-        size = longest_round(task)
+        size = size_longest_round(task)
         if task.settings.ranker == "mlp":  # Its layers are replicas.
-            size = replica_round(task, workers, pairs.most_rows, not pairs.number)
+            size = size_replica_round(task, workers, pairs.most_rows, not pairs.number)
         lengths = [(step.part[1] - step.part[0]) / step.divisor for step in self._steps]
         self._times = np.cumsum([0, *lengths]).tolist()
         counts = [max(1, math.ceil(pairs.most_rows * length / size)) for length in lengths]
-        self._rounds = [(step, n, own) for step, own in enumerate(counts) for n in range(own)]
+        self._rounds = [
+            (step, n, rounds) for step, rounds in enumerate(counts) for n in range(rounds)
+        ]
         planned = workers, len(self._rounds)
         if not position.rounds_left or (position.item_owners, position.rotating_rounds) != planned:
             position.item_owners, position.rotating_rounds = planned
             position.rounds_left, position.skipped = len(self._rounds), list(position.done)
         by_users = self._thin and pairs.number > 0  # Once the factors have formed.
         self._feed = BlockFeed(pairs, position.skipped, self._shards, task.order_seed, by_users)
-        with self._team.together():
+        with self._group.together():
             if not self._described:
                 self.table.describe(task, self.locate)
                 self._described = True
@@ -93,9 +99,9 @@ class ShardedItems(ItemLayout):
         coming = later[0].held if later else self._schedule.start(self._epoch + 1)
         self._hot.begin_round()
         can_travel = (coming == step.held)[step.active].all()
-        journey = self._courier.submit(slots.move, coming if can_travel else slots.held)
+        transfer = self._transfer_thread.submit(slots.move, coming if can_travel else slots.held)
         try:
-            selection = self._selection(number, step)
+            selection = self._select(number, step)
             proposal = None
             if self._task.negative_sampler and len(selection.items):
                 proposal = Proposal(self._counts.take(selection.items), selection.items)
@@ -103,7 +109,7 @@ class ShardedItems(ItemLayout):
             by_thread = self._feed.chunks(selection, part, parts, when)
             yield [self._work(chunks, proposal) for chunks in by_thread]
         finally:
-            self._sent += journey.result()
+            self._sent += transfer.result()
 
     def end_round(self, pairs: int) -> int:
         return self._sent + self._hot.end_round(pairs)
@@ -123,11 +129,11 @@ class ShardedItems(ItemLayout):
         mine = np.flatnonzero(rows >= 0)
         return mine, rows[mine]
 
-    def row_items(self) -> Iterable[Array]:
+    def list_row_items(self) -> Iterable[Array]:
         return self._slots.items()
 
     def holdings(self) -> Any:
-        blocks = digest(dataclasses.asdict(self._slots.blocks))
+        blocks = compute_digest(dataclasses.asdict(self._slots.blocks))
         return {"blocks": blocks, "held": self._slots.held.tolist()}
 
     def adopt(self, holdings: Any) -> bool:
@@ -139,33 +145,33 @@ class ShardedItems(ItemLayout):
         self._described = False
         return True
 
-    def _selection(self, number: int, step: Step) -> Selection:
-        blocks, rank = self._slots.blocks, self._team.rank
-        own = np.sort(step.held[rank, step.active[rank]])
-        items = np.concatenate([blocks.items_in(block) for block in own.tolist()])
-        own = own[own < blocks.count]
-        within, across = (own if wanted else own[:0] for wanted in (step.within, step.across))
+    def _select(self, number: int, step: Step) -> Selection:
+        blocks, rank = self._slots.blocks, self._group.rank
+        active = np.sort(step.held[rank, step.active[rank]])
+        items = np.concatenate([blocks.list_items(block) for block in active.tolist()])
+        active = active[active < blocks.count]
+        within, across = (active if wanted else active[:0] for wanted in (step.within, step.across))
         return Selection(number, within, across, items[items >= 0], step.part, step.divisor)
 
     def _work(self, chunks: Iterable[Chunk], proposal: Proposal | None) -> Iterator[Work]:
         row_of = self._slots.row_of.take
 
-        def located(draw: Draw, batches: int) -> Negatives:
+        def locate_rows(draw: Draw, batches: int) -> Negatives:
             negatives = draw(batches)
             return negatives._replace(rows=row_of(negatives.items))
 
         for chunk in chunks:
             if len(chunk.pairs.u):
-                pairs, draw = self._task.work(chunk, self._epoch, proposal)
+                pairs, draw = self._task.make_work(chunk, self._epoch, proposal)
                 pairs = pairs._replace(i=row_of(pairs.i), j=row_of(pairs.j))
-                yield pairs, partial(located, draw) if draw else None
+                yield pairs, partial(locate_rows, draw) if draw else None
 
 
-def _clicks_by_block(blocks: ItemBlocks, counts: Array) -> Array:
+def _count_clicks_by_block(blocks: ItemBlocks, counts: Array) -> Array:
     """The hot items' are left out, as their pairs go with j."""
     total = np.zeros(blocks.count)
-    for span in spans(len(counts), 1):
+    for span in split_rows(len(counts), 1):
         items = np.arange(span.start, span.stop)
-        own = counts[span.start : span.stop] * ~blocks.is_hot(items)
-        total += np.bincount(blocks.block_of(items), own, blocks.count)
+        clicks = counts[span.start : span.stop] * ~blocks.is_hot(items)
+        total += np.bincount(blocks.find_block(items), clicks, blocks.count)
     return total

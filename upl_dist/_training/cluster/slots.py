@@ -1,4 +1,4 @@
-"""An item table made of slots that each hold one block, and the journeys of blocks between them."""
+"""An item table made of slots that each hold one block, and block transfers between them."""
 
 from collections.abc import Iterator
 
@@ -7,20 +7,20 @@ import tensorflow as tf
 
 from upl_dist._method import Array
 from upl_dist._method.blocks import ItemBlocks
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
+from upl_dist._training.loop.task import Task
 from upl_dist._training.state.embeddings import ItemTable
-from upl_dist._training.task import Task
 
-# A journey is made in eight parts, within these sizes. Each part is held three times meanwhile.
+# A block transfer has eight parts, within these sizes. Each part is held three times meanwhile.
 _LEAST_BYTES, _MOST_BYTES = 2**22, 2**25
 
 
 class Slots:
     """After the slots come the hot items, whose places in their blocks stay empty."""
 
-    def __init__(self, task: Task, blocks: ItemBlocks, held: Array, team: Team) -> None:
+    def __init__(self, task: Task, blocks: ItemBlocks, held: Array, group: ProcessGroup) -> None:
         """`held` is the block in each slot of each worker."""
-        self.blocks, self._team = blocks, team
+        self.blocks, self._group = blocks, group
         first = held.shape[1] * blocks.rows
         self.hot_rows = range(first, first + len(blocks.hot))
         self.table = ItemTable(self.hot_rows.stop, task)
@@ -32,31 +32,31 @@ class Slots:
         """Name other blocks for the slots, whose rows are yet to be written."""
         self.held, self.row_of[:] = held, -1
         self.row_of[self.blocks.hot] = self.hot_rows
-        for slot, block in enumerate(held[self._team.rank].tolist()):
+        for slot, block in enumerate(held[self._group.rank].tolist()):
             self._register(block, slot)
 
     def items(self) -> Iterator[Array]:
         """The item of each row, or -1, a slot at a time."""
-        yield from map(self._items_in, self.held[self._team.rank].tolist())
+        yield from map(self._list_items, self.held[self._group.rank].tolist())
         yield np.array(self.blocks.hot, np.int32)
 
     def fetch(self, items: Array, column: str) -> Array:
-        holders = _places(self.held)[self.blocks.block_of(items)] // self.held.shape[1]
+        holders = _locate_blocks(self.held)[self.blocks.find_block(items)] // self.held.shape[1]
         order, counts = np.argsort(holders, kind="stable"), self._count(holders)
         with tf.device("CPU:0"):
-            asked, lent = self._team.alltoall(tf.constant(items[order], tf.int64), counts)
+            asked, lent = self._group.alltoall(tf.constant(items[order], tf.int64), counts)
         rows = tf.gather(self.table.named[column], self.row_of[np.asarray(asked)])
-        found, _ = self._team.alltoall(rows, lent)
+        found, _ = self._group.alltoall(rows, lent)
         return np.asarray(tf.gather(found, np.argsort(order)))
 
     def move(self, after: Array) -> int:
         """Make `after` what is held, and return the bytes sent. Other slots may be in training."""
-        before, rank, changed = self.held, self._team.rank, self.held != after
+        before, rank, changed = self.held, self._group.rank, self.held != after
         if not changed.any():
             return 0
         slots = np.flatnonzero(changed[rank])
-        targets = _places(after)[before[rank, slots]] // before.shape[1]
-        sources = _places(before)[after[rank, slots]] // before.shape[1]
+        targets = _locate_blocks(after)[before[rank, slots]] // before.shape[1]
+        sources = _locate_blocks(before)[after[rank, slots]] // before.shape[1]
         leaving = slots[np.lexsort((before[rank, slots], targets))]
         arriving = slots[np.lexsort((after[rank, slots], sources))]
 
@@ -70,7 +70,7 @@ class Slots:
                 tf.constant((s[:, None] * size + rows).ravel()) for s in (leaving, arriving)
             )
             counts = self._count(targets) * len(rows)
-            found = self._team.pass_on([tf.gather(v, out) for v in variables], counts)
+            found = self._group.pass_on([tf.gather(v, out) for v in variables], counts)
             for variable, values in zip(variables, found, strict=True):
                 variable.scatter_update(tf.IndexedSlices(values, into))
 
@@ -82,19 +82,19 @@ class Slots:
         return int(row_bytes * size * np.count_nonzero(targets != rank))
 
     def _count(self, workers: Array) -> Array:
-        return np.bincount(workers, minlength=self._team.size)
+        return np.bincount(workers, minlength=self._group.size)
 
-    def _items_in(self, block: int) -> Array:
-        items = self.blocks.items_in(block)
+    def _list_items(self, block: int) -> Array:
+        items = self.blocks.list_items(block)
         items[self.blocks.is_hot(items)] = -1
         return items
 
     def _register(self, block: int, slot: int | None) -> None:
-        items = self._items_in(block)
+        items = self._list_items(block)
         places = np.flatnonzero(items >= 0)
         self.row_of[items[places]] = -1 if slot is None else slot * len(items) + places
 
 
-def _places(held: Array) -> Array:
+def _locate_blocks(held: Array) -> Array:
     """Where each block is, counting through the workers' slots."""
     return np.argsort(held.ravel())

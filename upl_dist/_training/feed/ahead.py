@@ -12,13 +12,13 @@ _END: Any = object()
 
 
 @contextlib.contextmanager
-def ahead(sources: Iterable[Iterable[T]], depth: int = 1) -> Iterator[Iterator[T]]:
+def prefetch(sources: Iterable[Iterable[T]], depth: int = 1) -> Iterator[Iterator[T]]:
     """A value of each source in turn, so the order does not depend on which thread is faster.
 
     Each source has a thread, which is up to `depth` values ahead and ends with the block.
     """
 
-    def in_turn() -> Iterator[T]:
+    def take_in_turn() -> Iterator[T]:
         while coming:
             thread, source, future = coming.popleft()
             if (value := future.result()) is not _END:
@@ -33,4 +33,4 @@ def ahead(sources: Iterable[Iterable[T]], depth: int = 1) -> Iterator[Iterator[T
             (thread, source, thread.submit(next, source, _END))
             for thread, source in threads * depth
         )
-        yield in_turn()
+        yield take_in_turn()

@@ -21,12 +21,12 @@ class Packed(NamedTuple):
     """The shape and type of each."""
 
 
-def _blank(shape: Sequence[int], dtype: np.dtype[np.generic]) -> Array:
+def _make_padding(shape: Sequence[int], dtype: np.dtype[np.generic]) -> Array:
     """Padding. Arrays of signed integers are indices."""
     return np.full(shape, PADDING if dtype == np.int32 else 0, dtype)
 
 
-def mixed(parts: Iterable[Sequence[Array]], size: int) -> Iterator[Sequence[Array]]:
+def mix_parts(parts: Iterable[Sequence[Array]], size: int) -> Iterator[Sequence[Array]]:
     """The same rows, ordered so that each batch has some of several small parts.
 
     A part's users are all of one bucket. With few of them, each would be in a batch many times.
@@ -39,14 +39,16 @@ def mixed(parts: Iterable[Sequence[Array]], size: int) -> Iterator[Sequence[Arra
             rows += len(part[0])
         if not held:
             return
-        turns = max(1, rows // size) if len(held) > 1 else 1
-        for turn in range(turns):
-            for own in held:
-                start, stop = (len(own[0]) * bound // turns for bound in (turn, turn + 1))
-                yield [column[start:stop] for column in own]
+        portions = max(1, rows // size) if len(held) > 1 else 1
+        for portion in range(portions):
+            for columns in held:
+                start, stop = (
+                    len(columns[0]) * bound // portions for bound in (portion, portion + 1)
+                )
+                yield [column[start:stop] for column in columns]
 
 
-def in_batches(parts: Iterable[Sequence[Array]], size: int) -> Iterator[Packed]:
+def cut_batches(parts: Iterable[Sequence[Array]], size: int) -> Iterator[Packed]:
     """Cuts and joins the parts' columns along their first axis. Only the last batch is padded."""
     held: list[list[Array]] = []
     room = size
@@ -57,12 +59,19 @@ def in_batches(parts: Iterable[Sequence[Array]], size: int) -> Iterator[Packed]:
             held.append([column[at:end] for column in part])
             at, room = end, room - (end - at)
             if not room:
-                yield _packed(held, size)
+                yield _pack(held, size)
                 held, room = [], size
     if held:
-        yield _packed([*held, [_blank((room, *own.shape[1:]), own.dtype) for own in held[0]]], size)
+        yield _pack(
+            [*held, [_make_padding((room, *column.shape[1:]), column.dtype) for column in held[0]]],
+            size,
+        )
 
 
-def _packed(parts: list[list[Array]], size: int) -> Packed:
-    runs = [own.ravel().view(np.uint32) for column in zip(*parts, strict=True) for own in column]
-    return Packed(np.concatenate(runs), [((size, *own.shape[1:]), own.dtype) for own in parts[0]])
+def _pack(parts: list[list[Array]], size: int) -> Packed:
+    runs = [
+        piece.ravel().view(np.uint32) for column in zip(*parts, strict=True) for piece in column
+    ]
+    return Packed(
+        np.concatenate(runs), [((size, *column.shape[1:]), column.dtype) for column in parts[0]]
+    )

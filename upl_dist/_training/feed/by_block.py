@@ -8,10 +8,10 @@ import numpy as np
 
 from upl_dist._method import Array
 from upl_dist._method.sampling import Pairs
-from upl_dist._method.shared import in_visits
+from upl_dist._method.shared import order_in_micro_batches
 from upl_dist._training.feed.chunks import Chunk
 from upl_dist._training.feed.epoch import EpochPairs
-from upl_dist._training.feed.sorted_shards import Rows, SortedShards
+from upl_dist._training.feed.sorted_shards import Rows, SortedShards, to_pairs
 from upl_dist._training.feed.sources import Piece
 
 _SEED = 2**32 - 9
@@ -40,13 +40,13 @@ class BlockFeed:
     ) -> None:
         """The first `skipped` rows of each bucket are left out.
 
-        With `by_users` a turn covers some users, and otherwise some rows of every user.
+        With `by_users` a rotation covers some users, and otherwise some rows of every user.
         """
         self._epoch, self._skipped, self._shards = epoch, skipped, shards
         shards.begin_epoch(epoch.pieces)
         self._seed, self._by_users = [seed, _SEED, epoch.number], by_users
         self._shift = np.random.default_rng(self._seed).integers(2**32, dtype=np.uint32)
-        self._first_user = {b: row for own in epoch.by_thread for b, row in own.items()}
+        self._first_user = {b: row for buckets in epoch.by_thread for b, row in buckets.items()}
         self._pieces: dict[int, list[Piece]] = defaultdict(list)
         for piece in epoch.pieces:
             if piece.bucket in self._first_user:
@@ -69,7 +69,7 @@ class BlockFeed:
         return list(map(load, self._epoch.by_thread))
 
     def _groups(self, bucket: int, selection: Selection) -> list[list[Rows]]:
-        """The turn's rows, in groups whose chosen ones come to about a piece."""
+        """The rotation's rows, in groups whose chosen ones come to about a piece."""
         pieces, first, found = self._pieces[bucket], self._skipped[bucket], []
         left = sum(piece.rows for piece in pieces) - first
         start, stop = (
@@ -94,43 +94,45 @@ class BlockFeed:
             if not rows.piece.fresh
         ]:
             found = np.concatenate(stored)
-            u, i, j, bits, _ = found.compress(self._is_due(found[:, 0], selection), axis=0).T.copy()
-            parts.append((Pairs(u, i, j, bits.view(np.float32)), len(u)))
+            due = found.compress(self._is_due(found[:, 0], selection), axis=0)
+            parts.append((to_pairs(due), len(due)))
         if fresh := [rows for rows in group if rows.piece.fresh]:
-            parts.append(self._drawn(fresh, selection, rng))
-        pairs = parts[0][0] if len(parts) == 1 else Pairs.joined(own for own, _ in parts)
-        if self._epoch.visits:
-            pairs = pairs.rows(in_visits(rng, pairs.u))
+            parts.append(self._draw(fresh, selection, rng))
+        pairs = parts[0][0] if len(parts) == 1 else Pairs.concatenate(part for part, _ in parts)
+        if self._epoch.micro_batches:
+            pairs = pairs.rows(order_in_micro_batches(rng, pairs.u))
         earlier, first_user = int(done[bucket]), self._first_user[bucket]
         done[bucket] += sum(rows for _, rows in parts)
         pairs = pairs._replace(u=pairs.u + np.int32(first_user))
         return Chunk(pairs, bucket, first_user, earlier, when)
 
     def _is_due(self, users: Array, selection: Selection) -> Array:
-        """Whether the turn covers each user. Their order in the epoch is a hash of their rows."""
+        """Whether the rotation covers each user. A hash of their rows orders them in the epoch."""
         if not self._by_users or selection.part == (0, 1):
             return np.ones(len(users), bool)
         place = users.astype(np.uint32) * np.uint32(_GOLDEN) + self._shift
         start, stop = (bound * 2**32 for bound in selection.part)
         return np.asarray((start <= place) & (place < stop))
 
-    def _drawn(
+    def _draw(
         self, group: list[Rows], selection: Selection, rng: np.random.Generator
     ) -> tuple[Pairs, int]:
         """Row n of a fresh piece is click n, counted round and round, with a j drawn just now."""
         fresh, bucket, blocks = group[0].piece.fresh, group[0].piece.bucket, self._shards.blocks
         assert fresh is not None
-        clicks, numbers, total = self._shards.clicks(fresh, bucket, selection.within)
+        clicks, numbers, per_user = self._shards.read_clicks(fresh, bucket, selection.within)
         # A hot item's clicks go with any block. All are here, as any may be drawn as a j.
-        due, hot = self._is_due(clicks.row, selection), np.flatnonzero(blocks.is_hot(clicks.item))
+        due, hot = self._is_due(clicks.user, selection), np.flatnonzero(blocks.is_hot(clicks.item))
         due[hot] &= np.isin((numbers[hot] + self._epoch.number) % blocks.count, selection.within)
         chosen, numbers = np.flatnonzero(due), numbers[due]
         passes = [
             chosen[slice(*np.searchsorted(numbers, [rows.start - at, rows.stop - at]))]
             for rows in group
-            for at in range(0, rows.stop, total)
+            for at in range(0, rows.stop, per_user.sum())
         ]
-        order = np.concatenate([rng.permutation(own) for own in passes])
+        order = np.concatenate([rng.permutation(one_pass) for one_pass in passes])
         drawn = rng.integers(max(1, len(selection.items)), size=len(order), dtype=np.int32)
-        pairs = fresh.sampler(bucket, clicks).weigh(order, selection.items.take(drawn))
+        pairs = fresh.make_sampler(bucket, clicks, per_user).weigh(
+            order, selection.items.take(drawn)
+        )
         return Pairs(**pairs), len(order)

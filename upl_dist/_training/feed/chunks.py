@@ -15,7 +15,7 @@ from upl_dist._training.feed.sources import Piece
 _Entry = tuple[Piece, int, float]
 
 
-def rows_by_bucket(pieces: Sequence[Piece], buckets: int) -> Array:
+def count_rows_by_bucket(pieces: Sequence[Piece], buckets: int) -> Array:
     rows = np.zeros(buckets, np.int64)
     np.add.at(rows, [piece.bucket for piece in pieces], [piece.rows for piece in pieces])
     return rows
@@ -61,7 +61,7 @@ class Feed:
             if start < piece.rows and piece.bucket in offsets:
                 self._todo.append((piece, start, place / len(pieces)))
         self.rows_left = sum(piece.rows - start for piece, start, _ in self._todo)
-        self._loaded = self._ahead() if read_ahead else map(self._load, self._todo)
+        self._loaded = self._load_ahead() if read_ahead else map(self._load, self._todo)
         self._current: tuple[_Entry, Pairs] | None = None
 
     def take(self, rows: int) -> Iterator[Chunk]:
@@ -80,7 +80,7 @@ class Feed:
         pairs = entry[0].load()
         return entry, pairs._replace(u=pairs.u + np.int32(self._offsets[entry[0].bucket]))
 
-    def _ahead(self) -> Iterator[tuple[_Entry, Pairs]]:
+    def _load_ahead(self) -> Iterator[tuple[_Entry, Pairs]]:
         with ThreadPoolExecutor(1) as reader:
             coming = reader.submit(self._load, self._todo[0])
             for entry in self._todo[1:]:

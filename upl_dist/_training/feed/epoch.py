@@ -1,4 +1,4 @@
-"""What a worker is to train on in an epoch, and how far the team has come."""
+"""What a worker is to train on in an epoch, and how far the workers have come."""
 
 from typing import NamedTuple
 
@@ -34,5 +34,5 @@ class EpochPairs(NamedTuple):
     done: Array
     """Feeds add the rows that they give to it."""
     read_ahead: bool
-    visits: bool
+    micro_batches: bool
     """Whether a user's rows are to come a few at a time."""

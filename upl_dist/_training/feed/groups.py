@@ -8,25 +8,26 @@ import numpy as np
 
 from upl_dist._method import Array
 from upl_dist._method.sampling import Pairs
-from upl_dist._method.shared import ROWS_PER_VISIT
+from upl_dist._method.shared import MICRO_BATCH_ROWS
 from upl_dist._training.feed.batches import PADDING
-from upl_dist._training.feed.click_mask import click_mask
+from upl_dist._training.feed.click_mask import build_click_mask
 from upl_dist._training.feed.negatives import Draw, Negatives
 
 
 class Groups(NamedTuple):
-    """A visit is up to four rows of one user, who is scored against the negatives once."""
+    """A micro-batch is up to four rows of one user, who is scored against the negatives once."""
 
     u: Array
-    """Groups by visits. The next two have something for each of those."""
+    """Groups by micro-batches. The next two have something for each of those."""
     clicks: Array
     """How many the user has in all."""
     clicked: Array
     """A bit for each of the group's negatives, the first in the lowest."""
     i: Array
-    """Groups by visits by rows, like the next two."""
+    """Groups by micro-batches by rows, like the next three."""
     j: Array
     weight: Array
+    click_weight: Array
     negatives: Array
     """Groups by rows of the item table."""
     negative_weights: Array
@@ -37,12 +38,12 @@ class Groups(NamedTuple):
 Fill = Callable[[Groups, Pairs, Negatives, Array, Array], None]
 
 
-def grouped(pairs: Pairs, draw: Draw, visits: int, fill: Fill) -> Groups:
-    """The pairs may be in any order, and come as visits in a random one. A group has `visits`."""
+def group_pairs(pairs: Pairs, draw: Draw, micro_batches: int, fill: Fill) -> Groups:
+    """Deal pairs in any order into micro-batches, and those at random into groups of so many."""
     lowest = int(pairs.u.min())
-    counts = -(-np.bincount(pairs.u - lowest) // ROWS_PER_VISIT)
-    shape = math.ceil(counts.sum() / visits), visits
-    negatives, rows = draw(shape[0]), (*shape, ROWS_PER_VISIT)
+    counts = -(-np.bincount(pairs.u - lowest) // MICRO_BATCH_ROWS)
+    shape = math.ceil(counts.sum() / micro_batches), micro_batches
+    negatives, rows = draw(shape[0]), (*shape, MICRO_BATCH_ROWS)
     counts = np.concatenate([np.zeros(lowest - negatives.first_user, counts.dtype), counts])
     if len(counts) >= len(negatives.click_starts):
         raise IndexError("A pair's user is not in its bucket.")
@@ -53,6 +54,7 @@ def grouped(pairs: Pairs, draw: Draw, visits: int, fill: Fill) -> Groups:
         i=np.full(rows, PADDING, np.int32),
         j=np.full(rows, PADDING, np.int32),
         weight=np.zeros(rows, np.float32),
+        click_weight=np.zeros(rows, np.float32),
         negatives=negatives.rows,
         negative_weights=negatives.weights,
         rate=np.full(shape[0], negatives.rate, np.float32),
@@ -63,19 +65,21 @@ def grouped(pairs: Pairs, draw: Draw, visits: int, fill: Fill) -> Groups:
 
 
 def fill(out: Groups, pairs: Pairs, negatives: Negatives, counts: Array, places: Array) -> None:
-    """`counts` are the visits of each of the bucket's users, and `places` where each visit goes.
+    """`counts` are the micro-batches of each of the bucket's users, and `places` where each goes.
 
-    A user's rows are dealt to their visits in turn, which leaves those about equally full.
+    A user's rows are dealt to their micro-batches in turn, which leaves those about equally full.
     """
     order = np.argsort(pairs.u, kind="stable")
     user = pairs.u[order] - negatives.first_user
-    slot, turn = np.divmod(np.arange(len(user)) - np.searchsorted(user, user), counts[user])
-    at = places[(np.cumsum(counts) - counts)[user] + turn] * ROWS_PER_VISIT + slot
-    for column, values in zip((out.i, out.j, out.weight), pairs[1:], strict=True):
+    slot, number = np.divmod(np.arange(len(user)) - np.searchsorted(user, user), counts[user])
+    at = places[(np.cumsum(counts) - counts)[user] + number] * MICRO_BATCH_ROWS + slot
+    for column, values in zip(
+        (out.i, out.j, out.weight, out.click_weight), pairs.columns[1:], strict=True
+    ):
         column.put(at, values[order])
 
     listed = np.repeat(np.arange(len(counts)), counts)[np.argsort(places)]
     cells = np.divmod(np.arange(len(listed)), out.u.shape[1])
     out.u[cells] = listed + negatives.first_user
     out.clicks[cells] = np.diff(negatives.click_starts)[listed]
-    out.clicked[:] = click_mask(listed, out.u.shape[1], negatives)
+    out.clicked[:] = build_click_mask(listed, out.u.shape[1], negatives)

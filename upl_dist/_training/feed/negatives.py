@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upl_dist._config import Config
-from upl_dist._config.resolved import shared_negatives
+from upl_dist._config.resolved import resolve_shared_negatives
 from upl_dist._method import Array
 from upl_dist._method.sampling import Pairs
 from upl_dist._method.shared import Proposal
@@ -57,18 +57,19 @@ class Sharing(NamedTuple):
 class NegativeSampler:
     def __init__(self, prepared: Prepared, config: Config) -> None:
         self._seed = config.seed
-        with_gamma = METHODS[config.method].needs_gamma
+        self._method = METHODS[config.method]
+        with_gamma = self._method.needs_gamma
         self._gamma = StoredModel(prepared.run, "relevance") if with_gamma else None
-        count = shared_negatives(config, prepared)
+        count = resolve_shared_negatives(config, prepared)
         # In a batch much larger than its negatives, these take steps too few and too crude.
         batch = min(config.train.batch, max(64, count * 3 // 2))
         self.sharing = Sharing(count, batch, self._gamma.config.relevance.dim if self._gamma else 0)
         self._read = partial(_read_bucket, prepared, self._gamma)
         self._bucket: Callable[[int], _Bucket] = lru_cache(_BUCKETS_KEPT)(self._read)
 
-    def gamma_items(self) -> Iterator[tuple[range, Array]]:
+    def read_gamma_items(self) -> Iterator[tuple[range, Array]]:
         """The relevance model's vectors, in parts. Without γ there are none, and θ is not used."""
-        for span, block in self._gamma.item_blocks() if self._gamma else ():
+        for span, block in self._gamma.read_item_blocks() if self._gamma else ():
             yield span, to_numpy(block["vector"])
 
     def keep_buckets_on_disk(self) -> None:
@@ -76,6 +77,13 @@ class NegativeSampler:
         spill, read = Spill(), self._read
         kept = cache(lambda bucket: list(map(spill.put, read(bucket))))
         self._bucket = lambda bucket: _Bucket(*map(spill.get, kept(bucket)))
+
+    def weigh_clicks(self, pairs: Pairs, theta: Array) -> Pairs:
+        """Add the clicks' weights that the method implies, to pairs that have none of their own."""
+        if pairs.click_weight is not None:
+            return pairs
+        assert self._method.click_weight
+        return pairs._replace(click_weight=self._method.click_weight(theta, pairs.i))
 
     def draw(
         self, chunk: Chunk, epoch: int, rate: float, proposal: Proposal, batches: int
@@ -97,6 +105,6 @@ class _Bucket(NamedTuple):
 
 
 def _read_bucket(prepared: Prepared, gamma: StoredModel | None, bucket: int) -> _Bucket:
-    clicks = prepared.clicks(bucket)
-    users = to_numpy(gamma.users(bucket)["vector"]) if gamma else np.zeros((clicks.users, 0), "f")
+    clicks = prepared.read_training(bucket)
+    users = to_numpy(gamma.users(bucket)["vector"]) if gamma else np.zeros((clicks.n_users, 0), "f")
     return _Bucket(clicks.starts, clicks.item, users)

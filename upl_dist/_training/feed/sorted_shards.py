@@ -4,14 +4,16 @@ Shards are in random order, and a worker needs a few blocks of every one at each
 each by block once, onto its own disk, and reads back only what a step trains.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from upl_dist._data.interactions import Interactions
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._method.blocks import ItemBlocks
-from upl_dist._method.sampling import Clicks
+from upl_dist._method.sampling import Pairs
 from upl_dist._training.feed.sources import FreshDraws, Piece
 from upl_dist._training.feed.spill import Spill, Spilled
 
@@ -24,6 +26,22 @@ class Rows(NamedTuple):
     stop: int
 
 
+class BlockClicks(NamedTuple):
+    """A bucket's clicks on some blocks and on hot items."""
+
+    clicks: Interactions
+    numbers: Array
+    """Their positions among all the bucket's."""
+    per_user: Array
+    """All the clicks of each of its users."""
+
+
+def to_pairs(rows: Array) -> Pairs:
+    """Of what `SortedShards.read` gave."""
+    u, i, j, *weights, _ = rows.T.copy()
+    return Pairs(u, i, j, *(bits.view(np.float32) for bits in weights))
+
+
 class SortedShards:
     """Stored pieces by cell. A cell is a block, or with `across` also two different blocks."""
 
@@ -31,7 +49,7 @@ class SortedShards:
         self.blocks, self._spill = blocks, Spill()
         self._cells = blocks.count * (1 + blocks.count * across)
         self._sorted: dict[str, tuple[Spilled, Array]] = {}
-        self._clicks: dict[int, list[Spilled]] = {}
+        self._clicks: dict[int, dict[str, Spilled]] = {}
 
     def begin_epoch(self, pieces: list[Piece]) -> None:
         """Start again if the sorted pieces are not this epoch's, as resampled ones never are."""
@@ -42,7 +60,7 @@ class SortedShards:
     def read(self, rows: Rows, within: Array, across: Array) -> Array:
         """Those that lie `within` any of some blocks, or `across` two.
 
-        The columns are u, i, j, the weight's bits and the row's number in its piece.
+        A row is the bits of a pair's columns, and then its number in its piece. See `to_pairs`.
         """
         piece, cells = rows.piece, within
         if piece.name not in self._sorted:
@@ -54,24 +72,24 @@ class SortedShards:
         found = self._spill.get(spilled, runs)
         if rows.stop - rows.start == piece.rows:
             return found
-        return found.compress((rows.start <= found[:, 4]) & (found[:, 4] < rows.stop), axis=0)
+        return found.compress((rows.start <= found[:, -1]) & (found[:, -1] < rows.stop), axis=0)
 
-    def clicks(self, fresh: FreshDraws, bucket: int, within: Array) -> tuple[Clicks, Array, int]:
-        """A bucket's clicks on some blocks and on hot items, their numbers, and how many it has."""
+    def read_clicks(self, fresh: FreshDraws, bucket: int, within: Array) -> BlockClicks:
         if bucket not in self._clicks:
-            own = fresh.clicks(bucket)
-            block = np.where(self.blocks.is_hot(own.item), -1, self.blocks.block_of(own.item))
-            parts = own.row, own.item, block.astype(np.int16), own.per_user.astype(np.int32)
-            self._clicks[bucket] = list(map(self._spill.put, parts))
-        row, item, block, per_user = map(self._spill.get, self._clicks[bucket])
+            self._clicks[bucket] = self._spill_clicks(fresh.read_clicks(bucket))
+        columns = {name: self._spill.get(kept) for name, kept in self._clicks[bucket].items()}
+        block, per_user = columns.pop("block"), columns.pop("per_user")
         wanted = np.zeros(self.blocks.count + 1, bool)
         wanted[within], wanted[-1] = True, True
         numbers = np.flatnonzero(wanted.take(block))
-        return (
-            Clicks(row.take(numbers), item.take(numbers), len(per_user), per_user),
-            numbers,
-            len(row),
-        )
+        clicks = Interactions(n_users=len(per_user), **columns).select(numbers)
+        return BlockClicks(clicks, numbers, per_user)
+
+    def _spill_clicks(self, clicks: Interactions) -> dict[str, Spilled]:
+        block = np.where(self.blocks.is_hot(clicks.item), -1, self.blocks.find_block(clicks.item))
+        columns = dataclasses.replace(clicks, time=None).columns  # No draw depends on a time.
+        columns |= {"block": block.astype(np.int16), "per_user": clicks.per_user.astype(np.int32)}
+        return {name: self._spill.put(values) for name, values in columns.items()}
 
     def close(self) -> None:
         self._spill.close()
@@ -82,13 +100,13 @@ class SortedShards:
 
     def _sort(self, piece: Piece) -> tuple[Spilled, Array]:
         pairs = piece.load()
-        cells = self._cell(*self.blocks.needed_by(pairs.i, pairs.j))
+        cells = self._cell(*self.blocks.find_needed_blocks(pairs.i, pairs.j))
         if cells.max(initial=0) >= self._cells:
             raise UplError(f"{piece.name} has a j outside its i's block. Run `upl pairs --force`.")
         order = np.argsort(cells.astype(np.min_scalar_type(self._cells - 1)), kind="stable")
-        matrix = np.empty((len(order), 5), np.int32)
-        for number, column in enumerate((*pairs[:3], pairs.weight.view(np.int32))):
-            matrix[:, number] = column.take(order)
-        matrix[:, 4] = order
+        matrix = np.empty((len(order), len(pairs.columns) + 1), np.int32)
+        for number, column in enumerate(pairs.columns):
+            matrix[:, number] = column.view(np.int32).take(order)
+        matrix[:, -1] = order
         starts = np.cumsum([0, *np.bincount(cells, minlength=self._cells)], dtype=np.int32)
         return self._spill.put(matrix), starts

@@ -7,15 +7,17 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from upl_dist._data.interactions import Interactions
 from upl_dist._errors import UplError
-from upl_dist._method.sampling import Clicks, Pairs, Sampler, Weighting, shard_passes
-from upl_dist._method.shared import in_visits
-from upl_dist._store.arrays import parquet_table, to_numpy
+from upl_dist._method import Array
+from upl_dist._method.sampling import Pairs, Sampler, Weighting, count_shard_passes
+from upl_dist._method.shared import order_in_micro_batches
+from upl_dist._store.arrays import decode_parquet, to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 
 # Keeps each use of the seed independent of the others, and of the pairs stage's.
-_ORDER, _DRAWS, _RESAMPLING, _VISITS = 2**32 - 1, 2**32 - 2, 2**32 - 3, 2**32 - 5
+_ORDER, _DRAWS, _RESAMPLING, _MICRO_BATCHES = 2**32 - 1, 2**32 - 2, 2**32 - 3, 2**32 - 5
 
 
 class Piece(NamedTuple):
@@ -35,16 +37,16 @@ class Source(Protocol):
         """An epoch's pieces in training order, which is the same on every worker."""
 
 
-def _interleaved(pieces: list[Piece], seed: int, epoch: int) -> list[Piece]:
+def _interleave(pieces: list[Piece], seed: int, epoch: int) -> list[Piece]:
     """A random order that spreads each bucket's pieces evenly over the epoch."""
     rng = np.random.default_rng([seed, _ORDER, epoch])
     by_bucket = defaultdict(list)
     for piece in pieces:
         by_bucket[piece.bucket].append(piece)
     timed = [
-        ((turn + rng.random()) / len(group), piece)
+        ((position + rng.random()) / len(group), piece)
         for group in by_bucket.values()
-        for turn, piece in zip(rng.permutation(len(group)), group, strict=True)
+        for position, piece in zip(rng.permutation(len(group)), group, strict=True)
     ]
     return [piece for _, piece in sorted(timed, key=lambda entry: entry[0])]
 
@@ -59,20 +61,20 @@ class StoredPairs:
             Piece(stamp["bucket"], stamp["rows"], partial(self._load, name, stamp["bucket"]), name)
             for name, stamp in self.manifest.files.items()
         ]
-        return _interleaved(pieces, self.seed, epoch)
+        return _interleave(pieces, self.seed, epoch)
 
     def _load(self, name: str, bucket: int) -> Pairs:
         run, buckets = self.prepared.run, self.prepared.buckets
-        table = parquet_table(run.read_output(self.manifest, name), list(Pairs._fields))
-        u, i, j, weight = (to_numpy(table[column]) for column in Pairs._fields)
-        pairs = Pairs(u - np.int32(buckets.first_user[bucket]), i, j, weight)
+        table = decode_parquet(run.read_output(self.manifest, name), list(Pairs._fields))
+        pairs = Pairs(**{column: to_numpy(table[column]) for column in table.column_names})
+        pairs = pairs._replace(u=pairs.u - np.int32(buckets.first_user[bucket]))
         sizes = (buckets.users[bucket], self.prepared.n_items, self.prepared.n_items)
         for column, indices, size in zip("uij", pairs[:3], sizes, strict=True):
             # A GPU would skip such an index in silence. Negative ones are huge when unsigned.
             if indices.view(np.uint32).max(initial=0) >= size:
                 raise UplError(
                     f"{run}/{name} has an index out of range in column {column}. "
-                    + run.mend("pairs")
+                    + run.describe_fix("pairs")
                 )
         return pairs
 
@@ -100,16 +102,16 @@ class Resampled:
 
     @staticmethod
     def _load(stored: list[Piece], bucket: int, size: int, seed: int) -> Pairs:
-        pairs = Pairs.joined(piece.load() for piece in stored if piece.bucket == bucket)
+        pairs = Pairs.concatenate(piece.load() for piece in stored if piece.bucket == bucket)
         return pairs.rows(np.random.default_rng(seed).integers(len(pairs.u), size=size))
 
 
-def with_visits(pieces: list[Piece], seed: int, epoch: int) -> list[Piece]:
+def load_in_micro_batches(pieces: list[Piece], seed: int, epoch: int) -> list[Piece]:
     """The same pieces, with their rows in the order that shared negatives need."""
 
     def load(piece: Piece, place: int) -> Pairs:
-        pairs, rng = piece.load(), np.random.default_rng([seed, _VISITS, epoch, place])
-        return pairs.rows(in_visits(rng, pairs.u))
+        pairs, rng = piece.load(), np.random.default_rng([seed, _MICRO_BATCHES, epoch, place])
+        return pairs.rows(order_in_micro_batches(rng, pairs.u))
 
     return [piece._replace(load=partial(load, piece, n)) for n, piece in enumerate(pieces)]
 
@@ -138,18 +140,20 @@ class FreshDraws:
                 fresh=self,
             )
             for bucket, clicks in enumerate(self._prepared.buckets.clicks)
-            for number, passes in enumerate(shard_passes(clicks, self._negatives))
+            for number, passes in enumerate(count_shard_passes(clicks, self._negatives))
         ]
         stored = self._among.pieces(epoch) if self._among else []
-        return _interleaved(pieces + stored, self._seed, epoch)
+        return _interleave(pieces + stored, self._seed, epoch)
 
     def _load(self, bucket: int, passes: int, epoch: int, number: int) -> Pairs:
         rng = np.random.default_rng([self._seed, _DRAWS, epoch, bucket, number])
-        return Pairs(**self.sampler(bucket, self.clicks(bucket)).draw(rng, passes))
+        return Pairs(**self.make_sampler(bucket, self.read_clicks(bucket)).draw(rng, passes))
 
-    def clicks(self, bucket: int) -> Clicks:
-        return self._prepared.clicks(bucket)
+    def read_clicks(self, bucket: int) -> Interactions:
+        return self._prepared.read_training(bucket)
 
-    def sampler(self, bucket: int, clicks: Clicks) -> Sampler:
+    def make_sampler(
+        self, bucket: int, clicks: Interactions, per_user: Array | None = None
+    ) -> Sampler:
         users = to_numpy(self._gamma.users(bucket)["vector"]) if self._gamma else None
-        return Sampler(clicks, self._weighting, users)
+        return Sampler(clicks, self._weighting, users, per_user)

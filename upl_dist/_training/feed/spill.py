@@ -26,7 +26,7 @@ class Spill:
         self._size, self._lock = 0, threading.Lock()
 
     def put(self, values: Array) -> Spilled:
-        data = _bytes_of(np.ascontiguousarray(values))
+        data = _as_bytes(np.ascontiguousarray(values))
         with self._lock:
             offset, self._size = self._size, self._size + len(data)
         written = 0
@@ -44,7 +44,7 @@ class Spill:
         """The whole array, or some runs of its rows."""
         runs = [(0, spilled.shape[0])] if runs is None else list(runs)
         found = np.empty((sum(b - a for a, b in runs), *spilled.shape[1:]), spilled.dtype)
-        data, at, row = _bytes_of(found).data, 0, found[:1].nbytes
+        data, at, row = _as_bytes(found).data, 0, found[:1].nbytes
         for start, stop in runs:
             end, offset = at + (stop - start) * row, spilled.offset + start * row - at
             while at < end:
@@ -55,5 +55,5 @@ class Spill:
         self._file.close()
 
 
-def _bytes_of(values: Array) -> Array:
+def _as_bytes(values: Array) -> Array:
     return values.reshape(-1).view(np.uint8)

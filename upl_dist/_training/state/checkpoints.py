@@ -7,13 +7,11 @@ from typing import Any
 
 from pydantic import Field
 
-from upl_dist._store.folder import Damaged, Stamp, merged
-from upl_dist._store.manifest import Plan
-from upl_dist._store.run import Run
-from upl_dist._store.stages import checkpoint_folder, checkpoint_pointer
+from upl_dist._store.checkpoints import POINTER, name_checkpoint_folder
+from upl_dist._store.folder import Damaged, Stamp, merge_stamps
 from upl_dist._store.summaries import Epoch
-from upl_dist._training.cluster.team import Team
 from upl_dist._training.feed.epoch import Position
+from upl_dist._training.loop.job import Job
 from upl_dist._training.state.table_files import read_tables, write_tables
 from upl_dist._training.state.tables import Tables
 
@@ -29,13 +27,15 @@ class State(Position):
     best_checkpoint: int = 0
     sums: dict[str, float] = Field(default_factory=dict)
     """Of the epoch under way."""
+    has_exact_ranks: bool = False
+    """Whether a ranker's validation scores are of this release's measure."""
 
 
 class Checkpoints:
-    def __init__(self, run: Run, plan: Plan, team: Team, tables: Tables) -> None:
-        self._run, self._plan, self._team, self._tables = run, plan, team, tables
-        self._folder = checkpoint_folder(plan.stage)
-        self._pointer = checkpoint_pointer(plan.stage)
+    def __init__(self, job: Job, subfolder: str, tables: Tables) -> None:
+        self._run, self._plan, self._group, self._tables = job.run, job.plan, job.group, tables
+        self._folder = f"{name_checkpoint_folder(job.plan.stage)}/{subfolder}".rstrip("/")
+        self._pointer = f"{self._folder}/{POINTER}"
         self._complete: list[int] = []
         """The checkpoints to resume from, newest first."""
         self._best_of: dict[int, int] = {}
@@ -64,7 +64,7 @@ class Checkpoints:
         name = f"{self._folder}/{number:06}/state.json"
         record: dict[str, Any] = {}
 
-        def damage() -> str | None:
+        def find_damage() -> str | None:
             try:
                 record.update(json.loads(self._run.read(name, self._stamps[number]).to_pybytes()))
                 read_tables(
@@ -78,15 +78,15 @@ class Checkpoints:
                 return str(error)
             return None
 
-        if found := next(filter(None, self._team.each(damage)), None):
+        if found := next(filter(None, self._group.each(find_damage)), None):
             raise Damaged(found)
         return State.model_validate(record["state"])
 
     def save(self, state: State) -> None:
         number = self.next_number
         self.next_number += 1
-        written = self._team.each(lambda: self._write(f"{self._folder}/{number:06}"))
-        record = {"state": state.model_dump(), "files": merged(written)}
+        written = self._group.each(lambda: self._write(f"{self._folder}/{number:06}"))
+        record = {"state": state.model_dump(), "files": merge_stamps(written)}
         record["holdings"] = self._tables.layout.holdings()
         self._complete = [number, *self._complete[:1]]
         self._best_of[number] = state.best_checkpoint
@@ -97,7 +97,7 @@ class Checkpoints:
             self._point_and_prune()
             return self._stamps[number]
 
-        self._stamps[number] = self._team.leader(complete)
+        self._stamps[number] = self._group.leader(complete)
 
     def wait_for_disk(self) -> None:
         """Until this worker's part of the last checkpoint would outlast a crash of its machine."""
@@ -107,7 +107,7 @@ class Checkpoints:
     def _write(self, folder: str) -> dict[str, Stamp]:
         """The disk takes the files while training goes on. Until then the one before is kept."""
         self.wait_for_disk()
-        files = write_tables(self._run, folder, self._tables, self._plan.stage, self._team.leads)
+        files = write_tables(self._run, folder, self._tables, self._plan.stage, self._group.leads)
         self._flushed = self._flusher.submit(self._run.make_durable, files)
         return files
 
@@ -125,7 +125,7 @@ class Checkpoints:
             if name.isdigit() and int(name) not in kept:
                 self._run.remove(f"{self._folder}/{name}")
 
-    def _stored_pointer(self) -> Any:
+    def _load_pointer(self) -> Any:
         try:
             return self._run.read_json(self._pointer) if self._run.exists(self._pointer) else {}
         except Damaged as error:
@@ -133,7 +133,7 @@ class Checkpoints:
             return {}
 
     def _read_pointer(self) -> None:
-        pointer = self._team.leader(self._stored_pointer)
+        pointer = self._group.leader(self._load_pointer)
         self._stamps = {int(number): stamp for number, stamp in pointer.get("stamps", {}).items()}
         self.next_number = max(self._stamps, default=0) + 1
         if self._plan.made(pointer.get("plan", pointer)):

@@ -6,11 +6,11 @@ import numpy as np
 import tensorflow as tf
 
 from upl_dist._method import Array
-from upl_dist._method.rankers import scaled_to
-from upl_dist._store.large import spans
-from upl_dist._training.state.huge_pages import zeros
-from upl_dist._training.task import Recipe, Task
-from upl_dist._watchdog import alive
+from upl_dist._method.rankers import scale_to_length
+from upl_dist._store.large import split_rows
+from upl_dist._training.loop.task import Recipe, Task
+from upl_dist._training.state.huge_pages import allocate_zeros
+from upl_dist._watchdog import note_progress
 
 INITIAL_ACCUMULATOR = 0.01
 
@@ -21,7 +21,8 @@ class Table:
     def __init__(self, rows: int, width: int, optimizer: str, length: float = 0) -> None:
         slots = {"accumulator": 1} if optimizer == "adagrad" else {"m": width, "v": width, "t": 1}
         self.named = {
-            name: zeros(rows, columns) for name, columns in {"vector": width, **slots}.items()
+            name: allocate_zeros(rows, columns)
+            for name, columns in {"vector": width, **slots}.items()
         }
         self.variables = list(self.named.values())
         self.vector = self.named["vector"]
@@ -32,14 +33,14 @@ class Table:
         return {name: tf.gather(variable, indices).numpy() for name, variable in self.named.items()}
 
     def fetch(self, rows: Array, column: str = "vector") -> Array:
-        alive()
+        note_progress()
         return np.asarray(tf.gather(self.named[column], rows))
 
     def blocks(self, column: str) -> Iterator[Array]:
-        for span in spans(self.rows, self.named[column].shape[1]):
+        for span in split_rows(self.rows, self.named[column].shape[1]):
             yield self.fetch(np.arange(span.start, span.stop), column)
 
-    def rescaled(self, vectors: tf.Tensor) -> tf.Tensor:
+    def rescale(self, vectors: tf.Tensor) -> tf.Tensor:
         """For a table whose vectors have a fixed length."""
         squares = tf.reduce_sum(tf.square(vectors), axis=1, keepdims=True)
         return vectors * (self.length * tf.math.rsqrt(squares + 1e-30))
@@ -52,7 +53,9 @@ class Table:
 
     def start(self, rows: range | Array, vectors: Array) -> None:
         accumulator = np.full((len(rows), 1), INITIAL_ACCUMULATOR)
-        self.write(rows, {"vector": scaled_to(self.length, vectors), "accumulator": accumulator})
+        self.write(
+            rows, {"vector": scale_to_length(self.length, vectors), "accumulator": accumulator}
+        )
 
 
 class ItemTable(Table):
@@ -62,28 +65,30 @@ class ItemTable(Table):
         settings, self.catalogue = task.settings, task.n_items
         super().__init__(rows, settings.dim, settings.optimizer, task.objective.length)
         gamma_width = task.sharing.gamma_width if task.sharing else 0
-        self.terms = zeros(rows, task.item_terms.shape[1])
-        self.gamma = zeros(rows, gamma_width)
+        self.constants = allocate_zeros(rows, task.item_constants.shape[1])
+        self.gamma = allocate_zeros(rows, gamma_width)
         """Their vectors in the relevance model. They are empty unless shared negatives need γ."""
-        self.travelling = [v for v in (*self.variables, self.terms, self.gamma) if v.shape[1]]
+        self.travelling = [v for v in (*self.variables, self.constants, self.gamma) if v.shape[1]]
 
     def describe(self, task: Task, locate: Callable[[Array], tuple[Array, Array]]) -> None:
-        """Fill `terms` and `gamma`. `locate` says which of some items are here, and where."""
+        """Fill `constants` and `gamma`. `locate` says which of some items are here, and where."""
 
         def fill(variable: tf.Variable, items: range, values: Array) -> None:
             mine, rows = locate(np.arange(items.start, items.stop))
             _scatter(variable, rows, values[mine])
 
-        for span in spans(*task.item_terms.shape):
-            fill(self.terms, span, task.item_terms[span.start : span.stop])
-        for span, vectors in task.negative_sampler.gamma_items() if task.negative_sampler else ():
+        for span in split_rows(*task.item_constants.shape):
+            fill(self.constants, span, task.item_constants[span.start : span.stop])
+        for span, vectors in (
+            task.negative_sampler.read_gamma_items() if task.negative_sampler else ()
+        ):
             fill(self.gamma, span, vectors)
 
 
 def _scatter(variable: tf.Variable, rows: Array, values: Array) -> None:
-    for span in spans(len(rows), variable.shape[1]):
+    for span in split_rows(len(rows), variable.shape[1]):
         block = slice(span.start, span.stop)
         variable.scatter_update(
             tf.IndexedSlices(tf.constant(values[block], tf.float32), rows[block])
         )
-        alive()
+        note_progress()

@@ -12,7 +12,7 @@ import tensorflow as tf
 _HUGE = 2**21
 
 
-def zeros(rows: int, columns: int) -> tf.Variable:
+def allocate_zeros(rows: int, columns: int) -> tf.Variable:
     values = tf.zeros([rows, columns])
     if hasattr(mmap, "MADV_HUGEPAGE") and "CPU" in values.device and 4 * rows * columns > 2 * _HUGE:
         _advise(np.asarray(memoryview(values)))

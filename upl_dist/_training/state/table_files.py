@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from upl_dist._errors import Diverged
 from upl_dist._method import Array
-from upl_dist._store.arrays import arrow_bytes, arrow_table, to_numpy
+from upl_dist._store.arrays import decode_arrow, encode_arrow, to_numpy
 from upl_dist._store.folder import Stamp
-from upl_dist._store.large import Matrix, Numbers, table_blocks, write_arrow
-from upl_dist._store.model import LAYERS, users_file
+from upl_dist._store.large import Matrix, Numbers, read_table_blocks, write_arrow
+from upl_dist._store.model import LAYERS, name_users_file
 from upl_dist._store.run import Run
 from upl_dist._training.state.embeddings import Table
 from upl_dist._training.state.tables import Tables
@@ -24,9 +24,8 @@ _LARGEST_SANE = 1e4
 _ITEMS_FILE = re.compile(r"/(?:blocks-\d+|items(?:-(\d+)-of-(\d+))?)\.arrow$")
 
 
-def diverged(stage: str) -> Diverged:
-    section = "relevance" if stage == "relevance" else "train"
-    return Diverged(f"Training diverged, and no model was saved. Lower {section}.learning_rate.")
+def explain_divergence(stage: str) -> Diverged:
+    return Diverged(f"Training diverged, and no model was saved. Lower {stage}.learning_rate.")
 
 
 def write_tables(
@@ -34,21 +33,21 @@ def write_tables(
 ) -> dict[str, Stamp]:
     """This worker's files, which are not yet durable."""
 
-    def sane(vectors: Array) -> Array:
+    def check_finite(vectors: Array) -> Array:
         if not np.abs([vectors.min(initial=0), vectors.max(initial=0)]).max() < _LARGEST_SANE:
-            raise diverged(stage)
+            raise explain_divergence(stage)
         return vectors
 
     files, layout = {}, tables.layout
-    for name, table, rows in _small_parts(folder, tables, layers=leads):
+    for name, table, rows in _list_small_parts(folder, tables, layers=leads):
         columns: dict[str, Any] = table.read(rows)
-        sane(columns["vector"])
-        files[name] = run.write(name, arrow_bytes(columns), durable=False)
+        check_finite(columns["vector"])
+        files[name] = run.write(name, encode_arrow(columns), durable=False)
     if layout.checkpoint_file:
         name, table = f"{folder}/{layout.checkpoint_file}", layout.table
         columns = {key: Matrix(v.shape[1], table.blocks(key)) for key, v in table.named.items()}
-        columns["vector"] = Matrix(table.width, map(sane, table.blocks("vector")))
-        if items := layout.row_items():
+        columns["vector"] = Matrix(table.width, map(check_finite, table.blocks("vector")))
+        if items := layout.list_row_items():
             columns["item"] = Numbers(np.int32, items)
         files[name] = write_arrow(run, name, table.rows, columns, durable=False)
     return files
@@ -58,26 +57,28 @@ def read_tables(
     run: Run, folder: str, tables: Tables, files: dict[str, Stamp], holdings: Any
 ) -> None:
     """Take this worker's rows. `holdings` are what the layout gave when the files were written."""
-    for name, table, rows in _small_parts(folder, tables, layers=True):
-        table.write(rows, _columns(arrow_table(run.read(name, files[name]))))
+    for name, table, rows in _list_small_parts(folder, tables, layers=True):
+        table.write(rows, _to_columns(decode_arrow(run.read(name, files[name]))))
     layout = tables.layout
     for name in [f"{folder}/{layout.checkpoint_file}"] if layout.adopt(holdings) else files:
         if found := _ITEMS_FILE.search(name):
             first, step = int(found[1] or 0), int(found[2] or 1)
-            for span, block in table_blocks(run, name, files[name]):
-                columns = _columns(block)
+            for span, block in read_table_blocks(run, name, files[name]):
+                columns = _to_columns(block)
                 items = columns.pop("item", first + step * np.arange(span.start, span.stop))
                 if items.min() < 0:
                     columns = {key: values[items >= 0] for key, values in columns.items()}
                 layout.write(items[items >= 0], columns)
 
 
-def _small_parts(folder: str, tables: Tables, layers: bool) -> Iterator[tuple[str, Table, range]]:
+def _list_small_parts(
+    folder: str, tables: Tables, layers: bool
+) -> Iterator[tuple[str, Table, range]]:
     for bucket, rows in tables.spans.items():
-        yield f"{folder}/{users_file(bucket)}", tables.users, rows
+        yield f"{folder}/{name_users_file(bucket)}", tables.users, rows
     if layers and (table := tables.layers):
         yield f"{folder}/{LAYERS}", table, range(table.rows)
 
 
-def _columns(stored: pa.Table) -> dict[str, Array]:
+def _to_columns(stored: pa.Table) -> dict[str, Array]:
     return {name: to_numpy(stored[name]) for name in stored.column_names}

@@ -10,9 +10,9 @@ import numpy as np
 from upl_dist._method import Array
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.layout import ItemLayout
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
+from upl_dist._training.loop.task import Task
 from upl_dist._training.state.embeddings import ItemTable, Table
-from upl_dist._training.task import Task
 
 _MANY_ROWS = 100_000
 
@@ -40,18 +40,18 @@ class Tables:
             self.layers = Table(2 * settings.dim + 2, settings.hidden, settings.optimizer)
         self.variables = Variables(self.users, self.items, self.layers)
 
-    def mean_user(self, team: Team, users: int) -> Array:
-        """Of the whole team's, which has so many. Every worker must call it."""
+    def average_users(self, group: ProcessGroup, users: int) -> Array:
+        """Over all workers' users, of whom there are so many. Every worker must call it."""
 
-        def own_sum() -> list[float]:
+        def sum_own_users() -> list[float]:
             total = np.zeros(self.users.width)
             for rows in self.spans.values():
                 total += self.users.read(rows)["vector"].sum(axis=0, dtype=float)
             return list(total.tolist())
 
-        return np.asarray(np.sum(team.each(own_sum), axis=0) / users)
+        return np.asarray(np.sum(group.each(sum_own_users), axis=0) / users)
 
-    def layer_weights(self) -> Array | None:
+    def read_layer_weights(self) -> Array | None:
         return self.layers.vector.numpy() if self.layers else None
 
 

@@ -1,5 +1,5 @@
 // The TensorFlow ops around the training kernels. They check inputs and update variables in place.
-// Several threads may train at once: two rarely meet on a row, and a lost update is only noise.
+// Threads train at once, as in Hogwild: two rarely meet on a row, and a lost update is only noise.
 
 #include <string>
 
@@ -73,12 +73,12 @@ class UplTrainOp : public tf::OpKernel {
     Problem p = settings_;
     OpenPairs(c, tables, p);
     if (!c->status().ok()) return;
-    const upl::ReadOnly terms_variable(c, 8);
+    const upl::ReadOnly constants_variable(c, 8);
     if (!c->status().ok()) return;
-    const tf::Tensor& terms = *terms_variable;
-    OP_REQUIRES(c, p.width >= 1 + p.biases && terms.NumElements() == 3 * tables.rows(2),
+    const tf::Tensor& constants = *constants_variable;
+    OP_REQUIRES(c, p.width >= 1 + p.biases && constants.NumElements() == 3 * tables.rows(2),
                 Tables::Disagree());
-    p.terms = terms.flat<float>().data();
+    p.constants = constants.flat<float>().data();
     Answer(c, upl::Train(p, c->input(4).NumElements(), tables.rows(2)));
   }
 
@@ -95,6 +95,7 @@ class UplTrainSharedOp : public tf::OpKernel {
     OP_REQUIRES_OK(c, c->GetAttr("l2", &settings_.l2));
     OP_REQUIRES_OK(c, c->GetAttr("scale", &settings_.scale));
     OP_REQUIRES_OK(c, c->GetAttr("length", &settings_.length));
+    OP_REQUIRES_OK(c, c->GetAttr("exposure_floor", &settings_.exposure_floor));
   }
 
   void Compute(tf::OpKernelContext* c) override {
@@ -102,10 +103,11 @@ class UplTrainSharedOp : public tf::OpKernel {
     upl::SharedProblem p = settings_;
     OpenPairs(c, tables, p);
     if (!c->status().ok()) return;
-    const tf::Tensor &named = c->input(8), &negatives = c->input(9), &weights = c->input(10);
-    const tf::Tensor &first = c->input(11), &starts = c->input(12), &clicks = c->input(13);
-    const tf::Tensor &gamma_users = c->input(14), &rate = c->input(15);
-    const upl::ReadOnly gamma_variable(c, 16), theta_variable(c, 17);
+    const tf::Tensor& click_weight = c->input(8);
+    const tf::Tensor &named = c->input(9), &negatives = c->input(10), &weights = c->input(11);
+    const tf::Tensor &first = c->input(12), &starts = c->input(13), &clicks = c->input(14);
+    const tf::Tensor &gamma_users = c->input(15), &rate = c->input(16);
+    const upl::ReadOnly gamma_variable(c, 17), theta_variable(c, 18);
     if (!c->status().ok()) return;
     const tf::Tensor &gamma_items = *gamma_variable, &theta = *theta_variable;
     p.rows = c->input(4).NumElements();
@@ -113,7 +115,7 @@ class UplTrainSharedOp : public tf::OpKernel {
     const int64_t listed = starts.NumElements() - 1;
     OP_REQUIRES(c,
                 negatives.dims() == 2 && negatives.shape() == weights.shape() &&
-                    negatives.shape() == named.shape() &&
+                    negatives.shape() == named.shape() && click_weight.NumElements() == p.rows &&
                     negatives.dim_size(0) * p.batch >= p.rows && negatives.dim_size(1) > 0 &&
                     first.NumElements() == 1 && rate.NumElements() == 1 &&
                     gamma_users.dims() == 2 && gamma_users.dim_size(0) == listed &&
@@ -129,6 +131,7 @@ class UplTrainSharedOp : public tf::OpKernel {
                 absl::InvalidArgumentError("an index is out of range"));
     p.negatives = negatives.flat<int32_t>().data(), p.shared = negatives.dim_size(1);
     p.negative_items = named.flat<int32_t>().data();
+    p.click_weight = click_weight.flat<float>().data();
     p.negative_weights = weights.flat<float>().data();
     p.gamma_users = gamma_users.flat<float>().data(), p.gamma_width = gamma_users.dim_size(1);
     p.gamma_items = gamma_items.flat<float>().data(), p.theta = theta.flat<float>().data();
@@ -150,7 +153,7 @@ REGISTER_OP("UplTrain")
     .Input("i: int32")
     .Input("j: int32")
     .Input("weight: float")
-    .Input("terms: resource")
+    .Input("constants: resource")
     .Attr("loss: {'pairwise', 'squared', 'log', 'likelihood'}")
     .Attr("rate: float")
     .Attr("l2: float")
@@ -172,6 +175,7 @@ REGISTER_OP("UplTrainShared")
     .Input("i: int32")
     .Input("j: int32")
     .Input("weight: float")
+    .Input("click_weight: float")
     .Input("negative_items: int32")
     .Input("negatives: int32")
     .Input("negative_weights: float")
@@ -188,6 +192,7 @@ REGISTER_OP("UplTrainShared")
     .Attr("l2: float")
     .Attr("scale: float")
     .Attr("length: float")
+    .Attr("exposure_floor: float")
     .Output("total_loss: float")
     .SetIsStateful()
     .SetShapeFn(tensorflow::shape_inference::ScalarShape);

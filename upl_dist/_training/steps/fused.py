@@ -1,23 +1,23 @@
 """The step for CPUs: one C++ op, which each thread calls on its own pairs."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 
 import tensorflow as tf
 
 from upl_dist._training.feed.negatives import ByThread, Work
+from upl_dist._training.loop.task import Recipe
 from upl_dist._training.state.tables import Variables
 from upl_dist._training.steps.compiling import load_op
-from upl_dist._training.task import Recipe
-from upl_dist._watchdog import alive
+from upl_dist._watchdog import note_progress
 
 
 class FusedStep:
     name = "fused"
     rows: int | None = None
-    wants_visits = True
+    wants_micro_batches = True
 
     def __init__(self, recipe: Recipe, tables: Variables, threads: int) -> None:
         objective, items, sharing = recipe.objective, tables.items, recipe.sharing
@@ -28,19 +28,20 @@ class FusedStep:
                 load_op().upl_train_shared,
                 *handles,
                 gamma_items=items.gamma.handle,
-                theta=items.terms.handle,
+                theta=items.constants.handle,
                 catalogue=items.catalogue,
                 softmax=objective.loss == "softmax",
                 batch=sharing.batch,
                 l2=objective.l2,
                 scale=objective.scale,
                 length=objective.length,
+                exposure_floor=objective.exposure_floor,
             )
         else:
             self._op = partial(
                 load_op().upl_train,
                 *handles,
-                terms=items.terms.handle,
+                constants=items.constants.handle,
                 l2=objective.l2,
                 biases=objective.biases,
                 loss=objective.loss,
@@ -58,8 +59,10 @@ class FusedStep:
     def _train(self, work: Iterable[Work]) -> float:
         loss = 0.0
         for pairs, draw in work:
-            negatives = draw(math.ceil(len(pairs.u) / self._batch)) if draw else ()
+            inputs: Sequence[object] = pairs[:4]  # Without shared negatives, `weight` says it all.
+            if draw:
+                inputs = *pairs, *draw(math.ceil(len(pairs.u) / self._batch))
             with tf.device("CPU:0"):
-                loss += float(self._op(*pairs, *negatives))
-            alive()
+                loss += float(self._op(*inputs))
+            note_progress()
         return loss

@@ -54,15 +54,16 @@ class Drawn {
 
 }  // namespace upl
 
-// The last six arrays are those of `Groups`, filled with padding.
+// The last seven arrays are those of `Groups`, filled with padding.
 extern "C" void upl_fill_groups(
-    int64_t rows, int64_t listed, int64_t first_user, int64_t groups, int64_t visits,
-    int64_t rows_per_visit, int64_t width, const int64_t* counts, const int64_t* places,
+    int64_t rows, int64_t listed, int64_t first_user, int64_t groups, int64_t micro_batches,
+    int64_t micro_batch_rows, int64_t width, const int64_t* counts, const int64_t* places,
     const int32_t* u, const int32_t* i, const int32_t* j, const float* weight,
-    const int32_t* drawn, const int32_t* starts, const int32_t* clicks, int32_t* out_u,
-    float* out_clicks, uint32_t* out_clicked, int32_t* out_i, int32_t* out_j, float* out_weight) {
+    const float* click_weight, const int32_t* drawn, const int32_t* starts, const int32_t* clicks,
+    int32_t* out_u, float* out_clicks, uint32_t* out_clicked, int32_t* out_i, int32_t* out_j,
+    float* out_weight, float* out_click_weight) {
   struct Dealer {
-    int32_t first, count, turn, slot;
+    int32_t first, count, next, slot;
   };
   std::vector<Dealer> dealers(listed);
   int32_t used = 0;
@@ -71,16 +72,18 @@ extern "C" void upl_fill_groups(
     for (int64_t n = 0; n < counts[user]; ++n) out_u[places[used++]] = first_user + user;
   }
   for (int64_t n = 0; n < rows; ++n) {
-    Dealer& own = dealers[u[n] - first_user];
-    const int64_t at = places[own.first + own.turn] * rows_per_visit + own.slot;
+    Dealer& dealer = dealers[u[n] - first_user];
+    const int64_t at = places[dealer.first + dealer.next] * micro_batch_rows + dealer.slot;
     out_i[at] = i[n], out_j[at] = j[n], out_weight[at] = weight[n];
-    const bool round = own.turn + 1 == own.count;
-    own.slot += round, own.turn = round ? 0 : own.turn + 1;
+    out_click_weight[at] = click_weight[n];
+    const bool round = dealer.next + 1 == dealer.count;
+    dealer.slot += round, dealer.next = round ? 0 : dealer.next + 1;
   }
   upl::Drawn negatives(width);
   for (int64_t group = 0; group < groups; ++group) {
     negatives.Hold(drawn + group * width);
-    for (int64_t v = group * visits; v < std::min<int64_t>(used, (group + 1) * visits); ++v) {
+    const int64_t end = std::min<int64_t>(used, (group + 1) * micro_batches);
+    for (int64_t v = group * micro_batches; v < end; ++v) {
       const int64_t user = out_u[v] - first_user;
       out_clicks[v] = starts[user + 1] - starts[user];
       uint32_t* bits = out_clicked + v * ((width + 31) / 32);

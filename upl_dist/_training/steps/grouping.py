@@ -13,10 +13,10 @@ from upl_dist._training.feed.negatives import Negatives
 from upl_dist._training.steps.compiling import CannotCompile, load_library
 
 # The types of the arrays that upl_fill_groups takes, after its seven sizes.
-_KINDS = "qq" + "iiif" + "iii" + "ifIiif"
+_KINDS = "qq" + "iiiff" + "iii" + "ifIiiff"
 
 
-def fastest_fill() -> Fill:
+def choose_fastest_fill() -> Fill:
     """Both give the same groups."""
     try:
         function = load_library().upl_fill_groups
@@ -24,12 +24,12 @@ def fastest_fill() -> Fill:
         return fill
     arrays = [np.ctypeslib.ndpointer(kind, flags="C") for kind in _KINDS]
     function.argtypes, function.restype = [*[ctypes.c_int64] * 7, *arrays], None
-    return partial(_compiled_fill, function)
+    return partial(_fill_natively, function)
 
 
-def _compiled_fill(
+def _fill_natively(
     function: Any, out: Groups, pairs: Pairs, negatives: Negatives, counts: Array, places: Array
 ) -> None:
     sizes = len(pairs.u), len(counts), negatives.first_user, *out.i.shape
     drawn, bucket = negatives.items, (negatives.click_starts, negatives.clicks)
-    function(*sizes, drawn.shape[1], counts, places, *pairs, drawn, *bucket, *out[:6])
+    function(*sizes, drawn.shape[1], counts, places, *pairs, drawn, *bucket, *out[:7])

@@ -10,18 +10,18 @@ import tensorflow as tf
 
 from upl_dist._method import Array
 from upl_dist._method.sampling import Pairs
-from upl_dist._method.shared import ROWS_PER_VISIT
-from upl_dist._training.feed.ahead import ahead
-from upl_dist._training.feed.batches import Packed, in_batches, mixed
-from upl_dist._training.feed.groups import Groups, fill, grouped
+from upl_dist._method.shared import MICRO_BATCH_ROWS
+from upl_dist._training.feed.ahead import prefetch
+from upl_dist._training.feed.batches import Packed, cut_batches, mix_parts
+from upl_dist._training.feed.groups import Groups, fill, group_pairs
 from upl_dist._training.feed.negatives import ByThread, Work
+from upl_dist._training.loop.task import Recipe
 from upl_dist._training.state.tables import Variables
-from upl_dist._training.steps.grouping import fastest_fill
+from upl_dist._training.steps.grouping import choose_fastest_fill
 from upl_dist._training.steps.ops_shared import train_shared
 from upl_dist._training.steps.ops_stored import train_stored
 from upl_dist._training.steps.user_gamma import UserGamma
-from upl_dist._training.task import Recipe
-from upl_dist._watchdog import alive
+from upl_dist._watchdog import note_progress
 
 _LEAST_STEPS = 32
 _CHUNKS_AHEAD, _BATCHES_ON_DEVICE = 2, 16
@@ -29,7 +29,7 @@ _CHUNKS_AHEAD, _BATCHES_ON_DEVICE = 2, 16
 
 class OpsStep:
     name = "ops"
-    wants_visits = False
+    wants_micro_batches = False
     """It makes its own."""
 
     def __init__(self, recipe: Recipe, tables: Variables, epoch_rows: int | None = None) -> None:
@@ -39,8 +39,8 @@ class OpsStep:
         wanted = settings.batch
         if epoch_rows and settings.optimizer == "adagrad" and not settings.steps:
             wanted = min(wanted, math.ceil(epoch_rows / _LEAST_STEPS))
-        self._visits = math.ceil(sharing.batch / ROWS_PER_VISIT) if sharing else 0
-        together = self._visits * ROWS_PER_VISIT or 1
+        self._micro_batches = math.ceil(sharing.batch / MICRO_BATCH_ROWS) if sharing else 0
+        together = self._micro_batches * MICRO_BATCH_ROWS or 1
         self._size = math.ceil(wanted / together)
         self.rows: int | None = self._size * together
         """The places for stored pairs in a step."""
@@ -49,7 +49,7 @@ class OpsStep:
             self._gamma = UserGamma(tables.users.rows, tables.items.gamma.shape[1])
         self.function = tf.function(self._step, jit_compile=True, autograph=False)
         self._compiled: Any = None
-        self._fill = fastest_fill() if sharing else fill
+        self._fill = choose_fastest_fill() if sharing else fill
         self._layout: list[Any] = []
 
     def train(self, by_thread: ByThread) -> float:
@@ -58,7 +58,7 @@ class OpsStep:
             self._loss.assign(0.0)
             for batch in batches:
                 self.take(batch)
-                alive()
+                note_progress()
         return float(self._loss)
 
     def take(self, batch: tf.Tensor) -> None:
@@ -70,26 +70,26 @@ class OpsStep:
     @contextlib.contextmanager
     def batches(self, by_thread: ByThread) -> Iterator[Iterator[tf.Tensor]]:
         """Threads read, order, draw and mask. One more cuts batches and puts them on the device."""
-        with ahead(map(self._columns, by_thread), _CHUNKS_AHEAD) as parts:
-            parts = mixed(parts, self._size) if self._visits else parts
-            on_device = map(self._sent, in_batches(parts, self._size))
-            with ahead([on_device], _BATCHES_ON_DEVICE) as batches:
+        with prefetch(map(self._columns, by_thread), _CHUNKS_AHEAD) as parts:
+            parts = mix_parts(parts, self._size) if self._micro_batches else parts
+            on_device = map(self._send, cut_batches(parts, self._size))
+            with prefetch([on_device], _BATCHES_ON_DEVICE) as batches:
                 yield batches
 
     def _columns(self, work: Iterable[Work]) -> Iterator[Sequence[Array]]:
         for pairs, draw in work:
             yield (
-                grouped(pairs, self._gamma.noting(draw), self._visits, self._fill)
+                group_pairs(pairs, self._gamma.track(draw), self._micro_batches, self._fill)
                 if draw
-                else pairs
+                else pairs[:4]
             )
 
-    def _sent(self, batch: Packed) -> tf.Tensor:
+    def _send(self, batch: Packed) -> tf.Tensor:
         self._layout = batch.columns
         with tf.device(self._device):
             return tf.constant(batch.words)
 
-    def unpacked(self, batch: tf.Tensor) -> list[tf.Tensor]:
+    def unpack(self, batch: tf.Tensor) -> list[tf.Tensor]:
         runs = tf.split(batch, [math.prod(shape) for shape, _ in self._layout])
         return [
             tf.reshape(tf.cast(run, tf.int64) if kind == np.int32 else tf.bitcast(run, kind), shape)
@@ -97,8 +97,8 @@ class OpsStep:
         ]
 
     def _step(self, batch: tf.Tensor) -> None:
-        columns = self.unpacked(batch)
-        if self._visits:
+        columns = self.unpack(batch)
+        if self._micro_batches:
             loss = train_shared(self._recipe, self._tables, self._gamma.variable, Groups(*columns))
         else:
             loss = train_stored(self._recipe, self._tables, Pairs(*columns))

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from upl_dist._method import Array
-from upl_dist._method.rankers import scaled_to, sigmoid
+from upl_dist._method.rankers import scale_to_length, sigmoid
 from upl_dist._method.sampling import Pairs
 from upl_dist._method.shared import irrelevance
 from upl_dist._training.feed.batches import PADDING
 from upl_dist._training.feed.groups import Groups
+from upl_dist._training.loop.task import Recipe
 from upl_dist._training.state.tables import Variables
 from upl_dist._training.steps.ops import OpsStep
 from upl_dist._training.steps.specimen import Specimen
-from upl_dist._training.task import Recipe
 
 _NUDGE = 1e-5
 
@@ -42,11 +42,11 @@ class ReferenceStep:
             self.items[0][pairs.j],
         )
         scores = np.sum(user * np.array([clicked, drawn]), axis=2)
-        terms = self._recipe.item_terms[np.array([pairs.i, pairs.j])].astype(float)
+        constants = self._recipe.item_constants[np.array([pairs.i, pairs.j])].astype(float)
 
         def slope(nudge: Array) -> Array:
             up, down = (
-                self._objective.row_loss(np, s_i, s_j, pairs.weight, terms[0], terms[1])
+                self._objective.row_loss(np, s_i, s_j, pairs.weight, constants[0], constants[1])
                 for s_i, s_j in (scores + nudge, scores - nudge)
             )
             return np.asarray((up - down)[:, None] / (2 * _NUDGE))
@@ -55,42 +55,51 @@ class ReferenceStep:
         user_free, user_l2, item_free, item_l2 = self._objective.coordinates(user.shape[1])
         rate = self._recipe.settings.learning_rate or 0
         by_items = item_free * np.array([by_i, by_j]) * user + item_l2 * np.array([clicked, drawn])
-        by_user = user_free * (by_i * clicked + by_j * drawn) + user_l2 * user
-        self._update(self.users, [pairs.u], [by_user], rate)
+        estimate_by_user = user_free * (by_i * clicked + by_j * drawn) + user_l2 * user
+        self._update(self.users, [pairs.u], [estimate_by_user], rate)
         self._update(self.items, [pairs.i, pairs.j], by_items, rate)
 
     def _shared(self, batch: Groups) -> None:
         recipe, objective, real = self._recipe, self._objective, batch.i != PADDING
-        places, theta = [batch.i, batch.j, batch.negatives], recipe.item_terms[:, 0]
+        places, theta = [batch.i, batch.j, batch.negatives], recipe.item_constants[:, 0]
         user = self.users[0].take(batch.u, axis=0, mode="clip")[:, :, None]
         clicked, drawn, shared = (self.items[0].take(at, axis=0, mode="clip") for at in places)
         s_i, s_j = (np.sum(user * side, axis=-1) for side in (clicked, drawn))
         scores = (user[:, :, 0] @ shared.swapaxes(1, 2))[:, :, None]
 
         mask = np.unpackbits(batch.clicked.view(np.uint8), 2, recipe.shared_negatives, "little")
-        factors, click = (1 - mask) * batch.negative_weights[:, None], np.ones(real.shape)
+        factors = (1 - mask) * batch.negative_weights[:, None]
+        click = np.where(real, batch.click_weight, 1).astype(float)
         if self._gamma.size:
-            rivals = self._gamma.take(batch.negatives, 0, mode="clip").swapaxes(1, 2)
-            logits = self._gamma_users.take(batch.u, 0, mode="clip") @ rivals
+            gamma_items = self._gamma.take(batch.negatives, 0, mode="clip").swapaxes(1, 2)
+            logits = self._gamma_users.take(batch.u, 0, mode="clip") @ gamma_items
             factors *= irrelevance(np, theta.take(batch.negatives, mode="clip")[:, None], logits)
-            click /= theta.take(batch.i, mode="clip")
         kept = np.maximum(recipe.n_items - batch.clicks[..., None], 1) / recipe.n_items
         outer, draws = real * objective.scale * click / kept, recipe.shared_negatives + 1
         stored = kept * batch.weight / click
+        if objective.exposure_floor:
+            exposure_i, exposure_j, exposure_shared = (
+                objective.compute_exposure(np, theta.take(at, mode="clip")) for at in places
+            )
+            s_i, s_j = s_i + np.log(exposure_i), s_j + np.log(exposure_j)
+            scores = scores + np.log(exposure_shared)[:, None, None]
+            outer *= exposure_i
         if objective.loss == "softmax":
-            others, own = factors[:, :, None] * np.exp(scores), stored * np.exp(s_j)
-            outer /= draws / recipe.n_items * np.exp(s_i) + others.sum(axis=-1) + own
+            others, stored_term = factors[:, :, None] * np.exp(scores), stored * np.exp(s_j)
+            outer /= draws / recipe.n_items * np.exp(s_i) + others.sum(axis=-1) + stored_term
         else:
             others = factors[:, :, None] * sigmoid(scores - s_i[..., None])
-            own, outer = stored * sigmoid(s_j - s_i), outer / draws
-        by_j, by_shared = (outer * own)[..., None], outer[..., None] * others
+            stored_term, outer = stored * sigmoid(s_j - s_i), outer / draws
+        by_j, by_shared = (outer * stored_term)[..., None], outer[..., None] * others
         by_i = -by_j - by_shared.sum(axis=-1, keepdims=True)
 
         by_shared, l2 = by_shared.sum(axis=2), objective.l2 * real[..., None]
-        by_user = (by_i * clicked + by_j * drawn + l2 * user).sum(axis=2) + by_shared @ shared
+        estimate_by_user = (by_i * clicked + by_j * drawn + l2 * user).sum(
+            axis=2
+        ) + by_shared @ shared
         by_items = [by_i * user + l2 * clicked, by_j * user + l2 * drawn]
         by_items.append(by_shared.swapaxes(1, 2) @ user[:, :, 0])
-        self._update(self.users, [batch.u], [by_user], batch.rate[0])
+        self._update(self.users, [batch.u], [estimate_by_user], batch.rate[0])
         self._update(self.items, places, by_items, batch.rate[0])
 
     def _update(
@@ -101,16 +110,16 @@ class ReferenceStep:
         rate: float,
     ) -> None:
         vectors, sums = table
-        at = np.concatenate([own[own != PADDING] for own in places])
+        at = np.concatenate([indices[indices != PADDING] for indices in places])
         gradient = np.concatenate(
-            [g[own != PADDING] for g, own in zip(gradients, places, strict=True)]
+            [g[indices != PADDING] for g, indices in zip(gradients, places, strict=True)]
         )
         np.add.at(sums, at, np.mean(gradient**2, axis=1, keepdims=True))
         np.add.at(vectors, at, -rate * gradient / np.sqrt(sums[at]))
-        vectors[at] = scaled_to(self._objective.length, vectors[at])
+        vectors[at] = scale_to_length(self._objective.length, vectors[at])
 
 
-def error_against_numpy(specimen: Specimen, rows: int = 40_000) -> float:
+def measure_error_against_numpy(specimen: Specimen, rows: int = 40_000) -> float:
     """Trains both ways, and gives the worst table's difference over how far it has moved."""
     recipe, tables, (pairs, draw) = specimen.recipe, specimen.tables(), specimen.work()
     gamma_users = draw(1).gamma_users if draw else np.zeros(0)
@@ -119,10 +128,10 @@ def error_against_numpy(specimen: Specimen, rows: int = 40_000) -> float:
     with step.batches([[(pairs.rows(slice(rows)), draw)]]) as batches:
         for batch in batches:
             step.take(batch)
-            reference.take([column.numpy() for column in step.unpacked(batch)])
+            reference.take([column.numpy() for column in step.unpack(batch)])
     found = [v.numpy() for v in (*tables.users.variables, *tables.items.variables)]
     errors = [
-        np.linalg.norm(own - wanted) / np.linalg.norm(wanted - first)
-        for own, wanted, first in zip(found, reference.users + reference.items, start, strict=True)
+        np.linalg.norm(ours - wanted) / np.linalg.norm(wanted - first)
+        for ours, wanted, first in zip(found, reference.users + reference.items, start, strict=True)
     ]
     return float(np.max(errors))

@@ -1,8 +1,8 @@
 // Batches that share their negatives, under row-wise Adagrad. The losses are those of
 // _method/shared.py, and a batch does just what one of ops_shared.py does.
 //
-// A visit is a run of rows with the same user. Its scores against the negatives are the same for
-// every row, so the three matrix products of a batch have a row for each visit.
+// A micro-batch is a run of rows with the same user. Its scores against the negatives are the same
+// for every row, so the three matrix products of a batch have a row for each micro-batch.
 
 #pragma once
 
@@ -16,14 +16,14 @@ struct SharedProblem {
   float *users, *user_sums, *items, *item_sums;
   const int32_t *u, *i, *j, *negatives;  // Rows of the tables, which may hold only some items.
   const int32_t* negative_items;         // The negatives as the lists of clicks name them.
-  const float *weight, *negative_weights;
+  const float *weight, *click_weight, *negative_weights;
   const int32_t *click_starts, *clicks;  // Lists of items for the users from first_user on,
   const float* gamma_users;              // and their vectors in the relevance model.
   const float *gamma_items, *theta;
   int64_t rows, catalogue;
   int first_user, width, gamma_width, batch, shared;
   bool softmax;
-  float rate, l2, scale, length;
+  float rate, l2, scale, length, exposure_floor;
 };
 
 // Rows of floats that start on a cache line, and are zero wherever nothing was written.
@@ -54,12 +54,13 @@ class SharedTrainer {
   double Train() {
     for (int64_t first = 0; first < p_.rows; first += p_.batch) {
       u_ = p_.u + first, i_ = p_.i + first, j_ = p_.j + first, weight_ = p_.weight + first;
+      click_weight_ = p_.click_weight + first;
       size_ = std::min<int64_t>(p_.batch, p_.rows - first);
       drawn_ = p_.negatives + first / p_.batch * p_.shared;
       named_ = p_.negative_items + first / p_.batch * p_.shared;
       GatherNegatives(p_.negative_weights + first / p_.batch * p_.shared);
-      FindVisits();
-      for (int v = 0; v < visits_; v += kTileRows) DifferentiateVisits(v);
+      FindMicroBatches();
+      for (int v = 0; v < micro_batches_; v += kTileRows) DifferentiateMicroBatches(v);
       DifferentiateNegatives(std::min<int64_t>(p_.batch, p_.rows - first - size_));
       Update();
     }
@@ -74,13 +75,18 @@ class SharedTrainer {
   float* Item(int64_t index) const { return p_.items + index * width(); }
   int32_t& Head(int32_t item) { return heads_[item & (heads_.size() - 1)]; }
 
+  // What multiplies an item's e^score in the softmax, and the weight of a click on it.
+  float Exposure(int64_t item) const {
+    return p_.exposure_floor ? std::max(p_.theta[item], p_.exposure_floor) : 1;
+  }
+
   // These must be inlined, or GCC may drop them as calls without effect.
   [[gnu::always_inline]] static void Prefetch(const float* row, int width) {
     for (int d = 0; d < width; d += 16) __builtin_prefetch(row + d, 0, 2);
   }
   [[gnu::always_inline]] void PrefetchItem(int32_t item) const {
     Prefetch(Item(item), width()), Prefetch(p_.item_sums + item, 1);
-    if (p_.gamma_width) Prefetch(p_.theta + item, 1);
+    if (p_.exposure_floor) Prefetch(p_.theta + item, 1);
   }
 
   void GatherNegatives(const float* weights) {
@@ -89,7 +95,7 @@ class SharedTrainer {
       const int64_t item = drawn_[m];
       std::memcpy(negatives_[m], Item(item), 4 * width());
       next_[m] = Head(named_[m]), Head(named_[m]) = m;
-      draw_weights_[m] = weights[m];
+      draw_weights_[m] = weights[m] * Exposure(item);
       if (!narrow) continue;
       std::memcpy(gamma_negatives_[m], p_.gamma_items + item * narrow, 4 * narrow);
       unshown_[m] = 1 - p_.theta[item];
@@ -104,15 +110,18 @@ class SharedTrainer {
     transpose(negatives_, by_factor_), transpose(gamma_negatives_, gamma_by_factor_);
   }
 
-  void FindVisits() {
-    visits_ = 0;
-    for (int n = 0; n < size_; ++n) starts_[visits_] = n, visits_ += !n || u_[n] != u_[n - 1];
-    starts_[visits_] = size_;
+  void FindMicroBatches() {
+    micro_batches_ = 0;
+    for (int n = 0; n < size_; ++n) {
+      starts_[micro_batches_] = n;
+      micro_batches_ += !n || u_[n] != u_[n - 1];
+    }
+    starts_[micro_batches_] = size_;
   }
 
-  // Six visits: their scores, the slopes of the loss by those, and the users' gradients.
-  void DifferentiateVisits(int first) {
-    const int last = std::min(first + kTileRows, visits_), narrow = p_.gamma_width;
+  // Six micro-batches: their scores, the slopes of the loss by those, and the users' gradients.
+  void DifferentiateMicroBatches(int first) {
+    const int last = std::min(first + kTileRows, micro_batches_), narrow = p_.gamma_width;
     for (int v = first; v < last; ++v) {
       const int64_t user = u_[starts_[v]];
       std::memcpy(users_[v], User(user), 4 * width());
@@ -135,7 +144,7 @@ class SharedTrainer {
                factors_[0], factors_.step, columns_, narrow);
     }
     for (int v = first; v < last; ++v) {
-      if (v + kTileRows < visits_) PrefetchUser(u_[starts_[v + kTileRows]]);
+      if (v + kTileRows < micro_batches_) PrefetchUser(u_[starts_[v + kTileRows]]);
       float* factors = factors_[v - first];
       const int clicks = Weigh(u_[starts_[v]] - p_.first_user, factors);
       const float kept = std::max<float>(p_.catalogue - clicks, 1) / p_.catalogue;
@@ -172,8 +181,6 @@ class SharedTrainer {
     return end - begin;
   }
 
-  float ClickWeight(int n) const { return p_.gamma_width ? 1 / p_.theta[i_[n]] : 1; }
-
   // e^score of a row's clicked item in lane 0, and of its stored negative in lane 1.
   Lanes ScoreRow(int v, int n) {
     const float* user = users_[v];
@@ -190,12 +197,14 @@ class SharedTrainer {
     const float shared = Sum(lanes), each = float(p_.catalogue) / (p_.shared + 1);
     float total = 0;
     for (int n = starts_[v]; n < starts_[v + 1]; ++n) {
-      const Lanes e = ScoreRow(v, n);
-      const float click = ClickWeight(n), outer = p_.scale * click / kept;
-      const float stored = kept * weight_[n] / click * e[1], rivals = each * (shared + stored);
-      const float slope = outer / (rivals + e[0]);
-      by_i_[n] = -slope * rivals, by_j_[n] = slope * each * stored, total += slope * each;
-      loss_ += outer * std::log(1 + rivals / e[0]), ++sampled_;
+      const float exposure = Exposure(i_[n]);
+      const Lanes e = ScoreRow(v, n) * Lanes{exposure, Exposure(j_[n])};
+      const float click = click_weight_[n], outer = p_.scale * click * exposure / kept;
+      const float stored = kept * weight_[n] / click * e[1];
+      const float negatives_sum = each * (shared + stored);
+      const float slope = outer / (negatives_sum + e[0]);
+      by_i_[n] = -slope * negatives_sum, by_j_[n] = slope * each * stored, total += slope * each;
+      loss_ += outer * std::log(1 + negatives_sum / e[0]), ++sampled_;
     }
     for (int m = 0; m < columns_; m += 8) Store(slopes + m, total * Load(slopes + m));
   }
@@ -208,7 +217,7 @@ class SharedTrainer {
     const float each = p_.scale / (p_.shared + 1);
     for (int n = starts_[v]; n < starts_[v + 1]; ++n) {
       const Lanes e = ScoreRow(v, n);
-      const float outer = each * ClickWeight(n) / kept;
+      const float outer = each * click_weight_[n] / kept;
       Lanes lanes = {};
       for (int m = 0; m < columns_; m += 8) {
         const Lanes slope = outer * Load(factors + m) * (Load(odds + m) / (Load(odds + m) + e[0]));
@@ -231,8 +240,8 @@ class SharedTrainer {
     for (int n = starts_[v]; n < starts_[v + 1]; ++n) {
       const float *i = Item(i_[n]), *j = Item(j_[n]), a = by_i_[n], b = by_j_[n];
       for (int d = 0; d < width(); d += 8) {
-        const Lanes pull = a * Load(i + d, width() - d) + b * Load(j + d, width() - d);
-        Store(gradient + d, Load(gradient + d) + pull + l2 * Load(user + d));
+        const Lanes by_stored = a * Load(i + d, width() - d) + b * Load(j + d, width() - d);
+        Store(gradient + d, Load(gradient + d) + by_stored + l2 * Load(user + d));
       }
       const auto accumulate = [&](int32_t item, float slope, int place) {
         float norm = slope * slope * square;
@@ -256,9 +265,10 @@ class SharedTrainer {
       for (int m = first; coming && m < last; ++m) {
         const int64_t item = drawn_[p_.shared + m];
         PrefetchItem(item), Prefetch(p_.gamma_items + item * p_.gamma_width, p_.gamma_width);
+        if (p_.gamma_width) Prefetch(p_.theta + item, 1);
       }
       Multiply(slopes_[0] + first, 1, slopes_.step, users_[0], users_.step, out[first], out.step,
-               out.step, visits_);
+               out.step, micro_batches_);
       for (int m = first; m < last; ++m) {
         p_.item_sums[drawn_[m]] += Dot(out[m], out[m], width()) / width();
         Head(named_[m]) = -1;
@@ -275,7 +285,7 @@ class SharedTrainer {
     for (int m = 0; m < p_.shared; ++m) {
       Descend(Item(drawn_[m]), rate(p_.item_sums[drawn_[m]]), negative_gradients_[m]);
     }
-    for (int v = 0; v < visits_; ++v) {
+    for (int v = 0; v < micro_batches_; ++v) {
       const int32_t user = u_[starts_[v]];
       Descend(User(user), rate(p_.user_sums[user]), user_gradients_[v]);
       for (int n = starts_[v]; n < starts_[v + 1]; ++n) {
@@ -291,7 +301,7 @@ class SharedTrainer {
     for (int n = size_; n--;) {
       ScaleTo(p_.length, Item(i_[n]), width()), ScaleTo(p_.length, Item(j_[n]), width());
     }
-    for (int v = 0; v < visits_; ++v) ScaleTo(p_.length, User(u_[starts_[v]]), width());
+    for (int v = 0; v < micro_batches_; ++v) ScaleTo(p_.length, User(u_[starts_[v]]), width());
     for (int m = 0; m < p_.shared; ++m) ScaleTo(p_.length, Item(drawn_[m]), width());
   }
 
@@ -311,11 +321,11 @@ class SharedTrainer {
   Floats draw_weights_ = Floats(columns_), unshown_ = Floats(columns_), odds_ = Floats(columns_);
   Floats by_i_ = Floats(p_.batch), by_j_ = Floats(p_.batch);  // Slopes by each row's two scores.
   Indices heads_ = Indices(1, -1), next_ = Indices(p_.shared);  // A hash of the negatives.
-  Indices starts_ = Indices(p_.batch + 1);                      // The first row of each visit.
+  Indices starts_ = Indices(p_.batch + 1);                      // Where each micro-batch begins.
 
-  const int32_t *u_, *i_, *j_, *drawn_, *named_;  // These six are the current batch's.
-  const float* weight_;
-  int size_, visits_;
+  const int32_t *u_, *i_, *j_, *drawn_, *named_;  // These seven are the current batch's.
+  const float *weight_, *click_weight_;
+  int size_, micro_batches_;
   double loss_ = 0;
   int64_t trained_ = 0, sampled_ = 0;
 };

@@ -25,7 +25,7 @@ enum class Loss { kPairwise, kSquared, kLog, kLikelihood };
 struct Problem {
   float *users, *user_sums, *items, *item_sums;
   const int32_t *u, *i, *j;
-  const float *weight, *terms;
+  const float *weight, *constants;
   int width;
   bool biases;
   Loss loss;
@@ -51,9 +51,9 @@ struct Slopes {
     const float slope = w * Sigmoid(s_j - s_i);
     return {-slope, slope};
   }
-  const float* item = p.terms + 3 * int64_t{n.i};
+  const float* item = p.constants + 3 * int64_t{n.i};
   if (p.loss == Loss::kLikelihood) {
-    const float theta_i = item[2], theta_j = p.terms[3 * int64_t{n.j} + 2];
+    const float theta_i = item[2], theta_j = p.constants[3 * int64_t{n.j} + 2];
     const float e_i = Exp(-s_i), e_j = Exp(-s_j);
     const float for_i = w * theta_i, against_i = e_i + (1 - theta_i);
     const float for_j = w * theta_j, against_j = e_j + (1 - theta_j);
@@ -101,7 +101,7 @@ class Trainer {
 
   [[gnu::always_inline]] void PrefetchItem(int64_t item) const {
     Prefetch(p_.items, p_.item_sums, item);
-    if (p_.loss != upl::Loss::kPairwise) __builtin_prefetch(p_.terms + 3 * item + 1);
+    if (p_.loss != upl::Loss::kPairwise) __builtin_prefetch(p_.constants + 3 * item + 1);
   }
 
   // `coming` more rows follow the batch's own, and are fetched meanwhile.
@@ -157,8 +157,9 @@ class Trainer {
     const Lanes bias_i = Load(slopes[3], 8), bias_j = Load(slopes[4], 8);
 
     const float l2 = p.l2, mean = 1.f / width();
-    const Lanes pull = a * a * ii + 2 * a * b * ij + b * b * jj;
-    const Lanes n_u = mean * (pull + l2 * (2 * (a * ui + b * uj) + l2 * uu) + bias_u * bias_u);
+    const Lanes from_items = a * a * ii + 2 * a * b * ij + b * b * jj;
+    const Lanes n_u =
+        mean * (from_items + l2 * (2 * (a * ui + b * uj) + l2 * uu) + bias_u * bias_u);
     const Lanes n_i = mean * (a * a * uu + l2 * (2 * a * ui + l2 * ii) + bias_i * bias_i);
     const Lanes n_j = mean * (b * b * uu + l2 * (2 * b * uj + l2 * jj) + bias_j * bias_j);
     for (int k = 0; k < size; ++k) {

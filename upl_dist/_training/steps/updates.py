@@ -5,18 +5,20 @@ import tensorflow as tf
 from upl_dist._training.state.embeddings import Table
 
 
-def adagrad(table: Table, at: tf.Tensor, gradient: tf.Tensor, rate: tf.Tensor) -> None:
+def apply_adagrad(table: Table, at: tf.Tensor, gradient: tf.Tensor, rate: tf.Tensor) -> None:
     """One accumulator a row. Only the batch's rows are read or written."""
     sums = table.named["accumulator"]
     sums.scatter_add(tf.IndexedSlices(tf.reduce_mean(gradient**2, axis=1, keepdims=True), at))
     step = rate * tf.math.rsqrt(tf.gather(sums, at))
     table.vector.scatter_sub(tf.IndexedSlices(step * gradient, at))
     if table.length:
-        scaled = table.rescaled(tf.gather(table.vector, at))
+        scaled = table.rescale(tf.gather(table.vector, at))
         table.vector.scatter_update(tf.IndexedSlices(scaled, at))
 
 
-def adam(table: Table, at: tf.Tensor, gradient: tf.Tensor, l2: tf.Tensor, rate: float) -> None:
+def apply_adam(
+    table: Table, at: tf.Tensor, gradient: tf.Tensor, l2: tf.Tensor, rate: float
+) -> None:
     """The paper's update, which adds l2 · ½‖W‖² to the loss, over the whole table."""
     whole = tf.tensor_scatter_nd_add(l2 * table.vector, at[:, None], gradient)
     steps = table.named["t"].assign_add(tf.ones([table.rows, 1]))[0, 0]

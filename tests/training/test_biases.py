@@ -1,0 +1,159 @@
+import csv
+import io
+import json
+import shutil
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.fashions import DAY, DEFAULTS, fashions
+from tests.support import make_run, retrain, table, write
+from upl_dist import UplError, load
+from upl_dist._method.biases import Period, count_lags, find_spare_directions
+from upl_dist._method.score_layers import BiasLayer
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.model import StoredModel
+from upl_dist._store.run import Run
+
+ROWS = fashions()
+
+
+@pytest.fixture(scope="module")
+def timely(spark, tmp_path_factory):
+    return make_run(ROWS, tmp_path_factory.mktemp("timely") / "run", DEFAULTS)
+
+
+@pytest.fixture
+def copy(timely, tmp_path):
+    return Run.open(shutil.copytree(timely.uri, tmp_path / "run"))
+
+
+def stacked(folder, name):
+    rows = table(folder, name).to_pydict()
+    return rows["id"], np.array(rows["vector"])
+
+
+def test_the_trend_is_found_and_beats_both_the_plain_model_and_the_baselines(upl, timely, copy):
+    found = json.loads(upl("evaluate", timely, "--json").out)
+    assert StoredModel(timely).summary.terms.trend > 0
+    retrain(copy, {"train.popularity": 0, "train.trend": 0})
+    plain = json.loads(upl("evaluate", copy, "--json").out)["metrics"]["all"]["recall@10"]
+    ours, lately = found["metrics"]["all"]["recall@10"], found["lately_popular"]["recall@10"]
+    assert ours > 1.5 * plain and ours > lately > 2 * found["popularity"]["recall@10"]
+    assert "lately popular" in upl("evaluate", timely).out
+    assert upl("report", timely).code == 0
+    page = timely.read("report.html").to_pybytes().decode()
+    assert "lately popular" in page and "The score adds" in page and "from before it learnt" in page
+
+
+def test_exported_vectors_keep_their_length_and_give_the_score_of_the_formula(upl, copy, tmp_path):
+    strengths = {"train.popularity": 0.7, "train.trend": 1.5, "train.half_life": 2}
+    model = retrain(copy, strengths)
+    assert upl("export", copy, "--out", tmp_path / "out").code == 0
+    (users, left), (items, right) = (
+        stacked(tmp_path / "out", f"{n}_vectors") for n in ("user", "item")
+    )
+    assert left.shape[1] == right.shape[1] == 16
+
+    end = model.summary.period.start + model.summary.period.length
+    ages = np.maximum(end / 1000 - ROWS["timestamp"], 0) / DAY
+    n, r = (
+        column.groupby(ROWS["item"]).sum()[items].to_numpy()
+        for column in (ages**0, 0.5 ** (ages / 2))
+    )
+    q, direction = r.sum() / n.sum(), np.array(model.summary.terms.direction)
+    biases = 0.7 * np.log(n + 2) + 1.5 * np.log((r + 2 * q) / ((n + 2) * q))
+    trained = np.concatenate(
+        [to_numpy(model.users(b)["vector"]) for b in range(len(model.buckets))]
+    )
+    across = trained - np.outer(trained @ direction, direction)
+    scores = across @ to_numpy(model.items["vector"]).T + biases
+    np.testing.assert_allclose(left @ right.T, scores, atol=1e-4)
+
+    served = load(copy.uri)
+    np.testing.assert_allclose(served.score(users[3], items), scores[3], atol=1e-4)
+    printed = upl("recommend", copy, "--user", users[3], "--keep-seen", "--k", 5).out
+    assert [row[1] for row in csv.reader(io.StringIO(printed))][1:] == [
+        items[n] for n in np.argsort(-scores[3])[:5]
+    ]
+    assert upl("recommend", copy, "--spark", "--out", tmp_path / "all").code == 0
+    assert table(tmp_path, "all").to_pylist() == served.recommend(users).to_pylist()
+
+
+def test_new_users_get_the_biases_and_similar_items_do_not(timely, copy):
+    plain = retrain(copy, {"train.popularity": 0, "train.trend": 0})
+    ours, theirs = load(timely.uri), load(copy.uri)
+    assert ours.similar_items("i3").equals(theirs.similar_items("i3"))
+    lately = Counter(ROWS["item"][-500:])
+    for history in ({"new": ["i1", "i2", "i3"]}, None):
+        lists = (model.recommend("new", history=history)["item"] for model in (ours, theirs))
+        with_biases, without = (
+            sum(lately[item] for item in column.to_pylist()) for column in lists
+        )
+        assert with_biases > 2 * without
+    assert plain.summary.terms is None and "scored" not in plain.items.column_names
+
+
+def test_biases_that_gain_nothing_are_left_out(spark, tmp_path):
+    """Every item has the same clicks, at any time, from the users of its own group."""
+    rng = np.random.default_rng(0)
+    cells = [(u, i) for u in range(400) for i in range(u % 8, 160, 8) if rng.random() < 0.6]
+    rows = pd.DataFrame(cells, columns=["user", "item"])
+    rows["timestamp"] = rng.integers(1_600_000_000, 1_700_000_000, len(rows))
+    model = StoredModel(make_run(rows, tmp_path / "run", DEFAULTS))
+    biases = model.summary.terms
+    assert biases.recalls and (biases.popularity, biases.trend, biases.direction) == (0, 0, [])
+
+
+def test_a_debiaser_without_a_dial_forgoes_the_biases_and_says_what_they_would_give(upl, copy):
+    model = retrain(copy, {"method": "upl", "train.debias": "off"})
+    biases = model.summary.terms
+    assert biases.trend and not biases.applied and biases.recalls[1] > biases.recalls[0]
+    np.testing.assert_array_equal(model.item_vectors, to_numpy(model.items["vector"]))
+    assert upl("report", copy).code == 0
+    assert b"train.trend=auto" in copy.read("report.html").to_pybytes()
+    asked = retrain(copy, {"train.trend": "auto"}).summary.terms
+    assert asked.applied and asked.trend and asked.direction and not asked.popularity
+
+
+def test_a_random_sample_takes_back_a_trend_that_was_only_exposure(upl, copy, tmp_path):
+    """In the sample, users click what the plain model says that they like."""
+    users, items = (sorted(set(ROWS[side])) for side in ("user", "item"))
+    retrain(copy, {"train.popularity": 0, "train.trend": 0})
+    rng, plain = np.random.default_rng(0), load(copy.uri)
+    cells = rng.choice(users, 6000).tolist(), rng.choice(items, 6000).tolist()
+    liking = plain.score(*cells)
+    clicked = (liking - liking.mean()) / liking.std() + rng.logistic(size=6000) / 2 > 0.5
+    sample = "".join(f"{u},{i},{int(c)}\n" for u, i, c in zip(*cells, clicked, strict=True))
+    retrain(copy, {"train.trend": 3})
+    before = np.corrcoef(load(copy.uri).score(*cells), liking)[0, 1]
+    done = upl("calibrate", copy, "--sample", write(tmp_path, f"user,item,click\n{sample}"))
+    assert "The model is calibrated" in done.out
+    assert np.corrcoef(load(copy.uri).score(*cells), liking)[0, 1] > 0.8 > 0.5 > before
+
+
+def test_biases_are_refused_where_they_cannot_be_had(run):
+    with pytest.raises(UplError, match=r"train\.trend needs times.*split\.by=time"):
+        retrain(run, {"train.trend": 1})
+    with pytest.raises(UplError, match=r"need train\.ranker=mf"):
+        retrain(run, {"train.popularity": 1, "train.ranker": "mlp"})
+
+
+def test_the_biases_take_the_direction_that_ranks_least():
+    rng = np.random.default_rng(0)
+    items = rng.normal(size=(200, 4)) * [1, 0.01, 1, 1] + [0, 5, 0, 0]
+    direction, users, offsets = (
+        find_spare_directions(items)[0],
+        rng.normal(size=(3, 4)),
+        rng.random(200),
+    )
+    layer = BiasLayer(direction)
+    scores = layer.apply_to_users(users) @ layer.apply_to_items(items, offsets).T
+    assert np.std(scores - users @ items.T - offsets, axis=1).max() < 0.03
+
+
+def test_a_few_clicks_from_a_wrong_clock_do_not_stretch_the_period():
+    times = np.append(np.arange(1000) * 1000, [10**13] * 3)
+    assert Period.after(0, count_lags(times, 0)).length == pytest.approx(10**6, rel=0.02)

@@ -1,0 +1,44 @@
+"""What turning the dial trades: recall against the long tail's share and coverage."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from upl_dist._evaluation.exposure import measure_exposure
+from upl_dist._evaluation.measures import Contender
+from upl_dist._evaluation.rows import EvaluationRows
+from upl_dist._serving.top_k import Lists, Search
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.model import StoredModel
+
+_POINTS = (0, 0.25, 0.5, 0.75, 1)
+# Every point costs a search for each user, so a large catalogue gets fewer.
+_LEAST_USERS, _MOST_USERS, _AFFORDABLE_SCORES = 1000, 4000, 4e8
+
+
+def trace_frontier(
+    model: StoredModel,
+    search: Search,
+    test: EvaluationRows,
+    baselines: Mapping[str, Contender],
+    k: int,
+) -> dict[str, Any] | None:
+    """Returning users' lists at a few points of the dial and at the served one."""
+    rows = test.groups["returning_users"]
+    if not (model.dial and len(rows)):
+        return None
+    most = int(np.clip(_AFFORDABLE_SCORES / len(model.items), _LEAST_USERS, _MOST_USERS))
+    rows = np.sort(np.random.default_rng(0).permutation(rows)[:most])
+    counts = to_numpy(model.items["count"])
+
+    def measure(lists: Lists) -> dict[str, float]:
+        recommended = np.bincount(lists.item[np.isin(lists.row, rows)], minlength=len(counts))
+        return {"recall": test.measure_recall(lists, rows), **measure_exposure(recommended, counts)}
+
+    points = []
+    for debias in sorted({*_POINTS, model.dial.debias}):
+        users = model.dial._replace(debias=debias).apply_to_users(test.users.vectors[rows])
+        points.append({"debias": debias, **measure(test.make_lists_for(rows, search, users, k))})
+    measured = {name: measure(baseline.lists) for name, baseline in baselines.items()}
+    return {"users": len(rows), "points": points, "baselines": measured}

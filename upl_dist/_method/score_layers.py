@@ -1,0 +1,73 @@
+"""What is laid over trained vectors, in order: biases, the newcomers' list and a calibration.
+
+Each changes both users and items, so that the score is still their dot product.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from upl_dist._method import Array
+
+
+class BiasLayer(NamedTuple):
+    """Along one direction, an item's coordinate becomes its bias and a user's 1 - debias.
+
+    Where the trend has a direction of its own, popularity fades faster, by (1 - debias)². The
+    first turns of the dial then go from the hits to smaller items that are on the rise.
+    """
+
+    direction: Array
+    debias: float = 0
+    trend_direction: Array | None = None
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        """How much the score keeps of popularity, and of the trend."""
+        kept = 1 - self.debias
+        return kept if self.trend_direction is None else kept**2, kept
+
+    def apply_to_items(
+        self, vectors: Array, popularity: Array | float, trend: Array | float = 0
+    ) -> Array:
+        if self.trend_direction is None:
+            return _set_coordinate(vectors, self.direction, popularity + trend)
+        vectors = _set_coordinate(vectors, self.direction, popularity)
+        return _set_coordinate(vectors, self.trend_direction, trend)
+
+    def apply_to_users(self, vectors: Array) -> Array:
+        of_popularity, of_trend = self.shares
+        vectors = _set_coordinate(vectors, self.direction, of_popularity)
+        if self.trend_direction is None:
+            return vectors
+        return _set_coordinate(vectors, self.trend_direction, of_trend)
+
+
+class NewcomerLayer(NamedTuple):
+    """Along another, an item has its score for newcomers. They see only that, and others never."""
+
+    direction: Array
+
+    def apply_to_items(self, vectors: Array, scores: Array | float) -> Array:
+        return _set_coordinate(vectors, self.direction, scores)
+
+    def apply_to_users(self, vectors: Array, is_newcomer: Array) -> Array:
+        others = _set_coordinate(vectors, self.direction, 0)
+        return np.where(is_newcomer[..., None], self.direction.astype(np.float32), others)
+
+
+class CalibrationLayer(NamedTuple):
+    """Items are scaled and get their offset as one more coordinate, where users get a 1."""
+
+    slope: float
+
+    def apply_to_items(self, vectors: Array, offsets: Array) -> Array:
+        return np.column_stack([self.slope * vectors, offsets]).astype(np.float32)
+
+    def apply_to_users(self, vectors: Array) -> Array:
+        return np.concatenate([vectors, np.ones_like(vectors[..., :1])], axis=-1)
+
+
+def _set_coordinate(vectors: Array, direction: Array, value: Array | float) -> Array:
+    change = value - (vectors * direction).sum(axis=-1)
+    return np.asarray(vectors + change[..., None] * direction, np.float32)

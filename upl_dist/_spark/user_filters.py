@@ -1,0 +1,90 @@
+"""Sends the rows of each user's allow and deny lists to the task that ranks for that user."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from upl_dist._logs import Log, Tally
+from upl_dist._serving.filter_files import check_rows
+from upl_dist._serving.user_filters import Matches, UserFilter, locate_items
+from upl_dist._spark.arrow import Batches, map_batches, split_by_key
+from upl_dist._spark.reading import distribute_pieces, map_with_tally
+from upl_dist._store.arrays import as_one_chunk, to_numpy
+from upl_dist._store.model import StoredModel
+
+_SCHEMA = "bucket int, name string, user string, item long, unknown string"
+
+PerBucket = Callable[[Iterator[tuple[int, dict[str, UserFilter]]]], Iterator[list[int]]]
+
+
+@contextlib.contextmanager
+def read_checked_rows(
+    spark: SparkSession, model: StoredModel, tables: Mapping[str, Log]
+) -> Iterator[DataFrame]:
+    """The tables' rows, once all of them have proved good, and one more for each bucket."""
+    blanks = "cast(id as int)", "''", "''", "-1L", "cast(null as string)"
+    found = spark.range(len(model.buckets)).selectExpr(*blanks)
+    found = found.toDF("bucket", "name", "user", "item", "unknown")
+    with contextlib.ExitStack() as stack:
+        for name, opened in tables.items():
+            rows, tally = _read(spark, model, name, opened)
+            stack.callback(rows.persist().unpersist)
+            counts = F.count_if(F.col("item") >= 0), F.count("unknown"), F.min("unknown")
+            known, missing, example = rows.agg(*counts).collect()[0]
+            check_rows(tally(), name)
+            Matches(known + missing, missing, example).check(name)
+            found = found.union(rows)
+        yield found.drop("unknown")
+
+
+def map_buckets_with_filters(
+    rows: DataFrame, buckets: int, names: list[str], work: PerBucket
+) -> list[int]:
+    """The sums of the numbers that `work` gives for each bucket."""
+
+    def lists(table: pa.Table) -> tuple[int, dict[str, UserFilter]]:
+        by_name = {name: table.filter(pc.equal(table["name"], name)) for name in names}
+        made = {
+            name: UserFilter(as_one_chunk(t["user"]), to_numpy(t["item"]))
+            for name, t in by_name.items()
+        }
+        return table["bucket"][0].as_py(), made
+
+    def task(batches: Batches) -> Batches:
+        for numbers in work(map(lists, split_by_key(batches))):
+            yield pa.RecordBatch.from_pydict({"numbers": [json.dumps(numbers)]})
+
+    tasks = min(buckets, max(4 * rows.sparkSession.sparkContext.defaultParallelism, buckets // 4))
+    ordered = rows.repartition(tasks, "bucket").sortWithinPartitions("bucket")
+    found = [json.loads(row[0]) for row in map_batches(ordered, task, "numbers string").collect()]
+    return list(map(sum, zip(*found, strict=True)))
+
+
+def _read(
+    spark: SparkSession, model: StoredModel, name: str, opened: Log
+) -> tuple[DataFrame, Callable[[], Tally]]:
+    frame, parse = distribute_pieces(spark, opened.files, opened.read)
+
+    def read(batches: Batches, tally: Tally) -> Batches:
+        for table in filter(len, parse(batches, tally)):
+            users, items = as_one_chunk(table["user"]), as_one_chunk(table["item"])
+            coded, places = users.dictionary_encode(), locate_items(model, items)[0]
+            owners = np.array([model.buckets.of(u) for u in coded.dictionary.to_pylist()], np.int32)
+            columns = {
+                "bucket": owners[to_numpy(coded.indices)],
+                "name": pa.repeat(name, len(users)),
+            }
+            columns |= {
+                "user": users,
+                "item": places,
+                "unknown": pc.if_else(places < 0, items, None),
+            }
+            yield pa.RecordBatch.from_pydict(columns)
+
+    return map_with_tally(frame, read, _SCHEMA, 1)
