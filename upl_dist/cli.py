@@ -10,14 +10,14 @@ from typing import NoReturn
 
 import click
 
-from upl_dist._commands import experiments, measuring, serving, setup, stages
+from upl_dist._commands import experiments, measuring, promotion, serving, setup, stages
 from upl_dist._console import show_log
 from upl_dist._errors import explain
 from upl_dist._launcher import is_leader, is_worker, read_launch
 
 __all__ = ["main"]
 
-_MODULES = (stages, measuring, serving, experiments, setup)
+_MODULES = (stages, measuring, promotion, serving, experiments, setup)
 _SECONDS_TO_SPEAK = 5
 
 

@@ -1,0 +1,188 @@
+import json
+import os
+import shutil
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from benchmarks import faults
+from tests.fashions import fashions
+from tests.support import QUICK, make_run, sets, table
+from upl_dist import UplError, load
+from upl_dist._errors import RunLocked
+from upl_dist._promotion.checks import find_missing_days
+from upl_dist._serving.recommender import Recommender
+from upl_dist._store.lock import hold_lock
+from upl_dist._store.pointer import Pointer
+from upl_dist._store.run import Run
+
+ROWS, BPR = fashions(), {"method": "bpr", "split.validation": 0.05}
+YESTERDAY = ROWS[ROWS["timestamp"] < ROWS["timestamp"].max() - faults.DAY]
+
+
+@pytest.fixture(scope="module")
+def two_days(spark, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("days")
+    for name, rows in (("monday", YESTERDAY), ("tuesday", ROWS)):
+        make_run(rows, folder / name, BPR)
+    return folder
+
+
+@pytest.fixture
+def runs(upl, two_days, tmp_path, monkeypatch):
+    """Both days in runs/, with Monday's promoted to current."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(two_days, "runs")
+    assert upl("promote", "runs/monday", "--to", "current").code == 0
+    return tmp_path / "runs"
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def name_current(upl, pointer="current"):
+    return Path(json.loads(upl("status", pointer, "--json").out)["run"]).name
+
+
+def test_a_pointer_stands_for_its_run_wherever_that_is_only_read(upl, runs, tmp_path):
+    done = upl("promote", "runs/tuesday", "--to", "current")
+    assert done.code == 0 and done.err.count(" passed: ") == 8, done.err
+    assert load("current").recommend("u1").equals(load("runs/tuesday").recommend("u1"))
+    for command, *more in (["recommend"], ["similar", "--item", "i1"], ["evaluate"], ["report"]):
+        assert upl(command, "current", *more).out == upl(command, "runs/tuesday", *more).out != ""
+    assert upl("export", "current", "--out", "export").code == 0
+    assert json.loads(upl("shift", "current", "runs/tuesday", "--json").out)["overlap"] == 1
+    refused = upl("train", "current")
+    assert refused.code == 2 and "is a pointer" in refused.err
+    (tmp_path / "moved").mkdir()
+    for name in ("runs", "current"):
+        shutil.move(name, "moved")
+    assert Pointer.find("moved/current").get_current() == Run.open("moved/runs/tuesday")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "check"),
+    [
+        (faults.cut_off, "size of the log"),
+        (partial(faults.shuffle, column="user"), "clicks kept"),
+        (partial(faults.shuffle, column="item"), "recall"),
+        (faults.lose_a_day, "missing days"),
+    ],
+)
+def test_a_bad_night_fails_and_changes_nothing(upl, runs, tmp_path, spoil, check):
+    make_run(spoil(ROWS), runs / "bad", BPR)
+    before = snapshot(tmp_path)
+    done = upl("promote", "runs/bad", "--to", "current")
+    assert done.code == 5 and f'The check "{check}" failed' in done.err, done.err
+    assert snapshot(tmp_path) == before
+    forced = upl("promote", "runs/bad", "--to", "current", "--force")
+    assert forced.code == 0 and "Promoted by force" in forced.err and name_current(upl) == "bad"
+    assert upl("promote", "--undo", "--to", "current").code == 0 and name_current(upl) == "monday"
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["baseline_ratio=9", "clicks_ratio=2", "coverage_ratio=2", "overlap=0.99", "recall_ratio=2"],
+)
+def test_each_threshold_can_be_set(upl, runs, setting):
+    done = upl("promote", "runs/tuesday", "--to", "current", "--set", f"promotion.min_{setting}")
+    assert done.code == 5 and f"promotion.min_{setting.replace('=', ' is ')}." in done.err
+
+
+def test_a_first_run_must_match_the_baselines(upl, runs):
+    assert upl("train", "runs/tuesday", *sets({"train.trend": -3})).code == 0
+    done = upl("promote", "runs/tuesday", "--to", "other")
+    assert done.code == 5 and "baseline: lately popular" in done.err and not Path("other").exists()
+
+
+def test_mistakes_are_refused_by_name(upl, runs):
+    for arguments, said in (
+        (["--to", "current"], "either a RUN or --undo"),
+        (["--undo", "--to", "current"], "no earlier run"),
+        (["--undo", "--to", "nowhere"], "is not a pointer"),
+        (["runs/tuesday", "--to", "runs/monday"], "exists and is not a pointer"),
+    ):
+        done = upl("promote", *arguments)
+        assert done.code == 2 and said in done.err
+    served = upl("train", "runs/monday", "--set", "train.dim=4")
+    assert served.code == 2 and "is the current run of" in served.err
+    shutil.rmtree("runs/monday")
+    with pytest.raises(UplError, match="which is gone"):
+        load("current")
+    assert upl("promote", "runs/tuesday", "--to", "current").code == 2
+    assert upl("promote", "runs/tuesday", "--to", "current", "--force").code == 0
+    assert "Cannot go back" in upl("promote", "--undo", "--to", "current").err
+
+
+def test_a_pointer_that_moved_during_the_checks_is_left_alone(upl, runs):
+    with pytest.raises(RunLocked, match="meanwhile"):
+        Pointer.find("current").advance(Run.open("runs/tuesday"), expected=[], forced=False)
+    assert name_current(upl) == "monday"
+
+
+def test_days_that_leave_a_window_are_not_missing():
+    before = dict.fromkeys(range(10), 100)
+    assert find_missing_days(dict.fromkeys(range(3, 13), 100) | {3: 25}, before) == []
+    assert find_missing_days(before | {4: 49, 5: 50, 9: 0}, before) == [4, 9]
+
+
+def test_the_daily_job_starts_from_the_pointer_and_serves_only_what_passed(
+    upl, spark, tmp_path, monkeypatch
+):
+    def run_night(name, rows):
+        if not Path(f"{name}.csv").exists():
+            rows.to_csv(f"{name}.csv", index=False)
+        settings = sets(QUICK | BPR | {"train.warm_start": "current"})
+        outputs = "--out", f"runs/{name}", "--promote", "current", "--candidates", "lists"
+        return upl("run", f"{name}.csv", *outputs, *settings)
+
+    monkeypatch.chdir(tmp_path)
+    for name, rows, start in (("monday", YESTERDAY, "starts cold"), ("tuesday", ROWS, "/monday")):
+        done, again = run_night(name, rows), run_night(name, rows)
+        assert done.code == again.code == 0 and start in done.err, done.err + again.err
+        assert again.err.count("up to date") == 3 and name_current(upl) == name
+    lists = snapshot(tmp_path / "lists")
+    assert run_night("wednesday", faults.shuffle(faults.cut_off(ROWS), "item")).code == 5
+    assert snapshot(tmp_path / "lists") == lists and name_current(upl) == "tuesday"
+
+
+def test_a_failed_candidates_job_keeps_the_earlier_lists(spark, runs, tmp_path):
+    from upl_dist._spark.recommend import recommend_all
+    from upl_dist._store.model import StoredModel
+    from upl_dist._store.outputs import claim
+
+    class FailsLate(Recommender):
+        def recommend_to_buckets(self, buckets, k, keep_seen):
+            if buckets == [3]:
+                raise OSError("No space left")
+            return super().recommend_to_buckets(buckets, k, keep_seen)
+
+    model, out = StoredModel(Run.open("runs/monday")), claim("lists", "recommendations")
+    recommend_all(spark, model, out, 3, False)
+    out.write("part-00009.parquet", out.read("part-00000.parquet"))
+    before = snapshot(tmp_path / "lists")
+    with pytest.raises(Exception, match="No space left"):
+        recommend_all(spark, model, out, 5, False, FailsLate)
+    assert snapshot(tmp_path / "lists") == before and out.exists("_SUCCESS")
+    recommend_all(spark, model, out, 5, False)
+    assert len(table(tmp_path, "lists")) == 5 * sum(model.buckets.users)
+    assert not out.exists("_draft") and out.exists("_SUCCESS")
+
+
+def test_pruning_spares_what_a_pointer_a_warm_start_or_a_job_needs(upl, runs):
+    assert upl("promote", "runs/tuesday", "--to", "current").code == 0
+    for name in ("old", "start", "busy", "newest"):
+        shutil.copytree("runs/tuesday", runs / name)
+    assert upl("train", "runs/newest", "--set", "train.warm_start=runs/start").code == 0
+    (runs / "notes").mkdir()
+    os.symlink(runs / "old", runs / "link")
+    everything = set(os.listdir(runs))
+    with hold_lock(Run.open("runs/busy")):
+        assert upl("prune", runs, "--keep", 1, "--dry-run").out.count("Would remove") == 1
+        assert set(os.listdir(runs)) == everything
+        assert upl("prune", runs, "--keep", 1).code == 0
+    assert set(os.listdir(runs)) == everything - {"old"}
+    assert upl("promote", "--undo", "--to", "current").code == 0 and name_current(upl) == "monday"
+    assert upl("prune", "runs/monday", "--keep", 1).code == 2

@@ -1,0 +1,1 @@
+"""The gate before serving: checking a run, moving a pointer to it, and pruning old runs."""

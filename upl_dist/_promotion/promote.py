@@ -1,0 +1,57 @@
+"""Checks a run, and makes it a pointer's current one."""
+
+import logging
+
+from upl_dist._config import Config
+from upl_dist._errors import CheckFailed, UplError
+from upl_dist._promotion.checks import Check, run_checks
+from upl_dist._store.model import StoredModel
+from upl_dist._store.pointer import Pointer
+from upl_dist._store.run import Run
+
+log = logging.getLogger(__name__)
+
+
+def promote(run: Run, pointer: Pointer, config: Config, force: bool = False) -> None:
+    """Raises `CheckFailed`, and changes nothing, unless the run passes or is forced."""
+    run.check_files(run.completed("train"))
+    if pointer.names(run):
+        log.info("%s is already the current run of %s.", run, pointer)
+        return
+    earlier = pointer.list_runs()
+    current = _open_current(earlier[-1], pointer, force) if earlier else None
+    checks = run_checks(StoredModel(run), current, config)
+    for check in checks:
+        outcome = "not measured" if check.value is None else "passed" if check.passed else "FAILED"
+        log.info("promote: %s %s: %s.", check.name, outcome, check.finding)
+    failures = [_describe_failure(check, config) for check in checks if not check.passed]
+    if failures and not force:
+        raise CheckFailed(
+            f"{run} is not promoted, and {pointer} is unchanged. {' '.join(failures)} If that is "
+            "as intended, change the setting, or use `upl promote --force`."
+        )
+    if failures:
+        log.warning("Promoted by force. %s", " ".join(failures))
+    pointer.advance(run, earlier, forced=bool(failures))
+    log.info("promote: %s is now the current run of %s.", run, pointer)
+
+
+def _open_current(current: Run, pointer: Pointer, force: bool) -> StoredModel | None:
+    try:
+        current.check_files(current.completed("train"))
+        return StoredModel(current)
+    except UplError as error:
+        if force:
+            return None
+        raise UplError(
+            f"The current run of {pointer} cannot be compared with: {error} To promote without "
+            "that, use `upl promote --force`."
+        ) from None
+
+
+def _describe_failure(check: Check, config: Config) -> str:
+    limit = getattr(config.promotion, check.setting)
+    return (
+        f'The check "{check.name}" failed: {check.finding}. That is {check.value:.3g}, and '
+        f"promotion.{check.setting} is {limit:g}."
+    )
