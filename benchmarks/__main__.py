@@ -11,7 +11,7 @@ _GROUPS = {
     "speed": "trainer pairs whole_job serving filters saved_model commands",
     "scale": "scaling link workers growth large sharded_memory huge_table soak extra_costs",
     "quality": "shapes worlds relevance estimators new_users calibration lifts impressions "
-    "tomorrow terms leaderboard withheld catalogues",
+    "tomorrow frontier newcomers biases leaderboard withheld catalogues dirty_times gate",
     "gpu": "compiled_step step_costs large_steps",
 }
 _MODULES = {

@@ -18,11 +18,11 @@ import psutil
 from scipy import sparse
 
 from benchmarks.logs import generated_log
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._pipeline import Pipeline
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._toolchain import usable_cores
+from upl_dist._toolchain import count_usable_cores
 
 REPEATS = 3
 PLAIN: dict[str, Any] = {
@@ -32,8 +32,9 @@ PLAIN: dict[str, Any] = {
     "train.trend": 0,
     "train.refit": False,
     "train.cooling": "fixed",
+    "train.exposure": "weight",
 }
-"""Training alone, for a benchmark of one mechanism: nothing chosen by the run, and no refit."""
+"""The paper's weights alone, for a benchmark of one mechanism: nothing chosen, and no refit."""
 
 
 class Bench(contextlib.ExitStack):
@@ -48,12 +49,12 @@ class Bench(contextlib.ExitStack):
         return str(self._data / name)
 
     def with_pairs(self, name: str, log: Path | str, changes: Mapping[str, Any]) -> Run:
-        config = changed(Config(), {**PLAIN, **changes})
+        config = override(Config(), {**PLAIN, **changes})
         _ = self.pipeline.spark  # It stays, while the lock on this run goes.
         with Pipeline() as pipeline:
             run = pipeline.prepare(log, self.work / name, config)
             pipeline.fit("relevance", run, config)
-            pipeline.pairs(run, config)
+            pipeline.write_pairs(run, config)
         return run
 
     def yelp(self, method: str = "bpr", items: str = "auto") -> Run:
@@ -75,11 +76,12 @@ class Bench(contextlib.ExitStack):
 def click_matrix(run: Run, held_out: bool = False) -> sparse.csr_matrix:
     """The training clicks or the others, for peers that want them all in memory."""
     prepared = Prepared(run)
-    parts = (prepared.clicks(bucket, held_out) for bucket in range(len(prepared.buckets)))
+    read = prepared.read_held_out if held_out else prepared.read_training
+    parts = map(read, range(len(prepared.buckets)))
     return sparse.vstack(
         [
             sparse.csr_matrix(
-                (np.ones(len(c.row), np.float32), (c.row, c.item)), (c.users, prepared.n_items)
+                (np.ones(len(c), np.float32), (c.user, c.item)), (c.n_users, prepared.n_items)
             )
             for c in parts
         ]
@@ -152,4 +154,4 @@ def hardware() -> str:
     name = next((line.split(": ")[1] for line in lines if "model name" in line), platform.machine())
     packages = ", ".join(f"{package} {version(package)}" for package in ("tensorflow", "pyspark"))
     memory = psutil.virtual_memory().total / 2**30
-    return f"{usable_cores()} cores of {name}, {memory:.0f} GiB; {packages}"
+    return f"{count_usable_cores()} cores of {name}, {memory:.0f} GiB; {packages}"

@@ -1,12 +1,14 @@
 """Scores anyone's vectors in one way."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from upl_dist._evaluation.exposure import assign_popularity_groups
 from upl_dist._method import Array
-from upl_dist._serving.lookup import find_users, item_places
+from upl_dist._serving.lookup import find_items, find_users
 from upl_dist._serving.top_k import Cells, Search
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
@@ -22,16 +24,26 @@ def read_lists(path: str) -> dict[str, list[str]]:
     return {user: items for user, *items in lines if items}
 
 
-def vectors_of(run: Run, judged: bool = False) -> Vectors:
-    """The `judged` ones have not learnt from the run's held-out clicks."""
-    model = StoredModel(run).judged() if judged else StoredModel(run)
+def vectors_of(run: Run, before_refit: bool = False, debias: float | None = None) -> Vectors:
+    """The `before_refit` ones have not learnt from the run's held-out clicks."""
+    model = StoredModel(run).before_refit() if before_refit else StoredModel(run)
+    model = model.with_debias(debias)
     users = [to_numpy(model.users(bucket)["vector"]) for bucket in range(len(model.buckets))]
-    return model.user_vectors(np.concatenate(users)), np.asarray(model.item_vectors)
+    return model.apply_to_users(np.concatenate(users)), np.asarray(model.item_vectors)
+
+
+class Trade(NamedTuple):
+    recall: float
+    long_tail: float
+    """The share of the lists on the least clicked items that have a third of the clicks."""
+
+    def __str__(self) -> str:
+        return f"{self.recall:.4f} ({self.long_tail:.0%})"
 
 
 class Judge:
     def __init__(self, run: Run) -> None:
-        model = StoredModel(run).judged()
+        model = StoredModel(run).before_refit()
         ids = [u for b in range(len(model.buckets)) for u in model.users(b)["id"].to_pylist()]
         self._users, self._items, self._model = find_users(model, ids), model.items, model
         # A user with no training click says nothing about a model, only about its fallback.
@@ -66,6 +78,22 @@ class Judge:
         listed = some[top.item[np.isin(top.row, wanted.row)]]
         return [listed.mean(), np.append(some, False)[wanted.item].mean()]
 
+    def open_trade(self, test: Mapping[str, Iterable[str]]) -> Callable[[Vectors], Trade]:
+        """It makes lists for the test's users alone."""
+        wanted, seen = self._cells(test), self._users.seen
+        rows = np.unique(wanted.row)
+        wanted, seen = (
+            Cells(np.searchsorted(rows, cells.row), cells.item)
+            for cells in (wanted, seen.where(np.isin(seen.row, rows)))
+        )
+        in_tail = assign_popularity_groups(to_numpy(self._items["count"])) == 0
+
+        def measure_trade(vectors: Vectors) -> Trade:
+            top = _top((vectors[0][rows], vectors[1]), seen)
+            return Trade(_recall(wanted, top), float(in_tail[top.item].mean()))
+
+        return measure_trade
+
     def tail(self, vectors: Vectors, test: Mapping[str, Iterable[str]]) -> tuple[float, int]:
         """The share of test clicks in the top 20, each divided by its item's training clicks.
 
@@ -78,9 +106,11 @@ class Judge:
         return hits.sum() / weight.sum(), round(hits.sum() ** 2 / (hits @ hits))
 
     def _cells(self, test: Mapping[str, Iterable[str]]) -> Cells:
-        pairs = [(self._rows[u], i) for u, own in test.items() if u in self._rows for i in own]
+        pairs = [
+            (self._rows[u], i) for u, clicked in test.items() if u in self._rows for i in clicked
+        ]
         rows, items = zip(*pairs, strict=True)
-        return Cells(np.array(rows), item_places(self._model, items))
+        return Cells(np.array(rows), find_items(self._model, items))
 
 
 def _top(vectors: Vectors, seen: Cells, allowed: Array | None = None) -> Cells:

@@ -8,15 +8,17 @@ import tensorflow as tf
 from threadpoolctl import threadpool_limits
 
 from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show
-from upl_dist._config import changed
+from upl_dist._config import override
 from upl_dist._config.loading import read_changes
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
+from upl_dist._training.loop.job import Job
+from upl_dist._training.loop.ranker_task import build_ranker_task
+from upl_dist._training.loop.relevance_task import build_relevance_task
+from upl_dist._training.loop.trainer import Trainer
 from upl_dist._training.steps.ops import OpsStep
 from upl_dist._training.steps.specimen import LIKELIHOOD, Specimen
-from upl_dist._training.task import ranker_task, relevance_task
-from upl_dist._training.trainer import Trainer
 
 GPU_SETTINGS = read_changes(str(Path(__file__).parents[2] / "configs/gpu.yaml"))
 SPECIMENS = {"ranker": Specimen(), "relevance model": Specimen(LIKELIHOOD, None)}
@@ -36,7 +38,7 @@ def measure(bench: Bench) -> None:
     rows = []
     for name, specimen in SPECIMENS.items():
         steps = [ready(dataclasses.replace(specimen, items=n)) for n in (100_000, 5_000_000)]
-        small, large = np.transpose([[_step_seconds(*own) for own in steps] for _ in range(9)])
+        small, large = np.transpose([[_step_seconds(*step) for step in steps] for _ in range(9)])
         rows.append([name, f"{1000 * np.median(small):.1f} ms", median_ratio(large, small)])
     show(["a step", "100,000 items", "5 million"], rows)
 
@@ -44,11 +46,15 @@ def measure(bench: Bench) -> None:
 def _fed(run: Run, stage: str, threads: int) -> float:
     """Whole epochs from the run folder to tensors, with a step that does nothing."""
     config, prepared = (
-        changed(run.config(), GPU_SETTINGS | {"method": run.config().method}),
+        override(run.config(), GPU_SETTINGS | {"method": run.config().method}),
         Prepared(run),
     )
-    task = (ranker_task if stage == "train" else relevance_task)(prepared, config)
-    trainer = Trainer(task, prepared, run.plan("train", config), Team(threads), trial=True)
+    task = (build_ranker_task if stage == "train" else build_relevance_task)(prepared, config)
+    trainer = Trainer(
+        task,
+        prepared,
+        Job(ProcessGroup(threads), run, config, run.plan("train", config, "benchmark")),
+    )
     trainer.step.take = lambda batch: None  # type: ignore[union-attr, method-assign]
     with threadpool_limits(1):
         for _ in range(2 + 3 * REPEATS):

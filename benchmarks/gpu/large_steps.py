@@ -6,7 +6,7 @@ from benchmarks.bench import PLAIN, Bench, show
 from benchmarks.gpu.compiled_step import GPU_SETTINGS
 from benchmarks.judging import Judge, read_lists, vectors_of
 from benchmarks.quality.unbiased import Unbiased
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._pipeline import Pipeline
 from upl_dist._store.run import Run
 
@@ -28,9 +28,9 @@ def measure(bench: Bench) -> None:
         settings = {"input.format": "adjacency", "method": method, **changes}
         run = _trained(bench, bench.data("yelp2018/train.txt"), "yelp", settings, workers)
         recalls = Judge(run).test(vectors_of(run), *tests)
-        team = f"{workers}, {run.completed('train').summary.items}"
+        workers_and_layout = f"{workers}, {run.completed('train').summary.items}"
         figures = (f"{recall:.5f}" for recall in recalls)
-        rows.append([method, str(run.config().seed), _step(run), team, *figures])
+        rows.append([method, str(run.config().seed), _step(run), workers_and_layout, *figures])
     show(["Yelp2018", "seed", "step", "workers", "Recall@20, test_id", "test_ood"], rows)
 
     data, rows = Unbiased.read(bench, "Yahoo! R3"), []
@@ -42,11 +42,11 @@ def measure(bench: Bench) -> None:
 
 def _trained(bench: Bench, log: str, name: str, changes: dict[str, Any], workers: int) -> Run:
     """The relevance model is trained again too, which a change of step alone would not cause."""
-    config, _ = changed(Config(), PLAIN | GPU_SETTINGS | changes), bench.pipeline.spark
+    config, _ = override(Config(), PLAIN | GPU_SETTINGS | changes), bench.pipeline.spark
     with Pipeline() as pipeline:
         run = pipeline.prepare(log, bench.work / f"large-steps-{name}", config)
     with Pipeline(workers, force=True) as pipeline:
-        pipeline.after_prepare(run, config)
+        pipeline.run_after_prepare(run, config)
     return run
 
 

@@ -9,10 +9,11 @@ from benchmarks import peers
 from benchmarks.bench import PLAIN, Bench, show
 from benchmarks.judging import Judge, vectors_of
 from benchmarks.quality.unbiased import NAMES, Unbiased
-from upl_dist._calibration.stage import undo
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._method import Array
+from upl_dist._stages.calibration import run_calibration
 from upl_dist._store.run import Run
+from upl_dist._store.versions import withdraw_layer
 
 _SHARES = {"KuaiRand": (1, 2, 5, 10, 20, 30), "Yahoo! R3": (10, 30), "Coat": (10, 30)}
 _DRAWS = 3
@@ -22,10 +23,10 @@ def measure(bench: Bench) -> None:
     for name in NAMES:
         data, runs, fixed = Unbiased.read(bench, name), {}, {}
         for method in ("BPR", "UPL"):
-            config = changed(Config(), PLAIN | {"method": method.lower(), "train.threads": 1})
+            config = override(Config(), PLAIN | {"method": method.lower(), "train.threads": 1})
             out = bench.work / f"{name[:4]}-{method}"
-            run = runs[method] = bench.pipeline.all_stages(data.log, out, config)
-            undo(run)
+            run = runs[method] = bench.pipeline.run_all(data.log, out, config)
+            withdraw_layer(run, "calibrate")
             fixed[method] = data.scores(run, vectors_of(run))
         als = peers.best_of(Judge(run), partial(peers.implicit_als, run), peers.ALS_GRID)
         fixed["`implicit` ALS"] = data.scores(run, als.vectors)
@@ -34,8 +35,8 @@ def measure(bench: Bench) -> None:
         for share in _SHARES[name]:
             draws = [_draw(bench, data, runs, fixed, share, seed) for seed in range(_DRAWS)]
             for key in draws[0]:
-                own = [draw[key] for draw in draws]
-                table[key].append(f"{np.mean(own):.3f} ± {np.std(own, ddof=1):.3f}")
+                figures = [draw[key] for draw in draws]
+                table[key].append(f"{np.mean(figures):.3f} ± {np.std(figures, ddof=1):.3f}")
         header = [f"{s}%, {len(data.user) * s // 100:,} rows" for s in _SHARES[name]]
         show([name, *header], [[key, *cells] for key, cells in table.items()])
 
@@ -54,7 +55,7 @@ def _draw(
     np.savetxt(file, np.column_stack(sample[2:]), "%d", ",", header="user,item,click", comments="")
     found = {}
     for method, run in runs.items():
-        bench.pipeline.calibrate(run, run.config(), str(file))
+        run_calibration(bench.pipeline, run, run.config(), str(file))
         found[f"{method}, calibrated"] = rest.scores(run, vectors_of(run))
     # Five rows' worth of the overall rate steadies the items that were seldom shown.
     clicks, shown = (np.bincount(sample.item, w, data.item.max() + 1) for w in (sample.click, None))

@@ -8,10 +8,11 @@ from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, vectors_of
 from benchmarks.quality.impressions import FEED_RULE, kuairand_feed
 from benchmarks.quality.tomorrow import past_and_future
-from upl_dist._calibration.stage import undo
-from upl_dist._config import Config, changed
-from upl_dist._serving.recommender import new_items
+from upl_dist._config import Config, override
+from upl_dist._serving.recommender import find_new_items
+from upl_dist._stages.calibration import run_calibration
 from upl_dist._store.model import StoredModel
+from upl_dist._store.versions import withdraw_layer
 
 _CATALOGUES = {
     "MovieTweetings": "logs/movietweetings-movies.dat",
@@ -27,7 +28,7 @@ def measure(bench: Bench) -> None:
     rows = []
     for name in _CATALOGUES:
         *recalls, new, lists, clicks = np.array([_by_time(bench, name, s) for s in _SEEDS]).T
-        spreads = [f"{own.mean():.4f} ± {own.std(ddof=1):.4f}" for own in recalls]
+        spreads = [f"{by_seed.mean():.4f} ± {by_seed.std(ddof=1):.4f}" for by_seed in recalls]
         rows.append([name, *spreads, f"{new[0]:,.0f}", f"{lists.mean():.1%}", f"{clicks[0]:.1%}"])
     header = ["BPR, Recall@20", "alone", "with features", "its new items denied", "new items"]
     show([*header, "their share of the lists", "of the clicks"], rows)
@@ -38,12 +39,12 @@ def _by_time(bench: Bench, name: str, seed: int) -> list[float]:
     (log, test), found = past_and_future(bench, name), []
     features: dict[str, Any] = {"features.items": bench.data(_CATALOGUES[name])}
     features["features.ignore"] = _SALES if name == "Online Retail" else None
-    for own, folder in (({}, "past"), (features, "described")):
-        config = changed(Config(), {"method": "bpr", "seed": seed, **own})
-        run = bench.pipeline.all_stages(log, bench.work / f"{folder}-{name}", config)
+    for changes, folder in (({}, "past"), (features, "described")):
+        config = override(Config(), {"method": "bpr", "seed": seed, **changes})
+        run = bench.pipeline.run_all(log, bench.work / f"{folder}-{name}", config)
         judge, vectors = Judge(run), vectors_of(run)
         found += judge.test(vectors, test)
-    is_new = new_items(StoredModel(run))
+    is_new = find_new_items(StoredModel(run))
     denied = judge.among(vectors, test, ~is_new)
     return [*found, denied, is_new.sum(), *judge.shares(vectors, test, is_new)]
 
@@ -58,11 +59,11 @@ def _on_random_rows(bench: Bench) -> None:
             ("alone", None),
             ("features", bench.data("kuairand-feed/videos.csv")),
         ):
-            config = changed(Config(), {"method": method, "features.items": videos, **FEED_RULE})
-            run = bench.pipeline.all_stages(data.log, bench.work / "feed", config)
-            undo(run)
+            config = override(Config(), {"method": method, "features.items": videos, **FEED_RULE})
+            run = bench.pipeline.run_all(data.log, bench.work / "feed", config)
+            withdraw_layer(run, "calibrate")
             found = [rest.quality(rest.scores(run, vectors_of(run)))]
-            bench.pipeline.calibrate(run, config, str(file))
+            run_calibration(bench.pipeline, run, config, str(file))
             found.append(rest.quality(rest.scores(run, vectors_of(run))))
-            rows.append([f"{method}, {label}", *(f"{own:.4f}" for own in found)])
+            rows.append([f"{method}, {label}", *(f"{figure:.4f}" for figure in found)])
     show(["KuaiRand's feed, NDCG@5", "without a sample", "calibrated"], rows)

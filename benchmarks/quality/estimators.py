@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.bench import Bench, show
 from upl_dist._method.rankers import sigmoid
+from upl_dist._method.shared import irrelevance
 from upl_dist._method.weights import METHODS, Triples
 
 _USERS, _ITEMS, _LOGS = 30, 40, 2000
@@ -19,6 +20,8 @@ def measure(bench: Bench) -> None:
         for rarest, errors in zip(_RAREST, found, strict=True)
     ]
     show(["rarest θ", *_LABELS.values()], rows)
+    rows = [[rarest, *_measure_gradient_noise(rarest)] for rarest in _RAREST]
+    show(["the softmax gradient's relative variance", "1/θ in the weight", "in the score"], rows)
     figure = Figure(figsize=(8, 3), layout="constrained")
     for column, axes in enumerate(figure.subplots(1, 2)):
         for number, label in enumerate(_LABELS.values()):
@@ -30,6 +33,22 @@ def measure(bench: Bench) -> None:
         axes.invert_xaxis()
     axes.legend(frameon=False)
     figure.savefig(bench.work / "estimators.png", dpi=110)
+
+
+def _measure_gradient_noise(rarest: float) -> list[str]:
+    """Its variance over logs, divided by its squared mean, at scores that know nothing yet."""
+    rng = np.random.default_rng(0)
+    logits = rng.normal(size=(_USERS, 4)) @ rng.normal(size=(4, _ITEMS)) - 1.5
+    theta = np.geomspace(1, rarest, _ITEMS)
+    clicks = rng.random((_LOGS, *logits.shape)) < theta * sigmoid(logits)
+    factors, found = ~clicks * irrelevance(np, theta, logits), []
+    for exposure in (np.ones(_ITEMS), theta):
+        negatives = factors * exposure
+        negatives_sum = negatives.sum(axis=-1, keepdims=True)
+        slopes = clicks * (exposure / theta) / (exposure + negatives_sum)
+        gradients = slopes.sum(axis=-1, keepdims=True) * negatives - slopes * negatives_sum
+        found.append(f"{gradients.var(axis=0).sum() / np.sum(gradients.mean(axis=0) ** 2):.1f}")
+    return found
 
 
 def _errors(rarest: float) -> list[tuple[float, float]]:

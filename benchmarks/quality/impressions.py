@@ -9,7 +9,7 @@ from pyarrow import csv
 from benchmarks.bench import PLAIN, Bench, show
 from benchmarks.judging import vectors_of
 from benchmarks.quality.unbiased import Unbiased
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._experiments.world import World
 from upl_dist._method import Array
 from upl_dist._store.model import StoredModel
@@ -34,19 +34,25 @@ def measure(bench: Bench) -> None:
         found.setdefault("KuaiRand's feed, NDCG@5 on random rows", []).append(
             [
                 data.quality(data.scores(run, vectors_of(run)))
-                for own in _contenders(feed)
-                if (run := _trained(bench, feed, FEED_RULE | own | {"seed": seed}))
+                for source in _contenders(feed)
+                if (run := _trained(bench, feed, FEED_RULE | source | {"seed": seed}))
             ]
         )
         for name, aim in (("exposure ignores taste", 0), ("exposure follows taste", 2)):
             world = World.generate(100 + seed)
             log, shown = _logs(bench, world, aim, np.random.default_rng(seed))
-            runs = (_trained(bench, log, own) for own in _contenders(shown))
+            runs = (_trained(bench, log, source) for source in _contenders(shown))
             found.setdefault(f"known truth, {name}", []).append(
                 [world.quality(world.scores(StoredModel(run))) for run in runs]
             )
     table = [
-        [name, *(f"{np.mean(own):.3f} ± {np.std(own, ddof=1):.3f}" for own in np.transpose(seeds))]
+        [
+            name,
+            *(
+                f"{np.mean(by_seed):.3f} ± {np.std(by_seed, ddof=1):.3f}"
+                for by_seed in np.transpose(seeds)
+            ),
+        ]
         for name, seeds in found.items()
     ]
     show(["", "BPR", "UPL, θ from popularity", "UPL, θ from impressions"], table)
@@ -57,8 +63,8 @@ def _contenders(shown: Path) -> list[dict[str, object]]:
 
 
 def _trained(bench: Bench, log: Path, changes: dict[str, object]) -> Run:
-    config = changed(Config(), {**PLAIN, "train.threads": 1, **changes})
-    return bench.pipeline.all_stages(log, bench.work / "impressions", config)
+    config = override(Config(), {**PLAIN, "train.threads": 1, **changes})
+    return bench.pipeline.run_all(log, bench.work / "impressions", config)
 
 
 def _logs(bench: Bench, world: World, aim: float, rng: np.random.Generator) -> tuple[Path, Path]:

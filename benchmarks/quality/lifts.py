@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.bench import PLAIN, Bench, show
 from benchmarks.judging import Judge, vectors_of
 from benchmarks.quality.unbiased import NAMES, Unbiased
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 
 _TRIED: list[dict[str, Any]] = [
     {},
@@ -23,14 +23,16 @@ _TRIED: list[dict[str, Any]] = [
 
 
 def measure(bench: Bench) -> None:
-    rows = [[", ".join(f"`{k}={v}`" for k, v in own.items()) or "the defaults"] for own in _TRIED]
+    rows = [
+        [", ".join(f"`{k}={v}`" for k, v in tried.items()) or "the defaults"] for tried in _TRIED
+    ]
     for name in NAMES:
         data, found = Unbiased.read(bench, name), []
         for changes in _TRIED:
-            config = changed(Config(), {**PLAIN, "train.threads": 1, **changes})
-            run = bench.pipeline.all_stages(data.log, bench.work / "lifts", config)
+            config = override(Config(), {**PLAIN, "train.threads": 1, **changes})
+            run = bench.pipeline.run_all(data.log, bench.work / "lifts", config)
             vectors = vectors_of(run)
-            validation = Judge(run).debiased(vectors_of(run, judged=True))
+            validation = Judge(run).debiased(vectors_of(run, before_refit=True))
             found.append((validation, data.quality(data.scores(run, vectors))))
         best = np.argmax([validation for validation, _ in found])
         for number, (row, (validation, test)) in enumerate(zip(rows, found, strict=True)):

@@ -7,13 +7,13 @@ import numpy as np
 
 from benchmarks.bench import PLAIN, Bench, show
 from upl_dist import load
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._experiments.protocols import Protocol, Ratings, read_ratings
 from upl_dist._method import Array
-from upl_dist._method.metrics import paper_metrics
+from upl_dist._method.metrics import compute_paper_metrics
 from upl_dist._store.run import Run
 
-_CONFIG = changed(Config(), PLAIN | {"train.threads": 1})
+_CONFIG = override(Config(), PLAIN | {"train.threads": 1})
 
 
 def write_clicks(bench: Bench, name: str, ratings: Ratings, chosen: Array) -> Path:
@@ -28,16 +28,16 @@ def measure(bench: Bench) -> None:
     )
     clicked = Protocol("defaults", "yahoo").clicks(train, 0)
     everyone = write_clicks(bench, "everyone", train, clicked)
-    cold = bench.pipeline.all_stages(everyone, bench.work / "everyone", _CONFIG)
+    cold = bench.pipeline.run_all(everyone, bench.work / "everyone", _CONFIG)
     _fold_in(bench, cold, train, test, clicked)
 
     # Yesterday lacks 3% of the users, 3% of the items, and enough other clicks to make 10%.
     earlier = clicked & (train.user % 33 > 0) & (train.item % 33 > 0)
     earlier &= np.random.default_rng(0).random(len(earlier)) < clicked.sum() / 1.1 / earlier.sum()
     log = write_clicks(bench, "yesterday", train, earlier)
-    yesterday = bench.pipeline.all_stages(log, bench.work / "yesterday", _CONFIG)
-    config = changed(_CONFIG, {"train.warm_start": yesterday.uri})
-    _warm_start(cold, bench.pipeline.all_stages(everyone, bench.work / "warm", config))
+    yesterday = bench.pipeline.run_all(log, bench.work / "yesterday", _CONFIG)
+    config = override(_CONFIG, {"train.warm_start": yesterday.uri})
+    _warm_start(cold, bench.pipeline.run_all(everyone, bench.work / "warm", config))
 
 
 def _fold_in(bench: Bench, trained: Run, train: Ratings, test: Ratings, clicked: Array) -> None:
@@ -46,7 +46,7 @@ def _fold_in(bench: Bench, trained: Run, train: Ratings, test: Ratings, clicked:
     for half in (0, 1):
         left_out = np.isin(train.user, test.user[test.user % 2 == half])
         log = write_clicks(bench, "others", train, clicked & ~left_out)
-        without = bench.pipeline.all_stages(log, bench.work / "others", _CONFIG)
+        without = bench.pipeline.run_all(log, bench.work / "others", _CONFIG)
         history = defaultdict(list)
         for user, item in np.column_stack(train[:2])[clicked & left_out].tolist():
             history[user].append(item)
@@ -64,8 +64,8 @@ def _fold_in(bench: Bench, trained: Run, train: Ratings, test: Ratings, clicked:
             dense[cells] = lists["score"].to_numpy()
             scores[name][rows] = dense[test.user[rows], test.item[rows]]
     dcg = {
-        k: paper_metrics(test.user, own, test.stars == 5)["dcg@5"].mean()
-        for k, own in scores.items()
+        k: compute_paper_metrics(test.user, score, test.stars == 5)["dcg@5"].mean()
+        for k, score in scores.items()
     }
     table = [[name, f"{value:.4f}", f"{value / dcg['trained']:.1%}"] for name, value in dcg.items()]
     show(["Yahoo! R3's test users", "DCG@5", "of trained"], table)

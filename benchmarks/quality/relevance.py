@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.bench import PLAIN, Bench, show
 from benchmarks.quality.new_users import write_clicks
 from benchmarks.quality.worlds import quality
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._experiments.protocols import Protocol, read_ratings
 from upl_dist._experiments.world import World
 from upl_dist._method.rankers import sigmoid
@@ -25,11 +25,11 @@ def measure(bench: Bench) -> None:
         train = read_ratings(dataset, bench.data(folder), "train")
         log = write_clicks(bench, dataset, train, Protocol("defaults", dataset).clicks(train, 100))
         for loss, row in rows.items():
-            config = changed(
+            config = override(
                 Config(),
                 PLAIN | {"relevance.loss": loss, "split.validation": 0.1, "train.threads": 1},
             )
-            run = bench.pipeline.all_stages(log, bench.work / dataset, config)
+            run = bench.pipeline.run_all(log, bench.work / dataset, config)
             likelihood, ranker = (
                 max(record.validation or 0 for record in run.completed(stage).summary.history)
                 for stage in ("relevance", "train")

@@ -9,10 +9,10 @@ from pyarrow import csv
 from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, Vectors, vectors_of
 from benchmarks.peers import popularity, tuned_als
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._store.prepared import Prepared
 
-_LOGS = {
+LOGS = {
     "MovieLens": "logs/movielens-small.csv",
     "Steam": "logs/steam.csv",
     "KuaiRand": "kuairand/train.txt",
@@ -23,12 +23,12 @@ _LOGS = {
 
 def measure(bench: Bench) -> None:
     rows = []
-    for name, file in _LOGS.items():
-        log, test = _split(bench, name, file)
+    for name in LOGS:
+        log, test = split_at_random(bench, name)
         found: list[Vectors] = []
         for loss in ("logistic", None):
-            config = changed(Config(), {"method": "bpr", "train.loss": loss})
-            run = bench.pipeline.all_stages(log, bench.work / name, config)
+            config = override(Config(), {"method": "bpr", "train.loss": loss})
+            run = bench.pipeline.run_all(log, bench.work / f"{name}-bpr", config)
             found.insert(0, vectors_of(run))
             chosen = run.completed("train").summary.objective.loss
         judge, prepared = Judge(run), Prepared(run)
@@ -40,8 +40,9 @@ def measure(bench: Bench) -> None:
     show([*header, "default", "logistic", "`implicit` ALS", "popularity"], rows)
 
 
-def _split(bench: Bench, name: str, file: str) -> tuple[Path, dict[str, list[str]]]:
+def split_at_random(bench: Bench, name: str) -> tuple[Path, dict[str, list[str]]]:
     """Four clicks in five as a log, and the rest by user."""
+    file = LOGS[name]
     settings = {
         "split.validation": 0.2,
         "split.by": "random",
@@ -51,10 +52,11 @@ def _split(bench: Bench, name: str, file: str) -> tuple[Path, dict[str, list[str
     if not file.endswith(".txt"):
         del settings["input.format"]
     whole = bench.work / f"{name}-whole"
-    run = bench.pipeline.prepare(bench.data(file), whole, changed(Config(), settings))
+    run = bench.pipeline.prepare(bench.data(file), whole, override(Config(), settings))
     clicks = pq.read_table(run.child("clicks")).rename_columns(["user", "item", "test"])
     log, test = bench.work / f"{name}.csv", defaultdict(list)
-    csv.write_csv(clicks.filter(~clicks["test"].to_numpy()).drop_columns("test"), log)
+    if not log.exists():
+        csv.write_csv(clicks.filter(~clicks["test"].to_numpy()).drop_columns("test"), log)
     for row in clicks.filter(clicks["test"]).to_pylist():
         test[str(row["user"])].append(str(row["item"]))
     return log, test

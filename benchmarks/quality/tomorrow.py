@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, Vectors, vectors_of
 from benchmarks.peers import popularity, tuned_als
-from upl_dist._config import Config, changed
+from upl_dist._config import Config, override
 from upl_dist._store.prepared import Prepared
 
 LOGS = {
@@ -26,24 +26,26 @@ def measure(bench: Bench) -> None:
         log, test = past_and_future(bench, name)
         found, chosen = list[Vectors](), ""
         for method in ("upl", "bpr"):
-            config = changed(Config(), {"method": method})
-            run = bench.pipeline.all_stages(log, bench.work / f"past-{name}", config)
+            config = override(Config(), {"method": method})
+            run = bench.pipeline.run_all(log, bench.work / f"{name}, by time-{method}", config)
             found.insert(0, vectors_of(run))
-        if terms := run.completed("train").summary.terms:
-            chosen = f"{terms.popularity:.2g}, {terms.trend:.2g}, {terms.half_life:.3g}"
+        if biases := run.completed("train").summary.terms:
+            chosen = f"{biases.popularity:.2g}, {biases.trend:.2g}, {biases.half_life:.3g}"
         found += [tuned_als(run), popularity(run), popularity(run, "recent")]
         judge = Judge(run)
-        rows.append([name, *(f"{judge.test(own, test)[0]:.4f}" for own in found), chosen])
+        rows.append(
+            [name, *(f"{judge.test(contender, test)[0]:.4f}" for contender in found), chosen]
+        )
     peers = ["`implicit` ALS", "popular", "lately popular"]
     show(["Recall@20", "BPR", "UPL", *peers, "BPR's popularity, trend, half-life"], rows)
 
 
 def past_and_future(bench: Bench, name: str) -> tuple[Path, dict[str, list[str]]]:
     """The earlier clicks as a log, and the last by user. A repeated click has its first time."""
-    config = changed(Config(), {"split.by": "time", **_COLUMNS.get(name, {})})
+    config = override(Config(), {"split.by": "time", **_COLUMNS.get(name, {})})
     run = bench.pipeline.prepare(bench.data(LOGS[name]), bench.work / f"timed-{name}", config)
     clicks = pq.read_table(run.child("clicks")).rename_columns(["user", "item", "test", "time"])
-    clicks = clicks.set_column(1, "item", Prepared(run).item_ids().take(clicks["item"]))
+    clicks = clicks.set_column(1, "item", Prepared(run).read_item_ids().take(clicks["item"]))
     log, test = bench.work / f"past-{name}.parquet", defaultdict(list)
     if not log.exists():
         pq.write_table(clicks.filter(~clicks["test"].to_numpy()).drop_columns("test"), log)

@@ -10,8 +10,8 @@ from benchmarks.judging import Vectors, read_lists
 from benchmarks.quality.new_users import write_clicks
 from upl_dist._experiments.protocols import Protocol, read_ratings
 from upl_dist._method import Array
-from upl_dist._method.metrics import paper_metrics, shown_ndcg
-from upl_dist._serving.lookup import item_places
+from upl_dist._method.metrics import compute_paper_metrics, shown_ndcg
+from upl_dist._serving.lookup import find_items
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
@@ -29,7 +29,7 @@ class Unbiased(NamedTuple):
     def read(cls, bench: Bench, name: str) -> "Unbiased":
         if name == "KuaiRand":
             train, liked, passed = (
-                np.array([(u, i) for u, own in lists.items() for i in own], int)
+                np.array([(u, i) for u, clicked in lists.items() for i in clicked], int)
                 for file in ("train", "test_ood", "test_neg")
                 if (lists := read_lists(bench.data(f"kuairand/{file}.txt")))
             )
@@ -52,7 +52,7 @@ class Unbiased(NamedTuple):
         ids = [u for b in range(len(model.buckets)) for u in model.users(b)["id"].to_pylist()]
         row = np.full(max(self.user.max(), *map(int, ids)) + 1, len(ids))
         row[list(map(int, ids))] = np.arange(len(ids))
-        place = item_places(model, list(map(str, range(self.item.max() + 1))))[self.item]
+        place = find_items(model, list(map(str, range(self.item.max() + 1))))[self.item]
         left = np.vstack([users, users.mean(axis=0)])[row[self.user]]
         return np.where(place >= 0, np.einsum("nd,nd->n", left, items[place]), -np.inf)
 
@@ -60,4 +60,4 @@ class Unbiased(NamedTuple):
         """NDCG@5 on KuaiRand, and the paper's DCG@5 on its own two sets."""
         if self.name == "KuaiRand":
             return float(shown_ndcg(self.user, scores, self.click).mean())
-        return float(paper_metrics(self.user, scores, self.click)["dcg@5"].mean())
+        return float(compute_paper_metrics(self.user, scores, self.click)["dcg@5"].mean())

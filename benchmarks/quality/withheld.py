@@ -13,8 +13,8 @@ from scipy import sparse
 
 from benchmarks.bench import Bench, click_matrix, show
 from benchmarks.judging import Judge, Vectors, read_lists, vectors_of
-from upl_dist._config import Config, changed
-from upl_dist._serving.top_k import directions
+from upl_dist._config import Config, override
+from upl_dist._serving.top_k import normalise
 from upl_dist._store.catalogue import Encoded
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
@@ -41,8 +41,8 @@ def measure(bench: Bench) -> None:
                 ("noise", data.noise),
                 ("features", data.catalogue),
             ):
-                config = changed(Config(), {"method": method, "features.items": file})
-                run = bench.pipeline.all_stages(data.log, bench.work / f"{name}-{label}", config)
+                config = override(Config(), {"method": method, "features.items": file})
+                run = bench.pipeline.run_all(data.log, bench.work / f"{name}-{label}", config)
                 rows.append([f"{method}, {label}", *recalls(run, vectors_of(run), data)])
         rows.append(["nearest by content", *recalls(run, _by_content(run), data)])
         if find_spec("lightfm"):
@@ -65,8 +65,8 @@ def withheld(bench: Bench, name: str) -> Withheld:
     rng, items = np.random.default_rng(0), sorted(tags)
     held = set(rng.choice(items, len(items) * 15 // 100, replace=False).tolist())
     train, known, new = (defaultdict[str, list[str]](list) for _ in range(3))
-    for user, own in clicks.items():
-        for item in own:
+    for user, clicked in clicks.items():
+        for item in clicked:
             (new if item in held else known if rng.random() < 0.2 else train)[user].append(item)
     tables = {
         "log": {"user": list(train), "item": list(train.values())},
@@ -102,7 +102,7 @@ def _by_content(run: Run) -> Vectors:
     features, clicks = _features(run), click_matrix(run) + click_matrix(run, True)
     profiles = clicks @ features[: clicks.shape[1]]
     if features.shape[1] < profiles.shape[0]:
-        return directions(profiles.toarray()), features.toarray()
+        return normalise(profiles.toarray()), features.toarray()
     return np.eye(profiles.shape[0], dtype="f"), (features @ profiles.T).toarray()
 
 
@@ -115,8 +115,8 @@ def _lightfm(run: Run) -> Vectors:
 
     def trained(matrix: Any, epochs: int, peer: Any = None) -> tuple[Any, Vectors]:
         peer = peer or LightFM(64, loss="warp", max_sampled=30, item_alpha=1e-6, random_state=0)
-        own = features[: clicks.shape[1]]
-        peer.fit_partial(matrix, item_features=own, epochs=epochs, num_threads=2)
+        logged_features = features[: clicks.shape[1]]
+        peer.fit_partial(matrix, item_features=logged_features, epochs=epochs, num_threads=2)
         biases, items = peer.get_item_representations(features)
         users = peer.user_embeddings
         return peer, (np.c_[users, np.ones(len(users), "f")], np.c_[items, biases])

@@ -1,4 +1,4 @@
-"""What the trial and a catalogue add to the time of a large log."""
+"""What the hyperparameter search and a catalogue add to the time of a large log."""
 
 import shutil
 from pathlib import Path
@@ -26,11 +26,11 @@ def measure(bench: Bench) -> None:
     summary = run.completed("train").summary
     epochs, temperature = [len(summary.history)], round(summary.objective.length**-2, 3)
     changes: dict[str, dict[str, Any]] = {
-        "without the trial": {"train.temperature": temperature},
+        "without the hyperparameter search": {"train.temperature": temperature},
         "with features": {"train.temperature": "", "features.items": catalogue},
     }
-    for name, own in changes.items():
-        costs[name] = upl("train", out, settings=own)
+    for name, variant in changes.items():
+        costs[name] = upl("train", out, settings=variant)
         epochs.append(len(run.completed("train").summary.history))
     rows = [
         [

@@ -59,7 +59,7 @@ def _figures(run: Run) -> dict[str, str]:
             f"{last.bytes_sent / 1e9:.2f} GB sent"
         )
     result = run.read_json("metrics.json")
-    found["users judged"] = f"{result['metrics']['all']['users']:,}"
+    found["users evaluated"] = f"{result['metrics']['all']['users']:,}"
     found["Recall@20"] = f"{result['metrics']['all']['recall@20']:.4f}"
     found["popularity's"] = f"{result['popularity']['recall@20']:.4f}"
     return found

@@ -35,16 +35,16 @@ def measure(bench: Bench) -> None:
         ratios = [one.seconds / two.seconds for one, two in repeats]
         print(f"{name} items, sharded:", ", ".join(f"{r:.2f}×" for r in ratios), flush=True)
         alone, sharded[name] = repeats[ratios.index(median_low(ratios))]
-        teams = {
+        group_sizes = {
             "1": alone,
             "2, replicated": timed(run, 2, "replicated"),
             "2, sharded": sharded[name],
         }
-        for team, (seconds, epoch, megabytes) in teams.items():
+        for group, (seconds, epoch, megabytes) in group_sizes.items():
             sent, outside = epoch.bytes_sent, epoch.exchange_seconds or 0
             speed = f"{seconds:.1f}", f"{alone.seconds / seconds:.2f}×", f"{outside / seconds:.0%}"
             costs = f"{sent / 1e9:.2f}", f"{megabytes:,.0f}", f"{epoch.validation:.4f}"
-            rows.append([name, team, *speed, *costs])
+            rows.append([name, group, *speed, *costs])
     header = ["items", "workers", "seconds", "speed", "exchanging or waiting"]
     show([*header, "GB sent by each", "peak MB", "validation"], rows)
 

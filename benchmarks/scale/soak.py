@@ -18,26 +18,20 @@ from upl_dist._store.manifest import Stage
 from upl_dist._store.run import Run
 
 _KILLS = 30
+_SECONDS_TO_START = 5
 _STAGES: list[Stage] = ["prepare", "relevance", "pairs", "train"]
 _TARGETS: list[tuple[Stage, str]] = [
     *((stage, victim) for stage in _STAGES[::2] for victim in ("driver", "JVM", "Spark task")),
     *((stage, victim) for stage in _STAGES[1::2] for victim in ("driver", "worker")),
 ]
-_SETTINGS = {
-    "train.threads": 1,
-    "train.checkpoint_seconds": 0.3,
-    "train.round_pairs": 8000,
-    "train.epochs": 4,
-    "train.loss": "softmax",
-    "relevance.epochs": 4,
-    "relevance.negatives": 5,
-    "pairs.negatives": 4,
-}
+# Only how to run: one thread repeats exactly, and short rounds put checkpoints within epochs.
+_SETTINGS = {"train.threads": 1, "train.checkpoint_seconds": 0.3, "train.round_pairs": 20_000}
 
 
 def measure(bench: Bench) -> None:
-    # With fewer items, the pairs would not be drawn within blocks.
-    log, rng = generated_log(bench.work, 5000, 17_000, 60_000), np.random.default_rng(0)
+    # With fewer items, the pairs would not be drawn within blocks. With fewer clicks, the run would
+    # not search for its loss.
+    log, rng = generated_log(bench.work, 6000, 17_000, 92_000), np.random.default_rng(0)
     whole = {items: _undisturbed(bench, log, items) for items in ("replicated", "sharded")}
     outcomes: Counter[tuple[str, ...]] = Counter()
     for number, (stage, victim) in zip(range(_KILLS), cycle(_TARGETS)):
@@ -47,13 +41,16 @@ def measure(bench: Bench) -> None:
         settings, code = _SETTINGS | {"train.items": items}, None
         while code is None:  # The moment may come after a stage that was quicker this time.
             _up_to(stage, reference, out)
-            delay = rng.random() * reference.completed(stage).seconds
+            delay = rng.random() * (
+                reference.completed(stage).seconds + _SECONDS_TO_START * (stage == "train")
+            )
             command = command_line(*arguments, settings=settings)
             code = _kill(command, out / f"manifests/{stage}.json", stage, victim, delay, rng)
         upl(*arguments, settings=settings)
         same = all(
             Run.open(out).completed(s).digest == reference.completed(s).digest for s in _STAGES
         )
+        same &= not (out / "checkpoints").exists()
         outcomes[stage, victim, str(code), "yes" if same else "NO"] += 1
         print(
             f"{number + 1}: {stage}, {victim}, {items}, {delay:.1f} s: {code}, {same}", flush=True
@@ -91,6 +88,8 @@ def _kill(
     """The job's exit code, or None if the stage ended before the kill."""
     # The line that a stage prints first. Prepare prints its own before Spark has started.
     begun = {"prepare": "Starting Spark", "pairs": "pairs: drawing"}.get(stage, " step; workers")
+    if stage == "train":  # Its search comes before its first line.
+        begun = "pairs: up to date"
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as job:
         next(line for line in job.stderr if begun in line)
         while stage == "prepare" and not _victims(job, "Spark task"):

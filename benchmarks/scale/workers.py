@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, read_lists, vectors_of
-from upl_dist._config import changed
+from upl_dist._config import override
 from upl_dist._pipeline import Pipeline
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.launch import launch
@@ -19,9 +19,9 @@ def measure(bench: Bench) -> None:
     test = read_lists(bench.data("yelp2018/test_id.txt"))
     for method, layouts in _TEAMS.items():
         rows, alone = [], None
-        for items, teams in layouts.items():
+        for items, group_sizes in layouts.items():
             run = bench.yelp(method, items)
-            for workers in teams:
+            for workers in group_sizes:
                 train(run, workers)
                 last, judge, vectors = (
                     run.completed("train").summary.history[-1],
@@ -31,8 +31,8 @@ def measure(bench: Bench) -> None:
                 figures = np.array([*judge.test(vectors, test), judge.tail(vectors, test)[0]])
                 alone = figures if alone is None else alone
                 cells = [
-                    f"{own:.4f} ({own / first - 1:+.1%})"
-                    for own, first in zip(figures, alone, strict=True)
+                    f"{figure:.4f} ({figure / first - 1:+.1%})"
+                    for figure, first in zip(figures, alone, strict=True)
                 ]
                 sent = f"{last.bytes_sent / 1e6:.0f}"
                 rows.append([f"{workers}, {items}", last.rounds, sent, *cells])
@@ -41,10 +41,10 @@ def measure(bench: Bench) -> None:
 
 
 def train(run: Run, workers: int) -> None:
-    """Every stage after prepare is the team's own, the relevance model too."""
-    config = changed(run.config(), {"train.threads": 1})
+    """Every stage after prepare is the workers' own, the relevance model too."""
+    config = override(run.config(), {"train.threads": 1})
     with Pipeline(force=True) as pipeline:
         if config.method == "upl":
             launch(workers, run, config, run.plan("relevance", config))
-            pipeline.pairs(run, config)
+            pipeline.write_pairs(run, config)
     launch(workers, run, config, run.plan("train", config))

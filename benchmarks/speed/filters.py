@@ -21,9 +21,9 @@ def measure(bench: Bench) -> None:
             filtered = partial(plain, deny=ids) if name == "deny" else partial(plain, allow=ids)
             filtered()
             before = process.memory_info().rss
-            turns = [(seconds(filtered), seconds(plain)) for _ in range(_CALLS)]
+            repeats = [(seconds(filtered), seconds(plain)) for _ in range(_CALLS)]
             grown = (process.memory_info().rss - before) / 2**20
-            ours, base = zip(*turns, strict=True)
+            ours, base = zip(*repeats, strict=True)
             cells = f"{1000 * np.median(base):.0f}", median_ratio(ours, base), f"{grown:+.0f}"
             rows.append([f"{name}, {count:,} ids", *cells])
     show(["filter", "ms without", "time with it", f"MB after {_CALLS} calls"], rows)

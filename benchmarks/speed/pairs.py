@@ -4,7 +4,7 @@ import numpy as np
 from pyspark.sql import functions as F
 
 from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show
-from upl_dist._config import changed
+from upl_dist._config import override
 from upl_dist._spark.pairs import plan_pairs, write_pairs
 from upl_dist._store.prepared import Prepared
 
@@ -13,7 +13,7 @@ _NEGATIVES = 20
 
 def measure(bench: Bench) -> None:
     run, spark = bench.yelp("upl"), bench.pipeline.spark
-    config, n_items = changed(run.config(), {"pairs.negatives": _NEGATIVES}), Prepared(run).n_items
+    config, n_items = override(run.config(), {"pairs.negatives": _NEGATIVES}), Prepared(run).n_items
 
     def ours() -> None:
         write_pairs(spark, run, config, plan_pairs(run, config))
@@ -30,12 +30,18 @@ def measure(bench: Bench) -> None:
         pairs.orderBy(F.rand(1)).write.parquet(str(bench.work / "sql-pairs"), mode="overwrite")
 
     ours()
-    own, peer = zip(*((seconds(ours), seconds(theirs)) for _ in range(REPEATS)), strict=True)
+    our_seconds, peer = zip(
+        *((seconds(ours), seconds(theirs)) for _ in range(REPEATS)), strict=True
+    )
     millions = run.completed("pairs").summary.pairs / 1e6
     show(
         [f"{millions:.1f} million pairs of Yelp2018", "million pairs a second", "ratio"],
         [
-            ["pairs job, with γ", f"{millions / np.median(own):.2f}", median_ratio(peer, own)],
+            [
+                "pairs job, with γ",
+                f"{millions / np.median(our_seconds):.2f}",
+                median_ratio(peer, our_seconds),
+            ],
             ["Spark SQL, without γ", f"{millions / np.median(peer):.2f}", ""],
         ],
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.bench import Bench, seconds, show, upl
 from upl_dist import load
-from upl_dist._evaluation.samples import sample_of_model
+from upl_dist._evaluation.samples import sample_model_users
 from upl_dist._serving.export import export
 from upl_dist._store.model import StoredModel
 
@@ -23,7 +23,7 @@ def measure(bench: Bench) -> None:
     serve = tf.saved_model.load(str(out / "saved_model")).signatures["batched"]
     model, rows = load(run.uri), []
     for size in (1, 32):
-        users = sample_of_model(stored, 100)[:size]
+        users = sample_model_users(stored, 100)[:size]
         request = partial(serve, user=tf.constant(users))
         served = [item.decode() for item in request()["item"].numpy().ravel()]
         same = served == model.recommend(users, _K, keep_seen=True)["item"].to_pylist()

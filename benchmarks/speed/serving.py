@@ -7,8 +7,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show
 from upl_dist import load
-from upl_dist._config import changed
-from upl_dist._evaluation.samples import sample_of_model
+from upl_dist._config import override
+from upl_dist._evaluation.samples import sample_model_users
 from upl_dist._serving.faiss_index import build_index
 from upl_dist._serving.lookup import find_users
 from upl_dist._serving.top_k import Search
@@ -23,12 +23,12 @@ def measure(bench: Bench) -> None:
 
 
 def _trained(bench: Bench, run: Run) -> StoredModel:
-    bench.pipeline.fit("train", run, changed(run.config(), {"train.epochs": 3}))
+    bench.pipeline.fit("train", run, override(run.config(), {"train.epochs": 3}))
     return StoredModel(run)
 
 
 def _exact(stored: StoredModel) -> None:
-    ids, model = sample_of_model(stored, 10**9), load(stored.run.uri)
+    ids, model = sample_model_users(stored, 10**9), load(stored.run.uri)
     users = find_users(stored, ids)
     seen = sparse.csr_matrix(
         (np.ones(len(users.seen.row)), users.seen), (len(ids), len(stored.items))
@@ -41,29 +41,33 @@ def _exact(stored: StoredModel) -> None:
         with threadpool_limits(blas_threads, "blas"):
             return seconds(lambda: peer.recommend(np.arange(len(ids)), seen, N=20))
 
-    turns = [
+    repeats = [
         (seconds(lambda: model.recommend(ids, 20)), min(theirs(1), theirs(2)))
         for _ in range(REPEATS)
     ]
-    own, other = zip(*turns, strict=True)
+    our_seconds, other = zip(*repeats, strict=True)
     rows = [
-        ["`Model.recommend`, in original ids", f"{np.median(own):.2f}", median_ratio(other, own)],
+        [
+            "`Model.recommend`, in original ids",
+            f"{np.median(our_seconds):.2f}",
+            median_ratio(other, our_seconds),
+        ],
         ["`implicit`, at its best BLAS setting", f"{np.median(other):.2f}", ""],
     ]
     show(["top 20 of every Yelp2018 user", "seconds", "ratio"], rows)
 
 
 def _approximate(stored: StoredModel) -> None:
-    users = find_users(stored, sample_of_model(stored, 4000)).vectors
+    users = find_users(stored, sample_model_users(stored, 4000)).vectors
     items = to_numpy(stored.items["vector"])
     (index, recall), search = build_index(items, users), Search(items)
-    turns = [
+    repeats = [
         (
             seconds(lambda: index.search(users, 20)),
             seconds(lambda: search.top(users, 20, threads=2)),
         )
         for _ in range(REPEATS)
     ]
-    own, exact = zip(*turns, strict=True)
-    row = [f"{index.nprobe} of {index.nlist}", f"{recall:.3f}", median_ratio(exact, own)]
+    our_seconds, exact = zip(*repeats, strict=True)
+    row = [f"{index.nprobe} of {index.nlist}", f"{recall:.3f}", median_ratio(exact, our_seconds)]
     show(["Faiss on 200,000 items: cells searched", "recall at 20", "speed-up over exact"], [row])

@@ -8,15 +8,16 @@ from implicit.cpu.bpr import BayesianPersonalizedRanking
 from threadpoolctl import threadpool_limits
 
 from benchmarks.bench import REPEATS, Bench, click_matrix, median_ratio, seconds, show
-from upl_dist._config import changed
+from upl_dist._config import override
 from upl_dist._method.shared import Proposal
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
-from upl_dist._training.cluster.team import Team
+from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.feed.chunks import Feed
-from upl_dist._training.feed.sources import StoredPairs, with_visits
-from upl_dist._training.task import ranker_task
-from upl_dist._training.trainer import Trainer
+from upl_dist._training.feed.sources import StoredPairs, load_in_micro_batches
+from upl_dist._training.loop.job import Job
+from upl_dist._training.loop.ranker_task import build_ranker_task
+from upl_dist._training.loop.trainer import Trainer
 
 PEER = "`implicit` BPR"
 _STORED = {"train.shared_negatives": 0}
@@ -26,13 +27,19 @@ def measure(bench: Bench) -> None:
     for name, run in {"Yelp2018": bench.yelp(), "1,000,000 × 200,000": bench.large()}.items():
         with threadpool_limits(1, "blas"):
             contenders = _contenders(run)
-            turns = [
+            repeats = [
                 {key: speed() for key, speed in contenders.items()} for _ in range(REPEATS + 1)
             ]
-        speeds = {key: [turn[key] for turn in turns[1:]] for key in contenders}  # One warms up.
+        speeds = {
+            key: [repeat[key] for repeat in repeats[1:]] for key in contenders
+        }  # One warms up.
         rows = [
-            [key, f"{np.median(own) / 1e6:.3f}", f"{np.median(np.divide(own, speeds[PEER])):.3g}×"]
-            for key, own in speeds.items()
+            [
+                key,
+                f"{np.median(measured) / 1e6:.3f}",
+                f"{np.median(np.divide(measured, speeds[PEER])):.3g}×",
+            ]
+            for key, measured in speeds.items()
         ]
         gain = median_ratio(speeds["TensorFlow ops, shared"], speeds["TensorFlow ops, stored"])
         show([name, "million pairs a second", "ratio"], [*rows, ["ops: shared / stored", "", gain]])
@@ -40,17 +47,22 @@ def measure(bench: Bench) -> None:
 
 def _speed(run: Run, rows: int, changes: dict[str, Any]) -> Callable[[], float]:
     """Of a step, on pairs that are already in memory."""
-    prepared, config = Prepared(run), changed(run.config(), changes)
-    task = ranker_task(prepared, config)
-    trainer = Trainer(task, prepared, run.plan("train", config, "benchmark"), Team(2))
+    prepared, config = Prepared(run), override(run.config(), changes)
+    task = build_ranker_task(prepared, config)
+    job = Job(ProcessGroup(2), run, config, run.plan("train", config, "benchmark"))
+    trainer = Trainer(task, prepared, job)
     offsets = {bucket: span.start for bucket, span in trainer.tables.spans.items()}
     pieces, proposal = task.source.pieces(0), Proposal(prepared.counts)
-    pieces = with_visits(pieces, 0, 0) if task.sharing and trainer.step.wants_visits else pieces
+    pieces = (
+        load_in_micro_batches(pieces, 0, 0)
+        if task.sharing and trainer.step.wants_micro_batches
+        else pieces
+    )
     feed = Feed(pieces, offsets, np.zeros(len(offsets), int), read_ahead=False)
     chunks, pairs = list(feed.take(rows)), rows * (1 + task.shared_negatives)
 
     def speed() -> float:
-        work = [(task.work(chunk, 0, proposal) for chunk in chunks[n::2]) for n in range(2)]
+        work = [(task.make_work(chunk, 0, proposal) for chunk in chunks[n::2]) for n in range(2)]
         return pairs / seconds(lambda: trainer.step.train(work))
 
     return speed

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show, upl
 from benchmarks.judging import Judge, read_lists, vectors_of
-from upl_dist._config import changed
+from upl_dist._config import override
 from upl_dist._pipeline import Pipeline
 from upl_dist._store.run import Run
 
@@ -31,14 +31,14 @@ def measure(bench: Bench) -> None:
         "`implicit` ALS": partial(peers.implicit_als, run, **als.settings),
         "`implicit` BPR": partial(peers.implicit_bpr, run, **bpr.settings),
     }
-    # In turns, so that a machine whose speed drifts treats all alike.
-    turns = [{name: job() for name, job in jobs.items()} for _ in range(REPEATS)]
-    took = {name: [turn[name].seconds for turn in turns] for name in jobs}
+    # Alternating, so that a machine whose speed drifts treats all alike.
+    repeats = [{name: job() for name, job in jobs.items()} for _ in range(REPEATS)]
+    took = {name: [repeat[name].seconds for repeat in repeats] for name in jobs}
     rows = [
         [name, fit.label, f"{np.median(took[name]):.0f}"]
         + [median_ratio(took[name], took["Spark ALS"])]
         + [f"{recall:.4f}" for recall in judge.test(fit.vectors, *tests)]
-        for name, fit in turns[-1].items()
+        for name, fit in repeats[-1].items()
     ]
     header = ["Yelp2018", "settings", "seconds", "of Spark ALS's", "Recall@20, test_id", "test_ood"]
     show(header, rows)
@@ -60,16 +60,18 @@ def _race(run: Run, judge: Judge, als: peers.Fit, test: dict[str, list[str]]) ->
     """The whole train stage, with the fewest epochs that match ALS on the held-out clicks."""
     with Pipeline(force=True) as pipeline:
         for epochs in range(1, 8):
-            config = changed(run.config(), {"train.epochs": epochs})
+            config = override(run.config(), {"train.epochs": epochs})
             train = partial(pipeline.fit, "train", run, config)
             train()
-            if judge.validation(vectors_of(run, judged=True)) >= judge.validation(als.vectors):
+            if judge.validation(vectors_of(run, before_refit=True)) >= judge.validation(
+                als.vectors
+            ):
                 break
-        turns = [
+        repeats = [
             (seconds(train), peers.implicit_als(run, **als.settings).seconds)
             for _ in range(REPEATS)
         ]
-    ours, theirs = zip(*turns, strict=True)
+    ours, theirs = zip(*repeats, strict=True)
     row = [epochs, f"{np.median(ours):.1f}", median_ratio(ours, theirs)]
     show(
         ["BPR's epochs", "seconds", "of `implicit` ALS's", "Recall@20, test_id"],

@@ -1,0 +1,74 @@
+"""UPL along its dial, beside BPR with as much log θ taken off as gives the same long tail."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from benchmarks.bench import Bench, show
+from benchmarks.judging import Judge, Trade, read_lists, vectors_of
+from benchmarks.quality import newcomers, shapes, tomorrow
+from benchmarks.quality.withheld import withheld
+from upl_dist._config import Config
+from upl_dist._store.arrays import to_numpy
+from upl_dist._store.model import StoredModel
+from upl_dist._store.run import Run
+
+Test = Mapping[str, Sequence[str]]
+
+_MOST_STRENGTH, _HALVINGS = 32, 11
+
+
+def measure(bench: Bench) -> None:
+    header = ["Recall@20 (long tail)", "BPR", "UPL at 0", "its debias", "UPL as served"]
+    header += ["BPR − log θ", "UPL at 1", "BPR − log θ"]
+    rows = []
+    for name, log, test in _open_logs(bench):
+        upl, bpr = (
+            bench.pipeline.run_all(log, bench.work / f"{name}-{method}", Config(method=method))
+            for method in ("upl", "bpr")
+        )
+        measure_trade, take_off = Judge(upl).open_trade(test), _open_shifted_bpr(bpr, test)
+        clicks, served, relevance = (measure_trade(vectors_of(upl, debias=d)) for d in (0, None, 1))
+        dial = StoredModel(upl).dial
+        rows.append([name, take_off(0), clicks, f"{dial.debias if dial else 1:g}"])
+        for point in (served, relevance):
+            rows[-1] += [point, _match_long_tail(take_off, point.long_tail)]
+        print(*rows[-1], sep=" | ", flush=True)
+    show(header, rows)
+
+
+def _open_logs(bench: Bench) -> Iterator[tuple[str, str | Path, Test]]:
+    for name in tomorrow.LOGS:
+        yield f"{name}, by time", *tomorrow.past_and_future(bench, name)
+    for name in shapes.LOGS:
+        yield name, *shapes.split_at_random(bench, name)
+    for name in ("amazon-beauty", "citeulike-a"):
+        data = withheld(bench, name)
+        yield name, data.log, data.known
+    for name, test in (("yelp2018", "test_id"), ("lightgcn-yelp2018", "test")):
+        yield name, bench.data(f"{name}/train.txt"), read_lists(bench.data(f"{name}/{test}.txt"))
+    past, future = newcomers.split_by_time(bench)
+    by_user = pq.read_table(future).group_by("user").aggregate([("item", "list")]).to_pylist()
+    yield newcomers.NAME, past, {str(r["user"]): list(map(str, r["item_list"])) for r in by_user}
+
+
+def _open_shifted_bpr(run: Run, test: Test) -> Callable[[float], Trade]:
+    """What BPR gives with so many times log θ taken off its scores."""
+    (users, items), theta = vectors_of(run), to_numpy(StoredModel(run).items["theta"])
+    log_theta = np.log(np.maximum(theta, theta[theta > 0].min()))
+    items, measure_trade = np.c_[items, log_theta].astype("f"), Judge(run).open_trade(test)
+    return lambda strength: measure_trade(
+        (np.pad(users, ((0, 0), (0, 1)), constant_values=-strength), items)
+    )
+
+
+def _match_long_tail(take_off: Callable[[float], Trade], long_tail: float) -> Trade:
+    """A bisection. Where BPR has more of the tail as it is, log θ is added."""
+    low, high = -_MOST_STRENGTH / 8, float(_MOST_STRENGTH)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        found = take_off(middle)
+        low, high = (middle, high) if found.long_tail < long_tail else (low, middle)
+    return found
