@@ -10,7 +10,7 @@ from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, Trade, read_lists, vectors_of
 from benchmarks.quality import newcomers, shapes, tomorrow
 from benchmarks.quality.withheld import withheld
-from upl_dist._config import Config
+from upl_dist._config import Config, override
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
@@ -18,6 +18,8 @@ from upl_dist._store.run import Run
 Test = Mapping[str, Sequence[str]]
 
 _MOST_STRENGTH, _HALVINGS = 32, 11
+_ADJACENCY = {"yelp2018": "test_id", "lightgcn-yelp2018": "test"}
+"""The data sets that list each user's items, and their tests."""
 
 
 def measure(bench: Bench) -> None:
@@ -25,8 +27,11 @@ def measure(bench: Bench) -> None:
     header += ["BPR − log θ", "UPL at 1", "BPR − log θ"]
     rows = []
     for name, log, test in _open_logs(bench):
+        config = override(Config(), {"input.format": "adjacency"} if name in _ADJACENCY else {})
         upl, bpr = (
-            bench.pipeline.run_all(log, bench.work / f"{name}-{method}", Config(method=method))
+            bench.pipeline.run_all(
+                log, bench.work / f"{name}-{method}", override(config, {"method": method})
+            )
             for method in ("upl", "bpr")
         )
         measure_trade, take_off = Judge(upl).open_trade(test), _open_shifted_bpr(bpr, test)
@@ -47,7 +52,7 @@ def _open_logs(bench: Bench) -> Iterator[tuple[str, str | Path, Test]]:
     for name in ("amazon-beauty", "citeulike-a"):
         data = withheld(bench, name)
         yield name, data.log, data.known
-    for name, test in (("yelp2018", "test_id"), ("lightgcn-yelp2018", "test")):
+    for name, test in _ADJACENCY.items():
         yield name, bench.data(f"{name}/train.txt"), read_lists(bench.data(f"{name}/{test}.txt"))
     past, future = newcomers.split_by_time(bench)
     by_user = pq.read_table(future).group_by("user").aggregate([("item", "list")]).to_pylist()
