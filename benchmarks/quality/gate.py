@@ -23,7 +23,7 @@ _BAD_NIGHTS: dict[str, faults.Fault] = {
 
 def measure(bench: Bench) -> None:
     """Each night starts warm from the last good one, as the daily job does."""
-    rows, folder = [], bench.work / "gate"
+    rows, names, folder = [], list[str](), bench.work / "gate"
     shutil.rmtree(folder, ignore_errors=True)
     for name in NAMES:
         log, current = read_timed_log(bench, name), None
@@ -34,12 +34,13 @@ def measure(bench: Bench) -> None:
             model = _train(bench, clicks, f"{folder}/{name}, {night}", current)
             checks = run_checks(model, current, Config())
             if current:
-                rows.append([name, night, *map(_format_check, checks)])
-                header = ["log", "night", *(check.name for check in checks)]
+                cells = {check.name: _format_check(check) for check in checks}
+                names = names or list(cells)  # A good night comes first, and has every check.
+                rows.append([name, night, *(cells.get(check, "") for check in names)])
                 print(*rows[-1], sep=" | ", flush=True)
             if night in list(nights)[:-1]:  # The bad nights stand in for the last day.
                 current = model
-    show(header, rows)
+    show(["log", "night", *names], rows)
 
 
 def _train(bench: Bench, clicks: pd.DataFrame, out: str, start: StoredModel | None) -> StoredModel:
