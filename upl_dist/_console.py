@@ -4,11 +4,16 @@ import contextlib
 import logging
 import os
 import sys
-from collections.abc import Iterator
-from typing import Any
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
 
 from upl_dist._errors import hide_secrets
 from upl_dist._launcher import is_leader
+
+T = TypeVar("T")
+
+_SECONDS_BETWEEN_LINES = 30
 
 
 class _Lines(logging.Handler):
@@ -54,6 +59,19 @@ def make_progress_bar(label: str, total: int, unit: str, **style: Any) -> Any:
     from tqdm import tqdm
 
     return tqdm(desc=label, total=total, unit=unit, leave=False, disable=not shows_bars(), **style)
+
+
+def track_progress(steps: Iterable[T], label: str, total: int, unit: str) -> Iterator[T]:
+    """A bar for someone who is watching, and otherwise a line in the log now and then."""
+    if shows_bars():
+        yield from make_progress_bar(label, total, unit, iterable=steps, delay=2)
+        return
+    said_at = time.monotonic()
+    for done, step in enumerate(steps, 1):
+        yield step
+        if done < total and time.monotonic() - said_at >= _SECONDS_BETWEEN_LINES:
+            logging.getLogger("upl_dist").info("%s: %d%% done.", label, 100 * done // total)
+            said_at = time.monotonic()
 
 
 @contextlib.contextmanager

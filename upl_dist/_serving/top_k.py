@@ -4,15 +4,15 @@ A matrix product's last bits depend on its shape and on the processor. Deciding 
 float64 scores, then on the item's index, gives every caller the same lists.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from upl_dist._console import make_progress_bar as progress_bar
-from upl_dist._console import shows_bars
+from upl_dist._console import track_progress
 from upl_dist._method import Array
 from upl_dist._method.rankers import score_all, score_pairs
 from upl_dist._store.stacked import Vectors, slice_uncopied
@@ -90,27 +90,50 @@ def normalise(vectors: Array) -> Array:
     return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True).clip(1e-30))
 
 
+def search_in_blocks(
+    search: Callable[[slice], Lists], users: int, block_users: int, threads: int
+) -> Lists:
+    """`search` is given some of the users' rows, and numbers those from 0."""
+
+    def search_block(start: int) -> Lists:
+        found = search(slice(start, start + block_users))
+        return found._replace(row=found.row + start)
+
+    starts = range(0, max(1, users), block_users)
+    if len(starts) == 1 or threads == 1:
+        blocks = list(map(search_block, starts))
+    else:
+        with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+            found = pool.map(search_block, starts)
+            blocks = list(track_progress(found, "ranking", len(starts), " blocks"))
+    return Lists(*map(np.concatenate, zip(*blocks, strict=True)))
+
+
 class Search:
     def __init__(self, items: Vectors, layers: Array | None = None, cosine: bool = False) -> None:
         """`items` may be a mapping larger than memory. Only a small table is ever copied whole."""
         if cosine and items.size <= _COPIED:
             items, cosine = normalise(np.asarray(items)), False
         self._items, self._layers, self._cosine = items, layers, cosine
-        blocks = (block for _, block, _ in self._blocks(None))
-        self._longest = np.sqrt(max((np.einsum("nd,nd->n", b, b).max() for b in blocks), default=0))
+        self.n_items = len(items)
+
+    @cached_property
+    def _longest(self) -> float:
+        squares = (np.einsum("nd,nd->n", block, block).max() for _, block, _ in self._blocks(None))
+        return float(np.sqrt(max(squares, default=0)))
 
     def _blocks(self, allowed: Array | None) -> Iterator[tuple[range | Array, Array, Array | None]]:
         """Items in ascending order, their vectors, and the places of any that are not allowed."""
         if allowed is not None and np.count_nonzero(allowed) < _GATHERED * len(allowed):
             few = np.flatnonzero(allowed)
             for start in range(0, len(few), _ITEMS):
-                yield (items := few[start : start + _ITEMS]), self._vectors(items), None
+                yield (items := few[start : start + _ITEMS]), self.read_vectors(items), None
             return
         for rows in slice_uncopied(self._items, _ITEMS):
             barred = None if allowed is None else np.flatnonzero(~allowed[rows])
-            yield range(rows.start, rows.stop), self._vectors(rows), barred
+            yield range(rows.start, rows.stop), self.read_vectors(rows), barred
 
-    def _vectors(self, rows: slice | Array) -> Array:
+    def read_vectors(self, rows: slice | Array) -> Array:
         return normalise(self._items[rows]) if self._cosine else self._items[rows]
 
     def top(
@@ -127,28 +150,18 @@ class Search:
         `allowed` says of each item whether it may be recommended.
         """
 
-        def block(start: int) -> Lists:
-            stop = start + _USERS
-            block_cells = seen.select_rows(start, stop), last.select_rows(start, stop)
-            found = self._top(users[start:stop], k, *block_cells, allowed)
-            return found._replace(row=found.row + start)
+        def search(rows: slice) -> Lists:
+            bounds = rows.start, rows.stop
+            cells = seen.select_rows(*bounds), last.select_rows(*bounds)
+            return self._top(users[rows], k, *cells, allowed)
 
-        starts = range(0, max(1, len(users)), _USERS)
-        if len(starts) == 1 or threads == 1:
-            blocks = [block(start) for start in starts]
-        else:
-            with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
-                found = pool.map(block, starts)
-                if shows_bars():
-                    found = progress_bar("ranking", len(starts), " blocks", iterable=found, delay=2)
-                blocks = list(found)
-        return Lists(*map(np.concatenate, zip(*blocks, strict=True)))
+        return search_in_blocks(search, len(users), _USERS, threads)
 
     def search_among(self, users: Array, k: int, cells: Cells) -> Lists:
         """Each user's best k of the `cells`."""
         spans = (slice(at, at + _RESCORED) for at in range(0, max(1, len(cells.row)), _RESCORED))
         scores = [
-            score_exactly(users[cells.row[span]], self._vectors(cells.item[span]), self._layers)
+            score_exactly(users[cells.row[span]], self.read_vectors(cells.item[span]), self._layers)
             for span in spans
         ]
         return _take_best(k, cells, np.concatenate(scores), NO_CELLS)
