@@ -87,8 +87,8 @@ def pair_with_model(
     as_theirs = EvaluationRows(
         their_users, seen, relevant, np.ones(len(relevant.row), bool), len(other.items)
     )
-    rows, search = np.unique(test.relevant.row), Search(other.item_vectors, other.layers)
-    their_lists = as_theirs.make_lists_for(rows, search, their_users.vectors[rows], k)
+    search = Search(other.item_vectors, other.layers)
+    their_lists = as_theirs.make_lists(search, their_users.vectors, k)
     listed = numbering.to_ours(other, Cells(their_lists.row, their_lists.item))
     scores = None
     if not test.clicked.all():

@@ -12,6 +12,7 @@ from upl_dist._evaluation.exposure import measure_exposure
 from upl_dist._evaluation.frontier import trace_frontier
 from upl_dist._evaluation.measures import Contender, average, measure_by_subset, score_cells
 from upl_dist._evaluation.rows import CALIBRATED_ON, EvaluationRows, read_evaluation_rows
+from upl_dist._evaluation.samples import sample_rows_to_list
 from upl_dist._evaluation.uncertainty import estimate_difference, estimate_interval
 from upl_dist._locations import format_location
 from upl_dist._method import Array
@@ -25,6 +26,8 @@ from upl_dist._store.run import Run
 from upl_dist._toolchain import count_usable_cores
 
 log = logging.getLogger(__name__)
+
+_SCORES_WORTH_A_LINE = 1e9
 
 
 def evaluate(
@@ -47,11 +50,19 @@ def measure_model(
     model, k = served if test_log else served.before_refit(), config.evaluation.k[-1]
     test = read_evaluation_rows(model, config, test_log)
     search = Search(model.item_vectors, model.layers)
-    lists = test.make_lists(search, test.users.vectors, k, for_everyone=model is served)
+    if len(model.items) * len(test.users.ids) > _SCORES_WORTH_A_LINE:
+        sizes = f"{len(model.items):,}", f"{len(test.users.ids):,}"
+        log.info("evaluate: ranking %s items for %s users.", *sizes)
+    lists = test.make_lists(search, test.users.vectors, k)
     # Without candidates that are not relevant, every order would be perfect.
     scores = None if test.clicked.all() else score_cells(model, test.users.vectors, test.candidates)
     baselines = build_baselines(model, test, k)
-    served_lists = lists if model is served else _serve(served, test, k)
+    listed = sample_rows_to_list(served, len(test.users.ids))
+    served_lists = (
+        test.make_lists_for(listed, search, test.users.vectors[listed], k)
+        if model is served
+        else _serve(served, test, listed, k)
+    )
     recommended = np.bincount(served_lists.item, minlength=len(served.items))
     counts = to_numpy(served.items["count"])
     return {
@@ -66,20 +77,22 @@ def measure_model(
         "rows_fitted_on": test.unusable.get(CALIBRATED_ON, 0),
         "rows_left_out": test.count_left_out(),
         "calibration": served.calibration and served.calibration.summary.model_dump(mode="json"),
-        "uncalibrated": _measure_uncalibrated(served, test, k, is_held_out=not test_log),
+        "uncalibrated": _measure_uncalibrated(served, test, listed, k, is_held_out=not test_log),
         "headline": test.choose_headline(k, is_held_out=not test_log),
-        **_measure_accuracy(model, test, Contender(lists, scores), baselines, config),
+        **_measure_accuracy(model, test, Contender(lists, scores), baselines, listed, config),
         "groups": _measure_groups(test, lists, baselines),
         "exposure": {"k": k, **measure_exposure(recommended, counts)},
+        "exposure_users": len(listed),
         "debias": model.dial.debias if model.dial else None,
         "frontier": trace_frontier(model, search, test, baselines, k) if served.dial else None,
-        "new_items": _measure_new_items(model, lists, test.relevant),
+        "new_items": _measure_new_items(served, served_lists, test.relevant, len(model.items)),
         "most_recommended": _list_most_recommended(served, recommended, counts),
     }
 
 
-def _serve(served: StoredModel, test: EvaluationRows, k: int) -> Lists:
-    return Recommender(served, count_usable_cores()).lists(find_users(served, test.users.ids), k)
+def _serve(served: StoredModel, test: EvaluationRows, rows: Array, k: int) -> Lists:
+    users = find_users(served, [test.users.ids[row] for row in rows])
+    return Recommender(served, count_usable_cores()).lists(users, k)
 
 
 def _measure_accuracy(
@@ -87,9 +100,13 @@ def _measure_accuracy(
     test: EvaluationRows,
     ours: Contender,
     baselines: Mapping[str, Contender],
+    listed: Array,
     config: Config,
 ) -> dict[str, Any]:
-    """The model's metrics, each baseline's, and the differences between them user by user."""
+    """The model's metrics, each baseline's, and the differences between them user by user.
+
+    A baseline's exposure is that of the `listed` rows, as the model's is.
+    """
     by_subset = measure_by_subset(model, test, ours, config.evaluation)
     by_user, counts = by_subset.get("all", {}), to_numpy(model.items["count"])
     found: dict[str, Any] = {
@@ -100,7 +117,8 @@ def _measure_accuracy(
     }
     for name, baseline in baselines.items():
         theirs = measure_by_subset(model, test, baseline, config.evaluation).get("all", {})
-        recommended = np.bincount(baseline.lists.item, minlength=len(counts))
+        items = baseline.lists.item[np.isin(baseline.lists.row, listed)]
+        recommended = np.bincount(items, minlength=len(counts))
         found[name] = (average(theirs) if theirs else {}) | measure_exposure(recommended, counts)
         found["differences"][name] = {
             metric: estimate_difference(by_user[metric], theirs[metric]) for metric in theirs
@@ -109,7 +127,7 @@ def _measure_accuracy(
 
 
 def _measure_uncalibrated(
-    served: StoredModel, test: EvaluationRows, k: int, is_held_out: bool
+    served: StoredModel, test: EvaluationRows, listed: Array, k: int, is_held_out: bool
 ) -> dict[str, float | None] | None:
     """What the lists would be without the calibration, if one is applied."""
     if not (served.calibration and served.calibration.summary.applied):
@@ -118,7 +136,7 @@ def _measure_uncalibrated(
     model, rows = plain.before_refit() if is_held_out else plain, np.unique(test.relevant.row)
     users = find_users(model, test.users.ids).vectors
     lists = test.make_lists(Search(model.item_vectors), users, k)
-    recommended = np.bincount(_serve(plain, test, k).item, minlength=len(plain.items))
+    recommended = np.bincount(_serve(plain, test, listed, k).item, minlength=len(plain.items))
     return {
         "recall": test.measure_recall(lists, rows) if len(rows) else None,
         "coverage": float(np.mean(recommended > 0)),
@@ -127,13 +145,13 @@ def _measure_uncalibrated(
 
 
 def _measure_new_items(
-    model: StoredModel, lists: Lists, relevant: Cells
+    model: StoredModel, lists: Lists, relevant: Cells, known_items: int
 ) -> dict[str, float | None] | None:
-    """Their share of the lists, and of the clicks. An item that the model lacks is not one."""
+    """Their share of the lists, and of the clicks. A click past `known_items` is not on one."""
     if not model.summary.catalogue:
         return None
     is_new = to_numpy(model.items["count"]) == 0
-    on_new = np.append(is_new, False).take(relevant.item, mode="clip")
+    on_new = np.append(is_new[:known_items], False).take(relevant.item, mode="clip")
     return {
         "items": int(np.count_nonzero(is_new)),
         "lists": float(np.count_nonzero(is_new[lists.item]) / max(1, len(lists.item))),

@@ -37,7 +37,8 @@ def describe_left_out(counts: Mapping[str, int]) -> str:
 
 
 def describe_cost_of_calibration(result: Mapping[str, Any]) -> str:
-    before, k, users = result["uncalibrated"], result["exposure"]["k"], result["users"]
+    before, k = result["uncalibrated"], result["exposure"]["k"]
+    users = result["exposure_users"]
     leader = result["most_recommended"][0]["lists"]
     text = (
         f"The calibration takes coverage from {before['coverage']:.1%} to "

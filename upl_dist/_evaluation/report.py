@@ -109,9 +109,9 @@ def find_or_evaluate(run: Run) -> dict[str, Any]:
 
 
 def _read_current(model: StoredModel, on_test: bool) -> dict[str, Any] | None:
-    """What an earlier release stored has no intervals, and is measured again."""
+    """What an earlier release stored lacks some figures, and is measured again."""
     result = read_evaluation(model.run, model.digest, on_test)
-    return result if result and "intervals" in result else None
+    return result if result and "exposure_users" in result else None
 
 
 def write_run_report(run: Run, result: Mapping[str, Any], show: str | None = None) -> str:
@@ -128,7 +128,7 @@ def write_run_report(run: Run, result: Mapping[str, Any], show: str | None = Non
         tables = {"From clicks to relevance": tabulate_frontier(result), **tables}
     if result.get("groups"):
         tables = {"Returning and new users": tabulate_groups(result), **tables}
-    tables[f"Exposure in the top {spread['k']}"] = [
+    tables[f"Exposure in the top {spread['k']} of {result['exposure_users']:,} users"] = [
         ["measure", "value"],
         *([format_name(name), f"{value:.3f}"] for name, value in spread.items() if name != "k"),
     ]

@@ -12,6 +12,7 @@ from upl_dist._config import Config
 from upl_dist._config.schema import EvaluationSettings
 from upl_dist._errors import UplError
 from upl_dist._evaluation.samples import sample_log_rows, sample_model_users
+from upl_dist._evaluation.screening import find_rows_in_reach
 from upl_dist._locations import format_location
 from upl_dist._logs import open_test_log, warn_if_unmatched
 from upl_dist._method import Array
@@ -73,11 +74,11 @@ class EvaluationRows:
             return "shown_ndcg@5"
         return f"snips_recall@{k}" if is_held_out else f"recall@{k}"
 
-    def make_lists(
-        self, search: Search, vectors: Array, k: int, for_everyone: bool = False
-    ) -> Lists:
-        """For the users with something to find. `vectors` has a row for each of `users`."""
-        rows = np.arange(len(vectors)) if for_everyone else np.unique(self.relevant.row)
+    def make_lists(self, search: Search, vectors: Array, k: int) -> Lists:
+        """Every list that has a hit, and some others. `vectors` has a row for each of `users`."""
+        rows = np.unique(self.relevant.row)
+        seen, relevant = self.seen.take_rows(rows), self.relevant.take_rows(rows)
+        rows = rows[find_rows_in_reach(search, vectors[rows], k, seen, relevant)]
         return self.make_lists_for(rows, search, vectors[rows], k)
 
     def make_lists_for(self, rows: Array, search: Search, vectors: Array, k: int) -> Lists:

@@ -11,6 +11,14 @@ from upl_dist._method import Array
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
 
+_AFFORDABLE_SCORES, _LEAST_USERS = 5e9, 2000
+
+
+def sample_rows_to_list(model: StoredModel, users: int) -> Array:
+    """Ascending rows of as many of the users as can soon be given whole lists."""
+    affordable = max(_LEAST_USERS, int(_AFFORDABLE_SCORES / len(model.items)))
+    return np.sort(np.random.default_rng(0).permutation(users)[:affordable])
+
 
 def _hash_ids(ids: list[str]) -> Array:
     """A number in [0, 1) that follows from the id alone."""

@@ -48,8 +48,11 @@ def format_evaluation(result: Mapping[str, Any], brief: bool = False) -> str:
             format_table(tabulate_metrics(result["metrics"], brief)) + f"\n{IPS}" * (not brief)
         )
     groups = ", ".join(f"{format_name(group)} {spread[group]:.1%}" for group in GROUPS)
+    sample = f" of {result['exposure_users']:,} users" * (
+        result["exposure_users"] < result["users"]
+    )
     blocks.append(
-        f"Top {spread['k']}: coverage {spread['coverage']:.1%}, "
+        f"Top {spread['k']}{sample}: coverage {spread['coverage']:.1%}, "
         f"Gini {spread['gini']:.3f}; {groups}."
     )
     if result.get("new_items"):
