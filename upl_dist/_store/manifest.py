@@ -62,6 +62,8 @@ class Manifest(Plan, Generic[Summary]):
     """The manifests of what was published in one step with this model, to lie on top of it."""
     retired: list[str] = Field(default_factory=list)
     """Folders that only readers of the model before this one need."""
+    published_at: str | None = None
+    """Of a model, in ISO 8601. Earlier releases did not record it."""
 
     @property
     def folders(self) -> set[str]:

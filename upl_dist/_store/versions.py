@@ -6,6 +6,7 @@ that is no longer current, and removes those that the model before it had retire
 """
 
 import contextlib
+from datetime import UTC, datetime
 from typing import Any, Literal, overload
 
 from upl_dist._store.evaluations import outdate_evaluations
@@ -93,7 +94,8 @@ def _replace_model(run: Run, model: Manifest[Any]) -> None:
     unused_layers = {folder for layer in layers for folder in list_folders(run, layer)} - in_use
     retired = unused & previous.folders if previous else set()
     retired |= unused_layers.difference(previous.retired if previous else ())
-    run.write_manifest(model.model_copy(update={"retired": sorted(retired)}))
+    now = datetime.now(UTC).isoformat(timespec="seconds")
+    run.write_manifest(model.model_copy(update={"retired": sorted(retired), "published_at": now}))
     for name in [*map(name_manifest, outdated), *((unused | unused_layers) - retired)]:
         run.remove(name)
 
