@@ -95,13 +95,13 @@ def write_arrow(
 def map_table(folder: Folder, name: str, stamp: Stamp) -> pa.Table:
     if stamp["size"] < _SMALL:
         return decode_arrow(folder.read(name, stamp, mapped=True))
-    with _open_on_disk(folder, name, stamp) as path:
+    with open_on_disk(folder, name, stamp) as path:
         return _map(path)
 
 
 def read_table_blocks(folder: Folder, name: str, stamp: Stamp) -> Iterator[tuple[range, pa.Table]]:
     """Each block has a mapping of its own, so its pages leave the process with it."""
-    with _open_on_disk(folder, name, stamp) as path:
+    with open_on_disk(folder, name, stamp) as path:
         rows = len(_map(path))
         for span in split_rows(rows, stamp["size"] // 4 // max(1, rows)):
             yield span, _map(path).slice(span.start, len(span))
@@ -127,7 +127,7 @@ def read_matrix_rows(folder: Folder, name: str, column: str, runs: Iterable[rang
 
 def read_column_blocks(folder: Folder, name: str, stamp: Stamp, column: str) -> Iterator[pa.Array]:
     """One column of a Parquet file. Arrow's pool would keep what a whole read takes."""
-    with _open_on_disk(folder, name, stamp) as path:
+    with open_on_disk(folder, name, stamp) as path:
         file = pq.ParquetFile(path, buffer_size=2**18, pre_buffer=False)
         yield from (b[0] for b in file.iter_batches(2**16, columns=[column], use_threads=False))
 
@@ -151,7 +151,7 @@ def verify(folder: Folder, name: str, stamp: Stamp, copy: IO[bytes] | None = Non
 
 
 @contextlib.contextmanager
-def _open_on_disk(folder: Folder, name: str, stamp: Stamp) -> Iterator[str]:
+def open_on_disk(folder: Folder, name: str, stamp: Stamp) -> Iterator[str]:
     """The path of the checked file, or of a copy that lasts as long as it is mapped."""
     with contextlib.ExitStack() as stack:
         copy = None if folder.is_local else stack.enter_context(tempfile.NamedTemporaryFile())

@@ -1,0 +1,56 @@
+"""Search indexes, which lie in their model's folder and go with it. Any can be built again.
+
+A file's name holds its hash and what it was built from. So it needs no manifest and no lock.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import xxhash
+
+from upl_dist._store.folder import Folder, Stamp, compute_digest
+from upl_dist._store.model import StoredModel
+
+_CHUNK_BYTES = 2**22
+
+
+class IndexFile(NamedTuple):
+    folder: Folder
+    name: str
+    stamp: Stamp
+
+
+class Indexes:
+    def __init__(self, model: StoredModel, purpose: str, folder: Folder | None = None) -> None:
+        """Those of one purpose, in the run unless another `folder` is given."""
+        self._folder = folder or Folder(model.run.child(f"{model.summary.folder}/indexes"))
+        self._purpose, self._source = purpose, compute_digest(model.digest)
+
+    def find(self) -> IndexFile | None:
+        """The newest that fits the model with its calibration and added items."""
+        for name, size in reversed(self._list().items()):
+            *_, source, hashed = name.removesuffix(".faiss").split("-")
+            if source == self._source:
+                return IndexFile(self._folder, name, {"size": size, "hash": hashed})
+        return None
+
+    def add(self, built: Path) -> IndexFile:
+        """The index before it stays, since a job may still be searching that one."""
+        earlier, hasher = list(self._list()), xxhash.xxh3_64()
+        with built.open("rb") as file:
+            while chunk := file.read(_CHUNK_BYTES):
+                hasher.update(chunk)
+            number = int(earlier[-1].split("-")[1]) + 1 if earlier else 1
+            name = f"{self._purpose}-{number:06}-{self._source}-{hasher.hexdigest()}.faiss"
+            file.seek(0)
+            with self._folder.writing(name) as stream:
+                stream.upload(file, buffer_size=_CHUNK_BYTES)
+        for outdated in earlier[:-1]:
+            self._folder.remove(outdated)
+        stamp = {"size": built.stat().st_size, "hash": hasher.hexdigest()}
+        return IndexFile(self._folder, name, stamp)
+
+    def _list(self) -> dict[str, int]:
+        """The size of each file, from the oldest."""
+        files = sorted(self._folder.listing().items())
+        return {name: size for name, size in files if name.startswith(f"{self._purpose}-")}
