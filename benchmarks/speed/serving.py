@@ -9,7 +9,7 @@ from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show
 from upl_dist import load
 from upl_dist._config import override
 from upl_dist._evaluation.samples import sample_model_users
-from upl_dist._serving.faiss_index import build_index
+from upl_dist._serving.exported_index import build_tuned_index
 from upl_dist._serving.lookup import find_users
 from upl_dist._serving.top_k import Search
 from upl_dist._store.arrays import to_numpy
@@ -60,7 +60,8 @@ def _exact(stored: StoredModel) -> None:
 def _approximate(stored: StoredModel) -> None:
     users = find_users(stored, sample_model_users(stored, 4000)).vectors
     items = to_numpy(stored.items["vector"])
-    (index, recall), search = build_index(items, users), Search(items)
+    search = Search(items)
+    index, recall = build_tuned_index(search, users, 20)
     repeats = [
         (
             seconds(lambda: index.search(users, 20)),

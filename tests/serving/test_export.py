@@ -90,13 +90,28 @@ def test_a_saved_model_past_its_limit_is_refused_before_any_work(
     assert done.code == 2 and "up to 1,000 numbers" in done.err and not (tmp_path / "out").exists()
 
 
-def test_the_faiss_index_has_the_recall_it_states(upl, trained, tmp_path):
+def test_an_export_has_the_seen_items_and_names_its_model(upl, trained, log, tmp_path):
+    assert upl("export", trained, "--out", tmp_path, "--debias", 0.25).code == 0
+    seen = {
+        (r["id"], item) for r in table(tmp_path, "seen_items").to_pylist() for item in r["items"]
+    }
+    assert seen == set(map(tuple, csv.reader(log.read_text().splitlines()[1:])))
+    facts = json.loads((tmp_path / "model.json").read_text())
+    assert (facts["run"], facts["method"], facts["debias"]) == (str(trained), "upl", 0.25)
+    assert facts["trained_at"] <= facts["exported_at"]
+    item = table(tmp_path, "item_vectors").to_pylist()[0]
+    wanted = load(trained.uri).score("nobody", item["id"], debias=0.25)
+    assert np.dot(facts["unknown_user_vector"], item["vector"]) == pytest.approx(wanted, abs=1e-5)
+
+
+@pytest.mark.parametrize("k", [20, 100])
+def test_the_faiss_index_has_the_recall_it_states(upl, trained, tmp_path, k):
     import faiss
 
-    assert upl("export", trained, "--out", tmp_path, "--faiss").code == 0
-    users, wanted = brute_force(tmp_path, 20)
+    assert upl("export", trained, "--out", tmp_path, "--faiss", "--k", k).code == 0
+    users, wanted = brute_force(tmp_path, k)
     queries = np.array(table(tmp_path, "user_vectors")["vector"].to_pylist(), np.float32)
-    found = faiss.read_index(str(tmp_path / "faiss/items.index")).search(queries, 20)[1]
+    found = faiss.read_index(str(tmp_path / "faiss/items.index")).search(queries, k)[1]
     ids = table(tmp_path, "faiss/ids.parquet")["id"].to_pylist()
     pairs = {(user, ids[n]) for user, row in zip(users, found, strict=True) for n in row if n >= 0}
     recall = np.mean([row[:2] in pairs for row in wanted])

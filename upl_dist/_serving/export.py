@@ -2,16 +2,21 @@
 
 import logging
 import tempfile
-from importlib.util import find_spec
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from upl_dist._errors import UplError
+from upl_dist._serving.exported_index import save_index
+from upl_dist._serving.faiss_index import require_faiss
+from upl_dist._serving.lookup import read_bucket_users
 from upl_dist._serving.saved_model import check_size, save
-from upl_dist._store.arrays import to_numpy, to_table
-from upl_dist._store.folder import Folder
+from upl_dist._serving.top_k import Cells
+from upl_dist._store.arrays import as_one_chunk, encode_parquet, to_table
+from upl_dist._store.folder import Folder, compute_digest
 from upl_dist._store.large import split_rows
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import claim
@@ -19,13 +24,13 @@ from upl_dist._store.stacked import Vectors
 
 log = logging.getLogger(__name__)
 
-_PARTS = ("_SUCCESS", "user_vectors", "item_vectors", "saved_model", "faiss")
+_PARTS = ("_SUCCESS", "user_vectors", "item_vectors", "seen_items", "saved_model", "faiss")
 
 
 def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int) -> None:
     model.get_trained_vectors("Export")
-    if faiss and not find_spec("faiss"):
-        raise UplError("A Faiss index needs Faiss. Run: pip install faiss-cpu")
+    if faiss:
+        require_faiss("A Faiss index")
     if saved_model:
         check_size(model)
     model.run.check_files(model.manifest)
@@ -34,19 +39,40 @@ def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int)
         folder.remove(part)
     _write(folder, "item_vectors/part-00000.parquet", model.items["id"], model.item_vectors)
     for bucket in range(len(model.buckets)):
-        users = model.users(bucket)
-        vectors = model.apply_to_users(to_numpy(users["vector"]))
-        _write(folder, f"user_vectors/part-{bucket:05}.parquet", users["id"], vectors)
+        users, ids = read_bucket_users(model, bucket), model.users(bucket)["id"]
+        _write(folder, f"user_vectors/part-{bucket:05}.parquet", ids, users.vectors)
+        seen = {"id": ids, "items": _list_item_ids(model, users.seen, len(ids))}
+        folder.write(f"seen_items/part-{bucket:05}.parquet", encode_parquet(seen))
     with tempfile.TemporaryDirectory() as scratch:
         if saved_model:
             save(model, Path(scratch, "saved_model"), k)
         if faiss:
-            from upl_dist._serving.faiss_index import save_index
-
-            save_index(model, Path(scratch, "faiss"))
+            save_index(model, Path(scratch, "faiss"), k)
         _upload(Path(scratch), folder)
+    folder.write_json("model.json", _describe(model))
     folder.write("_SUCCESS", b"")
     log.info("Exported to %s.", folder)
+
+
+def _list_item_ids(model: StoredModel, cells: Cells, users: int) -> pa.Array:
+    offsets = np.searchsorted(cells.row, np.arange(users + 1)).astype(np.int32)
+    return pa.ListArray.from_arrays(offsets, as_one_chunk(model.items["id"].take(cells.item)))
+
+
+def _describe(model: StoredModel) -> dict[str, Any]:
+    mean_user = np.array(model.summary.mean_user, np.float32)
+    return {
+        "run": str(model.run),
+        "model": compute_digest(model.digest),
+        "method": model.config.method,
+        "trained_at": model.manifest.published_at,
+        "exported_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        "debias": model.dial.debias if model.dial else None,
+        "calibrated": bool(model.calibration and model.calibration.summary.applied),
+        "users": sum(model.buckets.users),
+        "items": len(model.items),
+        "unknown_user_vector": model.apply_to_users(mean_user).tolist(),
+    }
 
 
 def _write(folder: Folder, name: str, ids: pa.ChunkedArray, vectors: Vectors) -> None:

@@ -1,54 +1,143 @@
-"""A Faiss inner-product index of the items, set to search just widely enough."""
+"""A Faiss inverted-file index: items lie in clusters, of which a search probes only the nearest."""
 
-import json
-import logging
 import math
-from pathlib import Path
+from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
-import faiss
 import numpy as np
 
+from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._serving.top_k import Search
-from upl_dist._store.arrays import encode_parquet, to_numpy
-from upl_dist._store.model import StoredModel
+from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, merge_by_row, search_in_blocks
+from upl_dist._store.indexes import IndexFile
+from upl_dist._store.large import open_on_disk
 from upl_dist._toolchain import count_usable_cores
 
-log = logging.getLogger(__name__)
+Index = Any
 
-K = 20
-_AIM = 0.97
-_USERS = 2000
+TUNING_LISTS = 2000
+"""Half of them choose the number of probes, and the others measure what that finds."""
+
+_TRAINING_ITEMS_A_CLUSTER, _ITEMS_AT_ONCE = 40, 2**16
+_USERS_AT_ONCE = 2048
+_WIDENING = 4
+# A matrix product scores about so many items in the time that the index scans one.
+_PRODUCT_SPEED = 4
 
 
-def build_index(items: Array, users: Array) -> tuple[Any, float]:
-    """The index and its recall at 20. Half of the users choose `nprobe`; the rest measure."""
-    cells = max(1, min(4 * math.isqrt(len(items)), len(items) // 40))
-    index: Any = faiss.index_factory(items.shape[1], f"IVF{cells},Flat", faiss.METRIC_INNER_PRODUCT)
+def require_faiss(purpose: str) -> None:
+    if not find_spec("faiss"):
+        raise UplError(f"{purpose} needs Faiss. Run: pip install faiss-cpu")
+
+
+def build_index(exact: Search) -> Index:
+    """Of the items of an exact search, by inner product."""
+    import faiss
+
+    faiss.omp_set_num_threads(count_usable_cores())
+    n_items = exact.n_items
+    clusters = max(1, min(2 * math.isqrt(n_items), n_items // _TRAINING_ITEMS_A_CLUSTER))
+    drawn = np.random.default_rng(0).permutation(n_items)[: clusters * _TRAINING_ITEMS_A_CLUSTER]
+    training = exact.read_vectors(np.sort(drawn))
+    index: Index = faiss.index_factory(
+        training.shape[1], f"IVF{clusters},Flat", faiss.METRIC_INNER_PRODUCT
+    )
     index.cp.min_points_per_centroid = 1
-    index.train(items)
-    index.add(items)
-    exact = Search(items).top(users, K, threads=count_usable_cores()).item.reshape(len(users), -1)
-
-    def recall(rows: slice) -> float:
-        found = index.search(np.ascontiguousarray(users[rows]), exact.shape[1])[1]
-        return float((found[:, :, None] == exact[rows, None, :]).any(axis=1).mean())
-
-    while index.nprobe < cells and recall(slice(0, None, 2)) < _AIM:
-        index.nprobe = min(cells, math.ceil(index.nprobe * 1.3))
-    return index, recall(slice(int(len(users) > 1), None, 2))
+    index.train(training)
+    for start in range(0, n_items, _ITEMS_AT_ONCE):
+        index.add(exact.read_vectors(slice(start, start + _ITEMS_AT_ONCE)))
+    return index
 
 
-def save_index(model: StoredModel, folder: Path) -> None:
-    stride = math.ceil(sum(model.buckets.users) / _USERS)
-    buckets = range(len(model.buckets))
-    users = np.concatenate([to_numpy(model.users(b)["vector"])[::stride].copy() for b in buckets])
-    index, recall = build_index(np.asarray(model.item_vectors), model.apply_to_users(users))
-    folder.mkdir()
-    faiss.write_index(index, str(folder / "items.index"))
-    ids = {"index": np.arange(len(model.items)), "id": model.items["id"]}
-    (folder / "ids.parquet").write_bytes(encode_parquet(ids))
-    facts = {"k": K, "recall": recall, "nlist": index.nlist, "nprobe": index.nprobe}
-    (folder / "recall.json").write_text(json.dumps(facts) + "\n")
-    log.info("The Faiss index finds %.1f%% of the exact top %d.", 100 * recall, K)
+def map_index(file: IndexFile) -> Index:
+    """The processes of one host then share its pages."""
+    import faiss
+
+    with open_on_disk(*file) as path:
+        index: Index = faiss.read_index(path, faiss.IO_FLAG_MMAP | faiss.IO_FLAG_READ_ONLY)
+    # Otherwise every search starts 32 threads to read ahead.
+    clusters: Any = faiss.downcast_InvertedLists(index.invlists)
+    clusters.prefetch_nthread = 0
+    return index
+
+
+def choose_probes(measure_shares: Callable[[int], Array], aim: float, most: int) -> int:
+    """The fewest probes, up to `most`, at which the mean share is above the aim beyond doubt.
+
+    `measure_shares` gives, for so many probes, how much of each exact list is found.
+    """
+    probes = 1
+    while probes < most:
+        shares = measure_shares(probes)
+        if shares.mean() - 3 * shares.std() / math.sqrt(len(shares)) >= aim:
+            break
+        probes = min(most, math.ceil(probes * 1.15))
+    return probes
+
+
+class ApproximateSearch:
+    """What the index finds is scored and ordered as in the exact search."""
+
+    def __init__(self, exact: Search, index: Index, probes: int) -> None:
+        self._exact, self._index, self._probes = exact, index, probes
+
+    def top(
+        self,
+        users: Array,
+        k: int,
+        seen: Cells = NO_CELLS,
+        threads: int = 1,
+        allowed: Array | None = None,
+    ) -> Lists:
+        """As `Search.top`, and a list is as long as there."""
+        n_items = self._exact.n_items
+        scanned = n_items * self._probes / self._index.nlist
+        if allowed is not None and np.count_nonzero(allowed) <= _PRODUCT_SPEED * scanned:
+            return self._exact.top(users, k, seen, threads=threads, allowed=allowed)
+        bitmap = None if allowed is None else np.packbits(allowed, bitorder="little")
+
+        def search(rows: slice) -> Lists:
+            block_seen = seen.select_rows(rows.start, rows.stop)
+            return self._top(users[rows], min(k, n_items), block_seen, bitmap, self._probes)
+
+        return search_in_blocks(search, len(users), _USERS_AT_ONCE, threads)
+
+    def _top(self, users: Array, k: int, seen: Cells, bitmap: Array | None, probes: int) -> Lists:
+        """Those whose clusters hold too few items search more of them, and in the end all."""
+        cells = self._find_unseen(users, k, seen, bitmap, probes)
+        is_short = np.bincount(cells.row, minlength=len(users)) < k
+        if probes >= self._index.nlist or not is_short.any():
+            return self._exact.search_among(users, k, cells)
+        short = np.flatnonzero(is_short)
+        wider = self._top(users[short], k, seen.take_rows(short), bitmap, probes * _WIDENING)
+        others = self._exact.search_among(users, k, cells.where(~is_short[cells.row]))
+        return merge_by_row(others, wider._replace(row=short[wider.row]))
+
+    def _find_unseen(
+        self, users: Array, k: int, seen: Cells, bitmap: Array | None, probes: int
+    ) -> Cells:
+        """Up to k for each user. Users who have seen about as many are searched together."""
+        seen_counts = np.bincount(seen.row, minlength=len(users))
+        spare = 2 ** np.ceil(np.log2(np.maximum(seen_counts, 8))).astype(int)
+        found = np.empty((len(users), k), np.int64)
+        for extra in np.unique(spare).tolist():
+            rows = np.flatnonzero(spare == extra)
+            items = self._probe(users[rows], k + extra, bitmap, probes)
+            cells = Cells(np.repeat(rows, k + extra), items.ravel())
+            items[cells.among(seen).reshape(items.shape)] = -1
+            unseen_first = np.argsort(items < 0, axis=1, kind="stable")[:, :k]
+            found[rows] = np.take_along_axis(items, unseen_first, axis=1)
+        return Cells(np.nonzero(found >= 0)[0], found[found >= 0])
+
+    def _probe(self, users: Array, depth: int, bitmap: Array | None, probes: int) -> Array:
+        """A row of items for each user, from the best, which ends in -1 if there are too few."""
+        import faiss
+
+        faiss.omp_set_num_threads(1)  # For this thread, as the caller runs one for each core.
+        parameters = faiss.SearchParametersIVF()
+        parameters.nprobe = probes
+        if bitmap is not None:
+            # The parameters only point to the selector, so a variable has to keep it alive.
+            parameters.sel = _selector = faiss.IDSelectorBitmap(len(bitmap), faiss.swig_ptr(bitmap))
+        return np.asarray(self._index.search(users, depth, params=parameters)[1])

@@ -1,0 +1,60 @@
+"""The Faiss index of an export, set to search just widely enough for lists of its length."""
+
+import json
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from upl_dist._method import Array
+from upl_dist._serving.faiss_index import TUNING_LISTS, Index, build_index, choose_probes
+from upl_dist._serving.queries import UserQueries
+from upl_dist._serving.top_k import Cells, Search
+from upl_dist._store.arrays import encode_parquet
+from upl_dist._store.model import StoredModel
+from upl_dist._toolchain import count_usable_cores
+
+log = logging.getLogger(__name__)
+
+_AIM = 0.97
+
+
+def build_tuned_index(exact: Search, users: Array, k: int) -> tuple[Index, float]:
+    """The index and its recall at k. Half of the users choose `nprobe`; the rest measure."""
+    index = build_index(exact)
+    to_tune, to_measure = (
+        _compare_with_exact(index, exact, half, k)
+        for half in (users[::2], users[min(1, len(users) - 1) :: 2])
+    )
+    return index, float(to_measure(choose_probes(to_tune, _AIM, index.nlist)).mean())
+
+
+def _compare_with_exact(
+    index: Index, exact: Search, users: Array, k: int
+) -> Callable[[int], Array]:
+    """Gives a function that sets the index's probes, and returns the share found of each list."""
+    wanted, k = exact.top(users, k, threads=count_usable_cores()), min(k, exact.n_items)
+
+    def measure_shares(probes: int) -> Array:
+        index.nprobe = probes
+        items = index.search(np.ascontiguousarray(users), k)[1]
+        found = Cells(np.nonzero(items >= 0)[0], items[items >= 0])
+        return np.bincount(wanted.row, Cells(wanted.row, wanted.item).among(found)) / k
+
+    return measure_shares
+
+
+def save_index(model: StoredModel, folder: Path, k: int) -> None:
+    import faiss
+
+    queries = UserQueries(model)
+    users = queries.find(queries.sample(TUNING_LISTS)).vectors
+    index, recall = build_tuned_index(queries.open_search(), users, k)
+    folder.mkdir()
+    faiss.write_index(index, str(folder / "items.index"))
+    ids = {"index": np.arange(len(model.items)), "id": model.items["id"]}
+    (folder / "ids.parquet").write_bytes(encode_parquet(ids))
+    facts = {"k": k, "recall": recall, "nlist": index.nlist, "nprobe": index.nprobe}
+    (folder / "recall.json").write_text(json.dumps(facts) + "\n")
+    log.info("The Faiss index finds %.1f%% of the exact top %d.", 100 * recall, k)
