@@ -1,4 +1,4 @@
-"""spark-submit jobs/recommend.py RUN --out DIR [--k K] [--allow FILE] [--deny FILE]"""
+"""spark-submit jobs/recommend.py RUN --out DIR [--k K] [--recall R] [--allow FILE] [--deny FILE]"""
 
 import sys
 

@@ -47,6 +47,21 @@ def test_the_command_and_the_spark_job_give_pythons_lists(upl, spark, described,
     assert all(is_new(row["item"]) for row in rows_of(upl("recommend", described, "--only-new")))
 
 
+def test_an_index_has_new_and_added_items_and_keeps_their_places(upl, shop_run, files, monkeypatch):
+    monkeypatch.setattr("upl_dist._serving.tuning.TUNING_LISTS", 100)
+    monkeypatch.setattr("upl_dist._serving.faiss_index._PRODUCT_SPEED", 0)
+    monkeypatch.setattr("upl_dist._serving.faiss_index._TRAINING_ITEMS_A_CLUSTER", 10)
+    options = "--recall", 0.6, "--k", 6, "--min-new", 3
+    assert "Building" in upl("recommend", shop_run, *options).err
+    assert upl("add-items", shop_run, "--features", files / "today.csv").code == 0
+    done = upl("recommend", shop_run, *options)
+    assert "Building" in done.err and "probes" in done.err
+    rows = pd.DataFrame(rows_of(done))
+    assert set(rows.groupby("user").size()) == {6}
+    assert rows["item"].map(is_new).groupby(rows["user"]).sum().min() == 3
+    assert any(int(item[1:]) >= 300 for item in rows["item"])
+
+
 def test_titles_stay_text_in_csv_and_in_the_report(upl, shop_run):
     options = ["--k", 300, "--show", "Title", "--raw-ids"]
     rows = rows_of(upl("similar", shop_run, "--item", "i246", *options))

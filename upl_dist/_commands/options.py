@@ -23,6 +23,11 @@ debias = click.option(
     type=click.FloatRange(0, 1),
     help="UPL: from 0 (most clicks) to 1 (relevance). The default is what the run chose.",
 )
+recall = click.option(
+    "--recall",
+    type=click.FloatRange(0, 1, min_open=True),
+    help="Search an index, which finds this share of the exact lists. Needs Faiss.",
+)
 test = click.option("--test", metavar="LOG", help="Measure on this log, not on held-out clicks.")
 
 

@@ -1,7 +1,8 @@
 """Commands that use a trained model."""
 
 import json
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,16 +11,50 @@ from upl_dist._commands.options import Changes
 
 if TYPE_CHECKING:
     from upl_dist._logs import Log
+    from upl_dist._serving.list_job import ListJob
 
-_raw_ids = click.option(
-    "--raw-ids", is_flag=True, help="In CSV, put no apostrophe before ids that look like formulas."
-)
+
+def _list_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Those that lists for users and for items share. They are the fields of `ListJob`."""
+    shared = [
+        options.k(10),
+        click.option("--only-new", is_flag=True, help="List only items without a training click."),
+        click.option(
+            "--min-new", type=click.IntRange(0), default=0, help="Reserve so many places for them."
+        ),
+        options.show,
+        options.recall,
+        click.option(
+            "--out", metavar="PATH", help="A .csv or .parquet file; with --spark, a folder."
+        ),
+        click.option("--spark", is_flag=True, help="Write every list as Parquet, on Spark."),
+        click.option(
+            "--raw-ids",
+            is_flag=True,
+            help="In CSV, put no apostrophe before ids that look like formulas.",
+        ),
+    ]
+    for option in reversed(shared):
+        command = option(command)
+    return command
+
+
+def _write_on_spark(job: "ListJob", user_filters: Mapping[str, "Log"]) -> None:
+    from upl_dist._spark.recommend import recommend_all
+    from upl_dist._spark.session import open_spark_session
+    from upl_dist._store.outputs import claim
+
+    assert job.out
+    job.open_recommender(job.model)  # A mistake then shows before Spark starts.
+    folder = claim(job.out, "recommendations")
+    with open_spark_session() as session:
+        arguments = job.k, job.keep_seen, job.open_recommender, user_filters, job.recall
+        recommend_all(session, job.model, folder, *arguments)
 
 
 @click.command()
 @click.argument("run")
 @click.argument("more_users", metavar="", nargs=-1)
-@options.k(10)
 @click.option("--user", "users", metavar="ID", multiple=True, help="These users only.")
 @click.option(
     "--history", metavar="LOG", help="Fit its users to these clicks and recommend to them."
@@ -27,46 +62,30 @@ _raw_ids = click.option(
 @click.option("--allow", metavar="FILE", help="Recommend only these items: for all, or by user.")
 @click.option("--deny", metavar="FILE", help="Never recommend these items: for all, or by user.")
 @click.option("--keep-seen", is_flag=True, help="Keep items that the user has clicked.")
-@click.option("--only-new", is_flag=True, help="Recommend only items without a training click.")
-@click.option(
-    "--min-new", type=click.IntRange(0), default=0, help="Reserve so many places for them."
-)
 @options.debias
-@options.show
-@click.option("--out", metavar="PATH", help="A .csv or .parquet file; with --spark, a folder.")
-@click.option("--spark", is_flag=True, help="Write every user's list as Parquet, on Spark.")
-@_raw_ids
+@_list_options
 @options.settings
 def recommend(
     run: str,
     more_users: tuple[str, ...],
-    k: int,
     users: tuple[str, ...],
     history: str | None,
     allow: str | None,
     deny: str | None,
-    keep_seen: bool,
-    only_new: bool,
-    min_new: int,
     debias: float | None,
-    show: str | None,
-    out: str | None,
     spark: bool,
-    raw_ids: bool,
     changes: Changes,
+    **job_options: Any,
 ) -> None:
     """Print each user's best items as CSV: user,item,rank,score."""
     from upl_dist._config import override
-    from upl_dist._serving.labels import Labels
-    from upl_dist._serving.recommender import Recommender, find_allowed_items
-    from upl_dist._serving.user_filters import warn_of_unlisted
-    from upl_dist._serving.writing import write_tables
+    from upl_dist._serving.list_job import ListJob, open_filters
+    from upl_dist._serving.queries import UserQueries
     from upl_dist._store.model import StoredModel
-    from upl_dist._toolchain import count_usable_cores
 
     if more_users and not users:
         raise click.UsageError(f"Put --user before {more_users[0]!r}.")
-    if spark and (users or history or not out):
+    if spark and (users or history or not job_options["out"]):
         raise click.UsageError("The Spark job needs --out, and takes no --user or --history.")
     model = StoredModel.open_to_serve(run).with_debias(options.read_debias(debias, changes))
     settings = override(model.config, changes).input
@@ -76,55 +95,44 @@ def recommend(
 
         clicks = read_history(history, settings)
     ids = [user.strip() for user in (*users, *more_users)] or list(clicks)
-    flat, user_filters = dict[str, list[str]](), dict[str, "Log"]()
-    for name, file in (("allow", allow), ("deny", deny)):
-        if file is not None:
-            from upl_dist._serving.filter_files import open_filter, read_user_filter
-
-            if isinstance(opened := open_filter(model, name, file, settings, ids), list):
-                flat[name] = opened
-            else:
-                user_filters[name] = opened
-    allowed = find_allowed_items(model, flat.get("allow"), flat.get("deny"))
-
-    def recommender_of(model: StoredModel, threads: int = 1) -> Recommender:
-        narrowed = Recommender(model, threads).among(allowed, only_new, min_new)
-        return narrowed.show_labels(Labels(model, show) if show else None)
-
-    recommender = recommender_of(model, count_usable_cores())
-    if spark and out:
-        from upl_dist._spark.recommend import recommend_all
-        from upl_dist._spark.session import open_spark_session
-        from upl_dist._store.outputs import claim
-
-        folder = claim(out, "recommendations")
-        with open_spark_session() as session:
-            recommend_all(session, model, folder, k, keep_seen, recommender_of, user_filters)
-        return
-    recommender = recommender.filter_per_user(
-        {n: read_user_filter(model, n, user_filters[n], ids) for n in user_filters}
-    )
-    if ids:
-        write_tables([recommender.recommend_to_users(ids, k, keep_seen, clicks)], out, raw_ids)
+    allowed, user_filters = open_filters(model, allow, deny, settings, ids)
+    job = ListJob(model, UserQueries, allowed, **job_options)
+    if spark:
+        _write_on_spark(job, user_filters)
     else:
-        write_tables(
-            recommender.recommend_to_buckets(range(len(model.buckets)), k, keep_seen), out, raw_ids
-        )
-    warn_of_unlisted(recommender.unlisted)
+        job.write(ids, clicks, user_filters)
 
 
 @click.command()
 @click.argument("run")
-@click.option("--item", "items", metavar="ID", multiple=True, required=True, help="The item.")
-@options.k(10)
-@options.show
-@_raw_ids
-def similar(run: str, items: tuple[str, ...], k: int, show: str | None, raw_ids: bool) -> None:
-    """Print an item's nearest others as CSV: item,similar,rank,score."""
-    from upl_dist._serving.model import load
-    from upl_dist._serving.writing import write_tables
+@click.option("--item", "items", metavar="ID", multiple=True, help="These items only.")
+@click.option("--allow", metavar="FILE", help="List only these items.")
+@click.option("--deny", metavar="FILE", help="Never list these items.")
+@_list_options
+def similar(
+    run: str,
+    items: Sequence[str],
+    allow: str | None,
+    deny: str | None,
+    spark: bool,
+    **job_options: Any,
+) -> None:
+    """Print each item's nearest others as CSV: item,similar,rank,score."""
+    from upl_dist._serving.list_job import ListJob, open_filters
+    from upl_dist._serving.queries import ItemQueries
+    from upl_dist._store.model import StoredModel
 
-    write_tables([load(run).similar_items(items, k, show=show)], None, raw_ids)
+    if spark and (items or not job_options["out"]):
+        raise click.UsageError("The Spark job needs --out, and takes no --item.")
+    model = StoredModel.open_to_serve(run)
+    allowed, user_filters = open_filters(model, allow, deny, model.config.input, [])
+    for name in user_filters:
+        raise click.UsageError(f"--{name} has lists by user. For similar items, give one list.")
+    job = ListJob(model, ItemQueries, allowed, **job_options)
+    if spark:
+        _write_on_spark(job, {})
+    else:
+        job.write([item.strip() for item in items], {}, {})
 
 
 @click.command("export")
@@ -132,7 +140,7 @@ def similar(run: str, items: tuple[str, ...], k: int, show: str | None, raw_ids:
 @options.out("DIR", "The folder to write.")
 @click.option("--saved-model", is_flag=True, help="Add a TensorFlow SavedModel.")
 @click.option("--faiss", is_flag=True, help="Add a Faiss index of the items.")
-@options.k(100, "The list length of the SavedModel's `batched` signature.")
+@options.k(100, "The list length that the Faiss index and the SavedModel's `batched` are for.")
 @options.debias
 def export_model(
     run: str, out: str, saved_model: bool, faiss: bool, k: int, debias: float | None

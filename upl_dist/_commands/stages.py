@@ -35,6 +35,7 @@ def demo(out: str) -> None:
 @click.option("--promote", "pointer_location", metavar="POINTER", help="Then do as `upl promote`.")
 @click.option("--candidates", metavar="DIR", help="End by writing every user's list, as Parquet.")
 @options.k(10, "The length of those lists.")
+@options.recall
 @options.settings
 @options.force
 def run_all(
@@ -46,6 +47,7 @@ def run_all(
     pointer_location: str | None,
     candidates: str | None,
     k: int,
+    recall: float | None,
     changes: Changes,
     force: bool,
 ) -> None:
@@ -58,6 +60,12 @@ def run_all(
     from upl_dist._store.pointer import Pointer
 
     config = options.from_defaults(changes)
+    if recall:
+        from upl_dist._serving.faiss_index import require_faiss
+
+        if not candidates or config.train.ranker == "mlp":
+            raise click.UsageError("--recall needs --candidates, and train.ranker=mf.")
+        require_faiss("--recall")
     lists = candidates and require_claimable(candidates, "recommendations", besides=out)
     if pointer := Pointer.find_or_plan(pointer_location) if pointer_location else None:
         pointer.create()  # The first day's warm start then finds it, with no run as yet.
@@ -84,7 +92,7 @@ def run_all(
             from upl_dist._spark.recommend import recommend_all
 
             folder = claim(candidates, "recommendations")
-            recommend_all(pipeline.spark, StoredModel(run), folder, k, False)
+            recommend_all(pipeline.spark, StoredModel(run), folder, k, False, recall=recall)
 
 
 @click.command()

@@ -16,14 +16,9 @@ from upl_dist._method import Array
 from upl_dist._serving.arguments import as_history, as_ids, hold_stream, is_one, read_filter_rows
 from upl_dist._serving.labels import Labels
 from upl_dist._serving.lookup import find_known_items, find_users
-from upl_dist._serving.recommender import (
-    Recommender,
-    as_table,
-    check_k,
-    find_allowed_items,
-    notice_unknown,
-)
-from upl_dist._serving.top_k import Cells, Search, normalise, score_exactly
+from upl_dist._serving.queries import ItemQueries
+from upl_dist._serving.recommender import Recommender, find_allowed_items, notice_unknown
+from upl_dist._serving.top_k import score_exactly
 from upl_dist._serving.user_filters import UserFilter, warn_of_strangers, warn_of_unlisted
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import count_usable_cores
@@ -119,12 +114,26 @@ class Model:
             warn_of_unlisted(recommender.unlisted)
         return table
 
-    def similar_items(self, items: Ids, k: int = 10, *, show: str | None = None) -> pa.Table:
+    def similar_items(
+        self,
+        items: Ids,
+        k: int = 10,
+        *,
+        allow: Ids | None = None,
+        deny: Ids | None = None,
+        only_new: bool = False,
+        min_new: int = 0,
+        show: str | None = None,
+    ) -> pa.Table:
         """Each item's nearest others, by the cosine of their trained vectors.
 
         Args:
             items: One id, or n of them.
             k: The length of a list.
+            allow: The ids of the only items that may be in a list.
+            deny: The ids of items that are in no list.
+            only_new: As in `recommend`.
+            min_new: As in `recommend`.
             show: A column of the catalogue, whose text is then given after both ids.
 
         Returns:
@@ -132,20 +141,11 @@ class Model:
             are item and similar (text), rank (int32, from 1) and score (float32, the cosine).
 
         Raises:
-            UplError: An item is unknown, or the ranker is an MLP.
+            UplError: An item is unknown, `allow` has no known item, or the ranker is an MLP.
         """
-        check_k(k)
-        ids = self._ids(items, "item")
-        found = find_known_items(self._stored, ids)
-        asked = normalise(self._stored.get_trained_vectors("Finding similar items")[found])
-        themselves = Cells(np.arange(len(found)), found)
-        lists = self._by_cosine.top(asked, k, themselves, threads=count_usable_cores())
-        labels = self._open_labels(show)
-        table = as_table(self._stored, ("item", "similar"), ids, lists, labels)
-        if not labels:
-            return table
-        table = table.rename_columns(["item", "similar", f"similar_{labels.name}", "rank", "score"])
-        return table.add_column(1, labels.name, labels.of(found[lists.row]))
+        finder = self._by_cosine.among(self._allowed(allow, deny), only_new, min_new)
+        finder = finder.show_labels(self._open_labels(show))
+        return finder.recommend_to_users(self._ids(items, "item"), k, False, {})
 
     @overload
     def score(  # type: ignore[overload-overlap]
@@ -221,8 +221,8 @@ class Model:
         return Recommender(self._stored, threads=count_usable_cores())
 
     @cached_property
-    def _by_cosine(self) -> Search:
-        return Search(self._stored.get_trained_vectors("Finding similar items"), cosine=True)
+    def _by_cosine(self) -> Recommender:
+        return Recommender(self._stored, count_usable_cores(), ItemQueries)
 
 
 def load(run: str | os.PathLike[str]) -> Model:

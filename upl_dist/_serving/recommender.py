@@ -12,11 +12,13 @@ import pyarrow as pa
 from upl_dist._data.interactions import Interactions
 from upl_dist._errors import UplError
 from upl_dist._method import Array
+from upl_dist._serving.faiss_index import ApproximateSearch, Index
 from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import Users, find_items, find_users, read_bucket_users, unite
+from upl_dist._serving.lookup import Users, find_items, unite
+from upl_dist._serving.queries import Queries, UserQueries
 from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, merge_by_row, merge_reserved
 from upl_dist._serving.user_filters import Matches, UserFilter
-from upl_dist._store.arrays import from_numpy, from_strings, to_numpy
+from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
 log = logging.getLogger(__name__)
@@ -56,24 +58,13 @@ def find_new_items(model: StoredModel) -> Array:
     return is_new
 
 
-def as_table(
-    model: StoredModel,
-    names: tuple[str, str],
-    ids: Sequence[str],
-    lists: Lists,
-    labels: Labels | None = None,
-) -> pa.Table:
-    asked = from_strings(ids).take(from_numpy(lists.row))
-    found = model.items["id"].take(from_numpy(lists.item))
-    columns = [asked, found, from_numpy(lists.rank), from_numpy(lists.score)]
-    table = pa.Table.from_arrays(columns, [*names, "rank", "score"])
-    return table.add_column(2, labels.name, labels.of(lists.item)) if labels else table
-
-
 class Recommender:
-    def __init__(self, model: StoredModel, threads: int = 1) -> None:
-        self._model, self._threads = model, threads
-        self._search = Search(model.item_vectors, model.layers)
+    def __init__(
+        self, model: StoredModel, threads: int = 1, kind: type[Queries] = UserQueries
+    ) -> None:
+        self.model, self.queries, self._threads = model, kind(model), threads
+        self.exact_search = self.queries.open_search()
+        self._search: Search | ApproximateSearch = self.exact_search
         self._allowed: Array | None = None
         self._reserved: tuple[int, Array] | None = None
         self._labels: Labels | None = None
@@ -91,9 +82,9 @@ class Recommender:
         narrowed._allowed = allowed
         if only_new or min_new:
             new = (
-                find_new_items(self._model)
+                find_new_items(self.model)
                 if allowed is None
-                else find_new_items(self._model) & allowed
+                else find_new_items(self.model) & allowed
             )
             narrowed._allowed = new if only_new else allowed
             narrowed._reserved = None if only_new else (min_new, new)
@@ -102,8 +93,20 @@ class Recommender:
     def with_debias(self, debias: float | None) -> "Recommender":
         """One that searches the same items from another point of the model's dial."""
         turned = copy.copy(self)
-        turned._model = self._model.with_debias(debias)
+        turned.model = self.model.with_debias(debias)
+        turned.queries = type(self.queries)(turned.model)
         return turned
+
+    def with_threads(self, threads: int) -> "Recommender":
+        threaded = copy.copy(self)
+        threaded._threads = threads
+        return threaded
+
+    def with_index(self, index: Index, probes: int) -> "Recommender":
+        """One that searches only so many of the index's clusters."""
+        approximate = copy.copy(self)
+        approximate._search = ApproximateSearch(self.exact_search, index, probes)
+        return approximate
 
     def filter_per_user(self, lists: Mapping[str, UserFilter]) -> "Recommender":
         """One that also applies each user's own lists, named allow and deny."""
@@ -148,7 +151,7 @@ class Recommender:
         allowed: Array | None,
     ) -> Lists:
         """Only the cells of a user's own list are scored. Other users get the usual search."""
-        lists = self._search.search_among(
+        lists = self.exact_search.search_among(
             vectors,
             k,
             listed_cells if allowed is None else listed_cells.where(allowed[listed_cells.item]),
@@ -164,33 +167,33 @@ class Recommender:
         self, buckets: Iterable[int], k: int, keep_seen: bool
     ) -> Iterator[pa.Table]:
         for bucket in buckets:
-            yield self._table(read_bucket_users(self._model, bucket), k, keep_seen)
+            yield self._table(self.queries.read_bucket(bucket), k, keep_seen)
 
     def recommend_to_users(
         self, ids: Sequence[str], k: int, keep_seen: bool, history: History
     ) -> pa.Table:
-        users = find_users(self._model, ids)
+        users = self.queries.find(ids)
         if history:
             users = self._fold_in_histories(users, history)
-        notice_unknown(self._model, users)
+        notice_unknown(self.model, users)
         return self._table(users, k, keep_seen)
 
     def _table(self, users: Users, k: int, keep_seen: bool) -> pa.Table:
         lists = self.lists(users, k, keep_seen)
-        return as_table(self._model, ("user", "item"), users.ids, lists, self._labels)
+        return self.queries.tabulate(users, lists, self._labels)
 
     def _fold_in_histories(self, users: Users, history: History) -> Users:
         from upl_dist._serving.fold_in import FoldIn
 
-        fold_in = FoldIn(self._model)
+        fold_in = FoldIn(self.model)
         given = [
             (row, item) for row, user in enumerate(users.ids) for item in history.get(user, ())
         ]
-        found = find_items(self._model, [item for _, item in given])
+        found = find_items(self.model, [item for _, item in given])
         if (found < 0).any():
             example, missing = given[int(found.argmin())][1], np.count_nonzero(found < 0)
             if missing == len(given):
-                ours = self._model.items["id"][:3].to_pylist()
+                ours = self.model.items["id"][:3].to_pylist()
                 raise UplError(
                     f"The model has no item of the history, such as {example!r}. Its item ids "
                     f"look like {ours}."
@@ -202,7 +205,7 @@ class Recommender:
         for row in np.unique(new.row):
             clicks = Interactions.from_one_user(seen.select_rows(row, row + 1).item)
             if (vector := fold_in(clicks)) is not None:
-                users.vectors[row], users.known[row] = self._model.apply_to_users(vector), True
+                users.vectors[row], users.known[row] = self.model.apply_to_users(vector), True
         return users
 
 

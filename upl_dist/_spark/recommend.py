@@ -10,8 +10,10 @@ from pyspark.sql import SparkSession
 from threadpoolctl import threadpool_limits
 
 from upl_dist._logs import Log
+from upl_dist._serving.batch import plan_search
 from upl_dist._serving.recommender import Recommender
 from upl_dist._serving.user_filters import UserFilter, warn_of_unlisted
+from upl_dist._spark.progress import show_progress
 from upl_dist._spark.scratch import require_visible
 from upl_dist._spark.session import map_buckets
 from upl_dist._spark.user_filters import map_buckets_with_filters, read_checked_rows
@@ -33,16 +35,23 @@ def recommend_all(
     keep_seen: bool,
     recommender_of: Callable[[StoredModel], Recommender] = Recommender,
     user_filters: Mapping[str, Log] | None = None,
+    recall: float | None = None,
 ) -> None:
-    """`user_filters` are the tables of each user's lists, named allow and deny."""
+    """`user_filters` are the tables of each user's lists, named allow and deny.
+
+    With `recall` the search is approximate. It is tuned on the driver, without those tables.
+    """
     require_visible(spark, model.run, "run.json")
     require_visible(spark, out)
-    buckets = len(model.buckets)
+    on_driver, cores = recommender_of(model), spark.sparkContext.defaultParallelism
+    buckets = on_driver.queries.buckets
+    if tuned := plan_search(on_driver, k, keep_seen, recall, min(cores, buckets)):
+        require_visible(spark, tuned.file.folder, tuned.file.name)
     # Earlier lists stay until all the new ones are written.
     draft = Folder(out.child(_DRAFT)) if _list_parts(out) else out
 
     def write(buckets: Iterable[tuple[int, dict[str, UserFilter]]]) -> Iterator[list[int]]:
-        everyones = recommender_of(model)
+        everyones = tuned.apply(recommender_of(model)) if tuned else recommender_of(model)
         with threadpool_limits(1):
             for bucket, lists in buckets:
                 recommender = everyones.filter_per_user(lists)
@@ -52,13 +61,15 @@ def recommend_all(
                 yield [len(table), recommender.unlisted]
 
     try:
-        if user_filters:
-            with read_checked_rows(spark, model, user_filters) as given:
-                rows, unlisted = map_buckets_with_filters(given, buckets, list(user_filters), write)
-            warn_of_unlisted(unlisted)
-        else:
-            written = map_buckets(spark, buckets, lambda some: write((n, {}) for n in some))
-            rows = written.map(itemgetter(0)).sum()
+        with show_progress(spark, "lists"):
+            if user_filters:
+                with read_checked_rows(spark, model, user_filters) as given:
+                    names = list(user_filters)
+                    rows, unlisted = map_buckets_with_filters(given, buckets, names, write)
+                warn_of_unlisted(unlisted)
+            else:
+                written = map_buckets(spark, buckets, lambda some: write((n, {}) for n in some))
+                rows = written.map(itemgetter(0)).sum()
         if draft != out:
             _replace_parts(out, [_name_part(bucket) for bucket in range(buckets)])
     finally:
