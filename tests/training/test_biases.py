@@ -48,6 +48,12 @@ def test_the_trend_is_found_and_beats_both_the_plain_model_and_the_baselines(upl
     assert "lately popular" in page and "The score adds" in page and "from before it learnt" in page
 
 
+def test_a_catalogue_too_large_for_many_users_still_gets_its_biases(copy, monkeypatch):
+    monkeypatch.setattr("upl_dist._training.selection.held_out._AFFORDABLE_SCORES", 1)
+    monkeypatch.setattr("upl_dist._training.selection.held_out._LEAST_USERS", 10)
+    assert retrain(copy).summary.terms.trend > 0
+
+
 def test_exported_vectors_keep_their_length_and_give_the_score_of_the_formula(upl, copy, tmp_path):
     strengths = {"train.popularity": 0.7, "train.trend": 1.5, "train.half_life": 2}
     model = retrain(copy, strengths)

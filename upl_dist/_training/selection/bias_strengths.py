@@ -87,7 +87,8 @@ class _Search:
         seed: int,
         half_lives: list[float | None],
     ) -> None:
-        self.held_out = HeldOutRanks(prepared, tables, group, seed)
+        # A large catalogue has few hits, so that with fewer users no gain would be clear.
+        self.held_out = HeldOutRanks(prepared, tables, group, seed, at_any_cost=True)
         counts, self._layout = prepared.counts, tables.layout
         self._order = order_likeliest_first(prepared, group)
         self._popularity = biases.popularity(counts).astype(np.float32)

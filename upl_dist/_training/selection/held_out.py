@@ -55,8 +55,12 @@ class HeldOutRanks:
         seed: int,
         newcomers: bool = False,
         most_users: int = _MOST_USERS,
+        at_any_cost: bool = False,
     ) -> None:
-        """With `newcomers` it is of the users without a training click alone."""
+        """With `newcomers` it is of the users without a training click alone.
+
+        A large catalogue gets fewer than `most_users`, unless they are wanted `at_any_cost`.
+        """
         self._prepared, self._tables, self._group, self._seed = prepared, tables, group, seed
         with group.together():
             found = [_count_active_users(prepared, bucket) for bucket in tables.spans]
@@ -64,7 +68,8 @@ class HeldOutRanks:
         self._takes_returning = not newcomers
         self._takes_new = newcomers or returning < _ENOUGH_RETURNING
         active = max(1, returning * self._takes_returning + new * self._takes_new)
-        wanted = np.clip(_AFFORDABLE_SCORES / prepared.n_items, _LEAST_USERS, most_users)
+        affordable = max(_LEAST_USERS, _AFFORDABLE_SCORES / prepared.n_items)
+        wanted = most_users if at_any_cost else min(most_users, affordable)
         clicks_a_user = max(_LEAST_CLICKS_A_USER, int(_CLICKS / active))
         with group.together():
             parts = [self._draw(bucket, wanted / active, clicks_a_user) for bucket in tables.spans]
