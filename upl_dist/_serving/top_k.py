@@ -226,8 +226,23 @@ def _find_contenders(scores: Array, k: int, bar: Array, margin: Array) -> tuple[
     return np.concatenate([rows[entry], spare_rows]), np.concatenate(columns)
 
 
+def _order_by_row_and_score(cells: Cells, scores: Array, last: Cells) -> Array:
+    """One sort of whole numbers is several times as fast as one by four keys, which ties need."""
+    bits = (np.float32(0) - scores).view(np.int32)
+    # A negative float's bits fall as it rises.
+    ascending = np.where(bits < 0, bits ^ np.int32(2**31 - 1), bits)
+    keys = (cells.row.astype(np.int64) << 32) + ascending
+    order = np.argsort(keys, kind="stable")
+    same = np.flatnonzero(np.diff(keys[order]) == 0)
+    places = np.union1d(same, same + 1)
+    tied = order[places]
+    is_last = Cells(cells.row[tied], cells.item[tied]).among(last)
+    order[places] = tied[np.lexsort((cells.item[tied], is_last, keys[tied]))]
+    return order
+
+
 def _take_best(k: int, cells: Cells, scores: Array, last: Cells) -> Lists:
-    order = np.lexsort((cells.item, cells.among(last), -scores, cells.row))
+    order = _order_by_row_and_score(cells, scores, last)
     rows = cells.row[order]
     rank = (np.arange(1, len(rows) + 1) - np.searchsorted(rows, rows)).astype(np.int32)
     order = order[rank <= k]
