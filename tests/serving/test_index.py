@@ -19,7 +19,7 @@ def space():
         for n in (ITEMS, USERS)
     )
     exact = Search(Stacked(items[:3500], items[3500:]))
-    return users, exact, build_index(exact)
+    return users, exact, build_index(exact, users[:2])
 
 
 def see_the_best(users, exact):
@@ -49,6 +49,16 @@ def test_with_one_cluster_no_list_is_short_or_has_a_barred_item(space, k):
     cells = Cells(found.row, found.item)
     assert allowed[found.item].all() and not cells.among(seen).any()
     np.testing.assert_equal(found, exact.search_among(users, k, cells))
+
+
+def test_a_few_clusters_hold_the_lists_where_a_bias_decides_them():
+    rng = np.random.default_rng(0)
+    items, users = (rng.normal(0, 0.3, (n, 16)).astype("f") for n in (40_000, 250))
+    items[:, 0], users[:, 0] = rng.exponential(size=len(items)), 1
+    exact = Search(items)
+    found = ApproximateSearch(exact, build_index(exact, users[200:]), 5).top(users[:200], 20)
+    wanted = exact.top(users[:200], 20)
+    assert Cells(wanted.row, wanted.item).among(Cells(found.row, found.item)).mean() > 0.95
 
 
 def test_no_users_get_no_lists(space):

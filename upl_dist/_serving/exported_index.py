@@ -8,7 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from upl_dist._method import Array
-from upl_dist._serving.faiss_index import TUNING_LISTS, Index, build_index, choose_probes
+from upl_dist._serving.faiss_index import (
+    SHAPING_LISTS,
+    TUNING_LISTS,
+    Index,
+    build_index,
+    choose_probes,
+)
 from upl_dist._serving.queries import UserQueries
 from upl_dist._serving.top_k import Cells, Search
 from upl_dist._store.arrays import encode_parquet
@@ -21,8 +27,9 @@ _AIM = 0.97
 
 
 def build_tuned_index(exact: Search, users: Array, k: int) -> tuple[Index, float]:
-    """The index and its recall at k. Half of the users choose `nprobe`; the rest measure."""
-    index = build_index(exact)
+    """The index and its recall at k. Different users shape it, choose `nprobe`, and measure."""
+    users, shaping = users[:TUNING_LISTS], users[TUNING_LISTS:]
+    index = build_index(exact, shaping)
     to_tune, to_measure = (
         _compare_with_exact(index, exact, half, k)
         for half in (users[::2], users[min(1, len(users) - 1) :: 2])
@@ -49,7 +56,7 @@ def save_index(model: StoredModel, folder: Path, k: int) -> None:
     import faiss
 
     queries = UserQueries(model)
-    users = queries.find(queries.sample(TUNING_LISTS)).vectors
+    users = queries.find(queries.sample(TUNING_LISTS + SHAPING_LISTS)).vectors
     index, recall = build_tuned_index(queries.open_search(), users, k)
     folder.mkdir()
     faiss.write_index(index, str(folder / "items.index"))

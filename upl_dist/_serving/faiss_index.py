@@ -19,7 +19,11 @@ Index = Any
 TUNING_LISTS = 2000
 """Half of them choose the number of probes, and the others measure what that finds."""
 
-_TRAINING_ITEMS_A_CLUSTER, _ITEMS_AT_ONCE = 40, 2**16
+SHAPING_LISTS = 400
+"""Further lists, which show where the clusters should be small."""
+
+_SHAPING_LENGTH, _DRAWN_ITEMS_A_CLUSTER, _SWEEPS = 400, 20, 10
+_ITEMS_AT_ONCE = 2**16
 _USERS_AT_ONCE = 2048
 _WIDENING = 4
 # A matrix product scores about so many items in the time that the index scans one.
@@ -31,23 +35,33 @@ def require_faiss(purpose: str) -> None:
         raise UplError(f"{purpose} needs Faiss. Run: pip install faiss-cpu")
 
 
-def build_index(exact: Search) -> Index:
-    """Of the items of an exact search, by inner product."""
+def build_index(exact: Search, queries: Array) -> Index:
+    """Of the items of an exact search, for `queries` such as these.
+
+    An item joins the nearest centre, and a query probes the centres that it scores highest.
+    Faiss by itself would cluster by direction alone, and so lose the biases in a vector's length.
+    """
     import faiss
+    from faiss.contrib.ivf_tools import add_preassigned
 
     faiss.omp_set_num_threads(count_usable_cores())
-    n_items = exact.n_items
-    clusters = max(1, min(2 * math.isqrt(n_items), n_items // _TRAINING_ITEMS_A_CLUSTER))
-    drawn = np.random.default_rng(0).permutation(n_items)[: clusters * _TRAINING_ITEMS_A_CLUSTER]
-    training = exact.read_vectors(np.sort(drawn))
-    index: Index = faiss.index_factory(
-        training.shape[1], f"IVF{clusters},Flat", faiss.METRIC_INNER_PRODUCT
-    )
-    index.cp.min_points_per_centroid = 1
-    index.train(training)
-    for start in range(0, n_items, _ITEMS_AT_ONCE):
-        index.add(exact.read_vectors(slice(start, start + _ITEMS_AT_ONCE)))
+    clusters, dim = math.isqrt(exact.n_items), queries.shape[1]
+    k_means = faiss.Kmeans(dim, clusters, niter=_SWEEPS, min_points_per_centroid=1)
+    k_means.train(exact.read_vectors(_choose_training_items(exact, queries, clusters)))
+    index: Index = faiss.index_factory(dim, f"IVF{clusters},Flat", faiss.METRIC_INNER_PRODUCT)
+    index.quantizer.add(k_means.centroids)
+    index.is_trained = True
+    for start in range(0, exact.n_items, _ITEMS_AT_ONCE):
+        vectors = np.ascontiguousarray(exact.read_vectors(slice(start, start + _ITEMS_AT_ONCE)))
+        add_preassigned(index, vectors, k_means.assign(vectors)[1])
     return index
+
+
+def _choose_training_items(exact: Search, queries: Array, clusters: int) -> Array:
+    """Lists draw on a small part of most catalogues, which then gets most of the clusters."""
+    listed = exact.top(queries, _SHAPING_LENGTH, threads=count_usable_cores()).item
+    drawn = np.random.default_rng(0).permutation(exact.n_items)[: clusters * _DRAWN_ITEMS_A_CLUSTER]
+    return np.union1d(listed, drawn)
 
 
 def map_index(file: IndexFile) -> Index:

@@ -13,6 +13,7 @@ import numpy as np
 
 from upl_dist._method import Array
 from upl_dist._serving.faiss_index import (
+    SHAPING_LISTS,
     TUNING_LISTS,
     Index,
     build_index,
@@ -55,8 +56,9 @@ def tune_index(
     if recall == 1 or min(lists, queries.count) <= TUNING_LISTS:
         log.info("The search is exact and finds 100% of the lists, as an index would be no faster.")
         return None
-    file, index = _open_or_build(recommender)
-    sample = queries.sample(TUNING_LISTS)
+    drawn = queries.sample(TUNING_LISTS + SHAPING_LISTS)
+    sample, shaping = drawn[:TUNING_LISTS], drawn[TUNING_LISTS:]
+    file, index = _open_or_build(recommender, shaping)
     to_tune, to_measure = (
         _compare_with_exact(recommender, index, ids, k, keep_seen)
         for ids in (sample[::2], sample[1::2])
@@ -90,7 +92,7 @@ def _compare_with_exact(
     return measure_shares
 
 
-def _open_or_build(recommender: Recommender) -> tuple[IndexFile, Index]:
+def _open_or_build(recommender: Recommender, shaping: Sequence[str]) -> tuple[IndexFile, Index]:
     import faiss
 
     model, purpose = recommender.model, recommender.queries.noun
@@ -98,8 +100,9 @@ def _open_or_build(recommender: Recommender) -> tuple[IndexFile, Index]:
         with contextlib.suppress(Damaged):
             return file, map_index(file)
     log.info("Building an index of %s items.", f"{len(model.items):,}")
+    queries = recommender.queries.find(shaping).vectors
     with tempfile.NamedTemporaryFile() as built:
-        faiss.write_index(build_index(recommender.exact_search), built.name)
+        faiss.write_index(build_index(recommender.exact_search, queries), built.name)
         try:
             file = Indexes(model, purpose).add(Path(built.name))
         except OSError as error:
