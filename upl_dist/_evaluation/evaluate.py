@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -58,10 +59,10 @@ def measure_model(
     scores = None if test.clicked.all() else score_cells(model, test.users.vectors, test.candidates)
     baselines = build_baselines(model, test, k)
     listed = sample_rows_to_list(served, len(test.users.ids))
-    served_lists = (
-        test.make_lists_for(listed, search, test.users.vectors[listed], k)
-        if model is served
-        else _serve(served, test, listed, k)
+    make_sample = cache(lambda: test.make_lists_for(listed, search, test.users.vectors[listed], k))
+    served_lists = make_sample() if model is served else _serve(served, test, listed, k)
+    new_items = (
+        _measure_new_items(model, make_sample(), test.relevant) if model.summary.catalogue else None
     )
     recommended = np.bincount(served_lists.item, minlength=len(served.items))
     counts = to_numpy(served.items["count"])
@@ -85,7 +86,7 @@ def measure_model(
         "exposure_users": len(listed),
         "debias": model.dial.debias if model.dial else None,
         "frontier": trace_frontier(model, search, test, baselines, k) if served.dial else None,
-        "new_items": _measure_new_items(served, served_lists, test.relevant, len(model.items)),
+        "new_items": new_items,
         "most_recommended": _list_most_recommended(served, recommended, counts),
     }
 
@@ -145,13 +146,14 @@ def _measure_uncalibrated(
 
 
 def _measure_new_items(
-    model: StoredModel, lists: Lists, relevant: Cells, known_items: int
-) -> dict[str, float | None] | None:
-    """Their share of the lists, and of the clicks. A click past `known_items` is not on one."""
-    if not model.summary.catalogue:
-        return None
+    model: StoredModel, lists: Lists, relevant: Cells
+) -> dict[str, float | None]:
+    """Their share of the lists, and of the clicks. An item that the model lacks is not one.
+
+    For held-out clicks it takes the model before the refit, after which no clicked item is new.
+    """
     is_new = to_numpy(model.items["count"]) == 0
-    on_new = np.append(is_new[:known_items], False).take(relevant.item, mode="clip")
+    on_new = np.append(is_new, False).take(relevant.item, mode="clip")
     return {
         "items": int(np.count_nonzero(is_new)),
         "lists": float(np.count_nonzero(is_new[lists.item]) / max(1, len(lists.item))),
