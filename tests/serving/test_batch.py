@@ -75,7 +75,8 @@ def test_filters_hold_and_the_share_is_of_the_filtered_lists(lists, topical, tmp
     exact, _ = lists("recommend", topical, *filters)
     found, said = lists("recommend", topical, "--recall", 0.8, *filters)
     assert all(int(row[1]) % 7 and row[:2] not in best for row in found)
-    assert 0.75 <= share_found(found, exact) < 1 and "probes" in said
+    assert 0.8 <= share_found(found, exact) < 1
+    assert share_found(found, exact) == pytest.approx(read_share(said), abs=0.02)
 
 
 def test_an_index_is_built_once_again_if_damaged_and_goes_with_its_model(lists, copied):

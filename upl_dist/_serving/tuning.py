@@ -21,6 +21,7 @@ from upl_dist._serving.faiss_index import (
     map_index,
     require_faiss,
 )
+from upl_dist._serving.queries import Queries
 from upl_dist._serving.recommender import Recommender
 from upl_dist._serving.top_k import Cells
 from upl_dist._store.folder import Damaged, Folder
@@ -46,6 +47,11 @@ def require_indexable(model: StoredModel) -> None:
     model.get_trained_vectors("--recall")
 
 
+def sample_tuning_ids(queries: Queries) -> list[str]:
+    """All whose lists `tune_index` makes. They are the same on every call."""
+    return queries.sample(TUNING_LISTS + SHAPING_LISTS)
+
+
 def tune_index(
     recommender: Recommender, k: int, keep_seen: bool, recall: float, lists: int
 ) -> TunedIndex | None:
@@ -56,7 +62,7 @@ def tune_index(
     if recall == 1 or min(lists, queries.count) <= TUNING_LISTS:
         log.info("The search is exact and finds 100% of the lists, as an index would be no faster.")
         return None
-    drawn = queries.sample(TUNING_LISTS + SHAPING_LISTS)
+    drawn = sample_tuning_ids(queries)
     sample, shaping = drawn[:TUNING_LISTS], drawn[TUNING_LISTS:]
     file, index = _open_or_build(recommender, shaping)
     to_tune, to_measure = (

@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -13,9 +13,9 @@ from pyspark.sql import functions as F
 from upl_dist._logs import Log, Tally
 from upl_dist._serving.filter_files import check_rows
 from upl_dist._serving.user_filters import Matches, UserFilter, locate_items
-from upl_dist._spark.arrow import Batches, map_batches, split_by_key
+from upl_dist._spark.arrow import Batches, collect, distribute, map_batches, split_by_key
 from upl_dist._spark.reading import distribute_pieces, map_with_tally
-from upl_dist._store.arrays import as_one_chunk, to_numpy
+from upl_dist._store.arrays import as_one_chunk, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
 
 _SCHEMA = "bucket int, name string, user string, item long, unknown string"
@@ -43,18 +43,21 @@ def read_checked_rows(
         yield found.drop("unknown")
 
 
+def collect_filters(
+    rows: DataFrame, names: list[str], users: Sequence[str]
+) -> dict[str, UserFilter]:
+    """The lists of a few users, on the driver."""
+    wanted = distribute(rows.sparkSession, pa.table({"user": from_strings(users)}))
+    return _make_filters(collect(rows.join(F.broadcast(wanted), "user", "left_semi")), names)
+
+
 def map_buckets_with_filters(
     rows: DataFrame, buckets: int, names: list[str], work: PerBucket
 ) -> list[int]:
     """The sums of the numbers that `work` gives for each bucket."""
 
     def lists(table: pa.Table) -> tuple[int, dict[str, UserFilter]]:
-        by_name = {name: table.filter(pc.equal(table["name"], name)) for name in names}
-        made = {
-            name: UserFilter(as_one_chunk(t["user"]), to_numpy(t["item"]))
-            for name, t in by_name.items()
-        }
-        return table["bucket"][0].as_py(), made
+        return table["bucket"][0].as_py(), _make_filters(table, names)
 
     def task(batches: Batches) -> Batches:
         for numbers in work(map(lists, split_by_key(batches))):
@@ -64,6 +67,14 @@ def map_buckets_with_filters(
     ordered = rows.repartition(tasks, "bucket").sortWithinPartitions("bucket")
     found = [json.loads(row[0]) for row in map_batches(ordered, task, "numbers string").collect()]
     return list(map(sum, zip(*found, strict=True)))
+
+
+def _make_filters(rows: pa.Table, names: list[str]) -> dict[str, UserFilter]:
+    by_name = {name: rows.filter(pc.equal(rows["name"], name)) for name in names}
+    return {
+        name: UserFilter(as_one_chunk(table["user"]), to_numpy(table["item"]))
+        for name, table in by_name.items()
+    }
 
 
 def _read(
