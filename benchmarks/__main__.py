@@ -8,7 +8,7 @@ import click
 from benchmarks.bench import Bench, hardware
 
 _GROUPS = {
-    "speed": "trainer pairs whole_job serving filters saved_model commands",
+    "speed": "trainer pairs whole_job serving candidates filters saved_model commands",
     "scale": "scaling link workers growth large sharded_memory huge_table soak extra_costs",
     "quality": "shapes worlds relevance estimators new_users calibration lifts impressions "
     "tomorrow frontier newcomers biases leaderboard withheld catalogues dirty_times gate",
