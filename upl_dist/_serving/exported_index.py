@@ -8,15 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from upl_dist._method import Array
-from upl_dist._serving.faiss_index import (
-    SHAPING_LISTS,
-    TUNING_LISTS,
-    Index,
-    build_index,
-    choose_probes,
-)
+from upl_dist._serving.faiss_index import TUNING_LISTS, Index, build_index, choose_probes
 from upl_dist._serving.queries import UserQueries
 from upl_dist._serving.top_k import Cells, Search
+from upl_dist._serving.tuning import sample_tuning_ids
 from upl_dist._store.arrays import encode_parquet
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import count_usable_cores
@@ -56,7 +51,7 @@ def save_index(model: StoredModel, folder: Path, k: int) -> None:
     import faiss
 
     queries = UserQueries(model)
-    users = queries.find(queries.sample(TUNING_LISTS + SHAPING_LISTS)).vectors
+    users = queries.find(sample_tuning_ids(queries)).vectors
     index, recall = build_tuned_index(queries.open_search(), users, k)
     folder.mkdir()
     faiss.write_index(index, str(folder / "items.index"))

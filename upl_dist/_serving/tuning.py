@@ -48,7 +48,7 @@ def require_indexable(model: StoredModel) -> None:
 
 
 def sample_tuning_ids(queries: Queries) -> list[str]:
-    """All whose lists `tune_index` makes. They are the same on every call."""
+    """All whose lists shape, tune and measure an index. They are the same on every call."""
     return queries.sample(TUNING_LISTS + SHAPING_LISTS)
 
 

@@ -76,8 +76,11 @@ def recommend_all(
     try:
         if user_filters:
             with read_checked_rows(spark, model, user_filters) as given:
-                sample = sample_tuning_ids(on_driver.queries)
-                task = plan(collect_filters(given, names, sample) if recall else {})
+                tuning_lists: dict[str, UserFilter] = {}
+                if recall:
+                    sample = sample_tuning_ids(on_driver.queries)
+                    tuning_lists = collect_filters(given, names, sample)
+                task = plan(tuning_lists)
                 with show_progress(spark, "lists"):
                     rows, unlisted = map_buckets_with_filters(given, buckets, names, task)
             warn_of_unlisted(unlisted)
