@@ -9,7 +9,8 @@ from benchmarks.bench import Bench, hardware
 
 _GROUPS = {
     "speed": "trainer pairs whole_job serving candidates filters saved_model commands",
-    "scale": "scaling link workers growth large sharded_memory huge_table soak extra_costs",
+    "scale": "scaling link workers growth real_logs large sharded_memory huge_table soak "
+    "extra_costs",
     "quality": "shapes worlds relevance estimators new_users calibration lifts impressions "
     "tomorrow frontier newcomers biases leaderboard withheld catalogues dirty_times gate",
     "gpu": "compiled_step step_costs large_steps",

@@ -1,6 +1,7 @@
 """What every benchmark needs: runs to work on, clocks, and tables."""
 
 import contextlib
+import json
 import os
 import platform
 import re
@@ -47,6 +48,14 @@ class Bench(contextlib.ExitStack):
         if not (self._data / name).exists():
             raise click.ClickException(f"{self._data / name} is missing. See docs/results.md.")
         return str(self._data / name)
+
+    def once(self, name: str, work: Callable[[], Any]) -> Any:
+        """The result as JSON gives it back. It is kept in `results/`, and is not made again."""
+        path = self.work / "results" / f"{name}.json"
+        if not path.exists():
+            path.parent.mkdir(exist_ok=True)
+            path.write_text(json.dumps(work()))
+        return json.loads(path.read_text())
 
     def with_pairs(self, name: str, log: Path | str, changes: Mapping[str, Any]) -> Run:
         config = override(Config(), {**PLAIN, **changes})
@@ -103,6 +112,9 @@ class Cost(NamedTuple):
     megabytes: float
     """The peak resident memory of the command's largest process, as the kernel counts it."""
     stderr: str
+
+    def __str__(self) -> str:
+        return f"{self.seconds:,.0f} s, {self.megabytes:,.0f} MB"
 
 
 def _peak_bytes(process: psutil.Process) -> int:

@@ -1,10 +1,11 @@
 """Scores anyone's vectors in one way."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.parquet as pq
 
 from upl_dist._evaluation.exposure import assign_popularity_groups
 from upl_dist._method import Array
@@ -16,12 +17,22 @@ from upl_dist._store.run import Run
 
 Vectors = tuple[Array, Array]
 """Of users and items, in the order of a run's indices."""
+Test = Mapping[str, Sequence[str]]
+"""Each user's items."""
+
+_MOST_VALIDATION_USERS = 10_000
 
 
 def read_lists(path: str) -> dict[str, list[str]]:
     """A file whose lines are a user, then that user's items."""
     lines = map(str.split, Path(path).read_text().splitlines())
     return {user: items for user, *items in lines if items}
+
+
+def read_test(path: Path) -> Test:
+    """A Parquet file with the columns `user` and `item`."""
+    by_user = pq.read_table(path).group_by("user").aggregate([("item", "list")]).to_pylist()
+    return {str(row["user"]): list(map(str, row["item_list"])) for row in by_user}
 
 
 def vectors_of(run: Run, before_refit: bool = False, debias: float | None = None) -> Vectors:
@@ -36,6 +47,11 @@ class Trade(NamedTuple):
     recall: float
     long_tail: float
     """The share of the lists on the least clicked items that have a third of the clicks."""
+    tail_recall: float
+    """The share of the test's clicks on those items that the lists find."""
+    coverage: float
+    margin: float
+    """Half of the recall's 95% interval."""
 
     def __str__(self) -> str:
         return f"{self.recall:.4f} ({self.long_tail:.0%})"
@@ -53,7 +69,10 @@ class Judge:
 
     def validation(self, vectors: Vectors) -> float:
         """Recall@20 on the clicks that the run holds out."""
-        return _recall(self._held_out, _top(vectors, self._users.clicks))
+        rows = np.unique(self._held_out.row)
+        rows = rows[:: 1 + len(rows) // _MOST_VALIDATION_USERS]
+        wanted, clicks = self._held_out.take_rows(rows), self._users.clicks.take_rows(rows)
+        return _recall(wanted, _top((vectors[0][rows], vectors[1]), clicks))
 
     def debiased(self, vectors: Vectors) -> float:
         """The share of held-out clicks in the top 20, each weighted by the default 1/θ."""
@@ -80,17 +99,21 @@ class Judge:
 
     def open_trade(self, test: Mapping[str, Iterable[str]]) -> Callable[[Vectors], Trade]:
         """It makes lists for the test's users alone."""
-        wanted, seen = self._cells(test), self._users.seen
-        rows = np.unique(wanted.row)
-        wanted, seen = (
-            Cells(np.searchsorted(rows, cells.row), cells.item)
-            for cells in (wanted, seen.where(np.isin(seen.row, rows)))
-        )
+        rows = np.unique(self._cells(test).row)
+        wanted, seen = self._cells(test).take_rows(rows), self._users.seen.take_rows(rows)
         in_tail = assign_popularity_groups(to_numpy(self._items["count"])) == 0
+        wanted_in_tail = wanted.where((wanted.item >= 0) & in_tail[wanted.item])
 
         def measure_trade(vectors: Vectors) -> Trade:
             top = _top((vectors[0][rows], vectors[1]), seen)
-            return Trade(_recall(wanted, top), float(in_tail[top.item].mean()))
+            recalls = _recall_by_user(wanted, top)
+            return Trade(
+                recall=float(recalls.mean()),
+                long_tail=float(in_tail[top.item].mean()),
+                tail_recall=float(wanted_in_tail.among(top).mean()),
+                coverage=len(np.unique(top.item)) / len(in_tail),
+                margin=float(1.96 * recalls.std() / np.sqrt(len(recalls))),
+            )
 
         return measure_trade
 
@@ -119,6 +142,10 @@ def _top(vectors: Vectors, seen: Cells, allowed: Array | None = None) -> Cells:
 
 
 def _recall(wanted: Cells, top: Cells) -> float:
+    return float(_recall_by_user(wanted, top).mean())
+
+
+def _recall_by_user(wanted: Cells, top: Cells) -> Array:
     hit = wanted.among(top) & (wanted.item >= 0)
     hits, clicks = np.bincount(wanted.row, hit), np.bincount(wanted.row)
-    return float(np.mean(hits[clicks > 0] / clicks[clicks > 0]))
+    return hits[clicks > 0] / clicks[clicks > 0]

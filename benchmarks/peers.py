@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ class Fit(NamedTuple):
 
     @property
     def label(self) -> str:
-        return ", ".join(f"{key} {value}" for key, value in self.settings.items())
+        return ", ".join(f"{key} {value:g}" for key, value in self.settings.items())
 
 
 def best_of(judge: Judge, fit: Callable[..., Fit], grid: Iterable[dict[str, float]]) -> Fit:
@@ -44,6 +45,8 @@ BPR_GRID: list[dict[str, float]] = [
 SPARK_GRID: list[dict[str, float]] = [
     {"alpha": alpha, "regParam": penalty} for alpha, penalty in ((10, 0.1), (30, 0.1), (30, 0.5))
 ]
+_GAIN = 1.01
+"""A step that gains less is within the noise of the held-out clicks."""
 
 
 def _implicit(kind: Any, run: Run, *, everything: Any = False, **settings: float) -> Fit:
@@ -58,9 +61,10 @@ implicit_als = partial(_implicit, AlternatingLeastSquares)
 implicit_bpr = partial(_implicit, BayesianPersonalizedRanking)
 
 
-def spark_als(bench: Bench, run: Run, **settings: Any) -> Fit:
+def spark_als(bench: Bench, run: Run, *, everything: Any = False, **settings: Any) -> Fit:
     spark, prepared = bench.pipeline.spark, Prepared(run)
-    clicks = spark.read.parquet(run.child("clicks")).where("not validation")
+    clicks = spark.read.parquet(run.child("clicks"))
+    clicks = clicks if everything else clicks.where("not validation")
     als = ALS(rank=64, maxIter=15, implicitPrefs=True, userCol="u", itemCol="i", seed=0, **settings)
     spark.sparkContext.setCheckpointDir(str(bench.work / "als"))
     fitted: list[Any] = []
@@ -75,6 +79,39 @@ def tuned_als(run: Run) -> Vectors:
     return implicit_als(run, everything=True, **best.settings).vectors
 
 
+def climb_als(bench: Bench, name: str, run: Run) -> dict[str, float]:
+    """Settings that no step by a factor of 3 improves, for a log on which a grid takes too long."""
+    judge = Judge(run)
+
+    def score(settings: dict[str, float]) -> float:
+        label = f"{name}, ALS with " + " and ".join(f"{value:g}" for value in settings.values())
+        return float(
+            bench.once(label, lambda: judge.validation(implicit_als(run, **settings).vectors))
+        )
+
+    best, settled = {"alpha": 27.0, "regularization": 81.0}, False
+    while not settled:
+        settled = True
+        for setting, factor in product(list(best), (3, 1 / 3)):
+            while score(step := {**best, setting: best[setting] * factor}) > _GAIN * score(best):
+                best, settled = step, False
+    return best
+
+
+def fit_once(bench: Bench, name: str, fit: Callable[[], Fit]) -> Fit:
+    """The vectors are kept with the result."""
+    path = bench.work / f"{name}.npz"
+
+    def fit_and_save() -> tuple[dict[str, float], float]:
+        settings, took, (users, items) = fit()
+        np.savez(path, users=users, items=items)
+        return settings, took
+
+    settings, took = bench.once(name, fit_and_save)
+    with np.load(path) as saved:
+        return Fit(settings, took, (saved["users"], saved["items"]))
+
+
 def popularity(run: Run, column: str = "count") -> Vectors:
     """By all the clicks that the run's model knows. `recent` gives what is lately popular."""
     model = StoredModel(run)
@@ -84,5 +121,7 @@ def popularity(run: Run, column: str = "count") -> Vectors:
 
 def _dense(factors: Any, rows: int) -> Array:
     table, dense = factors.toArrow(), np.zeros((rows, 64), np.float32)
-    dense[table["id"].to_numpy()] = table["features"].to_pylist()
+    dense[table["id"].to_numpy()] = (
+        table["features"].combine_chunks().flatten().to_numpy().reshape(-1, 64)
+    )
     return dense

@@ -1,21 +1,18 @@
 """UPL along its dial, beside BPR with as much log θ taken off as gives the same long tail."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-import pyarrow.parquet as pq
 
 from benchmarks.bench import Bench, show
-from benchmarks.judging import Judge, Trade, read_lists, vectors_of
+from benchmarks.judging import Judge, Test, Trade, Vectors, read_lists, read_test, vectors_of
 from benchmarks.quality import newcomers, shapes, tomorrow
 from benchmarks.quality.withheld import withheld
 from upl_dist._config import Config, override
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
-
-Test = Mapping[str, Sequence[str]]
 
 _MOST_STRENGTH, _HALVINGS = 32, 11
 _ADJACENCY = {"yelp2018": "test_id", "lightgcn-yelp2018": "test"}
@@ -34,12 +31,13 @@ def measure(bench: Bench) -> None:
             )
             for method in ("upl", "bpr")
         )
-        measure_trade, take_off = Judge(upl).open_trade(test), _open_shifted_bpr(bpr, test)
+        measure_trade, take_off = Judge(upl).open_trade(test), open_shifted_bpr(bpr)
         clicks, served, relevance = (measure_trade(vectors_of(upl, debias=d)) for d in (0, None, 1))
         dial = StoredModel(upl).dial
-        rows.append([name, take_off(0), clicks, f"{dial.debias if dial else 1:g}"])
+        rows.append([name, measure_trade(take_off(0)), clicks, f"{dial.debias if dial else 1:g}"])
         for point in (served, relevance):
-            rows[-1] += [point, _match_long_tail(take_off, point.long_tail)]
+            strength = match_long_tail(take_off, measure_trade, point.long_tail)
+            rows[-1] += [point, measure_trade(take_off(strength))]
         print(*rows[-1], sep=" | ", flush=True)
     show(header, rows)
 
@@ -55,25 +53,26 @@ def _open_logs(bench: Bench) -> Iterator[tuple[str, str | Path, Test]]:
     for name, test in _ADJACENCY.items():
         yield name, bench.data(f"{name}/train.txt"), read_lists(bench.data(f"{name}/{test}.txt"))
     past, future = newcomers.split_by_time(bench)
-    by_user = pq.read_table(future).group_by("user").aggregate([("item", "list")]).to_pylist()
-    yield newcomers.NAME, past, {str(r["user"]): list(map(str, r["item_list"])) for r in by_user}
+    yield newcomers.NAME, past, read_test(future)
 
 
-def _open_shifted_bpr(run: Run, test: Test) -> Callable[[float], Trade]:
-    """What BPR gives with so many times log θ taken off its scores."""
+def open_shifted_bpr(run: Run) -> Callable[[float], Vectors]:
+    """BPR's vectors with so many times log θ taken off its scores."""
     (users, items), theta = vectors_of(run), to_numpy(StoredModel(run).items["theta"])
     log_theta = np.log(np.maximum(theta, theta[theta > 0].min()))
-    items, measure_trade = np.c_[items, log_theta].astype("f"), Judge(run).open_trade(test)
-    return lambda strength: measure_trade(
-        (np.pad(users, ((0, 0), (0, 1)), constant_values=-strength), items)
-    )
+    items = np.c_[items, log_theta].astype("f")
+    return lambda strength: (np.pad(users, ((0, 0), (0, 1)), constant_values=-strength), items)
 
 
-def _match_long_tail(take_off: Callable[[float], Trade], long_tail: float) -> Trade:
-    """A bisection. Where BPR has more of the tail as it is, log θ is added."""
+def match_long_tail(
+    take_off: Callable[[float], Vectors],
+    measure_trade: Callable[[Vectors], Trade],
+    long_tail: float,
+) -> float:
+    """The strength, by bisection. Where BPR has more of the tail as it is, log θ is added."""
     low, high = -_MOST_STRENGTH / 8, float(_MOST_STRENGTH)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        found = take_off(middle)
+        found = measure_trade(take_off(middle))
         low, high = (middle, high) if found.long_tail < long_tail else (low, middle)
-    return found
+    return middle
