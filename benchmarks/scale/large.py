@@ -1,53 +1,37 @@
-"""Default UPL from text to candidates on 100 million clicks, beside a log of a tenth the size."""
+"""Default UPL on 100 million clicks, from text to the top 20 of all 10 million users."""
 
-import shutil
-from typing import Any
+import re
+from pathlib import Path
 
-from benchmarks.bench import PLAIN, Bench, Cost, show, upl
+import numpy as np
+import pyarrow.parquet as pq
+
+from benchmarks.bench import Bench, show
 from benchmarks.logs import generated_log
+from benchmarks.stages import list_commands, time_commands
+from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 
 _USERS, _ITEMS, _CLICKS = 10_000_000, 5_000_000, 100_000_000
-_SAMPLE = 10_000
 _HEAP = "6g"
 
 
 def measure(bench: Bench) -> None:
-    (small, found_small), (large, found) = _whole_job(bench, 10), _whole_job(bench, 1)
-    rows = [
-        [
-            stage,
-            f"{small[stage].seconds:,.0f} s, {small[stage].megabytes:,.0f} MB",
-            f"{seconds:,.0f} s ({seconds / small[stage].seconds:.1f}×)",
-            f"{megabytes:,.0f} MB ({megabytes / small[stage].megabytes:.1f}×)",
-        ]
-        for stage, (seconds, megabytes, _) in large.items()
-    ]
-    show(["stage", "a tenth", "full size: time", "peak memory"], rows)
-    show(["", "a tenth", "full size"], [[name, found_small[name], found[name]] for name in found])
+    log, folder = generated_log(bench.work, _USERS, _ITEMS, _CLICKS), bench.work / "100-million"
+    lists = folder.with_suffix(".parquet")
+    commands = list_commands(log, folder, "upl", workers=2)
+    commands["recommend"] = [folder, "--k", 20, "--recall", 0.95, "--out", lists]
+    costs = time_commands(bench, folder.name, commands, _HEAP)
+    minutes = sum(cost.seconds for cost in costs.values()) / 60
+    show(["command", "cost"], [*costs.items(), ["in all", f"{minutes:.0f} minutes"]])
+    run = Run.open(folder)
+    found = _describe_training(run) | _describe_gamma(run)
+    found["rows of lists"] = f"{pq.read_metadata(lists).num_rows:,}"
+    found["search"] = " ".join(re.findall(r"The search .*", costs["recommend"].stderr))
+    show(["", "found"], list(found.items()))
 
 
-def _whole_job(bench: Bench, divisor: int) -> tuple[dict[str, Cost], dict[str, str]]:
-    log = generated_log(bench.work, _USERS // divisor, _ITEMS // divisor, _CLICKS // divisor)
-    out = bench.work / f"large-{divisor}"
-    shutil.rmtree(out, ignore_errors=True)
-    users = range(_SAMPLE)
-    commands: dict[str, tuple[Any, ...]] = {
-        "prepare": (log, "--out", out),
-        "relevance": (out, "--workers", 2),
-        "pairs": (out,),
-        "train": (out, "--workers", 2),
-        "recommend": (out, "-k", 100, "--out", out.with_suffix(".parquet"), "--user", *users),
-        "evaluate": (out, f"--set=evaluation.max_users={3 * _SAMPLE}"),
-    }
-    costs = {}
-    for stage, arguments in commands.items():
-        cost = costs[stage] = upl(stage, *arguments, settings=PLAIN, heap=_HEAP)
-        print(f"1/{divisor}, {stage}: {cost.seconds:.0f} s, {cost.megabytes:.0f} MB", flush=True)
-    return costs, _figures(Run.open(out))
-
-
-def _figures(run: Run) -> dict[str, str]:
+def _describe_training(run: Run) -> dict[str, str]:
     found = {}
     for stage in ("relevance", "train"):
         summary = run.completed(stage).summary
@@ -63,3 +47,14 @@ def _figures(run: Run) -> dict[str, str]:
     found["Recall@20"] = f"{result['metrics']['all']['recall@20']:.4f}"
     found["popularity's"] = f"{result['popularity']['recall@20']:.4f}"
     return found
+
+
+def _describe_gamma(run: Run) -> dict[str, str]:
+    """γ reaches the ranker only as a factor of a pair's weight, which is the weight times θ_i."""
+    shard = pq.read_table(min(Path(run.child("pairs")).iterdir()))
+    factors = shard["weight"].to_numpy() * Prepared(run).theta[shard["i"].to_numpy()]
+    return {
+        "θγ over the clicks": f"{run.completed('relevance').summary.calibration:.2f}",
+        "what γ takes off a weight, on average": f"{np.mean(1 - factors):.1e}",
+        "at most": f"{np.max(1 - factors):.1e}",
+    }
