@@ -2,14 +2,18 @@
 
 import codecs
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
+import yaml
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from upl_dist._config.section import Section, as_word
 
 _SEPARATORS = {"tab": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 _SEPARATORS |= {"ctrl-a": "\x01", "control-a": "\x01", "none": "none"}
+EVENT_RULES = ("events", "event_weights", "target_events")
+"""The settings that look at a row's event type."""
 _ESCAPE = re.compile(r"\\(t|[0-3]?[0-7]{1,2}|x[\da-fA-F]{2}|u00[\da-fA-F]{2})")
 
 
@@ -37,6 +41,25 @@ def _check_encoding(name: str | None) -> str | None:
     return name and codecs.lookup(name).name
 
 
+def _parse_weights(given: Any) -> Any:
+    """On a command line they are text, with or without braces."""
+    if isinstance(given, str):
+        spaced = re.sub(r"[:=](?= *[-+]?[\d.]+ *(,|}|$))", ": ", given.strip())
+        try:
+            given = yaml.load(spaced if spaced[:1] == "{" else f"{{{spaced}}}", yaml.BaseLoader)
+        except (yaml.YAMLError, RecursionError):
+            raise ValueError("give each event type a number, as in 'view: 1, buy: 5'") from None
+    if not isinstance(given, Mapping):
+        return given
+    weights = {str(event).strip(): weight for event, weight in given.items()}
+    if len({event.lower() for event in weights}) < len(given):
+        raise ValueError("an event type is named twice, as letter case does not count")
+    if "" in weights.values():
+        raise ValueError("give each event type a number, as in 'view: 1, buy: 5'")
+    return weights
+
+
+EventWeights = Annotated[dict[str, float] | None, BeforeValidator(_parse_weights)]
 Column = Annotated[int | str | None, BeforeValidator(_parse_position_or_name)]
 Separator = Annotated[str | None, Field(min_length=1), AfterValidator(_parse_separator)]
 Encoding = Annotated[str | None, AfterValidator(_check_encoding)]
@@ -57,7 +80,15 @@ class InputSettings(Section):
     events: list[str] | None = Field(default=None, min_length=1)
     """A row is a click only if its event type is one of these."""
     event: Column = None
-    """The column that `events` looks at. Found by name or by its content when unset."""
+    """The column of event types. Found by name or by its content when unset."""
+    event_weights: EventWeights = None
+    """How much a row of each event type counts, as in `view: 1, buy: 5`. Below 0 it is a return."""
+    weight_column: Column = None
+    """A column that says how much a row counts, such as a quantity. Below 0 it is a return."""
+    target_events: list[str] | None = Field(default=None, min_length=1)
+    """Judge the model on these event types alone, though it learns from all."""
+    repeats: Literal["merge", "keep"] = "merge"
+    """`merge` recommends only items that are new to a user; `keep` also those to buy again."""
     since: str | None = None
     """Leave out rows before this year, ISO time or epoch time. UTC unless it has an offset."""
     until: str | None = None
@@ -89,7 +120,9 @@ class InputSettings(Section):
     max_bad_rows: float = Field(default=0.01, ge=0, le=1)
     """Stop if more than this share of the rows cannot be parsed."""
 
-    @field_validator("events", "since", "until", "drop_users", "drop_items", mode="before")
+    @field_validator(
+        "events", "target_events", "since", "until", "drop_users", "drop_items", mode="before"
+    )
     @classmethod
     def _as_text(cls, value: Any) -> Any:
         if isinstance(value, list | tuple):
@@ -105,10 +138,42 @@ class InputSettings(Section):
     def _columns_have_rules(self) -> "InputSettings":
         if self.value is not None and self.min_value is None:
             raise ValueError("input.value needs input.min_value, the least value of a click")
-        if self.event is not None and self.events is None:
+        if self.event is not None and not self.named_events:
             raise ValueError("input.event needs input.events, the event types that are clicks")
         return self
 
+    @model_validator(mode="after")
+    def _events_agree(self) -> "InputSettings":
+        weights = {event.lower(): weight for event, weight in (self.event_weights or {}).items()}
+        if self.event_weights is not None and max(weights.values(), default=0) <= 0:
+            raise ValueError("input.event_weights needs an event type with a weight above 0")
+        for event in self.events or ():
+            if weights and event.lower() not in weights:
+                raise ValueError(f"input.event_weights has no weight for {event!r} of input.events")
+        for event in self.target_events or ():
+            is_left_out = self.events and event.lower() not in map(str.lower, self.events)
+            if is_left_out or (weights and weights.get(event.lower(), 0) <= 0):
+                raise ValueError(
+                    f"{event!r} of input.target_events is no click by input.events or "
+                    "input.event_weights"
+                )
+        return self
+
+    @property
+    def named_events(self) -> list[str]:
+        """The event types that any of these settings names."""
+        return [*(self.events or ()), *(self.event_weights or ()), *(self.target_events or ())]
+
+    @property
+    def has_weights(self) -> bool:
+        return self.event_weights is not None or self.weight_column is not None
+
+    @property
+    def history_needs_time(self) -> bool | None:
+        """None: its times are used if they can be."""
+        return None if self.repeats == "keep" else False
+
     def drop_rule(self) -> "InputSettings":
-        """These settings, with every row a click."""
-        return self.model_copy(update=dict.fromkeys(("value", "min_value", "event", "events")))
+        """These settings, with every row a click, and all alike."""
+        unset = "value", "min_value", "event", "weight_column", *EVENT_RULES
+        return self.model_copy(update=dict.fromkeys(unset))

@@ -16,6 +16,9 @@ from upl_dist._config.section import Section
 from upl_dist._config.yaml_file import read_yaml
 from upl_dist._errors import UplError
 
+_MAPPINGS = ("input.event_weights",)
+"""The settings whose one value is a mapping."""
+
 
 def list_fields(section: type[Section] = Config, prefix: str = "") -> dict[str, FieldInfo]:
     """Every setting by its dotted key."""
@@ -30,7 +33,7 @@ def list_fields(section: type[Section] = Config, prefix: str = "") -> dict[str, 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in tree.items():
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and f"{prefix}{name}" not in _MAPPINGS:
             yield from flatten(value, f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", value
@@ -61,6 +64,8 @@ def override(base: Config, changes: Mapping[str, Any]) -> Config:
     for key, value in changes.items():
         if isinstance(getattr(base, key, None), Section) and isinstance(value, str) and not value:
             continue  # A section whose keys are all commented out.
+        if key.rpartition(".")[0] in _MAPPINGS:
+            raise UplError(f"Set {key.rpartition('.')[0]} as a whole, such as 'view: 1, buy: 5'.")
         if key not in known:
             nearest = difflib.get_close_matches(key, known, n=1, cutoff=0)[0]
             raise UplError(f"Unknown setting {key!r}. Did you mean {nearest}?")

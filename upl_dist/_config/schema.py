@@ -225,6 +225,24 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
+    def _can_weigh_clicks_if_asked(self) -> "Config":
+        if self.input.has_weights and not METHODS[self.method].click_weight:
+            raise ValueError(
+                f"input.event_weights and input.weight_column do not work with "
+                f"method={self.method}. They need method upl or bpr"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _can_keep_repeats_if_asked(self) -> "Config":
+        if self.input.repeats == "keep" and not self.split.validation:
+            raise ValueError(
+                "input.repeats=keep does not work with split.validation=0, as it learns from "
+                "held-out rows how to rank repeats"
+            )
+        return self
+
+    @model_validator(mode="after")
     def _can_add_biases_if_asked(self) -> "Config":
         if (self.train.popularity or self.train.trend) and self.train.ranker != "mf":
             raise ValueError("train.popularity and train.trend need train.ranker=mf")

@@ -3,6 +3,9 @@
 from upl_dist._method.sampling import choose_default_negatives
 from upl_dist._store.manifest import Manifest, Summary
 from upl_dist._store.model import StoredModel, explain_stale_calibration
+from upl_dist._store.summaries import PrepareSummary
+
+_MANY_REPEATS = 0.2
 
 
 def is_made_from(model: StoredModel, earlier: Manifest[Summary] | None) -> Summary | None:
@@ -11,10 +14,23 @@ def is_made_from(model: StoredModel, earlier: Manifest[Summary] | None) -> Summa
     return earlier.summary if earlier and current else None
 
 
+def advise_on_repeats(prepared: PrepareSummary) -> str | None:
+    if prepared.repeat_share <= _MANY_REPEATS or prepared.keeps_repeats:
+        return None
+    return (
+        f"About {prepared.repeat_share:.0%} of the log's {'latest ' * bool(prepared.period)}rows "
+        "repeat an item that their user has had before, and such items are in no list. To "
+        "recommend them too, set input.repeats=keep."
+    )
+
+
 def list_cautions(model: StoredModel) -> list[str]:
     found = list(model.calibration.summary.cautions) if model.calibration else []
     if stale := explain_stale_calibration(model.run):
         found.append(stale)
+    prepared = is_made_from(model, model.run.manifest("prepare"))
+    if prepared and (advice := advise_on_repeats(prepared)):
+        found.append(advice)
     if pairs := is_made_from(model, model.run.manifest("pairs")):
         share = pairs.weights.effective_sample_size / pairs.pairs
         if share < 0.1 and not model.summary.objective.exposure_floor:

@@ -17,32 +17,42 @@ from upl_dist._logs.tally import quote
 log = logging.getLogger(__name__)
 
 
-def open_side_log(location: str, training: InputSettings) -> Log:
+def open_side_log(location: str, training: InputSettings, needs_time: bool | None = False) -> Log:
     """Read a log as the training log was, except where the file shows that it is different.
 
-    Its rule for a click applies if the file has the column; its time window never does.
+    Its rules for a click and its weight apply if the file has their columns; its time window never
+    does.
     """
     stored = training.model_copy(update={"since": None, "until": None})
-    layout = ("user", "item", "value", "event", "separator", "header")
+    layout = ("user", "item", "value", "event", "weight_column", "separator", "header")
     bare = stored.model_copy(update={**dict.fromkeys(layout), "format": "auto"})
-    names = {key: name for key in layout[:4] if isinstance(name := getattr(stored, key), str)}
+    names = {key: name for key in layout[:5] if isinstance(name := getattr(stored, key), str)}
     evident = [bare.model_copy(update=names), bare]
     failure = None
     for attempt, settings in enumerate((*evident, stored, bare)):
         try:
-            opened = open_log(location, settings.drop_rule(), wary=False)
+            opened = open_log(location, settings.drop_rule(), needs_time=needs_time, wary=False)
         except UplError as error:
             failure = failure or error
             continue
         shaped = stored.format in ("adjacency", "matrix") and opened.first.separator != " "
         if attempt >= len(evident) or opened.first.has_header or shaped:
-            return _open_with_rule(location, settings, opened)
+            return _open_with_rule(location, settings, opened, needs_time)
     assert failure is not None
     raise failure
 
 
-def _open_with_rule(location: str, settings: InputSettings, unruled: Log) -> Log:
-    names, ruled = unruled.first.names, settings != settings.drop_rule()
+def _open_with_rule(
+    location: str, settings: InputSettings, unruled: Log, needs_time: bool | None
+) -> Log:
+    names, column = unruled.first.names, settings.weight_column
+    has_weights = (
+        naming.find_named(column, names)
+        if isinstance(column, str)
+        else 0 < (column or 0) <= len(names)
+    )
+    weighing = {"weight_column": column if has_weights else None}
+    ruled = settings.min_value is not None or bool(settings.named_events)
     alternatives = naming.find_candidates("value", names) + naming.find_candidates("event", names)
     if settings.min_value is not None and settings.value is None and settings.min_value <= 1:
         alternatives += find_click_flags(names, unruled.first.sample())
@@ -51,11 +61,13 @@ def _open_with_rule(location: str, settings: InputSettings, unruled: Log) -> Log
         for c in (settings.value, settings.event)
         if isinstance(c, str) and naming.find_named(c, names)
     ]
-    if ruled and len(names) > 2 and (alternatives or given or not unruled.first.has_header):
-        return open_log(location, settings, wary=False)
-    if ruled:
+    has_rule = len(names) > 2 and (alternatives or given or not unruled.first.has_header)
+    if ruled and not has_rule:
         log.info("%s has no column for the run's click rule, so every row is a click.", location)
-    return unruled
+        settings = settings.drop_rule()
+    if (settings := settings.model_copy(update=weighing)) == settings.drop_rule():
+        return unruled
+    return open_log(location, settings, needs_time=needs_time, wary=False)
 
 
 def open_test_log(location: str, training: InputSettings) -> Log:

@@ -11,13 +11,21 @@ from upl_dist._store.folder import Folder
 _BROADCAST_IDS = 500_000
 
 
-def merge_repeats(rows: DataFrame) -> DataFrame:
-    """One click for each (user, item), with each other column merged by its own rule."""
-    merged = [
-        F.expr(f"{column.merged_by}({column.name})").alias(column.name)
-        for column in select_columns(rows.columns)
-    ]
-    return rows.groupBy("user", "item").agg(*merged)
+def merge_repeats(rows: DataFrame, keeps_rows: bool = False) -> DataFrame:
+    """One click for each (user, item), with each other column merged by its own rule.
+
+    It adds `n_rows` and `last_time`, and if asked, the list `rows`. Returns count in neither of the
+    first two. A click that they have cancelled has a weight of 0.
+    """
+    columns, is_click = select_columns(rows.columns), F.lit(True)
+    if "weight" in rows.columns:
+        is_click = F.col("weight") > 0
+        rows = rows.withColumn("time", F.when(is_click, F.col("time")))
+    merged = [F.expr(column.merged_by).alias(column.name) for column in columns]
+    merged += [F.count_if(is_click).alias("n_rows"), F.max("time").alias("last_time")]
+    if keeps_rows:
+        merged.append(F.collect_list(F.struct(*(column.name for column in columns))).alias("rows"))
+    return rows.groupBy("user", "item").agg(*merged).where(F.col("n_rows") > 0)
 
 
 def drop_sparse(clicks: DataFrame, settings: InputSettings, scratch: Folder) -> DataFrame:

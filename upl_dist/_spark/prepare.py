@@ -4,12 +4,9 @@ The driver sees one row for each item, day and hash slot, and a bounded sample o
 """
 
 import contextlib
-import json
 import logging
 import time
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,25 +15,25 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from upl_dist._config import Config
-from upl_dist._data.interactions import select_columns
 from upl_dist._errors import UplError
+from upl_dist._evaluation.cautions import advise_on_repeats
 from upl_dist._logs import Log
-from upl_dist._logs.spellings import find_plainer_spellings
 from upl_dist._logs.suspects import warn_of_ids
-from upl_dist._method import Array
-from upl_dist._method.biases import Period, count_lags
+from upl_dist._method.biases import Period
 from upl_dist._spark import clicks as steps
-from upl_dist._spark.arrow import collect, distribute, map_batches, split_by_key
+from upl_dist._spark.arrow import collect, distribute
+from upl_dist._spark.buckets import FOLDERS, BucketWriter, count_slots, plan_buckets
 from upl_dist._spark.doubts import warn_of_doubts
 from upl_dist._spark.propensities import estimate_propensities
 from upl_dist._spark.reading import read_clicks
+from upl_dist._spark.repeats import choose_weight_scale, estimate_repeat_share, report_targets
 from upl_dist._spark.scratch import open_scratch, require_visible
 from upl_dist._spark.split import split
 from upl_dist._spark.times import count_by_day, drop_doubtful_times, report_untimed
 from upl_dist._store.arrays import encode_parquet
-from upl_dist._store.buckets import SLOTS, Buckets, choose_first_slots
+from upl_dist._store.buckets import SLOTS
 from upl_dist._store.manifest import Plan
-from upl_dist._store.prepared import ITEMS_FILE, Prepared, name_bucket_file
+from upl_dist._store.prepared import ITEMS_FILE, Prepared
 from upl_dist._store.run import Run
 from upl_dist._store.summaries import PrepareSummary, RowAccount
 
@@ -57,9 +54,13 @@ def prepare(
     started = time.monotonic()
     require_visible(spark, run)
     rows, read_tally, rule = read_clicks(spark, source, config.input, config.split.needs_time)
-    merged = steps.merge_repeats(rows).persist()
+    merged = steps.merge_repeats(rows, config.input.repeats == "keep").persist()
     with open_scratch(run) as scratch, contextlib.ExitStack() as stack:
         stack.callback(merged.unpersist)
+        cancelled = {}
+        if config.input.has_weights:
+            cancelled["cancelled_by_a_return"] = merged.where("weight = 0").count()
+            merged = merged.where("weight > 0")
         timeline = count_by_day(merged)
         distinct, tally = timeline.clicks, read_tally()
         tally.check()
@@ -73,27 +74,36 @@ def prepare(
         slot = (F.crc32(F.col("user").cast("binary")) % SLOTS).cast("int")
         clicks = clicks.withColumns({"validation": held_out, "slot": slot})
         with ThreadPoolExecutor(1) as beside:  # Each alone may leave cores idle.
-            by_slot = beside.submit(_count_slots, clicks)
+            by_slot = beside.submit(count_slots, clicks)
             items = _count_items(clicks, distinct)
         kept = int(items["clicks"].to_numpy().sum())
+        dropped = {**tally.dropped, **cancelled, "too_few_clicks": distinct - kept}
         account = RowAccount(
             read=tally.read,
             kept=kept,
-            merged=tally.read - sum(tally.dropped.values()) - distinct,
-            dropped={**tally.dropped, "too_few_clicks": distinct - kept},
+            merged=tally.read - sum(dropped.values()) - kept,
+            dropped=dropped,
             untimed=untimed,
         )
         _report(account, int(items["count"].to_numpy().sum()))
         theta = estimate_propensities(spark, items, config)
-        buckets = _plan_buckets(by_slot.result(), config.split.buckets)
+        _check_count("users", int(by_slot.result()[1].sum()))
+        buckets = plan_buckets(by_slot.result(), config.split.buckets)
+        scale = (
+            choose_weight_scale(clicks, kept, config.input) if config.input.has_weights else None
+        )
+        if config.input.target_events:
+            report_targets(clicks, config.input)
+        repeat_share = estimate_repeat_share(clicks, cut) if account.merged else 0
 
         # Nothing of an earlier prepare is touched until this log has proved good.
-        run.withdraw("prepare", "users", "items", "clicks")
+        run.withdraw("prepare", "items", *FOLDERS)
         index = np.arange(len(items), dtype=np.int32)
         table = {"id": items["id"], "index": index, "count": items["count"], "theta": theta}
         files = {ITEMS_FILE: run.write(ITEMS_FILE, encode_parquet(table))}
         indices = distribute(spark, pa.table({"item": items["id"], "i": index}))
-        written, odd_users, lags = _write_buckets(clicks.join(indices, "item"), buckets, run, cut)
+        writer = BucketWriter(run, config, buckets, cut, scale)
+        written = writer.write_all(clicks.join(indices, "item"))
     summary = PrepareSummary(
         rows=account,
         users=sum(buckets.users),
@@ -101,10 +111,15 @@ def prepare(
         clicks=kept,
         validation_clicks=kept - sum(buckets.clicks),
         buckets=buckets,
-        period=None if cut is None else Period.after(cut, lags),
+        period=None if cut is None else Period.after(cut, written.lags),
         days={} if cut is None else timeline.days,
+        weight_scale=scale,
+        has_targets="target" in rule.columns,
+        keeps_repeats=config.input.repeats == "keep",
+        repeat_share=repeat_share,
+        repeat_period=None if cut is None else Period.after(cut, written.row_lags),
     )
-    seconds = run.publish(plan, files | written, summary, started).seconds
+    seconds = run.publish(plan, files | written.files, summary, started).seconds
     shape = f"{summary.users:,} users, {len(items):,} items, {kept:,} clicks"
     log.info("prepare: %s in %.1f s.", shape, seconds)
     if summary.period and summary.validation_clicks:
@@ -112,7 +127,9 @@ def prepare(
             "prepare: held out the %s clicks %s.", f"{summary.validation_clicks:,}", summary.period
         )
     warn_of_ids(tally, rule, summary.users)
-    warn_of_doubts(Prepared(run), rule, odd_users)
+    warn_of_doubts(Prepared(run), rule, written.odd_users)
+    if advice := advise_on_repeats(summary):
+        log.warning(advice)
 
 
 def _count_items(clicks: DataFrame, most: int) -> pa.Table:
@@ -149,74 +166,3 @@ def _report(account: RowAccount, training_clicks: int) -> None:
     if not training_clicks:
         raise UplError("Every click fell in the validation split. Set split.validation=0.")
     log.info("prepare: %s.", text)
-
-
-def _count_slots(clicks: DataFrame) -> Array:
-    """The clicks, the users and the training clicks of each."""
-    training = F.count_if(~F.col("validation"))
-    counts = collect(clicks.groupBy("slot").agg(F.count("*"), F.count_distinct("user"), training))
-    by_slot = np.zeros((3, SLOTS), np.int64)
-    by_slot[:, counts["slot"].to_numpy()] = [column.to_numpy() for column in counts.columns[1:]]
-    return by_slot
-
-
-def _plan_buckets(by_slot: Array, wanted: int | None) -> Buckets:
-    _check_count("users", int(by_slot[1].sum()))
-    slots = choose_first_slots(by_slot[0], wanted)
-    users, training_clicks = np.add.reduceat(by_slot[1:], slots, axis=1).tolist()
-    return Buckets(slots, users, training_clicks)
-
-
-def _write_buckets(
-    clicks: DataFrame, buckets: Buckets, run: Run, cut: int | None
-) -> tuple[dict[str, Any], dict[str, str], Counter[int]]:
-    """The files' stamps, a few user ids that have a plainer spelling, and the lags' counts."""
-    spark = clicks.sparkSession
-    slots = np.arange(SLOTS, dtype=np.int32)
-    owner = np.searchsorted(buckets.slots, slots, side="right") - 1
-    # One string literal looks a slot up without a join, and is far cheaper to plan than an array.
-    owners = F.split(F.lit(",".join(map(str, owner))), ",").cast("array<int>")
-    tasks = max(spark.sparkContext.defaultParallelism, len(buckets) // 4)
-    if cut is None:  # Times are kept only after a split by time.
-        clicks = clicks.drop("time")
-    optional = [column.name for column in select_columns(clicks.columns)]
-    ordered = (
-        clicks.select(owners[F.col("slot")].alias("bucket"), "user", "i", "validation", *optional)
-        .repartition(tasks, "bucket")
-        .sortWithinPartitions("bucket")
-    )
-    written = map_batches(ordered, _make_bucket_writer(run, buckets, cut), "files string")
-    files, odd, lags = dict[str, Any](), dict[str, str](), Counter[int]()
-    for bucket_files, bucket_odd, bucket_lags in (json.loads(row[0]) for row in written.collect()):
-        files |= bucket_files
-        odd |= bucket_odd
-        lags += Counter(dict(bucket_lags))
-    return files, odd, lags
-
-
-def _make_bucket_writer(run: Run, buckets: Buckets, cut: int | None) -> Any:
-    def write(clicks: pa.Table) -> pa.RecordBatch:
-        bucket = clicks["bucket"][0].as_py()
-        ids = pc.unique(clicks["user"]).sort()
-        if len(ids) != buckets.users[bucket]:
-            raise UplError("The log changed while it was being read. Run prepare on a fixed copy.")
-        first = np.int32(buckets.first_user[bucket])
-        u, i = pc.index_in(clicks["user"], ids).to_numpy() + first, clicks["i"].to_numpy()
-        order = np.argsort(u.astype(np.int64) << 32 | i)
-        tables = {
-            "users": {"id": ids, "index": np.arange(len(ids), dtype=np.int32) + first},
-            "clicks": {"u": u[order], "i": i[order]},
-        }
-        for name in ("validation", *(c.name for c in select_columns(clicks.column_names))):
-            tables["clicks"][name] = clicks[name].take(order)
-        lags = []
-        if cut is not None:
-            lags = list(count_lags(clicks["time"].drop_null().to_numpy(), cut).items())
-        names = {folder: name_bucket_file(folder, bucket) for folder in tables}
-        files = {
-            names[f]: run.write(names[f], encode_parquet(table)) for f, table in tables.items()
-        }
-        odd = dict(list(find_plainer_spellings(ids).items())[:8])
-        return pa.RecordBatch.from_pydict({"files": [json.dumps([files, odd, lags])]})
-
-    return lambda batches: map(write, split_by_key(batches))

@@ -14,7 +14,7 @@ from upl_dist._data.interactions import select_columns
 from upl_dist._logs import Log, Tally
 from upl_dist._logs.columns import telling
 from upl_dist._logs.columns.deciding import Sample
-from upl_dist._logs.columns.rule import Rule
+from upl_dist._logs.columns.rule import Rule, select_clicks_and_returns
 from upl_dist._logs.files import PIECE_BYTES, Cut, File, cut_into_pieces
 from upl_dist._logs.suspects import note_ids
 from upl_dist._spark.arrow import Batches, collect, map_batches
@@ -42,7 +42,7 @@ def read_clicks(
     settings: InputSettings,
     needs_time: bool | None = False,
 ) -> tuple[DataFrame, Callable[[], Tally], Rule]:
-    """The clicks as interactions, a way to get their tally afterwards, and their rule."""
+    """The clicks and returns, a way to get their tally afterwards, and their rule."""
     if isinstance(source, Log):
         (frame, parse), rule = distribute_pieces(spark, source.files, source.read), source.rule
     else:
@@ -50,9 +50,8 @@ def read_clicks(
 
     def clicks(batches: Batches, tally: Tally) -> Batches:
         for table in parse(batches, tally):
-            table = table.filter(table["click"]).drop_columns("click")
-            note_ids(table, tally)
-            yield from table.to_batches()
+            note_ids(table.filter(table["click"]), tally)
+            yield from select_clicks_and_returns(table).to_batches()
 
     optional = (f"{column.name} {column.sql_type}" for column in select_columns(rule.columns))
     schema = ", ".join(["user string", "item string", *optional])

@@ -39,10 +39,15 @@ ITEMS = "items.arrow"
 LAYERS = "layers.arrow"
 SAMPLE = "sample.arrow"
 PREDICTOR = "predictor.arrow"
+SALES = "sales.arrow"
 
 
 def name_users_file(bucket: int) -> str:
     return f"users-{bucket:05}.arrow"
+
+
+def name_rows_file(bucket: int) -> str:
+    return f"rows-{bucket:05}.arrow"
 
 
 def explain_stale_calibration(run: Run) -> str | None:
@@ -295,6 +300,15 @@ class StoredModel:
     def users(self, bucket: int, keep: bool = False) -> pa.Table:
         """id, vector and accumulator. A ranker adds the lists clicks and held_out."""
         return (self._table if keep else self._read)(name_users_file(bucket))
+
+    def rows(self, bucket: int) -> pa.Table:
+        """The columns of its users' interactions, and validation. It needs `summary.has_rows`."""
+        return self._table(name_rows_file(bucket))
+
+    @cached_property
+    def sales(self) -> pa.Table:
+        """What ranks repeats, for each logged item: from `training` rows alone, and from `all`."""
+        return self._read(SALES)
 
     def _read(self, file: str, manifest: Manifest[Any] | None = None) -> pa.Table:
         return _read(self.run, manifest or self.manifest, file)

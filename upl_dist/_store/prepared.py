@@ -100,15 +100,20 @@ class Prepared:
     def read_seen(self, bucket: int) -> Interactions:
         return self._select(bucket, self._split.seen)
 
+    def read_rows(self, bucket: int) -> StoredBucket:
+        """Every interaction whatever the split, with the repeats if those were kept."""
+        folder = "repeats" if self.manifest.summary.keeps_repeats else "clicks"
+        return self._read_bucket(folder, bucket)
+
     def _select(self, bucket: int, mask: Mask) -> Interactions:
-        table = self._read(name_bucket_file("clicks", bucket))
-        optional = {
-            column.name: _decode(table[column.name], column)
-            for column in select_columns(table.column_names)
-        }
+        stored = self._read_bucket("clicks", bucket)
+        return stored.interactions.select(mask(stored))
+
+    def _read_bucket(self, folder: str, bucket: int) -> StoredBucket:
+        table = self._read(name_bucket_file(folder, bucket))
         users = to_numpy(table["u"]) - np.int32(self.buckets.first_user[bucket])
-        stored = Interactions(users, to_numpy(table["i"]), self.buckets.users[bucket], **optional)
-        return stored.select(mask(StoredBucket(bucket, stored, to_numpy(table["validation"]))))
+        stored = decode_interactions(table, users, to_numpy(table["i"]), self.buckets.users[bucket])
+        return StoredBucket(bucket, stored, to_numpy(table["validation"]))
 
     def _read_whole(self, column: str) -> Array:
         kind, blocks = self.read_item_numbers(column)
@@ -126,6 +131,15 @@ class Prepared:
 
     def _read(self, name: str) -> pa.Table:
         return decode_parquet(self.run.read_output(self.manifest, name))
+
+
+def decode_interactions(table: pa.Table, user: Array, item: Array, n_users: int) -> Interactions:
+    """With those of the optional columns that the table has."""
+    optional = {
+        column.name: _decode(table[column.name], column)
+        for column in select_columns(table.column_names)
+    }
+    return Interactions(user, item, n_users, **optional)
 
 
 def _decode(stored: pa.ChunkedArray, column: Column) -> Array:

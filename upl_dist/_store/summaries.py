@@ -11,9 +11,11 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, field_serializer
 
+from upl_dist._data.weights import WeightScale
 from upl_dist._method.biases import Period
 from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.losses import Objective
+from upl_dist._method.repeats import RepeatRanker
 from upl_dist._method.score_layers import BiasLayer, NewcomerLayer
 from upl_dist._store.buckets import Buckets
 
@@ -55,6 +57,18 @@ class PrepareSummary(Record):
     """Of the latest clicks, if the split went by time. The clicks then have their times."""
     days: dict[int, int] = {}
     """With a period, the clicks of each of the latest days, which are counted from 1970."""
+    weight_scale: WeightScale | None = None
+    has_targets: bool = False
+    keeps_repeats: bool = False
+    repeat_share: float = 0
+    """Of the latest rows, or without a period of all."""
+    repeat_period: Period | None = None
+    """The period with the repeats in it, if those are kept."""
+
+    @property
+    def needs_rows(self) -> bool:
+        """Whether a model must hold more of the interactions than each user's items."""
+        return bool(self.weight_scale) or self.has_targets or self.keeps_repeats
 
     @property
     def n_items(self) -> int:
@@ -207,6 +221,18 @@ class CatalogueUse(FeaturesSummary):
     """The share of the item vectors' variance that their features predict."""
 
 
+class RepeatModel(Record):
+    """How the items that a user has had are ranked among the others."""
+
+    period: Period | None
+    """Of the held-out rows."""
+    reference_items: list[int]
+    """A user's scores of these give the scale on which repeats are scored."""
+    ranker: RepeatRanker
+    users: int = 0
+    """Those whose held-out rows it was fitted on."""
+
+
 class ValidationModel(Record):
     """How a model differed before its refit, while it had not learnt from its held-out clicks."""
 
@@ -246,6 +272,10 @@ class ModelSummary(Fitted):
     catalogue: CatalogueUse | None = None
     carried_from: str | None = None
     """The digest of the added items that a warm start has taken over from another run."""
+    has_rows: bool = False
+    """Whether it holds the users' interactions, as it does with weights, targets or repeats."""
+    weight_scale: WeightScale | None = None
+    repeats: RepeatModel | None = None
 
     @property
     def best(self) -> Epoch:

@@ -54,7 +54,8 @@ class Sample:
             "user": True,
             "item": True,
             "value": settings.min_value is not None,
-            "event": settings.events is not None,
+            "event": bool(settings.named_events),
+            "weight_column": settings.weight_column is not None,
             "time": bool(needs_time or settings.since or settings.until),
         }
         found = {role: self._find_by_name(role, settings) for role in filter(needed.get, needed)}
@@ -67,7 +68,9 @@ class Sample:
             chosen, guess = guess_ids(unnamed, free, self.rows, self.source)
             places |= dict(zip(unnamed, chosen, strict=True))
         for role in [role for role in found if role not in places]:
-            places[role] = self._find_by_content(role, settings, set(places.values()))
+            # One column may give both the least value of a click and its weight.
+            taken = {place for other, place in places.items() if other != "weight_column"}
+            places[role] = self._find_by_content(role, settings, taken)
         if places["user"] == places["item"]:
             raise UplError(f"input.user and input.item are the same column of {self.source}.")
         if wary:
@@ -92,6 +95,8 @@ class Sample:
         return rule
 
     def _find_by_name(self, role: str, settings: InputSettings) -> int | None:
+        if role == "weight_column":
+            return naming.find(role, settings.weight_column, self.names, self.source)
         given, found = getattr(settings, role), naming.find_candidates(role, self.names)
         if given is None and role in _IDS and len(found) > 1:
             filled = [place for place in found if alternatives.Profile(self.rows[place]).filled]
@@ -208,7 +213,7 @@ class Sample:
         free = [place for place in range(len(self.names)) if place not in taken]
         headed = any(self.names[:2]) and not naming.are_placeholders(self.names)
         if role == "event":
-            events = settings.events or []
+            events = settings.named_events
             found = self._where(free, lambda column: is_listed(column, events, "").any())
         elif role == "time":
             found = self._where(free, _looks_like_time)

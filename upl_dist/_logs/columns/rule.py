@@ -12,11 +12,12 @@ from upl_dist._errors import UplError
 from upl_dist._logs.columns.lists import explode, split_lists
 from upl_dist._logs.columns.times import as_times, as_times_of_any_standard, keep_only_dates
 from upl_dist._logs.columns.values import as_ids, as_numbers, as_text
+from upl_dist._logs.columns.weights import multiply_weights, read_weights, weigh_events
 from upl_dist._logs.tally import Tally, quote
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
 
-NON_CLICKS = ("below_min_value", "other_event")
+NON_CLICKS = ("below_min_value", "other_event", "zero_weight")
 """The reasons for which a row is no click, and still stands for something that was shown."""
 _RETURN = r"(?i)return|refund|cancel"
 
@@ -47,11 +48,19 @@ class Rule:
     """Whether a negative quantity or a refund is left out, and not kept as a non-click."""
     gives_value: bool = False
     """Whether `apply` also gives the column that `min_value` looks at."""
-    columns: Sequence[str] = ("time",)
-    """Which of an interaction's optional columns `apply` gives."""
+
+    @property
+    def columns(self) -> list[str]:
+        """Which of an interaction's optional columns `apply` gives."""
+        given = {"time": True, "weight": self.settings.has_weights}
+        given["target"] = self.settings.target_events is not None
+        return list(filter(given.get, given))
 
     def apply(self, columns: Mapping[str, pa.Array], source: object, tally: Tally) -> pa.Table:
-        """user, item, time and click of each usable row. Non-clicks count as dropped."""
+        """user, item, click and the `columns` of each usable row. Non-clicks count as dropped.
+
+        A return is no click, and its weight is negative. Any other non-click has a weight of 0.
+        """
         settings = self.settings
         if self.time_is_optional and "time" in columns:
             columns = {**columns, "time": self._read_any_times(columns["time"], source, tally)}
@@ -89,21 +98,41 @@ class Rule:
             drop("no_value", np.isnan(value))
             if self.drops_returns:
                 drop("return", (value < 0) & (0 < (settings.min_value or 0) <= 1))
+        weight = np.ones(len(user))
+        if "weight_column" in columns:
+            weight, unreadable = read_weights(columns["weight_column"], settings, source, tally)
+            drop_unreadable("weight_column", unreadable, "a finite number")
         if "event" in columns:
-            listed = is_listed(columns["event"], settings.events or self.shown, source)
+            events = columns["event"]
+            listed = is_listed(events, settings.events or self.shown, source)
             is_other = ~listed if settings.events else listed
+            if settings.event_weights:
+                by_event = weigh_events(events, settings, left & ~is_other, source, tally)
+                is_other = is_other | (by_event == 0)
+                weight = multiply_weights(by_event, weight)
             if self.drops_returns:
-                events = as_text(columns["event"], source).fill_null("")
-                drop("return", is_other & to_numpy(pc.match_substring_regex(events, _RETURN)))
+                text = as_text(events, source).fill_null("")
+                drop("return", is_other & to_numpy(pc.match_substring_regex(text, _RETURN)))
+        if self.drops_returns:
+            drop("return", weight < 0)
         usable = left.copy()
         if "value" in columns:
             drop("below_min_value", value < settings.min_value)
         if "event" in columns:
             drop("other_event", is_other)
+        weight = np.where(left, weight, 0)
+        drop("zero_weight", weight == 0)
+        drop("return", weight < 0)
         whole = np.nan_to_num(time).clip(-(2**62), 2**62).astype(np.int64)
         stamps = pa.array(whole, mask=np.isnan(time))
         rows = {"user": user, "item": item, "time": stamps, "click": left}
-        return pa.table(rows | {"value": value} if self.gives_value else rows).filter(usable)
+        if self.gives_value:
+            rows["value"] = value
+        if settings.has_weights:
+            rows["weight"] = weight
+        if settings.target_events:
+            rows["target"] = left & is_listed(events, settings.target_events, source)
+        return pa.table(rows).filter(usable)
 
     def _read_times(self, column: pa.Array, source: object) -> tuple[Array, Array]:
         read = as_times if self.settings.time_format else as_times_of_any_standard
@@ -121,5 +150,11 @@ class Rule:
 
 
 def is_listed(column: pa.Array, events: Sequence[str], source: object) -> Array:
-    wanted = pc.utf8_lower(pa.array(events))
+    wanted = pc.utf8_lower(pa.array(events, pa.string()))
     return to_numpy(pc.is_in(pc.utf8_lower(as_text(column, source)), wanted))
+
+
+def select_clicks_and_returns(rows: pa.Table) -> pa.Table:
+    """Of those that `Rule.apply` gave."""
+    counts = pc.not_equal(rows["weight"], 0) if "weight" in rows.column_names else rows["click"]
+    return rows.filter(counts).drop_columns("click")

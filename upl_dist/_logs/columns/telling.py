@@ -30,6 +30,8 @@ def announce(sample: Sample, rule: Rule, kind: str) -> None:
     table = sample.apply(rule)
     for row in table[:3].to_pylist():
         verdict = "" if row["click"] else " (no click)"
+        if row.get("weight"):
+            verdict = f", weight {row['weight']:g}"
         log.info("  user %s, item %s%s", quote(row["user"]), quote(row["item"]), verdict)
     for role in ("user", "item"):
         rounded = table[role].filter(pc.match_substring_regex(table[role], r"^\d\.\d+E\+\d\d$"))
@@ -41,7 +43,7 @@ def warn_if_unruled(sample: Sample, rule: Rule, of_ratings: bool = True) -> None
     """Name the column that would tell clicks from other rows, if one is not in use."""
     places = {r: n for r, n in rule.places.items() if r != "time" or not rule.time_is_optional}
     by_time = "time" in places and outcomes.is_click_time(sample.names[places["time"]])
-    ruled = by_time or places.keys() & {"value", "event"}
+    ruled = by_time or places.keys() & {"value", "event", "weight_column"}
     given = sample.names, sample.accept_every_event(), places
     hints = outcomes.list_hints(*given) if of_ratings and not ruled else ()
     doubts = chain(outcomes.list_doubts(*given), hints)
