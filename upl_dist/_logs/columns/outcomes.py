@@ -29,6 +29,11 @@ _SHOWN = re.compile(
 # A shop's view is a visit to the item's page. Beside a click, it is an impression.
 _PERHAPS_SHOWN = re.compile(r"(\w+ )?(show|display|view(ed)?|seen|render|serve|recommended)")
 _CLICKED = re.compile(r"\b(click(s|ed|through)?|clk|tap(ped)?)\b")
+_EVENT = re.compile(
+    r"pv|(page)?view(ed)?|click(ed)?|buy|bought|purchased?|order(ed)?|transaction|(addto)?cart"
+    r"|fav(ou?rite)?|wishlist|play(ed)?|watch(ed)?|liked?"
+)
+_MOST_EVENT_TYPES = 20
 _OUTCOME = re.compile("click|label|outcome|respon|reward|conver|purchas|bought|engag|like|accept")
 _NO_RATING = re.compile(
     r"\b(id|idx|slot|pos|position|rank|index|page|tab|row|step|type|category|class|group|device"
@@ -136,12 +141,13 @@ def list_hints(
 ) -> Iterator[str]:
     """The same for ratings, counts and events, of which only the user knows what is a click."""
     free = [n for n in range(len(names))[:_MOST_COLUMNS] if n not in places.values()]
-    for place in naming.find_candidates("event", names):
+    named_events = naming.find_candidates("event", names)
+    for place in named_events or (n for n in free if _holds_events(rows[n])):
         if place in free and len(events := _find_few_texts(rows[place])) > 1:
             yield (
                 f"{describe_column(names, place)} has {quote(events)}. To keep only some, list "
                 f"them in input.events with {advice.suggest_column('event', names, place)} "
-                "beside it."
+                "beside it. To have some count for more, give them input.event_weights instead."
             )
     named = [place for place in naming.find_candidates("value", names) if place in free]
     for place in named + [n for n in free if _is_rating(names[n], rows[n])]:
@@ -187,6 +193,13 @@ def parse_numbers(column: pa.Array, unreadable_share: float = 0.1) -> Array:
 def _is_flag(values: Array) -> bool:
     found = set(values[~np.isnan(values)].tolist())
     return bool(found) and (found <= {0, 1} or found <= {-1, 1})
+
+
+def _holds_events(column: pa.Array) -> bool:
+    """Whether it has only a few short texts, and one of them names an event."""
+    spoken = [naming.split_words(value) for value in _find_few_texts(column)]
+    is_brief = len(spoken) <= _MOST_EVENT_TYPES and all(len(words) <= 4 for words in spoken)
+    return is_brief and any(_EVENT.fullmatch(word) for words in spoken for word in words)
 
 
 def _is_named_as_events(name: str) -> bool:
