@@ -62,6 +62,17 @@ def _write_on_spark(job: "ListJob", user_filters: Mapping[str, "Log"]) -> None:
 @click.option("--allow", metavar="FILE", help="Recommend only these items: for all, or by user.")
 @click.option("--deny", metavar="FILE", help="Never recommend these items: for all, or by user.")
 @click.option("--keep-seen", is_flag=True, help="Keep items that the user has clicked.")
+@click.option(
+    "--only",
+    type=click.Choice(["repeats", "discoveries"]),
+    help="List only items that the user has had, or only others. See input.repeats.",
+)
+@click.option(
+    "--min-repeats", type=click.IntRange(0), default=0, help="Reserve so many places for the first."
+)
+@click.option(
+    "--min-discoveries", type=click.IntRange(0), default=0, help="The same for the others."
+)
 @options.debias
 @_list_options
 @options.settings
@@ -89,12 +100,12 @@ def recommend(
         raise click.UsageError("The Spark job needs --out, and takes no --user or --history.")
     model = StoredModel.open_to_serve(run).with_debias(options.read_debias(debias, changes))
     settings = override(model.config, changes).input
-    clicks = {}
+    clicks = None
     if history:
         from upl_dist._serving.history import read_history
 
         clicks = read_history(history, settings)
-    ids = [user.strip() for user in (*users, *more_users)] or list(clicks)
+    ids = [user.strip() for user in (*users, *more_users)] or (clicks.users if clicks else [])
     allowed, user_filters = open_filters(model, allow, deny, settings, ids)
     job = ListJob(model, UserQueries, allowed, **job_options)
     if spark:
@@ -132,7 +143,7 @@ def similar(
     if spark:
         _write_on_spark(job, {})
     else:
-        job.write([item.strip() for item in items], {}, {})
+        job.write([item.strip() for item in items], None, {})
 
 
 @click.command("export")

@@ -1,7 +1,6 @@
 """Turns whatever a program passes as ids or histories into text."""
 
 import sys
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from numbers import Integral
@@ -13,6 +12,8 @@ import pyarrow as pa
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError, describe_value
+from upl_dist._serving.lookup import History
+from upl_dist._store.arrays import from_strings
 
 
 def is_one(ids: object) -> bool:
@@ -31,23 +32,27 @@ def as_ids(ids: Any, role: str, settings: InputSettings) -> list[str]:
     return [one.strip() if type(one) is str else _as_id(one) for one in ids]
 
 
-def as_history(history: Any, settings: InputSettings) -> dict[str, list[str]]:
-    clicks = defaultdict[str, list[str]](list)
+def as_history(history: Any, settings: InputSettings) -> History | None:
     series: Any = getattr(sys.modules.get("pandas"), "Series", ())
     if isinstance(history, (Mapping, series)):
-        for user, items in history.items():
-            clicks[_as_id(user)] += as_ids(items, "item", settings)
+        users, items = list[str](), list[str]()
+        for user, clicked in history.items():
+            items += as_ids(clicked, "item", settings)
+            users += [_as_id(user)] * (len(items) - len(users))
+        rows = pa.table({"user": from_strings(users), "item": from_strings(items)})
     elif _has_columns(history):
+        from upl_dist._logs.columns.rule import select_clicks_and_returns
         from upl_dist._logs.formats.frames import Columns
 
-        for row in Columns(history).clicks(settings).to_pylist():
-            clicks[row["user"]].append(row["item"])
-    elif history is not None and not (isinstance(history, list | tuple) and not history):
+        rows = select_clicks_and_returns(Columns(history).read_rows(settings))
+    elif history is None or (isinstance(history, list | tuple) and not history):
+        return None
+    else:
         raise UplError(
             "history must be a mapping or a Series from users to their items, or a DataFrame or "
             f"Arrow table with a row for each click, not {describe_value(history)}."
         )
-    return dict(clicks)
+    return History(rows["user"].unique().to_pylist(), rows) if len(rows) else None
 
 
 def read_filter_rows(

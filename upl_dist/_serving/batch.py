@@ -49,9 +49,9 @@ def plan_search(
 def _time_one_list(recommender: Recommender, k: int, keep_seen: bool) -> float:
     ids = recommender.queries.sample(_TIMED_LISTS)
     with threadpool_limits(1):
-        recommender.recommend_to_users(ids[:1], k, keep_seen, {})  # It reads the items in.
+        recommender.recommend_to_users(ids[:1], k, keep_seen)  # It reads the items in.
         started = time.perf_counter()
-        recommender.recommend_to_users(ids, k, keep_seen, {})
+        recommender.recommend_to_users(ids, k, keep_seen)
     return (time.perf_counter() - started) / len(ids)
 
 

@@ -12,7 +12,9 @@ import pyarrow.parquet as pq
 
 from upl_dist._serving.exported_index import save_index
 from upl_dist._serving.faiss_index import require_faiss
-from upl_dist._serving.lookup import read_bucket_users
+from upl_dist._serving.lookup import Users, read_bucket_users
+from upl_dist._serving.recommender import Recommender
+from upl_dist._serving.repeats import Mix
 from upl_dist._serving.saved_model import check_size, save
 from upl_dist._serving.top_k import Cells
 from upl_dist._store.arrays import as_one_chunk, encode_parquet, to_table
@@ -24,7 +26,8 @@ from upl_dist._store.stacked import Vectors
 
 log = logging.getLogger(__name__)
 
-_PARTS = ("_SUCCESS", "user_vectors", "item_vectors", "seen_items", "saved_model", "faiss")
+_TABLES = ("user_vectors", "item_vectors", "seen_items", "repeat_items")
+_PARTS = ("_SUCCESS", *_TABLES, "saved_model", "faiss")
 
 
 def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int) -> None:
@@ -43,6 +46,9 @@ def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int)
         _write(folder, f"user_vectors/part-{bucket:05}.parquet", ids, users.vectors)
         seen = {"id": ids, "items": _list_item_ids(model, users.seen, len(ids))}
         folder.write(f"seen_items/part-{bucket:05}.parquet", encode_parquet(seen))
+        if model.summary.repeats:
+            repeats = {"id": ids, **_list_repeats(model, users)}
+            folder.write(f"repeat_items/part-{bucket:05}.parquet", encode_parquet(repeats))
     with tempfile.TemporaryDirectory() as scratch:
         if saved_model:
             save(model, Path(scratch, "saved_model"), k)
@@ -59,6 +65,13 @@ def _list_item_ids(model: StoredModel, cells: Cells, users: int) -> pa.Array:
     return pa.ListArray.from_arrays(offsets, as_one_chunk(model.items["id"].take(cells.item)))
 
 
+def _list_repeats(model: StoredModel, users: Users) -> dict[str, pa.Array]:
+    """All of each user's own items, the best first."""
+    lists = Recommender(model).with_mix(Mix("repeats")).lists(users, len(model.items))
+    items = _list_item_ids(model, Cells(lists.row, lists.item), len(users.ids))
+    return {"items": items, "scores": pa.ListArray.from_arrays(items.offsets, lists.score)}
+
+
 def _describe(model: StoredModel) -> dict[str, Any]:
     mean_user = np.array(model.summary.mean_user, np.float32)
     return {
@@ -69,6 +82,7 @@ def _describe(model: StoredModel) -> dict[str, Any]:
         "exported_at": datetime.now(UTC).isoformat(timespec="seconds"),
         "debias": model.dial.debias if model.dial else None,
         "calibrated": bool(model.calibration and model.calibration.summary.applied),
+        "repeats": model.config.input.repeats,
         "users": sum(model.buckets.users),
         "items": len(model.items),
         "unknown_user_vector": model.apply_to_users(mean_user).tolist(),

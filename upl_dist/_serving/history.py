@@ -1,17 +1,22 @@
 """Reads a file of recent clicks for the users who are to be folded in."""
 
+import dataclasses
+
 import pyarrow as pa
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs import open_side_log
+from upl_dist._logs.columns.rule import select_clicks_and_returns
 from upl_dist._logs.columns.telling import warn_if_unruled
+from upl_dist._serving.lookup import History
 
 _MOST_ROWS = 10_000_000
 
 
-def read_history(location: str, settings: InputSettings) -> dict[str, list[str]]:
-    log = open_side_log(location, settings).add_own_outcomes()
+def read_history(location: str, settings: InputSettings) -> History:
+    log = open_side_log(location, settings, settings.history_needs_time).add_own_outcomes()
+    log = dataclasses.replace(log, rule=dataclasses.replace(log.rule, untimed=None))
     log.announce()
     warn_if_unruled(log.sample(), log.rule, of_ratings=False)
     tables, tally, rows = list[pa.Table](), log.make_tally(), 0
@@ -24,12 +29,7 @@ def read_history(location: str, settings: InputSettings) -> dict[str, list[str]]
         tables.append(table)
     tally.check()
     tally.report(location)
-    # Python's objects take far longer than the reading, so none is made before the size is known.
-    history: dict[str, list[str]] = {}
-    for table in tables:
-        columns = (table[name].to_pylist() for name in ("user", "item", "click"))
-        for user, item, is_click in zip(*columns, strict=True):
-            history.setdefault(user, []).extend([item] * is_click)
-    if not any(history.values()):
+    given = pa.concat_tables(tables) if tables else None
+    if given is None or not len(counted := select_clicks_and_returns(given)):
         raise UplError(f"{location} has no clicks under the run's input settings.")
-    return history
+    return History(given["user"].unique().to_pylist(), counted)

@@ -8,8 +8,10 @@ from upl_dist._config.input import InputSettings
 from upl_dist._method import Array
 from upl_dist._serving.batch import plan_search, recommend_to_all
 from upl_dist._serving.labels import Labels
+from upl_dist._serving.lookup import History
 from upl_dist._serving.queries import Queries
-from upl_dist._serving.recommender import History, Recommender, find_allowed_items
+from upl_dist._serving.recommender import Recommender, find_allowed_items
+from upl_dist._serving.repeats import Mix
 from upl_dist._serving.tuning import tune_index
 from upl_dist._serving.user_filters import warn_of_unlisted
 from upl_dist._serving.writing import write_tables
@@ -53,14 +55,18 @@ class ListJob:
     out: str | None
     raw_ids: bool
     keep_seen: bool = False
+    only: str | None = None
+    min_repeats: int = 0
+    min_discoveries: int = 0
 
     def open_recommender(self, model: StoredModel) -> Recommender:
         recommender = Recommender(model, kind=self.kind)
         recommender = recommender.among(self.allowed, self.only_new, self.min_new)
+        recommender = recommender.with_mix(Mix(self.only, self.min_repeats, self.min_discoveries))
         return recommender.show_labels(Labels(model, self.show) if self.show else None)
 
     def write(
-        self, ids: Sequence[str], history: History, user_filters: Mapping[str, "Log"]
+        self, ids: Sequence[str], history: History | None, user_filters: Mapping[str, "Log"]
     ) -> None:
         """The lists of some ids, or without any, of all."""
         cores, k, keep_seen = count_usable_cores(), self.k, self.keep_seen

@@ -2,12 +2,14 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from upl_dist._data.interactions import Interactions
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.top_k import NO_CELLS, Cells
@@ -58,13 +60,18 @@ def find_known_items(model: StoredModel, ids: Sequence[str]) -> Array:
     return found
 
 
+def expand_spans(starts: Array, stops: Array) -> tuple[Array, Array]:
+    """For every place within some spans: the number of its span, and the place."""
+    lengths = stops - starts
+    span = np.repeat(np.arange(len(starts)), lengths)
+    return span, np.arange(len(span)) + (starts - (np.cumsum(lengths) - lengths))[span]
+
+
 def read_cells(lists: pa.ChunkedArray, rows: Array) -> Cells:
     """The items in some rows of a list column, with those rows renumbered from 0."""
     column = as_one_chunk(lists)
     offsets = to_numpy(column.offsets)
-    lengths = offsets[rows + 1] - offsets[rows]
-    row = np.repeat(np.arange(len(rows)), lengths)
-    places = np.arange(len(row)) + (offsets[rows] - (np.cumsum(lengths) - lengths))[row]
+    row, places = expand_spans(offsets[rows], offsets[rows + 1])
     return Cells(row, to_numpy(column.values)[places].astype(np.int64))
 
 
@@ -82,10 +89,19 @@ class Users:
     known: Array
     clicks: Cells
     held_out: Cells
+    rows: Interactions | None = None
+    """All their interactions, if a history has made them differ from the model's."""
 
     @property
     def seen(self) -> Cells:
         return unite(self.clicks, self.held_out)
+
+
+class History(NamedTuple):
+    users: list[str]
+    """In their order, and also those who have no click."""
+    rows: pa.Table
+    """The clicks and returns: user and item, and any of an interaction's other columns."""
 
 
 def read_bucket_users(model: StoredModel, bucket: int) -> Users:
@@ -96,17 +112,22 @@ def read_bucket_users(model: StoredModel, bucket: int) -> Users:
     return Users(table["id"].to_pylist(), vectors, rows >= 0, *lists)
 
 
-def find_users(model: StoredModel, ids: Sequence[str]) -> Users:
-    vectors = np.tile(np.array(model.summary.mean_user, np.float32), (len(ids), 1))
-    known = np.zeros(len(ids), bool)
-    lists: dict[str, list[Cells]] = {"clicks": [], "held_out": []}
+def locate_users(model: StoredModel, ids: Sequence[str]) -> Iterator[tuple[int, Array, Array]]:
+    """For each bucket: which of the ids it has, and its rows of those."""
     by_bucket = defaultdict(list)
     for n, text in enumerate(ids):
         by_bucket[model.buckets.of(text)].append(n)
     for bucket, asked in by_bucket.items():
+        found = find_positions(model.users(bucket, keep=True)["id"], [ids[n] for n in asked])
+        yield bucket, np.array(asked)[found >= 0], found[found >= 0]
+
+
+def find_users(model: StoredModel, ids: Sequence[str]) -> Users:
+    vectors = np.tile(np.array(model.summary.mean_user, np.float32), (len(ids), 1))
+    known = np.zeros(len(ids), bool)
+    lists: dict[str, list[Cells]] = {"clicks": [], "held_out": []}
+    for bucket, ours, rows in locate_users(model, ids):
         table = model.users(bucket, keep=True)
-        found = find_positions(table["id"], [ids[n] for n in asked])
-        ours, rows = np.array(asked)[found >= 0], found[found >= 0]
         vectors[ours], known[ours] = to_numpy(table["vector"])[rows], True
         for name, parts in lists.items():
             cells = read_cells(table[name], rows)

@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +18,9 @@ from upl_dist._serving.labels import Labels
 from upl_dist._serving.lookup import find_known_items, find_users
 from upl_dist._serving.queries import ItemQueries
 from upl_dist._serving.recommender import Recommender, find_allowed_items, notice_unknown
-from upl_dist._serving.top_k import score_exactly
+from upl_dist._serving.repeats import Mix, rank_repeats
+from upl_dist._serving.rows import find_rows
+from upl_dist._serving.top_k import Cells, score_exactly
 from upl_dist._serving.user_filters import UserFilter, warn_of_strangers, warn_of_unlisted
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import count_usable_cores
@@ -65,6 +67,9 @@ class Model:
         min_new: int = 0,
         show: str | None = None,
         debias: float | None = None,
+        only: Literal["repeats", "discoveries"] | None = None,
+        min_repeats: int = 0,
+        min_discoveries: int = 0,
     ) -> pa.Table:
         """Each user's best items, by exact search.
 
@@ -72,7 +77,8 @@ class Model:
             users: One id, or n of them in a list, array, Series, DataFrame or Arrow column. An
                 unknown user without a history gets the list for newcomers, with a warning.
             k: The length of a list. It is shorter where fewer items are left.
-            keep_seen: Whether a list may hold items that its user has clicked.
+            keep_seen: Whether a list may hold items that its user has clicked. With
+                `input.repeats=keep` it always may.
             allow: The only items that may be recommended: ids for everyone, or each user's own, as
                 a mapping from users to lists or a table of user and item rows. A user who has no
                 list there may get any item, with a warning.
@@ -85,14 +91,19 @@ class Model:
             show: A column of the catalogue, whose text is then given after each item.
             debias: From 0, for the most clicks, to 1, for UPL's estimate of relevance. If unset,
                 it is what the run chose. Other methods and calibrated models have no such dial.
+            only: One of the two kinds in the lists of a model with `input.repeats=keep`: repeats
+                are items that the user has had, and discoveries all others.
+            min_repeats: How many places of each list to reserve for repeats.
+            min_discoveries: The same for discoveries.
 
         Returns:
             A table of at most n × k rows, in the order of `users` and then by rank. Its columns
-            are user and item (text), rank (int32, from 1) and score (float32).
+            are user and item (text), rank (int32, from 1) and score (float32). With
+            `input.repeats=keep`, repeat (bool) follows.
 
         Raises:
             UplError: An argument has the wrong type, `allow` or `history` has no known item, or
-                the model has no dial.
+                the model has no dial or no repeats.
         """
         with show_notebook_log():
             ids, flat = (
@@ -109,6 +120,7 @@ class Model:
                 user_lists
             )
             recommender = recommender.show_labels(self._open_labels(show)).with_debias(debias)
+            recommender = recommender.with_mix(Mix(only, min_repeats, min_discoveries))
             clicks = as_history(history, self._stored.config.input)
             table = recommender.recommend_to_users(ids, k, keep_seen, clicks)
             warn_of_unlisted(recommender.unlisted)
@@ -145,7 +157,7 @@ class Model:
         """
         finder = self._by_cosine.among(self._allowed(allow, deny), only_new, min_new)
         finder = finder.show_labels(self._open_labels(show))
-        return finder.recommend_to_users(self._ids(items, "item"), k, False, {})
+        return finder.recommend_to_users(self._ids(items, "item"), k, False)
 
     @overload
     def score(  # type: ignore[overload-overlap]
@@ -158,7 +170,7 @@ class Model:
     def score(
         self, users: Ids, items: Ids, *, debias: float | None = None
     ) -> float | NDArray[np.float32]:
-        """The score of each user with the item in the same place.
+        """The score of each user with the item in the same place, as `recommend` has it.
 
         Args:
             users: One id, or n of them. An unknown one is scored as a newcomer, with a warning.
@@ -183,6 +195,10 @@ class Model:
         notice_unknown(self._stored, found)
         vectors = self._stored.item_vectors[places]
         scores = score_exactly(found.vectors, vectors, self._stored.layers)
+        if self._stored.summary.repeats:
+            repeats = rank_repeats(self._stored, find_rows(self._stored, found.ids))
+            cells = Cells(*np.broadcast_arrays(np.arange(sizes[0]), places))
+            scores = repeats.overrule(self._unfiltered.exact_search, found.vectors, cells, scores)
         return float(scores[0]) if is_one(users) and is_one(items) else scores
 
     def _make_user_filter(self, name: str, given: Any, asked: list[str]) -> UserFilter | None:

@@ -21,6 +21,7 @@ class UserQueries:
     def __init__(self, model: StoredModel) -> None:
         self._model = model
         self.count, self.buckets = sum(model.buckets.users), len(model.buckets)
+        self.has_repeats = model.summary.repeats is not None
 
     def open_search(self) -> Search:
         return Search(self._model.item_vectors, self._model.layers)
@@ -41,6 +42,9 @@ class UserQueries:
 
     def tabulate(self, asked: Users, lists: Lists, labels: Labels | None) -> pa.Table:
         table = _tabulate(self._model, ("user", "item"), asked.ids, lists)
+        if self.has_repeats:
+            is_repeat = Cells(lists.row, lists.item).among(asked.seen)
+            table = table.append_column("repeat", from_numpy(is_repeat.view("u1")).cast(pa.bool_()))
         return table.add_column(2, labels.name, labels.of(lists.item)) if labels else table
 
 
@@ -48,6 +52,7 @@ class ItemQueries:
     """An item stands in for a user who has its trained vector, and has seen only that item."""
 
     noun = "items"
+    has_repeats = False
 
     def __init__(self, model: StoredModel) -> None:
         self._model, self._vectors = model, model.get_trained_vectors("Finding similar items")

@@ -1,7 +1,6 @@
 """Turns users into tables of recommendations, the same way for the API, the command and Spark."""
 
 import copy
-import dataclasses
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
@@ -9,21 +8,28 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from upl_dist._data.interactions import Interactions
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.faiss_index import ApproximateSearch, Index
 from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import Users, find_items, unite
+from upl_dist._serving.lookup import History, Users, find_items, unite
 from upl_dist._serving.queries import Queries, UserQueries
-from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, merge_by_row, merge_reserved
+from upl_dist._serving.repeats import Mix, rank_repeats
+from upl_dist._serving.rows import find_rows
+from upl_dist._serving.top_k import (
+    NO_CELLS,
+    Cells,
+    Lists,
+    Search,
+    merge_best,
+    merge_by_row,
+    merge_reserved,
+)
 from upl_dist._serving.user_filters import Matches, UserFilter
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
 log = logging.getLogger(__name__)
-
-History = Mapping[str, Sequence[str]]
 
 
 def check_k(k: int) -> None:
@@ -67,6 +73,7 @@ class Recommender:
         self._search: Search | ApproximateSearch = self.exact_search
         self._allowed: Array | None = None
         self._reserved: tuple[int, Array] | None = None
+        self._mix = Mix()
         self._labels: Labels | None = None
         self._user_filters: Mapping[str, UserFilter] = {}
         self.unlisted = 0
@@ -119,27 +126,60 @@ class Recommender:
         labelled._labels = labels
         return labelled
 
+    def with_mix(self, mix: Mix) -> "Recommender":
+        """One that lists only repeats or only discoveries, or reserves places for them."""
+        mix.check(self.model)
+        mixed = copy.copy(self)
+        mixed._mix = mix
+        return mixed
+
     def lists(self, users: Users, k: int, keep_seen: bool = False) -> Lists:
         check_k(k)
-        seen = NO_CELLS if keep_seen else users.seen
+        mix, mixes = self._mix, self.queries.has_repeats
+        seen = users.seen if mixes or mix != Mix() or not keep_seen else NO_CELLS
+        denied = NO_CELLS
         if "deny" in self._user_filters:
-            seen = unite(seen, self._user_filters["deny"].cells(users.ids)[0])
+            denied = self._user_filters["deny"].cells(users.ids)[0]
+            seen = unite(seen, denied)
         top = partial(self._search.top, users.vectors, seen=seen, threads=self._threads)
+        own_lists = None
         if "allow" in self._user_filters:
-            listed_cells, listed = self._user_filters["allow"].cells(users.ids)
+            own_lists = listed_cells, listed = self._user_filters["allow"].cells(users.ids)
             self.unlisted += int(np.count_nonzero(~listed))
-            top = partial(
-                self._search_listed,
-                users.vectors,
-                listed_cells.where(~listed_cells.among(seen)),
-                listed,
-                seen,
-            )
-        lists = top(k, allowed=self._allowed)
+            unseen = listed_cells.where(~listed_cells.among(seen))
+            top = partial(self._search_listed, users.vectors, unseen, listed, seen)
+        if mix.only == "repeats":
+            return self._list_repeats(users, k, denied, own_lists)
+        lists, reserved = top(k, allowed=self._allowed), []
         if self._reserved:
             slots, new = self._reserved
-            return merge_reserved(lists, top(min(slots, k), allowed=new), k)
-        return lists
+            reserved.append(top(min(slots, k), allowed=new))
+        if mixes and mix.only is None:
+            repeats = self._list_repeats(users, k, denied, own_lists)
+            self._check_places(k)
+            reserved += [repeats.head(mix.min_repeats), lists.head(mix.min_discoveries)]
+            lists = merge_best(k, lists, repeats)
+        return merge_reserved(lists, merge_best(k, *reserved), k) if reserved else lists
+
+    def _check_places(self, k: int) -> None:
+        by_kind = self._mix.min_repeats + self._mix.min_discoveries
+        places = by_kind + (self._reserved[0] if self._reserved else 0)
+        if by_kind and places > k:
+            raise UplError(f"Cannot reserve {places} places in a list of {k}. Raise k.")
+
+    def _list_repeats(
+        self, users: Users, k: int, denied: Cells, own_lists: tuple[Cells, Array] | None
+    ) -> Lists:
+        """`own_lists` are the users' allow lists, and whether each has one."""
+        rows = find_rows(self.model, users.ids) if users.rows is None else users.rows
+        repeats = rank_repeats(self.model, rows)
+        kept = ~repeats.cells.among(denied)
+        if self._allowed is not None:
+            kept &= self._allowed[repeats.cells.item]
+        if own_lists:
+            listed_cells, listed = own_lists
+            kept &= ~listed[repeats.cells.row] | repeats.cells.among(listed_cells)
+        return repeats.where(kept).top(self.exact_search, users.vectors, k)
 
     def _search_listed(
         self,
@@ -170,43 +210,19 @@ class Recommender:
             yield self._table(self.queries.read_bucket(bucket), k, keep_seen)
 
     def recommend_to_users(
-        self, ids: Sequence[str], k: int, keep_seen: bool, history: History
+        self, ids: Sequence[str], k: int, keep_seen: bool, history: History | None = None
     ) -> pa.Table:
         users = self.queries.find(ids)
         if history:
-            users = self._fold_in_histories(users, history)
+            from upl_dist._serving.with_history import apply_history
+
+            users = apply_history(self.model, users, history)
         notice_unknown(self.model, users)
         return self._table(users, k, keep_seen)
 
     def _table(self, users: Users, k: int, keep_seen: bool) -> pa.Table:
         lists = self.lists(users, k, keep_seen)
         return self.queries.tabulate(users, lists, self._labels)
-
-    def _fold_in_histories(self, users: Users, history: History) -> Users:
-        from upl_dist._serving.fold_in import FoldIn
-
-        fold_in = FoldIn(self.model)
-        given = [
-            (row, item) for row, user in enumerate(users.ids) for item in history.get(user, ())
-        ]
-        found = find_items(self.model, [item for _, item in given])
-        if (found < 0).any():
-            example, missing = given[int(found.argmin())][1], np.count_nonzero(found < 0)
-            if missing == len(given):
-                ours = self.model.items["id"][:3].to_pylist()
-                raise UplError(
-                    f"The model has no item of the history, such as {example!r}. Its item ids "
-                    f"look like {ours}."
-                )
-            log.warning("Left out %d clicks on unknown items, such as %r.", missing, example)
-        new = Cells(np.array([row for row, _ in given], np.int64)[found >= 0], found[found >= 0])
-        users = dataclasses.replace(users, clicks=unite(users.clicks, new))
-        seen = users.seen
-        for row in np.unique(new.row):
-            clicks = Interactions.from_one_user(seen.select_rows(row, row + 1).item)
-            if (vector := fold_in(clicks)) is not None:
-                users.vectors[row], users.known[row] = self.model.apply_to_users(vector), True
-        return users
 
 
 def notice_unknown(model: StoredModel, users: Users) -> None:

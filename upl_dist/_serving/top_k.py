@@ -64,6 +64,9 @@ class Lists(NamedTuple):
     rank: Array
     score: Array
 
+    def head(self, k: int) -> "Lists":
+        return Lists(*(column[self.rank <= k] for column in self))
+
 
 def merge_reserved(lists: Lists, reserved: Lists, k: int) -> Lists:
     """Every entry of `reserved`, and the best of the others up to k in all, by score."""
@@ -72,7 +75,14 @@ def merge_reserved(lists: Lists, reserved: Lists, k: int) -> Lists:
     room = k - np.bincount(reserved.row, minlength=lists.row.max(initial=0) + 1)
     fits = np.arange(len(lists.row)) - np.searchsorted(lists.row, lists.row) < room[lists.row]
     both = Lists(*(np.r_[column[fits], more] for column, more in zip(lists, reserved, strict=True)))
-    return _take_best(k, Cells(both.row, both.item), both.score, NO_CELLS)
+    return take_best(k, Cells(both.row, both.item), both.score)
+
+
+def merge_best(k: int, *parts: Lists, last: Cells = NO_CELLS) -> Lists:
+    """Each user's best k of several lists. A cell that is in two has the same score in both."""
+    row, item, _, score = map(np.concatenate, zip(*parts, strict=True))
+    once = np.unique(Cells(row, item).keys(), return_index=True)[1]
+    return take_best(k, Cells(row[once], item[once]), score[once], last)
 
 
 def merge_by_row(*parts: Lists) -> Lists:
@@ -157,6 +167,10 @@ class Search:
 
         return search_in_blocks(search, len(users), _USERS, threads)
 
+    def score_items(self, users: Array, items: Array) -> Array:
+        """Every user's scores of a few items, in float64."""
+        return score_all(users.astype(float), self.read_vectors(items).astype(float), self._layers)
+
     def search_among(self, users: Array, k: int, cells: Cells) -> Lists:
         """Each user's best k of the `cells`."""
         spans = (slice(at, at + _RESCORED) for at in range(0, max(1, len(cells.row)), _RESCORED))
@@ -164,7 +178,7 @@ class Search:
             score_exactly(users[cells.row[span]], self.read_vectors(cells.item[span]), self._layers)
             for span in spans
         ]
-        return _take_best(k, cells, np.concatenate(scores), NO_CELLS)
+        return take_best(k, cells, np.concatenate(scores))
 
     def _top(self, users: Array, k: int, seen: Cells, last: Cells, allowed: Array | None) -> Lists:
         error = np.linalg.norm(users, axis=1) * self._longest * users.shape[1] * 2**-22
@@ -190,7 +204,7 @@ class Search:
             ]
             found = found + named.start if isinstance(named, range) else named[found]
             cells = Cells(np.concatenate([best.row, rows]), np.concatenate([best.item, found]))
-            best = _take_best(k, cells, np.concatenate([best.score, *exact]), last)
+            best = take_best(k, cells, np.concatenate([best.score, *exact]), last)
         return best
 
 
@@ -241,7 +255,7 @@ def _order_by_row_and_score(cells: Cells, scores: Array, last: Cells) -> Array:
     return order
 
 
-def _take_best(k: int, cells: Cells, scores: Array, last: Cells) -> Lists:
+def take_best(k: int, cells: Cells, scores: Array, last: Cells = NO_CELLS) -> Lists:
     order = _order_by_row_and_score(cells, scores, last)
     rows = cells.row[order]
     rank = (np.arange(1, len(rows) + 1) - np.searchsorted(rows, rows)).astype(np.int32)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._serving.lookup import find_items, find_users
+from upl_dist._serving.lookup import expand_spans, find_items, find_users
 from upl_dist._serving.top_k import Cells
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
@@ -66,9 +66,7 @@ class UserFilter:
         """The lists of these users, and whether each has one."""
         nobody = len(self._numbers)
         number = np.array([self._numbers.get(user, nobody) for user in ids], np.int64)
-        lengths = self._starts[number + 1] - self._starts[number]
-        row = np.repeat(np.arange(len(ids)), lengths)
-        places = np.arange(len(row)) + (self._starts[number] - np.cumsum(lengths) + lengths)[row]
+        row, places = expand_spans(self._starts[number], self._starts[number + 1])
         return Cells(row, self._items[places]), number < nobody
 
 

@@ -57,13 +57,18 @@ def _split(uri: str) -> tuple[Folder, str]:
 
 def _write_csv(tables: Iterable[pa.Table], stream: BinaryIO, raw_ids: bool) -> None:
     for number, table in enumerate(tables):
+        has_kinds = pa.types.is_boolean(table.schema.types[-1])
+        rank, score, *kinds = table.columns[-2 - has_kinds :]
         ids = [
             column.to_pylist()
             if raw_ids and name in _IDS
             else list(map(make_inert, column.to_pylist()))
-            for name, column in zip(table.column_names[:-2], table.columns, strict=False)
+            for name, column in zip(
+                table.column_names[: -2 - has_kinds], table.columns, strict=False
+            )
         ]
-        rows = zip(*ids, table["rank"].to_pylist(), to_numpy(table["score"]), strict=True)
+        words = [column.cast(pa.string()).to_pylist() for column in kinds]
+        rows = zip(*ids, rank.to_pylist(), to_numpy(score), *words, strict=True)
         text = io.StringIO()
         # The writer quotes a carriage return only if it is part of the line ending.
         has_return = any("\r" in "".join(column) for column in ids)

@@ -1,7 +1,8 @@
 """The stages of one fit, as each worker goes through them, however it was started.
 
 relevance:  train, shift γ, write, publish
-ranker:     search, train, choose biases and what serves new users and items, write, refit, publish
+ranker:     search, train, choose biases and what serves new users and items, write, rank repeats,
+            refit, publish
 """
 
 import logging
@@ -40,6 +41,7 @@ from upl_dist._training.selection.bias_strengths import (
 from upl_dist._training.selection.hyperparameters import choose_hyperparameters
 from upl_dist._training.selection.new_item_scale import choose_new_item_scale
 from upl_dist._training.selection.newcomers import choose_newcomer_list
+from upl_dist._training.selection.repeats import add_repeat_model
 from upl_dist._training.state.tables import free_dropped_tables
 from upl_dist._training.state.warm_start import open_clicks
 
@@ -131,7 +133,9 @@ def _finish_ranker(trainer: Trainer, refits: bool) -> Draft:
     summary = summarise_ranker(trainer, folder, strengths, scale)
     if summary.catalogue:
         log.info("train: %s", describe_features(summary.catalogue))
-    return write_ranker(trainer, summary, is_served=not refits)
+    draft = write_ranker(trainer, summary, is_served=not refits)
+    keeps_repeats = prepared.manifest.summary.keeps_repeats
+    return add_repeat_model(job, prepared, draft) if keeps_repeats else draft
 
 
 def _name_folder(job: Job) -> str:

@@ -95,7 +95,7 @@ def test_other_columns_draw_no_warning(tmp_path, caplog, name, values):
 
 
 def pairs_of(history):
-    return [(user, item) for user, items in history.items() for item in items]
+    return [(row["user"], row["item"]) for row in history.rows.to_pylist()]
 
 
 @pytest.mark.parametrize("typed", [[], ["input.min_value=0.1"]])
@@ -118,7 +118,7 @@ def test_a_history_keeps_the_runs_rule_where_that_fits(tmp_path):
     for column, values in (("click", (1, 0, 0)), ("clicks", (5, 1, 0)), ("rating", (4, 1, 0))):
         rows = [(9, item, value) for item, value in zip("abc", values, strict=True)]
         file = write(tmp_path, text_of(f"user,item,{column}", rows))
-        assert read_history(file, settings) == {"9": ["a"]}
+        assert pairs_of(read_history(file, settings)) == [("9", "a")]
 
 
 def test_a_history_names_a_flag_that_it_cannot_be_sure_of(tmp_path, caplog):

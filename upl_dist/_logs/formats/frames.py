@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from upl_dist._config.input import InputSettings
+from upl_dist._config.input import EVENT_RULES, InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.deciding import Sample
@@ -87,7 +87,8 @@ class Columns:
         return [self.get(place, rows) for place in range(len(self.names))]
 
     def _names_of(self, training: InputSettings) -> dict[str, Any]:
-        given = {key: getattr(training, key) for key in ("user", "item", "value", "event")}
+        keys = "user", "item", "value", "event", "weight_column"
+        given = {key: getattr(training, key) for key in keys}
         return {
             k: v
             for k, v in given.items()
@@ -109,14 +110,16 @@ class Columns:
         wanted = pc.is_in(rows["user"], pa.array(asked, pa.string()))
         return rows["user"][:1000].to_pylist(), rows.filter(wanted)
 
-    def clicks(self, training: InputSettings) -> pa.Table:
+    def read_rows(self, training: InputSettings) -> pa.Table:
         """Read as a side file is: by the run's names and click rule, where it has those columns."""
         given = self._names_of(training)
-        for role, key in (("value", "min_value"), ("event", "events")):
+        for role, keys in (("value", ["min_value"]), ("event", EVENT_RULES)):
             if role in given or naming.find_candidates(role, self.names):
-                given[key] = getattr(training, key)
+                given |= {key: getattr(training, key) for key in keys}
+        if isinstance(training.time, str) and naming.find_named(training.time, self.names):
+            given |= {"time": training.time, "time_format": training.time_format}
         rule, tally = (
-            self.sample.decide(InputSettings(**given), False, wary=False),
+            self.sample.decide(InputSettings(**given), training.history_needs_time, wary=False),
             Tally(0, self.rows),
         )
         rule = self.sample.add_own_outcomes(rule)
@@ -127,7 +130,7 @@ class Columns:
             )
         rows = rule.apply({r: self.get(n) for r, n in rule.places.items()}, self.label, tally)
         tally.check()
-        return rows.filter(rows["click"])
+        return rows
 
 
 def _from_pandas(series: Any) -> pa.Array:

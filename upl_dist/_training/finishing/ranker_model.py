@@ -24,6 +24,7 @@ from upl_dist._training.finishing.model_files import (
     summarise_training,
     write_model,
 )
+from upl_dist._training.finishing.rows import write_rows
 from upl_dist._training.loop.trainer import Trainer
 
 
@@ -49,6 +50,8 @@ def summarise_ranker(
         terms=strengths,
         period=trainer.prepared.period,
         catalogue=catalogue,
+        has_rows=trainer.prepared.manifest.summary.needs_rows,
+        weight_scale=trainer.prepared.manifest.summary.weight_scale,
     )
 
 
@@ -74,7 +77,8 @@ def write_ranker(trainer: Trainer, summary: ModelSummary, is_served: bool = True
     extras = Extras(new, biases, read_clicks, read_item_columns)
     summary = summary.model_copy(update={"terms": biases.strengths})
     files, summary = write_model(trainer, summary, extras)
-    return Draft(files | catalogue_files, summary)
+    row_files = write_rows(trainer.job, prepared, summary.folder) if summary.has_rows else {}
+    return Draft(files | catalogue_files | row_files, summary)
 
 
 def _read_item_columns(

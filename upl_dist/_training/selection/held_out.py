@@ -86,7 +86,7 @@ class HeldOutRanks:
     def _draw(self, bucket: int, chance: float, clicks_a_user: int) -> _Sample:
         """A few clicks each of many users, since recall is a mean over users."""
         prepared, first_row = self._prepared, self._tables.spans[bucket].start
-        seen, held_out = prepared.read_seen(bucket), prepared.read_held_out(bucket)
+        seen, held_out = prepared.read_seen(bucket), prepared.read_held_out(bucket).select_targets()
         rng, is_newcomer = (
             np.random.default_rng([self._seed, 2**31 + 6, bucket]),
             seen.per_user == 0,
@@ -189,7 +189,7 @@ class HeldOutRanks:
 
 def _count_active_users(prepared: Prepared, bucket: int) -> tuple[int, int]:
     """Those with held-out clicks: how many have others too, and how many have not."""
-    active = prepared.read_held_out(bucket).per_user > 0
+    active = prepared.read_held_out(bucket).select_targets().per_user > 0
     returning = prepared.read_seen(bucket).per_user > 0
     return int(np.sum(active & returning)), int(np.sum(active & ~returning))
 
