@@ -1,7 +1,8 @@
 """Compares a model with another, or with a table of lists, user by user on the same rows.
 
-What either side has seen is in neither's lists, and is no click to find. Items are numbered as in
-our model's evaluation rows.
+What either side has seen is in neither's lists, and is no click to find. But if either keeps
+repeats, every click of a test log counts, and each side lists what it would serve. Items are
+numbered as in our model's evaluation rows.
 """
 
 import dataclasses
@@ -20,6 +21,8 @@ from upl_dist._locations import format_location
 from upl_dist._logs import warn_if_unmatched
 from upl_dist._method import Array
 from upl_dist._serving.lookup import find_items, find_users, unite
+from upl_dist._serving.repeats import rank_repeats
+from upl_dist._serving.rows import find_rows
 from upl_dist._serving.top_k import Cells, Lists, Search
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
@@ -48,7 +51,7 @@ def compare(model: StoredModel, other: str, config: Config, test_log: str) -> di
             f"No click of {format_location(test_log)} is new to both sides and has a user with "
             "both lists. Give a log that is later than both."
         )
-    headline = test.choose_headline(k, is_held_out=False)
+    headline = test.choose_headline(k)
     headline = headline if headline in theirs else f"recall@{k}"
     names = dict.fromkeys([headline, f"recall@{k}", f"ndcg@{k}", f"snips_recall@{k}"])
     return {
@@ -74,27 +77,33 @@ def pair_with_model(
     other: StoredModel,
     test: EvaluationRows,
     config: Config,
-    is_held_out: bool = False,
 ) -> Paired:
-    """`test` is of `model`. On held-out rows, a model has not seen its own held-out clicks."""
+    """`test` is of `model`. On held-out rows, a model has not seen its own held-out clicks.
+
+    Repeats are left out of those, since the other model may have counted the very same rows.
+    """
     ids, k = test.users.ids, config.evaluation.k[-1]
     their_users, numbering = find_users(other, ids), _Numbering(model, test)
-    learnt = their_users.clicks if is_held_out else their_users.seen
+    learnt = their_users.clicks if test.is_held_out else their_users.seen
     their_seen = unite(learnt, read_calibration_cells(other, ids))
-    test = _leave_out(test, numbering.to_ours(other, their_seen))
-    seen = unite(their_seen, _keep_known(numbering.to_theirs(other, test.seen)))
+    their_repeats = None
+    if (test.repeats or other.summary.repeats) and not test.is_held_out:
+        test = dataclasses.replace(test, repeatable=test.users.seen)
+        if other.summary.repeats:
+            their_repeats = rank_repeats(other, find_rows(other, ids))
+    else:
+        test = _leave_out(test.with_repeats(None), numbering.to_ours(other, their_seen))
+    seen = unite(their_seen, _keep_known(numbering.to_theirs(other, test.barred)))
     relevant = _keep_known(numbering.to_theirs(other, test.relevant))
     as_theirs = EvaluationRows(
         their_users, seen, relevant, np.ones(len(relevant.row), bool), len(other.items)
-    )
+    ).with_repeats(their_repeats)
     search = Search(other.item_vectors, other.layers)
     their_lists = as_theirs.make_lists(search, their_users.vectors, k)
     listed = numbering.to_ours(other, Cells(their_lists.row, their_lists.item))
     scores = None
     if not test.clicked.all():
-        scores = score_cells(
-            other, their_users.vectors, numbering.to_theirs(other, test.candidates)
-        )
+        scores = score_cells(other, as_theirs, numbering.to_theirs(other, test.candidates))
     theirs = Contender(their_lists._replace(item=listed.item), scores)
     return _measure_both(model, test, theirs, config, k)
 
@@ -118,7 +127,7 @@ def _pair_with_table(
     k = min(config.evaluation.k[-1], int(np.median(np.unique(listed.row, return_counts=True)[1])))
     is_first = np.isin(np.arange(len(table)), np.unique(listed.keys(), return_index=True)[1])
     has_list = np.isin(test.candidates.row, listed.row)
-    row, item = listed.where(is_first & ~listed.among(test.seen))
+    row, item = listed.where(is_first & ~listed.among(test.barred))
     rank = np.arange(1, len(row) + 1) - np.searchsorted(row, row)
     lists = Lists(*(column[rank <= k] for column in (row, item, rank, -rank)))
     test = test.keep_rows(has_list, "user_without_a_list")
@@ -138,7 +147,7 @@ def _measure_both(
     search = Search(model.item_vectors, model.layers)
     ours = Contender(test.make_lists(search, test.users.vectors, k))
     if theirs.scores is not None:
-        ours = ours._replace(scores=score_cells(model, test.users.vectors, test.candidates))
+        ours = ours._replace(scores=score_cells(model, test, test.candidates))
     # An item that neither our model nor the test has may still take a place in their lists.
     n_items = max(test.n_items, int(theirs.lists.item.max(initial=0)) + 1)
     test = dataclasses.replace(test, n_items=n_items)

@@ -11,6 +11,7 @@ from upl_dist._config import Config
 from upl_dist._evaluation.baselines import build_baselines
 from upl_dist._evaluation.exposure import measure_exposure
 from upl_dist._evaluation.frontier import trace_frontier
+from upl_dist._evaluation.kinds import measure_kinds
 from upl_dist._evaluation.measures import Contender, average, measure_by_subset, score_cells
 from upl_dist._evaluation.rows import CALIBRATED_ON, EvaluationRows, read_evaluation_rows
 from upl_dist._evaluation.samples import sample_rows_to_list
@@ -56,7 +57,7 @@ def measure_model(
         log.info("evaluate: ranking %s items for %s users.", *sizes)
     lists = test.make_lists(search, test.users.vectors, k)
     # Without candidates that are not relevant, every order would be perfect.
-    scores = None if test.clicked.all() else score_cells(model, test.users.vectors, test.candidates)
+    scores = None if test.clicked.all() else score_cells(model, test, test.candidates)
     baselines = build_baselines(model, test, k)
     listed = sample_rows_to_list(served, len(test.users.ids))
     make_sample = cache(lambda: test.make_lists_for(listed, search, test.users.vectors[listed], k))
@@ -78,14 +79,16 @@ def measure_model(
         "rows_fitted_on": test.unusable.get(CALIBRATED_ON, 0),
         "rows_left_out": test.count_left_out(),
         "calibration": served.calibration and served.calibration.summary.model_dump(mode="json"),
-        "uncalibrated": _measure_uncalibrated(served, test, listed, k, is_held_out=not test_log),
-        "headline": test.choose_headline(k, is_held_out=not test_log),
+        "uncalibrated": _measure_uncalibrated(served, test, listed, k),
+        "headline": test.choose_headline(k),
         **_measure_accuracy(model, test, Contender(lists, scores), baselines, listed, config),
         "groups": _measure_groups(test, lists, baselines),
         "exposure": {"k": k, **measure_exposure(recommended, counts)},
         "exposure_users": len(listed),
         "debias": model.dial.debias if model.dial else None,
-        "frontier": trace_frontier(model, search, test, baselines, k) if served.dial else None,
+        "frontier": trace_frontier(model, search, test, k) if served.dial else None,
+        "kinds": measure_kinds(model, search, test, lists, baselines, k) if test.repeats else None,
+        "target_events": (config if test_log else model.config).input.target_events,
         "new_items": new_items,
         "most_recommended": _list_most_recommended(served, recommended, counts),
     }
@@ -128,13 +131,13 @@ def _measure_accuracy(
 
 
 def _measure_uncalibrated(
-    served: StoredModel, test: EvaluationRows, listed: Array, k: int, is_held_out: bool
+    served: StoredModel, test: EvaluationRows, listed: Array, k: int
 ) -> dict[str, float | None] | None:
     """What the lists would be without the calibration, if one is applied."""
     if not (served.calibration and served.calibration.summary.applied):
         return None
     plain = StoredModel(served.run, manifest=served.manifest, additions=served.additions)
-    model, rows = plain.before_refit() if is_held_out else plain, np.unique(test.relevant.row)
+    model, rows = plain.before_refit() if test.is_held_out else plain, np.unique(test.relevant.row)
     users = find_users(model, test.users.ids).vectors
     lists = test.make_lists(Search(model.item_vectors), users, k)
     recommended = np.bincount(_serve(plain, test, listed, k).item, minlength=len(plain.items))

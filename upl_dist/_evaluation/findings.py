@@ -26,6 +26,8 @@ def state_verdict(result: Mapping[str, Any]) -> str:
         for name in get_baselines(result)
     )
     text = f"By {metric} on {users:,} users, the model {', and '.join(findings)}."
+    if events := result.get("target_events"):
+        text += f" Only clicks with the event {' or '.join(map(repr, events))} count."
     if result["before_refit"]:
         text += " Its accuracy is from before it learnt from the held-out clicks too."
     return text

@@ -1,12 +1,11 @@
 """What turning the dial trades: recall against the long tail's share and coverage."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from upl_dist._evaluation.baselines import build_baselines
 from upl_dist._evaluation.exposure import measure_exposure
-from upl_dist._evaluation.measures import Contender
 from upl_dist._evaluation.rows import EvaluationRows
 from upl_dist._serving.top_k import Lists, Search
 from upl_dist._store.arrays import to_numpy
@@ -21,10 +20,10 @@ def trace_frontier(
     model: StoredModel,
     search: Search,
     test: EvaluationRows,
-    baselines: Mapping[str, Contender],
     k: int,
 ) -> dict[str, Any] | None:
-    """Returning users' lists at a few points of the dial and at the served one."""
+    """Returning users' discoveries at a few points of the dial and at the served one."""
+    test = test.with_repeats(None)
     rows = test.groups["returning_users"]
     if not (model.dial and len(rows)):
         return None
@@ -40,5 +39,6 @@ def trace_frontier(
     for debias in sorted({*_POINTS, model.dial.debias}):
         users = model.dial._replace(debias=debias).apply_to_users(test.users.vectors[rows])
         points.append({"debias": debias, **measure(test.make_lists_for(rows, search, users, k))})
+    baselines = build_baselines(model, test, k)
     measured = {name: measure(baseline.lists) for name, baseline in baselines.items()}
     return {"users": len(rows), "points": points, "baselines": measured}

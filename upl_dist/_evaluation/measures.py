@@ -8,7 +8,7 @@ from upl_dist._config.schema import EvaluationSettings
 from upl_dist._evaluation.rows import EvaluationRows
 from upl_dist._method import Array
 from upl_dist._method.metrics import compute_catalogue_metrics, compute_paper_metrics, shown_ndcg
-from upl_dist._serving.top_k import Cells, Lists, score_exactly
+from upl_dist._serving.top_k import Cells, Lists, Search, score_exactly
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
@@ -70,11 +70,14 @@ def average(by_user: ByUser) -> dict[str, float]:
     return {"users": users} | {name: float(values.mean()) for name, values in by_user.items()}
 
 
-def score_cells(model: StoredModel, users: Array, cells: Cells) -> Array:
-    """`users` are the vectors of the cells' rows. An item that the model lacks comes last."""
-    vectors, (rows, items) = model.item_vectors, cells
+def score_cells(model: StoredModel, test: EvaluationRows, cells: Cells) -> Array:
+    """The `test` is of that model. An item that the model lacks comes last."""
+    users, vectors, (rows, items) = test.users.vectors, model.item_vectors, cells
     scores = np.full(len(rows), -np.inf)
     known = np.flatnonzero((items >= 0) & (items < len(vectors)))
     for block in np.array_split(known, len(known) // 8192 + 1):
         scores[block] = score_exactly(users[rows[block]], vectors[items[block]], model.layers)
+    if test.repeats:
+        search = Search(vectors, model.layers)
+        scores[known] = test.repeats.overrule(search, users, cells.where(known), scores[known])
     return scores

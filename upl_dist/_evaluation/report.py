@@ -30,6 +30,7 @@ from upl_dist._evaluation.tables import (
     tabulate_frontier,
     tabulate_groups,
     tabulate_headline,
+    tabulate_kinds,
     tabulate_metrics,
 )
 from upl_dist._locations import format_location
@@ -128,6 +129,8 @@ def write_run_report(run: Run, result: Mapping[str, Any], show: str | None = Non
         tables = {"From clicks to relevance": tabulate_frontier(result), **tables}
     if result.get("groups"):
         tables = {"Returning and new users": tabulate_groups(result), **tables}
+    if result.get("kinds"):
+        tables = {"Repeats and first purchases": tabulate_kinds(result), **tables}
     tables[f"Exposure in the top {spread['k']} of {result['exposure_users']:,} users"] = [
         ["measure", "value"],
         *([format_name(name), f"{value:.3f}"] for name, value in spread.items() if name != "k"),

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +18,9 @@ from upl_dist._locations import format_location
 from upl_dist._logs import open_test_log, warn_if_unmatched
 from upl_dist._method import Array
 from upl_dist._serving.lookup import Users, find_items, find_users, unite
-from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search
+from upl_dist._serving.repeats import Repeats, rank_repeats
+from upl_dist._serving.rows import find_rows, list_cells
+from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, merge_best
 from upl_dist._store.arrays import as_one_chunk, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import count_usable_cores
@@ -38,11 +41,21 @@ class EvaluationRows:
     """The ids of those."""
     unusable: dict[str, int] = dataclasses.field(default_factory=dict)
     """How many rows are not among the candidates, by the reason."""
+    is_held_out: bool = False
+    repeatable: Cells = NO_CELLS
+    """The seen cells in which a click counts all the same."""
+    repeats: Repeats | None = None
+    """Those that the model ranks."""
+
+    @cached_property
+    def barred(self) -> Cells:
+        """What no list may hold."""
+        return self.seen.where(~self.seen.among(self.repeatable))
 
     @cached_property
     def relevant(self) -> Cells:
         """An item that is left out of the lists as seen cannot count as missed."""
-        fresh = self.clicked & ~self.candidates.among(self.seen)
+        fresh = self.clicked & ~self.candidates.among(self.barred)
         return unite(Cells(*(column[fresh] for column in self.candidates)))
 
     @cached_property
@@ -51,6 +64,11 @@ class EvaluationRows:
         rows = np.unique(self.relevant.row)
         is_returning = np.isin(rows, self.users.clicks.row)
         return {"returning_users": rows[is_returning], "new_users": rows[~is_returning]}
+
+    def with_repeats(self, repeats: Repeats | None) -> "EvaluationRows":
+        """With None, only discoveries are listed and count."""
+        repeatable = repeats.cells if repeats else NO_CELLS
+        return dataclasses.replace(self, repeatable=repeatable, repeats=repeats)
 
     def keep_rows(self, kept: Array, reason: str) -> "EvaluationRows":
         """`reason` says why the other candidates are left out."""
@@ -66,25 +84,29 @@ class EvaluationRows:
         counts = {"already_seen": self.count_seen_clicks(), **self.unusable}
         return {reason: rows for reason, rows in counts.items() if rows}
 
-    def choose_headline(self, k: int, is_held_out: bool) -> str:
+    def choose_headline(self, k: int) -> str:
         """The order of a user's own rows says most, if most users have rows of both kinds."""
         with_clicks = np.unique(self.candidates.row[self.clicked])
         with_both = np.isin(with_clicks, self.candidates.row[~self.clicked])
         if 2 * np.count_nonzero(with_both) > len(with_clicks):
             return "shown_ndcg@5"
-        return f"snips_recall@{k}" if is_held_out else f"recall@{k}"
+        return f"snips_recall@{k}" if self.is_held_out else f"recall@{k}"
 
     def make_lists(self, search: Search, vectors: Array, k: int) -> Lists:
         """Every list that has a hit, and some others. `vectors` has a row for each of `users`."""
         rows = np.unique(self.relevant.row)
         seen, relevant = self.seen.take_rows(rows), self.relevant.take_rows(rows)
         rows = rows[find_rows_in_reach(search, vectors[rows], k, seen, relevant)]
+        rows = np.union1d(rows, self.relevant.row[self.relevant.among(self.repeatable)])
         return self.make_lists_for(rows, search, vectors[rows], k)
 
     def make_lists_for(self, rows: Array, search: Search, vectors: Array, k: int) -> Lists:
         """`vectors` are those of some ascending rows. A relevant item loses its ties."""
         seen, relevant = self.seen.take_rows(rows), self.relevant.take_rows(rows)
         lists = search.top(vectors, k, seen, relevant, count_usable_cores())
+        if self.repeats:
+            repeats = self.repeats.take_rows(rows).top(search, vectors, k, relevant)
+            lists = merge_best(k, lists, repeats, last=relevant)
         return lists._replace(row=rows[lists.row])
 
     def measure_recall(self, lists: Lists, rows: Array) -> float:
@@ -102,6 +124,9 @@ def read_evaluation_rows(
         if test_log
         else _read_held_out(model, config.evaluation)
     )
+    if model.summary.repeats:
+        part: Literal["all", "training"] = "all" if test_log else "training"
+        test = test.with_repeats(rank_repeats(model, find_rows(model, test.users.ids, part), part))
     if not model.calibration:
         return test
     fitted = read_calibration_cells(model, test.users.ids)
@@ -124,8 +149,13 @@ def read_calibration_cells(model: StoredModel, user_ids: Sequence[str]) -> Cells
 
 def _read_held_out(model: StoredModel, settings: EvaluationSettings) -> EvaluationRows:
     users = find_users(model, sample_model_users(model, settings.max_users))
-    clicked = np.ones(len(users.held_out.row), bool)
-    return EvaluationRows(users, users.clicks, users.held_out, clicked, len(model.items))
+    held_out = users.held_out
+    if model.summary.has_rows:
+        held_out = unite(list_cells(find_rows(model, users.ids, "held_out").select_targets()))
+    clicked = np.ones(len(held_out.row), bool)
+    return EvaluationRows(
+        users, users.clicks, held_out, clicked, len(model.items), is_held_out=True
+    )
 
 
 def _read_test_log(model: StoredModel, location: str, config: Config) -> EvaluationRows:

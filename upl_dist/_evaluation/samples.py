@@ -37,6 +37,10 @@ def sample_log_rows(log: Log, most: int) -> tuple[pa.Table, dict[str, int]]:
     """Distinct (user, item, click) rows of at most `most` users, and counts of the other rows."""
     tally, tables, lowest, usable = log.make_tally(), [], np.zeros(0), 0
     for table in log.batches(tally):
+        if "target" in table.column_names:
+            is_judged = to_numpy(table["target"]) | ~to_numpy(table["click"])
+            tally.drop("not_a_target_event", np.count_nonzero(~is_judged))
+            table = table.filter(is_judged)
         usable += len(table)
         users = as_one_chunk(table["user"]).dictionary_encode()
         draws = _hash_ids(users.dictionary.to_pylist())

@@ -8,6 +8,7 @@ Rows = list[list[str]]
 BASELINES = {
     "popularity": "recommending the most popular items",
     "lately_popular": "recommending those that were lately popular",
+    "most_bought": "recommending each user's most bought",
 }
 IPS = (
     "An ips_ figure counts each hit 1/θ times but divides by the plain number of clicks, so it can "
@@ -79,6 +80,18 @@ def tabulate_groups(result: Mapping[str, Any]) -> Rows:
     ]
 
 
+def tabulate_kinds(result: Mapping[str, Any]) -> Rows:
+    """Repeats and first purchases apart: in the one list, and in a list of that kind alone."""
+    contenders = ["model", "asked_for_alone", *get_baselines(result)]
+    return [
+        [f"recall@{result['exposure']['k']}", "users", *map(format_name, contenders)],
+        *(
+            [format_name(name), f"{kind['users']:,}", *(f"{kind[c]:.4f}" for c in contenders)]
+            for name, kind in result["kinds"].items()
+        ),
+    ]
+
+
 def tabulate_frontier(result: Mapping[str, Any]) -> Rows:
     """The points of the dial, and under them the baselines."""
     frontier, rows = result["frontier"], {}
@@ -87,6 +100,7 @@ def tabulate_frontier(result: Mapping[str, Any]) -> Rows:
         rows[f"debias {point['debias']:g}{mark}"] = point
     rows |= {format_name(name): figures for name, figures in frontier["baselines"].items()}
     title = f"the dial, for {frontier['users']:,} returning users"
+    title += "' first purchases" * bool(result.get("kinds"))
     return [
         [title, f"recall@{result['exposure']['k']}", "long tail", "coverage"],
         *(

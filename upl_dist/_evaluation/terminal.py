@@ -20,6 +20,7 @@ from upl_dist._evaluation.tables import (
     tabulate_frontier,
     tabulate_groups,
     tabulate_headline,
+    tabulate_kinds,
     tabulate_metrics,
 )
 from upl_dist._store.summaries import CalibrationSummary
@@ -35,6 +36,8 @@ def format_evaluation(result: Mapping[str, Any], brief: bool = False) -> str:
         )
     if result["rows_left_out"]:
         blocks.append(describe_left_out(result["rows_left_out"]))
+    if result.get("kinds"):
+        blocks.append(format_table(tabulate_kinds(result)))
     if result.get("groups"):
         blocks.append(format_table(tabulate_groups(result)))
     if result.get("frontier"):

@@ -158,7 +158,7 @@ def _check_recall(model: StoredModel, current: StoredModel, config: Config) -> C
     ours, theirs = model.before_refit(), current.before_refit()
     for owner, other in ((theirs, ours), (ours, theirs)):
         test = read_evaluation_rows(owner, config, None)
-        paired = pair_with_model(owner, other, test, config, is_held_out=True)
+        paired = pair_with_model(owner, other, test, config)
         metric = f"recall@{paired.k}"
         if len(paired.ours.get(metric, ())) >= _FEWEST_USERS:
             sides = paired.ours[metric], paired.theirs[metric]
