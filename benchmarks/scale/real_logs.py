@@ -61,7 +61,7 @@ def _fit_peers(bench: Bench, name: str, run: Run) -> dict[str, peers.Fit]:
 
 
 def _show_costs(name: str, costs: dict[str, dict[str, Cost]], fits: dict[str, peers.Fit]) -> None:
-    stages = list(max(costs.values(), key=len))
+    stages = list(costs["UPL, 1 worker"])
     totals = {job: sum(cost.seconds for cost in costs[job].values()) for job in costs}
     totals |= {peer: fit.seconds for peer, fit in fits.items()}
     rows = []

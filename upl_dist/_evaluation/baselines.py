@@ -4,6 +4,8 @@ import numpy as np
 
 from upl_dist._evaluation.measures import Contender
 from upl_dist._evaluation.rows import EvaluationRows
+from upl_dist._method import Array
+from upl_dist._method.repeats import Sales
 from upl_dist._serving.rows import find_rows, list_cells
 from upl_dist._serving.top_k import Cells, Lists, take_best
 from upl_dist._store.arrays import to_numpy
@@ -14,13 +16,22 @@ _COLUMNS = {"popularity": "count", "lately_popular": "recent"}
 
 def build_baselines(model: StoredModel, test: EvaluationRows, k: int) -> dict[str, Contender]:
     baselines = {
-        name: _build_baseline(model, column, test, k)
-        for name, column in _COLUMNS.items()
-        if column in model.items.column_names
+        name: _build_baseline(model, popularity, test, k)
+        for name, popularity in _measure_popularity(model, test).items()
     }
     if test.repeats:
         baselines["most_bought"] = _list_most_bought(model, test, [*baselines.values()][-1], k)
     return baselines
+
+
+def _measure_popularity(model: StoredModel, test: EvaluationRows) -> dict[str, Array]:
+    """Of each item, by the baseline's name. Where repeats are to be found, they count here too."""
+    names = [name for name, column in _COLUMNS.items() if column in model.items.column_names]
+    if not test.repeats:
+        return {name: to_numpy(model.items[_COLUMNS[name]]) for name in names}
+    stored = to_numpy(model.sales["training" if test.is_held_out else "all"])
+    sales = Sales(*np.pad(stored, ((0, len(model.items) - len(stored)), (0, 0))).T)
+    return dict(zip(names, (sales.targets, sales.latest), strict=False))
 
 
 def _list_most_bought(
@@ -45,9 +56,11 @@ def _list_most_bought(
     return Contender(lists, of_rows)
 
 
-def _build_baseline(model: StoredModel, column: str, test: EvaluationRows, k: int) -> Contender:
+def _build_baseline(
+    model: StoredModel, popularity: Array, test: EvaluationRows, k: int
+) -> Contender:
     counts, users = to_numpy(model.items["count"]), len(test.users.ids)
-    order = np.lexsort([-counts, -to_numpy(model.items[column])])
+    order = np.lexsort([-counts, -popularity])
     needed = np.minimum(k + np.bincount(test.barred.row, minlength=users), len(order))
     row = np.repeat(np.arange(users), needed)
     cells = Cells(row, order[np.arange(len(row)) - np.searchsorted(row, row)])

@@ -39,7 +39,7 @@ def sample_log_rows(log: Log, most: int) -> tuple[pa.Table, dict[str, int]]:
     for table in log.batches(tally):
         if "target" in table.column_names:
             is_judged = to_numpy(table["target"]) | ~to_numpy(table["click"])
-            tally.drop("not_a_target_event", np.count_nonzero(~is_judged))
+            tally.drop("not_a_target_event", int(np.count_nonzero(~is_judged)))
             table = table.filter(is_judged)
         usable += len(table)
         users = as_one_chunk(table["user"]).dictionary_encode()

@@ -20,7 +20,8 @@ from upl_dist._method.biases import Period
 
 _HALF_LIVES = (0.25, 1, 4, 16)
 """In lengths of the held-out period."""
-SALES_COLUMNS = 7
+_BASKET_HALF_LIVES = (4, 16)
+_NEXT_TO_NONE = 0.03
 _PRIOR_USERS = 1.0
 _LEAST_SLOPE = 0.1
 
@@ -42,12 +43,25 @@ class Clock(NamedTuple):
         return np.asarray(np.nan_to_num(ages, nan=4 * _HALF_LIVES[-1]))
 
 
-def describe_sales(rows: Interactions, clock: Clock) -> Array:
-    """What each row adds to its item's sales."""
+class Sales(NamedTuple):
+    """An item's rows, counted in several ways. A model stores them as the columns of a matrix."""
+
+    buyers: Array
+    repeats: Array
+    targets: Array
+    latest: Array
+    """Decayed at the shortest half-life, as the next two are at the next two."""
+    recent: Array
+    this_season: Array
+    recent_repeats: Array
+
+
+def describe_sales(rows: Interactions, clock: Clock) -> Sales:
+    """What each row adds to its item's."""
     ages, is_repeat = clock.measure_ages(rows), ~rows.is_first & _is_new_visit(rows)
-    lately, this_season = 0.5 ** (ages / _HALF_LIVES[0]), 0.5 ** (ages / _HALF_LIVES[1])
-    columns = rows.is_first, is_repeat, rows.get("target"), lately, this_season
-    return np.column_stack([*columns, is_repeat * this_season, 0.5 ** (ages / _HALF_LIVES[2])])
+    latest, recent, this_season = (0.5 ** (ages / half_life) for half_life in _HALF_LIVES[:3])
+    counts = rows.is_first, is_repeat, rows.get("target")
+    return Sales(*counts, latest, recent, this_season, is_repeat * recent)
 
 
 def _is_new_visit(rows: Interactions) -> Array:
@@ -66,25 +80,56 @@ def describe_users(rows: Interactions, clock: Clock) -> Array:
     return np.column_stack([np.ones(rows.n_users), *map(np.log1p, sums)])
 
 
-def describe_repeats(rows: Interactions, clock: Clock, sales: Array) -> Array:
-    """The features of each (user, item), whose items have these `sales`."""
+def describe_repeats(rows: Interactions, clock: Clock, sales: Sales) -> Array:
+    """The features of each (user, item), whose items have these `sales`. The count comes first."""
 
-    def add_up(values: Array) -> Array:
-        return np.bincount(rows.pair, values, len(sales))
+    def log_sum(values: Array) -> Array:
+        return np.asarray(np.log(np.bincount(rows.pair, values, len(sales.buyers)) + _NEXT_TO_NONE))
 
     ages, firsts = clock.measure_ages(rows), np.flatnonzero(rows.is_first)
-    recencies = [0.5 ** (ages / half_life) for half_life in _HALF_LIVES]
     weight, target, visits = rows.get("weight"), rows.get("target"), _is_new_visit(rows)
-    counts = add_up(visits), add_up(weight), add_up(target), add_up(target * recencies[2])
-    recent = [add_up(weight * recency) for recency in recencies]
+    recencies = [0.5 ** (ages / half_life) for half_life in _HALF_LIVES]
+    count = log_sum(visits)
+    amounts = [weight, target, target * recencies[2], *(weight * recency for recency in recencies)]
+
+    baskets_since, basket_size = _count_baskets(rows, ages)
+    amounts += [visits * 0.5 ** (baskets_since / half_life) for half_life in _BASKET_HALF_LIVES]
+    amounts += [visits / np.sqrt(basket_size), visits * recencies[2] / np.sqrt(basket_size)]
+
     youngest, oldest = (pick.reduceat(ages, firsts) for pick in (np.minimum, np.maximum))
-    return np.column_stack(
-        [
-            *map(np.log1p, (*counts, *recent)),
-            *(np.log(age + 0.1) for age in (youngest, oldest)),
-            np.log1p(sales),
-        ]
+    intervals = np.bincount(rows.pair, visits, len(firsts)) - 1
+    has_rhythm, interval = intervals > 0, (oldest - youngest + 0.5) / np.maximum(intervals, 1)
+    overdue, age = has_rhythm * np.log((youngest + 0.5) / interval), np.log(youngest + 0.1)
+    timing = (
+        age,
+        np.log(oldest + 0.1),
+        has_rhythm,
+        has_rhythm * np.log(interval),
+        overdue,
+        overdue**2,
     )
+
+    repeat_rate = np.log((sales.repeats + 1) / (sales.buyers + sales.repeats + 4))
+    trend = np.log((sales.latest + 0.3) / (sales.this_season + 1))
+    of_item = *map(np.log1p, sales), repeat_rate, trend
+    products = count * repeat_rate, count * trend, count * age, repeat_rate * age
+    return np.column_stack([count, *map(log_sum, amounts), *timing, *of_item, *products])
+
+
+def _count_baskets(rows: Interactions, ages: Array) -> tuple[Array, Array]:
+    """For each row: how many baskets its user has had since, and the size of its own.
+
+    A basket is a user's rows of one time.
+    """
+    order = np.lexsort([ages, rows.user])
+    user = rows.user[order]
+    basket = np.cumsum((np.diff(user, prepend=-1) != 0) | (np.diff(ages[order], prepend=-1) != 0))
+    since, size = np.empty((2, len(order)))
+    since[order], size[order] = (
+        basket - basket[np.searchsorted(user, user)],
+        np.bincount(basket)[basket],
+    )
+    return since, size
 
 
 class Choices(NamedTuple):

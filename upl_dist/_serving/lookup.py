@@ -107,9 +107,9 @@ class History(NamedTuple):
 def read_bucket_users(model: StoredModel, bucket: int) -> Users:
     table = model.users(bucket)
     rows = np.arange(len(table))
-    lists = (read_cells(table[name], rows) for name in ("clicks", "held_out"))
+    clicks, held_out = (read_cells(table[name], rows) for name in ("clicks", "held_out"))
     vectors = model.apply_to_users(to_numpy(table["vector"]))
-    return Users(table["id"].to_pylist(), vectors, rows >= 0, *lists)
+    return Users(table["id"].to_pylist(), vectors, rows >= 0, clicks, held_out)
 
 
 def locate_users(model: StoredModel, ids: Sequence[str]) -> Iterator[tuple[int, Array, Array]]:

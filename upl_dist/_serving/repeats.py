@@ -7,7 +7,7 @@ import numpy as np
 from upl_dist._data.interactions import Interactions
 from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._method.repeats import SALES_COLUMNS, Clock, describe_repeats, describe_users
+from upl_dist._method.repeats import Clock, Sales, describe_repeats, describe_users
 from upl_dist._serving.rows import list_cells
 from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, take_best
 from upl_dist._store.arrays import to_numpy
@@ -59,9 +59,9 @@ def describe_own_items(
 ) -> tuple[Cells, Array]:
     """Each (user, item) of the rows, and its features."""
     cells, all_sales = list_cells(rows.select(rows.is_first)), to_numpy(model.sales[part])
-    sales, is_logged = np.zeros((len(cells.item), SALES_COLUMNS)), cells.item < len(all_sales)
+    sales, is_logged = np.zeros((len(cells.item), all_sales.shape[1])), cells.item < len(all_sales)
     sales[is_logged] = all_sales[cells.item[is_logged]]
-    return cells, describe_repeats(rows, clock, sales)
+    return cells, describe_repeats(rows, clock, Sales(*sales.T))
 
 
 def rank_repeats(

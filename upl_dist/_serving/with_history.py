@@ -64,7 +64,7 @@ def _add_rows(model: StoredModel, stored: Interactions, new: Interactions) -> In
         new = dataclasses.replace(new, weight=new.weight / np.float32(scale.unit))
     if repeats and repeats.period:
         stored = stored.select(~_is_given_again(stored, new))
-        now = Clock.of(repeats.period, with_held_out=True).now
+        now = float(Clock.of(repeats.period, with_held_out=True).now)
         new = dataclasses.replace(new, time=np.nan_to_num(new.get("time"), nan=now))
     else:
         new = dataclasses.replace(new, time=None)

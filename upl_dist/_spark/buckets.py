@@ -80,8 +80,11 @@ class BucketWriter(NamedTuple):
         )
         written = Written({}, {}, Counter(), Counter())
         for row in reports.collect():
-            for total, part in zip(written, json.loads(row[0]), strict=True):
-                total.update(dict(part))
+            files, odd_users, lags, row_lags = map(dict, json.loads(row[0]))
+            written.files.update(files)
+            written.odd_users.update(odd_users)
+            written.lags.update(lags)
+            written.row_lags.update(row_lags)
         return written
 
     def _write(self, clicks: pa.Table) -> pa.RecordBatch:

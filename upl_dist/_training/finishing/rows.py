@@ -38,10 +38,10 @@ def write_rows(job: Job, prepared: Prepared, folder: str) -> dict[str, Stamp]:
 
 def _count_sales(prepared: Prepared, group: ProcessGroup, with_held_out: bool) -> Array:
     clock = repeats.Clock.of(prepared.manifest.summary.repeat_period, with_held_out)
-    sales = np.zeros((prepared.n_items, repeats.SALES_COLUMNS))
+    sales = np.zeros((prepared.n_items, len(repeats.Sales._fields)))
     with group.together():
         for bucket in range(group.rank, len(prepared.buckets), group.size):
             _, rows, validation = prepared.read_rows(bucket)
             rows = rows.select(~validation | with_held_out)
-            np.add.at(sales, rows.item, repeats.describe_sales(rows, clock))
+            np.add.at(sales, rows.item, np.column_stack(repeats.describe_sales(rows, clock)))
     return group.total(sales.ravel()).reshape(sales.shape).astype(np.float32)
