@@ -12,7 +12,8 @@ _GROUPS = {
     "scale": "scaling link workers growth real_logs large sharded_memory huge_table soak "
     "extra_costs",
     "quality": "shapes worlds relevance estimators new_users calibration lifts impressions "
-    "tomorrow frontier newcomers biases leaderboard withheld catalogues dirty_times gate",
+    "tomorrow frontier newcomers biases leaderboard withheld catalogues dirty_times gate "
+    "repeats event_weights",
     "gpu": "compiled_step step_costs large_steps",
 }
 _MODULES = {

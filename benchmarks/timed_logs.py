@@ -7,12 +7,13 @@ from benchmarks.bench import Bench
 NAMES = ("MovieTweetings", "Online Retail", "Complete Journey")
 
 
-def read_timed_log(bench: Bench, name: str) -> pd.DataFrame:
+def read_timed_log(bench: Bench, name: str, with_returns: bool = True) -> pd.DataFrame:
     if name == "MovieTweetings":
         path = bench.data("logs/movietweetings.dat")
         rows = pd.read_csv(path, sep="::", engine="python", header=None, usecols=[0, 1, 3])
     elif name == "Online Retail":
         sales = pd.read_csv(bench.data("online-retail/year.csv.gz"), dtype=str)
+        sales = sales if with_returns else sales[sales["Quantity"].astype(int) > 0]
         rows = sales[["CustomerID", "StockCode", "InvoiceDate"]].dropna()
     else:
         sales = pd.read_parquet(bench.data("complete-journey/transactions.parquet"))
