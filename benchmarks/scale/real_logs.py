@@ -17,6 +17,7 @@ from upl_dist._store.run import Run
 
 _HEAP = "4g"
 _TESTED_USERS, _TESTED_ROWS = 1 / 12, 1 / 10
+_MOST_SPARK_ALPHA = 30
 _MATCHING_USERS = 2000
 """Enough to tell what share of the lists is on the long tail."""
 
@@ -51,11 +52,15 @@ def split_goodreads(bench: Bench) -> tuple[Path, Path]:
 
 
 def _fit_peers(bench: Bench, name: str, run: Run) -> dict[str, peers.Fit]:
-    """Both learn from the held-out clicks too. Spark's takes the other's alpha: a fit is dear."""
+    """Both learn from the held-out clicks too. Spark's fit takes too long to tune.
+
+    It takes the other's alpha, up to the largest that suits its usual regularisation.
+    """
     settings = peers.climb_als(bench, name, run)
+    alpha = min(settings["alpha"], _MOST_SPARK_ALPHA)
     fits = {
         "`implicit` ALS": partial(peers.implicit_als, run, everything=True, **settings),
-        "Spark ALS": partial(peers.spark_als, bench, run, everything=True, alpha=settings["alpha"]),
+        "Spark ALS": partial(peers.spark_als, bench, run, everything=True, alpha=alpha),
     }
     return {peer: peers.fit_once(bench, f"{name}, {peer}", fit) for peer, fit in fits.items()}
 
