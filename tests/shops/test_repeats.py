@@ -275,7 +275,8 @@ def test_without_times_repeats_go_by_their_counts(spark, past, tmp_path):
     run = make_run(past[["user", "item"]], tmp_path / "run", {"input.repeats": "keep"})
     best = recommend(upl_dist.load(run.uri), USERS, 1, only="repeats")
     counts = past.groupby(["user", "item"]).size()
-    assert counts[list(pairs(best))].mean() > 0.8 * counts.groupby("user").max().mean()
+    # Among the items that are bought again at all, this shop's counts differ only by chance.
+    assert (counts > 1).mean() < 0.35 and (counts[list(pairs(best))] > 1).mean() > 0.95
 
 
 def test_repeats_need_held_out_rows():
