@@ -46,7 +46,7 @@ KINDS |= dict.fromkeys(["url", "barcode", "currency", "note"], "ignore")
 def read(file, **settings):
     changes = {f"features.{key}": value for key, value in (settings | {"items": file}).items()}
     settings, tally = override(Config(), changes).features, Tally()
-    opened = open_catalogue(settings.items, settings, [])
+    opened = open_catalogue(settings.items, settings)
     [rows] = [r for file in opened.files for r in opened.read(file, Cut(), tally) if len(r.ids)]
     columns = decide(sample_items([rows]), find_overruled(opened.layout, settings))
     return rows, columns, tokenise(columns, rows, tally), tally

@@ -9,7 +9,7 @@ from tests.logs.reading import clicks, read
 from tests.support import write
 from upl_dist import UplError
 from upl_dist._config.input import InputSettings
-from upl_dist._logs import open_side_log, read_item_list, read_propensities
+from upl_dist._logs import open_item_list, open_side_log, read_propensities
 
 PUBLISHED = {
     "movielens-small.csv": (100_004, 100_004, 671, 9_066),
@@ -112,7 +112,10 @@ def test_a_side_log_follows_the_training_settings_where_they_fit(tmp_path, train
     ["007\nToy Story, The\n", "item\n007\nToy Story, The\n", 'n,sku\n1,007\n2,"Toy Story, The"\n'],
 )
 def test_item_lists(tmp_path, text):
-    assert read_item_list(write(tmp_path, text, encoding="utf-16")) == ["007", "Toy Story, The"]
+    assert open_item_list(write(tmp_path, text, encoding="utf-16")).read() == [
+        "007",
+        "Toy Story, The",
+    ]
 
 
 def test_propensities_may_have_decimal_commas_but_not_two_values(tmp_path):

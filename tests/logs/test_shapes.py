@@ -11,7 +11,7 @@ from tests.support import write
 from upl_dist import UplError
 from upl_dist._config import read_changes
 from upl_dist._config.input import InputSettings
-from upl_dist._logs import open_log, read_item_list, read_propensities
+from upl_dist._logs import open_item_list, open_log, read_propensities
 from upl_dist._logs.formats import json_records
 
 LISTS = {7: [21, 35, 40], 8: [21], 9: [35, 52]}
@@ -223,7 +223,7 @@ def test_propensities_are_as_tolerant_as_logs(tmp_path, text):
     ],
 )
 def test_item_lists_are_too(tmp_path, text):
-    assert read_item_list(write(tmp_path, text)) == ["7", "8"]
+    assert open_item_list(write(tmp_path, text)).read() == ["7", "8"]
 
 
 def test_settings_in_a_code_page_are_warned_of(tmp_path, caplog):

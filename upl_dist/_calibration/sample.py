@@ -11,6 +11,7 @@ from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._evaluation.samples import sample_log_rows
 from upl_dist._logs import Log, open_shown_log, warn_if_unmatched
+from upl_dist._logs.columns.matching import NO_IDS, RunIds
 from upl_dist._logs.tally import quote
 from upl_dist._method import Array
 from upl_dist._method.calibration import Rows, measure_popularity_lean
@@ -32,11 +33,11 @@ class Sample(NamedTuple):
     cautions: list[str]
 
 
-def open_sample(location: str, settings: InputSettings) -> Log:
+def open_sample(location: str, settings: InputSettings, run: RunIds = NO_IDS) -> Log:
     try:
-        return open_shown_log(location, settings)
+        return open_shown_log(location, settings, run)
     except UplError as error:
-        raise UplError(f"The calibration sample: {error}") from None
+        raise type(error)(f"The calibration sample: {error}") from None
 
 
 def read_sample(opened: Log) -> pa.Table:

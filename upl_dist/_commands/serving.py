@@ -103,8 +103,9 @@ def recommend(
     clicks = None
     if history:
         from upl_dist._serving.history import read_history
+        from upl_dist._serving.run_ids import describe_ids
 
-        clicks = read_history(history, settings)
+        clicks = read_history(history, settings, describe_ids(model, settings))
     ids = [user.strip() for user in (*users, *more_users)] or (clicks.users if clicks else [])
     allowed, user_filters = open_filters(model, allow, deny, settings, ids)
     job = ListJob(model, UserQueries, allowed, **job_options)

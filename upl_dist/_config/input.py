@@ -165,6 +165,12 @@ class InputSettings(Section):
         return [*(self.events or ()), *(self.event_weights or ()), *(self.target_events or ())]
 
     @property
+    def id_columns(self) -> dict[str, str]:
+        """The user and item columns, where these settings name them."""
+        given = {"user": self.user, "item": self.item}
+        return {role: name for role, name in given.items() if isinstance(name, str)}
+
+    @property
     def has_weights(self) -> bool:
         return self.event_weights is not None or self.weight_column is not None
 

@@ -23,6 +23,7 @@ from upl_dist._method import Array
 from upl_dist._serving.lookup import find_items, find_users, unite
 from upl_dist._serving.repeats import rank_repeats
 from upl_dist._serving.rows import find_rows
+from upl_dist._serving.run_ids import describe_ids
 from upl_dist._serving.top_k import Cells, Lists, Search
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
@@ -111,7 +112,9 @@ def pair_with_model(
 def _pair_with_table(
     model: StoredModel, location: str, test: EvaluationRows, config: Config
 ) -> Paired:
-    table = read_list_table(location, config.input, test.users.ids)
+    table = read_list_table(
+        location, config.input, describe_ids(model, config.input), test.users.ids
+    )
     if not len(table):
         raise UplError(
             f"{format_location(location)} has a list for no user of the test, such as "

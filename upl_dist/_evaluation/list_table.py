@@ -13,6 +13,7 @@ from upl_dist._config.input import InputSettings
 from upl_dist._locations import format_location
 from upl_dist._logs import Log, open_log, open_side_log
 from upl_dist._logs.columns import naming
+from upl_dist._logs.columns.matching import RunIds
 from upl_dist._store.arrays import to_numpy
 
 log = logging.getLogger(__name__)
@@ -20,9 +21,11 @@ log = logging.getLogger(__name__)
 _DIRECTIONS = {"rank": 1, "position": 1, "score": -1}
 
 
-def read_list_table(location: str, settings: InputSettings, user_ids: Sequence[str]) -> pa.Table:
+def read_list_table(
+    location: str, settings: InputSettings, run: RunIds, user_ids: Sequence[str]
+) -> pa.Table:
     """`row`, which counts along `user_ids`, and `item`: by row, and each user's best first."""
-    opened, direction = _open_ordered(location, settings.drop_rule())
+    opened, direction = _open_ordered(location, settings.drop_rule(), run)
     opened.announce()
     tally, wanted = opened.make_tally(), pa.array(user_ids, pa.string())
     parts = []
@@ -37,9 +40,9 @@ def read_list_table(location: str, settings: InputSettings, user_ids: Sequence[s
     return ordered.drop_columns("order")
 
 
-def _open_ordered(location: str, settings: InputSettings) -> tuple[Log, int]:
+def _open_ordered(location: str, settings: InputSettings, run: RunIds) -> tuple[Log, int]:
     """Also whether its value ascends along a list (1), descends (-1), or is absent (0)."""
-    opened = open_side_log(location, settings)
+    opened = open_side_log(location, settings, run)
     for name, direction in _DIRECTIONS.items():
         for place in naming.find_named(name, opened.first.names):
             rule = {"value": place + 1, "min_value": -math.inf}

@@ -20,6 +20,7 @@ from upl_dist._method import Array
 from upl_dist._serving.lookup import Users, find_items, find_users, unite
 from upl_dist._serving.repeats import Repeats, rank_repeats
 from upl_dist._serving.rows import find_rows, list_cells
+from upl_dist._serving.run_ids import describe_ids
 from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, merge_best
 from upl_dist._store.arrays import as_one_chunk, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
@@ -159,7 +160,7 @@ def _read_held_out(model: StoredModel, settings: EvaluationSettings) -> Evaluati
 
 
 def _read_test_log(model: StoredModel, location: str, config: Config) -> EvaluationRows:
-    opened = open_test_log(location, config.input)
+    opened = open_test_log(location, config.input, describe_ids(model, config.input))
     opened.announce(warn_if_unruled=True)
     rows, unusable = sample_log_rows(opened, config.evaluation.max_users)
     if not pc.any(rows["click"]).as_py():

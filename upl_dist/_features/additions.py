@@ -26,6 +26,7 @@ from upl_dist._logs.columns import naming
 from upl_dist._logs.files import Cut
 from upl_dist._logs.tally import Tally, quote
 from upl_dist._serving.lookup import find_items
+from upl_dist._serving.run_ids import describe_ids
 from upl_dist._store.added_items import CELLS, AddedItems
 from upl_dist._store.manifest import Manifest
 from upl_dist._store.model import StoredModel
@@ -45,7 +46,7 @@ def add_items(run: Run, location: str, config: Config, given: Collection[str]) -
             "Run it again with features.items."
         )
     encoder = read_encoder(model)
-    opened = _open_file(location, encoder, config, given)
+    opened = _open_file(location, model, encoder, config, given)
     rows, known = _read_new_rows(model, encoder, location, opened)
     if known:
         log.info("add-items: the model has %s of these rows' items, and keeps them.", f"{known:,}")
@@ -85,17 +86,21 @@ def _extend(
 
 
 def _open_file(
-    location: str, encoder: Encoder, config: Config, given: Collection[str]
+    location: str, model: StoredModel, encoder: Encoder, config: Config, given: Collection[str]
 ) -> Catalogue:
     """As the catalogue was read, unless the file shows by its names that it is another kind."""
-    settings, usual = config.features, [encoder.id, config.input.item]
+    settings, logged = config.features, describe_ids(model, config.input)
     kept = {key.removeprefix("features.") for key in given} | {"encoding", "max_bad_rows"}
     evident = FeatureSettings(items=location, **settings.model_dump(include=kept - {"items"}))
+    as_catalogue = logged._replace(columns={"item": encoder.id})
     with contextlib.suppress(UplError):
-        opened = open_catalogue(location, evident, usual)
+        opened = open_catalogue(location, evident, as_catalogue, are_new=True)
+        if not naming.find_named(encoder.id, opened.layout.names):
+            opened = open_catalogue(location, evident, logged, are_new=True)
         if opened.first.has_header:
             return opened
-    return open_catalogue(location, evident if settings.format == "table" else settings, usual)
+    settings = evident if settings.format == "table" else settings
+    return open_catalogue(location, settings, as_catalogue, are_new=True)
 
 
 def _read_new_rows(

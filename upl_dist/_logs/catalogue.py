@@ -14,6 +14,9 @@ from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._locations import format_location
 from upl_dist._logs.columns import naming
+from upl_dist._logs.columns.cells import cells_as_text
+from upl_dist._logs.columns.deciding import Sample
+from upl_dist._logs.columns.matching import NO_IDS, Matcher, RunIds
 from upl_dist._logs.columns.values import as_ids
 from upl_dist._logs.files import Cut, File
 from upl_dist._logs.finding import find_files
@@ -41,9 +44,15 @@ class Layout:
 
     @classmethod
     def of(
-        cls, source: object, names: list[str], given: int | str | None, usual: Sequence[Any]
+        cls,
+        source: object,
+        cells: Cells,
+        given: int | str | None,
+        run: RunIds,
+        are_new: bool = False,
     ) -> "Layout":
-        """`usual` are names that the item column has had elsewhere."""
+        """`cells` are of the first rows. If their items `are_new`, few need match the run's."""
+        names = list(cells)
         if len(names) > _MOST_COLUMNS:
             raise UplError(
                 f"{source} has {len(names):,} columns, and a catalogue at most {_MOST_COLUMNS:,}. "
@@ -51,12 +60,13 @@ class Layout:
             )
         if given is not None:
             return cls(str(source), names, find_column("id", given, names, source))
-        guesses = [naming.find_named(name, names) for name in usual if isinstance(name, str)]
-        by_name = naming.find_candidates("item", names)
-        settled = [place for place in by_name if naming.settles("item", names[place])]
-        guesses += [settled, naming.find_named("id", names), by_name]
+        matcher = Matcher(Sample(source, names, list(cells.values())), run)
         first = int(len(names) > 2 and names[0] == "column 1" and names[1] != "column 2")
-        return cls(str(source), names, names[next(filter(None, guesses), [first])[0]])
+        usual = [*filter(None, matcher.list_usual("item")), [first]]
+        described = [place for place, name in enumerate(names) if _recurs(cells[name])]
+        described = [place for place in described if not any(place in group for group in usual)]
+        found = matcher.choose("item", usual, described, 0 if are_new else 1, "features.id")
+        return cls(str(source), names, names[usual[0][0] if found is None else found])
 
     @property
     def others(self) -> list[str]:
@@ -71,6 +81,11 @@ class Layout:
         tally.drop("no_item", ids.null_count)
         rows = Rows(ids, columns)
         return rows.take(np.flatnonzero(ids.is_valid())) if ids.null_count else rows
+
+
+def _recurs(column: pa.Array) -> bool:
+    """As a category or a list does. A catalogue has most ids once."""
+    return pa.types.is_nested(column.type) or 2 * len(cells_as_text(column).unique()) < len(column)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,10 +120,14 @@ class Catalogue:
 
 
 def open_catalogue(
-    location: str, settings: FeatureSettings, usual: Sequence[Any], label: str | None = None
+    location: str,
+    settings: FeatureSettings,
+    run: RunIds = NO_IDS,
+    label: str | None = None,
+    are_new: bool = False,
 ) -> Catalogue:
     # The reader knows a header by the name of its item column.
-    sought = next((name for name in (settings.id, *usual) if isinstance(name, str)), "id")
+    sought = settings.id if isinstance(settings.id, str) else run.columns.get("item", "id")
     reader = settings.to_input_settings().model_copy(update={"item": sought})
     with reword_errors():
         files = find_files(location)
@@ -116,8 +135,8 @@ def open_catalogue(
             if (part := open_part(file, reader)) and (cells := read_first_rows(part)):
                 if _has_missed_header(part, cells, reader):
                     headed = settings.model_copy(update={"header": True})
-                    return open_catalogue(location, headed, usual, label)
-                layout = Layout.of(label or file, list(cells), settings.id, usual)
+                    return open_catalogue(location, headed, run, label, are_new)
+                layout = Layout.of(label or file, cells, settings.id, run, are_new)
                 return Catalogue(files, part, reader, layout)
     raise UplError(f"The catalogue {format_location(location)} has no rows.")
 

@@ -1,7 +1,7 @@
 """The logs beside a training log: tests, histories, impressions and random samples."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,34 +10,82 @@ from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._locations import format_location
 from upl_dist._logs.columns import naming
+from upl_dist._logs.columns.matching import NO_IDS, Matcher, RunIds
 from upl_dist._logs.columns.outcomes import find_click_flags, parse_numbers
-from upl_dist._logs.log import Log, open_log
+from upl_dist._logs.finding import find_files
+from upl_dist._logs.formats.parts import Part
+from upl_dist._logs.log import Log, open_first_part, open_log
 from upl_dist._logs.tally import quote
 
 log = logging.getLogger(__name__)
 
+_COLUMNS = ("user", "item", "value", "event", "weight_column")
 
-def open_side_log(location: str, training: InputSettings, needs_time: bool | None = False) -> Log:
+
+def open_side_log(
+    location: str, training: InputSettings, run: RunIds = NO_IDS, needs_time: bool | None = False
+) -> Log:
     """Read a log as the training log was, except where the file shows that it is different.
 
     Its rules for a click and its weight apply if the file has their columns; its time window never
     does.
     """
     stored = training.model_copy(update={"since": None, "until": None})
-    layout = ("user", "item", "value", "event", "weight_column", "separator", "header")
-    bare = stored.model_copy(update={**dict.fromkeys(layout), "format": "auto"})
-    names = {key: name for key in layout[:5] if isinstance(name := getattr(stored, key), str)}
-    evident = [bare.model_copy(update=names), bare]
+    try:
+        settings, opened = _open_by_names(location, stored, run, needs_time)
+    except UplError as failure:
+        settings = _keep_names(stored).model_copy(update={"user": None, "item": None})
+        try:
+            first, sample = open_first_part(find_files(location), settings, location)
+        except UplError:
+            raise failure from None
+        guessed = dict[str, int]()
+        if not (places := Matcher(sample, run).choose_both(guessed)):
+            raise
+    else:
+        first, guessed = opened.first, {role: opened.rule.places[role] for role in ("user", "item")}
+        has_columns = not opened.rule.lists and settings.format not in ("adjacency", "matrix")
+        places = Matcher(opened.sample(), run).choose_both(guessed) if has_columns else {}
+    if not places.items() <= guessed.items():
+        settings = name_columns(settings, first, places)
+        opened = open_log(location, settings.drop_rule(), needs_time=needs_time, wary=False)
+    return _open_with_rule(location, settings, opened, needs_time)
+
+
+def name_columns(settings: InputSettings, first: Part, places: Mapping[str, int]) -> InputSettings:
+    """Settings that read these columns of the part. A name also shows where its header is."""
+    names = first.names
+    columns = {
+        role: names[n] if names.count(names[n]) == 1 and names[n] else n + 1
+        for role, n in places.items()
+    }
+    return settings.model_copy(update={**columns, "separator": first.separator})
+
+
+def _keep_names(stored: InputSettings, with_names: bool = True) -> InputSettings:
+    """Without what only the training log's own shape explains."""
+    given = {key: getattr(stored, key) for key in _COLUMNS}
+    names = {
+        key: name if with_names and isinstance(name, str) else None for key, name in given.items()
+    }
+    return stored.model_copy(update={**names, "separator": None, "header": None, "format": "auto"})
+
+
+def _open_by_names(
+    location: str, stored: InputSettings, run: RunIds, needs_time: bool | None
+) -> tuple[InputSettings, Log]:
+    named, bare = _keep_names(stored), _keep_names(stored, with_names=False)
+    evident = [named.model_copy(update=run.columns), named, bare]
     failure = None
     for attempt, settings in enumerate((*evident, stored, bare)):
         try:
             opened = open_log(location, settings.drop_rule(), needs_time=needs_time, wary=False)
         except UplError as error:
-            failure = failure or error
+            failure = error if attempt == len(evident) - 1 or not failure else failure
             continue
         shaped = stored.format in ("adjacency", "matrix") and opened.first.separator != " "
         if attempt >= len(evident) or opened.first.has_header or shaped:
-            return _open_with_rule(location, settings, opened, needs_time)
+            return settings, opened
     assert failure is not None
     raise failure
 
@@ -70,9 +118,9 @@ def _open_with_rule(
     return open_log(location, settings, needs_time=needs_time, wary=False)
 
 
-def open_test_log(location: str, training: InputSettings) -> Log:
+def open_test_log(location: str, training: InputSettings, run: RunIds = NO_IDS) -> Log:
     """A log that may have non-clicks. Its own 0/1 column goes before the training log's rule."""
-    opened = open_side_log(location, training.drop_rule())
+    opened = open_side_log(location, training.drop_rule(), run)
     names, rows = opened.first.names, opened.first.sample()
     others = [n for n in range(len(names)) if n not in opened.rule.places.values()]
     flags = (
@@ -89,7 +137,7 @@ def open_test_log(location: str, training: InputSettings) -> Log:
         if binary or (unruled and any(names) and found >= {0, 1}):
             rule = {"value": place + 1, "min_value": 1}
             return open_log(location, opened.rule.settings.model_copy(update=rule), wary=False)
-    return _leave_out_returns(open_side_log(location, training).add_own_outcomes())
+    return _leave_out_returns(open_side_log(location, training, run).add_own_outcomes())
 
 
 def _leave_out_returns(opened: Log) -> Log:
@@ -104,9 +152,9 @@ def _leave_out_returns(opened: Log) -> Log:
     return replace(opened, rule=replace(opened.rule, drops_returns=not is_flag))
 
 
-def open_shown_log(location: str, training: InputSettings) -> Log:
+def open_shown_log(location: str, training: InputSettings, run: RunIds = NO_IDS) -> Log:
     """A log that must have non-clicks."""
-    opened = open_test_log(location, training)
+    opened = open_test_log(location, training, run)
     if not opened.rule.places.keys() & {"value", "event"}:
         raise UplError(
             f"{format_location(location)} does not say which rows were clicked. Give it a column "

@@ -4,16 +4,20 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
 
-from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError, describe_value
 from upl_dist._serving.lookup import History
 from upl_dist._store.arrays import from_strings
+from upl_dist._store.model import StoredModel
+
+if TYPE_CHECKING:
+    from upl_dist._logs.columns.matching import RunIds
+    from upl_dist._logs.formats.frames import Columns
 
 
 def is_one(ids: object) -> bool:
@@ -22,29 +26,32 @@ def is_one(ids: object) -> bool:
     return alone or isinstance(ids, str | bytes) or not many
 
 
-def as_ids(ids: Any, role: str, settings: InputSettings) -> list[str]:
+def as_ids(ids: Any, role: str, model: StoredModel) -> list[str]:
     """`role` is user or item, which picks the column of a table."""
     if is_one(ids):
         return [_as_id(ids)]
     if _has_columns(ids):
-        ids = _read_column(ids, role, getattr(settings, role))
+        columns, run = _open_table(ids, model)
+        ids = columns.get(columns.find_ids(role, run)).to_pylist()
     # Plain text is the usual case, and a list to deny may be long.
     return [one.strip() if type(one) is str else _as_id(one) for one in ids]
 
 
-def as_history(history: Any, settings: InputSettings) -> History | None:
+def as_history(history: Any, model: StoredModel) -> History | None:
     series: Any = getattr(sys.modules.get("pandas"), "Series", ())
     if isinstance(history, (Mapping, series)):
         users, items = list[str](), list[str]()
         for user, clicked in history.items():
-            items += as_ids(clicked, "item", settings)
+            items += as_ids(clicked, "item", model)
             users += [_as_id(user)] * (len(items) - len(users))
         rows = pa.table({"user": from_strings(users), "item": from_strings(items)})
     elif _has_columns(history):
         from upl_dist._logs.columns.rule import select_clicks_and_returns
-        from upl_dist._logs.formats.frames import Columns
 
-        rows = select_clicks_and_returns(Columns(history).read_rows(settings))
+        columns, run = _open_table(history, model)
+        if not columns.rows:
+            return None
+        rows = select_clicks_and_returns(columns.read_rows(model.config.input, run))
     elif history is None or (isinstance(history, list | tuple) and not history):
         return None
     else:
@@ -56,24 +63,26 @@ def as_history(history: Any, settings: InputSettings) -> History | None:
 
 
 def read_filter_rows(
-    given: Any, settings: InputSettings, asked: Sequence[str]
+    given: Any, model: StoredModel, asked: Sequence[str]
 ) -> tuple[list[str], pa.Table] | None:
     """If `given` has a list for each user: its first users, and the rows of those asked for."""
     if _has_columns(given):
-        from upl_dist._logs.formats.frames import Columns
-
-        return Columns(given).read_filter_rows(settings, asked)
+        columns, run = _open_table(given, model)
+        return columns.read_filter_rows(run, asked)
     series: Any = getattr(sys.modules.get("pandas"), "Series", ())
     if not isinstance(given, (Mapping, series)):
         return None
-    if not any(map(_is_list, given.values() if isinstance(given, Mapping) else given)):
+    is_empty = isinstance(given, Mapping) and not given  # As a table of no users is.
+    if not (
+        is_empty or any(map(_is_list, given.values() if isinstance(given, Mapping) else given))
+    ):
         return None
     users, items, wanted = list[str](), list[str | None](), set(asked)
     for key, listed in given.items():
         if (user := _as_id(key)) in wanted and not (
             listed is None or (is_one(listed) and listed != listed)
         ):
-            items += [*as_ids(listed, "item", settings), None]  # So that an empty list is one too.
+            items += [*as_ids(listed, "item", model), None]  # So that an empty list is one too.
             users += [user] * (len(items) - len(users))
     rows = pa.table({"user": pa.array(users, pa.string()), "item": pa.array(items, pa.string())})
     return [_as_id(key) for key in islice(given.keys(), 100)], rows
@@ -89,6 +98,14 @@ def hold_stream(given: Any) -> Any:
     return pa.concat_tables(read_tables(given)) if is_only_a_stream(given) else given
 
 
+def _open_table(table: Any, model: StoredModel) -> tuple["Columns", "RunIds"]:
+    """The reader takes longer to import than one user's list takes to make."""
+    from upl_dist._logs.formats.frames import Columns
+    from upl_dist._serving.run_ids import describe_ids
+
+    return Columns(table), describe_ids(model, model.config.input)
+
+
 def _is_list(value: object) -> bool:
     return not (type(value) in (str, int, float) or is_one(value) or isinstance(value, Mapping))
 
@@ -102,23 +119,6 @@ def _has_columns(value: object) -> bool:
     from upl_dist._logs.formats.streams import is_stream  # Not before, as it is slow to import.
 
     return is_stream(value)
-
-
-def _read_column(table: Any, role: str, usual: int | str | None) -> list[Any]:
-    from upl_dist._logs.columns import naming
-    from upl_dist._logs.formats.frames import Columns
-
-    given = Columns(table)
-    found = naming.find_named(usual, given.names) if isinstance(usual, str) else []
-    found = (
-        found or naming.find_candidates(role, given.names) or naming.find_named("id", given.names)
-    )
-    if len(found) != 1 and len(given.names) != 1:
-        raise UplError(
-            f"Cannot tell which column of {given.label} is the {role}. Pass that column alone. "
-            + naming.describe_names(given.names)
-        )
-    return list(given.get(found[0] if found else 0).to_pylist())
 
 
 def _as_id(one: Any) -> str:

@@ -11,10 +11,13 @@ import pyarrow.compute as pc
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._locations import format_location
-from upl_dist._logs import Log, Tally, open_side_log
+from upl_dist._logs import Log, Tally, open_log, open_side_log
 from upl_dist._logs.columns import naming
-from upl_dist._logs.item_files import read_first_cells, read_item_list
+from upl_dist._logs.columns.matching import Matcher, RunIds
+from upl_dist._logs.item_files import open_item_list, read_first_cells
+from upl_dist._logs.side import name_columns
 from upl_dist._serving.lookup import find_items
+from upl_dist._serving.run_ids import describe_ids
 from upl_dist._serving.user_filters import UserFilter, warn_of_strangers
 from upl_dist._store.model import StoredModel
 
@@ -27,14 +30,21 @@ def open_filter(
     model: StoredModel, name: str, location: str, settings: InputSettings, asked: Sequence[str]
 ) -> list[str] | Log:
     """Every row of a table counts, whatever the run's rule for a click."""
-    rows, plain = read_first_cells(location), settings.drop_rule()
-    given = settings.user if isinstance(settings.user, str) else None
-    named = any(naming.has_user(cells, given) for cells in rows[:10])
-    opened = (
-        open_side_log(location, plain) if named else _open_headless(model, location, plain, rows)
+    rows, plain, run = (
+        read_first_cells(location),
+        settings.drop_rule(),
+        describe_ids(model, settings),
     )
-    if opened is None:
-        return read_item_list(location)
+    if any(naming.has_user(cells, run.columns.get("user")) for cells in rows[:10]):
+        opened = open_side_log(location, plain, run)
+    elif headless := _open_headless(model, location, plain, run, rows):
+        opened = headless
+    else:
+        listed = open_item_list(location, run)
+        if (user := Matcher(listed.sample, run).find_unnamed_users(listed.item)) is None:
+            return listed.read()
+        places = {"user": user, "item": listed.item}
+        opened = open_log(location, name_columns(listed.settings, listed.first, places), wary=False)
     opened = dataclasses.replace(opened, rule=dataclasses.replace(opened.rule, needs_item=False))
     opened.announce()
     warn_of_strangers(model, name, _read_first(opened, "user"), asked)
@@ -42,11 +52,12 @@ def open_filter(
 
 
 def _open_headless(
-    model: StoredModel, location: str, settings: InputSettings, rows: list[list[str]]
+    model: StoredModel, location: str, settings: InputSettings, run: RunIds, rows: list[list[str]]
 ) -> Log | None:
     """Without names, it is a table of users only if no line is an item and its items are."""
+    names = "id", run.columns.get("item", "id")
     if any(
-        naming.find_candidates("item", cells) or naming.find_named("id", cells)
+        naming.find_candidates("item", cells) or any(naming.find_named(n, cells) for n in names)
         for cells in rows[:10]
     ):
         return None

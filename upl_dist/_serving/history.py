@@ -7,6 +7,7 @@ import pyarrow as pa
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs import open_side_log
+from upl_dist._logs.columns.matching import NO_IDS, RunIds
 from upl_dist._logs.columns.rule import select_clicks_and_returns
 from upl_dist._logs.columns.telling import warn_if_unruled
 from upl_dist._serving.lookup import History
@@ -14,8 +15,8 @@ from upl_dist._serving.lookup import History
 _MOST_ROWS = 10_000_000
 
 
-def read_history(location: str, settings: InputSettings) -> History:
-    log = open_side_log(location, settings, settings.history_needs_time).add_own_outcomes()
+def read_history(location: str, settings: InputSettings, run: RunIds = NO_IDS) -> History:
+    log = open_side_log(location, settings, run, settings.history_needs_time).add_own_outcomes()
     log = dataclasses.replace(log, rule=dataclasses.replace(log.rule, untimed=None))
     log.announce()
     warn_if_unruled(log.sample(), log.rule, of_ratings=False)

@@ -121,7 +121,7 @@ class Model:
             )
             recommender = recommender.show_labels(self._open_labels(show)).with_debias(debias)
             recommender = recommender.with_mix(Mix(only, min_repeats, min_discoveries))
-            clicks = as_history(history, self._stored.config.input)
+            clicks = as_history(history, self._stored)
             table = recommender.recommend_to_users(ids, k, keep_seen, clicks)
             warn_of_unlisted(recommender.unlisted)
         return table
@@ -202,9 +202,7 @@ class Model:
         return float(scores[0]) if is_one(users) and is_one(items) else scores
 
     def _make_user_filter(self, name: str, given: Any, asked: list[str]) -> UserFilter | None:
-        if given is None or not (
-            found := read_filter_rows(given, self._stored.config.input, asked)
-        ):
+        if given is None or not (found := read_filter_rows(given, self._stored, asked)):
             return None
         if not len(found[1]):
             warn_of_strangers(self._stored, name, found[0], asked)
@@ -230,7 +228,7 @@ class Model:
         return None if column is None else self._labels[column]
 
     def _ids(self, ids: Ids, role: str) -> list[str]:
-        return as_ids(ids, role, self._stored.config.input)
+        return as_ids(ids, role, self._stored)
 
     @cached_property
     def _unfiltered(self) -> Recommender:

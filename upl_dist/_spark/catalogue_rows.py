@@ -15,12 +15,13 @@ from upl_dist._errors import UplError, describe_value
 from upl_dist._features.columns import find_overruled
 from upl_dist._logs import Tally
 from upl_dist._logs.catalogue import Catalogue, Layout, Rows, frame_as_parquet, open_catalogue
+from upl_dist._logs.columns.matching import RunIds
 from upl_dist._logs.files import fingerprint
 from upl_dist._logs.finding import is_path
 from upl_dist._logs.formats.frames import is_table
 from upl_dist._logs.formats.item_rows import make_distinct_names
 from upl_dist._logs.formats.structured import flatten_table
-from upl_dist._spark.arrow import Batches
+from upl_dist._spark.arrow import Batches, collect
 from upl_dist._spark.prepare import fingerprint_frame
 from upl_dist._spark.reading import distribute_pieces
 from upl_dist._spark.sources import open_catalog_table
@@ -35,7 +36,7 @@ class CatalogueSource:
     """What is wrong with its location or its first rows is found before any work."""
 
     def __init__(self, config: Config, spark: Callable[[], SparkSession]) -> None:
-        self._settings, self._usual = config.features, [config.input.item]
+        self._settings = config.features
         self._opened: Catalogue | DataFrame | pa.Buffer
         self.fingerprint: Any
         self.size = math.inf
@@ -53,7 +54,7 @@ class CatalogueSource:
             self._opened = frame_as_parquet(given)
             self.fingerprint = xxhash.xxh3_128_hexdigest(self._opened)
         elif isinstance(given, str):
-            self._opened = open_catalogue(given, self._settings, self._usual)
+            self._opened = open_catalogue(given, self._settings, RunIds(config.input.id_columns))
             self.fingerprint = fingerprint(self._opened.files)
             self.size = sum(file.size for file in self._opened.files)
             find_overruled(self._opened.layout, self._settings)
@@ -64,34 +65,35 @@ class CatalogueSource:
             )
 
     @contextlib.contextmanager
-    def reader(self, spark: SparkSession, run: Folder) -> Iterator[tuple[Layout, DataFrame, Parse]]:
+    def reader(
+        self, spark: SparkSession, run: Folder, ids: RunIds
+    ) -> Iterator[tuple[Layout, DataFrame, Parse]]:
         """The catalogue's layout, and a frame whose batches a function turns into its rows."""
         opened = self._opened
         if isinstance(opened, Catalogue):
+            opened = open_catalogue(str(self._settings.items), self._settings, ids)
             yield opened.layout, *distribute_pieces(spark, opened.files, opened.read)
         elif isinstance(opened, pa.Buffer):
             try:
                 run.write(_COPY, opened, durable=False)
                 settings = FeatureSettings(items=run.child(_COPY), id=self._settings.id)
-                copy = open_catalogue(run.child(_COPY), settings, self._usual, "the catalogue")
+                copy = open_catalogue(run.child(_COPY), settings, ids, "the catalogue")
                 yield copy.layout, *distribute_pieces(spark, copy.files, copy.read)
             finally:
                 run.remove(_COPY)
         else:
-            yield self._from_frame(opened)
+            yield self._from_frame(opened, ids)
 
-    def _from_frame(self, frame: DataFrame) -> tuple[Layout, DataFrame, Parse]:
+    def _from_frame(self, frame: DataFrame, ids: RunIds) -> tuple[Layout, DataFrame, Parse]:
         from pyspark.ml.functions import vector_to_array
-        from pyspark.sql.pandas.types import to_arrow_schema
 
         names = make_distinct_names(frame.columns)
         # Columns go by position, as a name may hold dots or appear twice.
         frame = frame.toDF(*(f"c{place}" for place in range(len(names))))
         vectors = [name for name, kind in frame.dtypes if kind == "vector"]
         frame = frame.withColumns({name: vector_to_array(frame[name]) for name in vectors})
-        empty = [pa.array([], field.type) for field in to_arrow_schema(frame.schema)]
-        leaves = list(flatten_table(names, empty))
-        layout = Layout.of("the catalogue", leaves, self._settings.id, self._usual)
+        head = [column.combine_chunks() for column in collect(frame.limit(2000)).columns]
+        layout = Layout.of("the catalogue", flatten_table(names, head), self._settings.id, ids)
 
         def parse(batches: Batches, tally: Tally) -> Iterator[Rows]:
             for batch in batches:

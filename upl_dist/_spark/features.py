@@ -25,6 +25,8 @@ from upl_dist._features.survey import from_bytes, sample_items, to_bytes
 from upl_dist._features.tokens import Column, list_shown_names
 from upl_dist._logs import Tally
 from upl_dist._logs.catalogue import Layout, Rows, check_rows
+from upl_dist._logs.columns.advice import suggest_column
+from upl_dist._logs.columns.matching import RunIds
 from upl_dist._logs.tally import quote
 from upl_dist._spark.arrow import Batches, collect, distribute, map_batches, split_by_key
 from upl_dist._spark.catalogue_rows import CatalogueSource, Parse
@@ -44,10 +46,14 @@ _FEWEST_IN_COMMON = 10
 def encode(
     spark: SparkSession, source: CatalogueSource, run: Run, settings: FeatureSettings, plan: Plan
 ) -> None:
-    started, logged = time.monotonic(), Prepared(run).read_item_ids()
-    with source.reader(spark, run) as (layout, frame, parse), contextlib.ExitStack() as stack:
+    started, prepared = time.monotonic(), Prepared(run)
+    logged = prepared.read_item_ids()
+    ids = RunIds.of_items(prepared.manifest.summary.id_columns, logged)
+    with source.reader(spark, run, ids) as (layout, frame, parse), contextlib.ExitStack() as stack:
         given = deciding.find_overruled(layout, settings)
         sample = _survey(layout, frame, parse)
+        if settings.id is None:
+            _check_other_columns(layout, sample, ids)
         columns = deciding.decide(sample, given)
         _announce(layout, columns)
 
@@ -62,7 +68,7 @@ def encode(
         known = pc.is_in(listed["id"], logged)
         new = as_one_chunk(listed["id"].filter(pc.invert(known))).sort()
         matched = len(listed) - len(new)
-        _check_overlap(matched, logged, new, layout, sample)
+        _check_overlap(matched, logged, new, layout)
         spans = files.split_into_shards(len(logged), len(new))
         shards = _assign_shards(rows, pa.concat_arrays([logged, new]), spans)
         stack.callback(shards.persist().unpersist)
@@ -128,9 +134,30 @@ def _warn_of_repeats(listed: pa.Table, layout: Layout) -> None:
         )
 
 
-def _check_overlap(
-    matched: int, logged: pa.Array, new: pa.Array, layout: Layout, sample: Rows
-) -> None:
+def _check_other_columns(layout: Layout, sample: Rows, ids: RunIds) -> None:
+    """The first rows or a name chose the item column. This sample is of all the rows."""
+
+    def count_known(column: pa.Array) -> int:
+        return int(ids.are_known("item", column.drop_null().unique().to_pylist()).sum())
+
+    known, by_name = count_known(sample.ids), {n: count_known(c) for n, c in sample.cells.items()}
+    other = max(by_name, key=by_name.__getitem__, default=None)
+    if other is None or by_name[other] <= known:
+        return
+    chosen, better = (
+        suggest_column("id", layout.names, layout.names.index(name), "features")
+        for name in (layout.id, other)
+    )
+    doubt = (
+        f"Of {len(sample.ids):,} rows of {layout.source}, {by_name[other]:,} have an item of the log "
+        f"in {quote(other)}, and {known:,} in {quote(layout.id)}"
+    )
+    if 2 * known < by_name[other]:
+        raise UplError(f"{doubt}. Set {better} or {chosen} to choose.")
+    log.warning("%s, which is taken for the item. If that is wrong, set %s.", doubt, better)
+
+
+def _check_overlap(matched: int, logged: pa.Array, new: pa.Array, layout: Layout) -> None:
     theirs, ours = new[:3].to_pylist(), logged[:3].to_pylist()
     if matched >= min(_FEWEST_IN_COMMON, len(logged) / 2):
         if matched < len(logged) / 2:
@@ -140,16 +167,10 @@ def _check_overlap(
                 *(f"{matched:,}", f"{len(logged):,}", quote(theirs), quote(ours)),
             )
         return
-    hits = {
-        n: pc.sum(pc.is_in(column.unique(), logged)).as_py() for n, column in sample.cells.items()
-    }
-    better = [name for name in sorted(hits, key=hits.__getitem__) if hits[name] > matched]
-    fix = "Spell them alike, or set features.id to the right column"
-    if better:
-        fix = f"{quote(better[-1])} has more: set features.id={layout.names.index(better[-1]) + 1}"
     raise UplError(
         f"Only {matched} ids in {quote(layout.id)} of {layout.source} are in the log, too few to "
-        f"learn from. They look like {quote(theirs)}, and the log's like {quote(ours)}. {fix}."
+        f"learn from. They look like {quote(theirs)}, and the log's like {quote(ours)}. "
+        "Spell them alike, or set features.id to the right column."
     )
 
 

@@ -86,7 +86,7 @@ def prepare(
             untimed=untimed,
         )
         _report(account, int(items["count"].to_numpy().sum()))
-        theta = estimate_propensities(spark, items, config)
+        theta = estimate_propensities(spark, items, config, rule.id_columns)
         _check_count("users", int(by_slot.result()[1].sum()))
         buckets = plan_buckets(by_slot.result(), config.split.buckets)
         scale = (
@@ -114,6 +114,7 @@ def prepare(
         period=None if cut is None else Period.after(cut, written.lags),
         days={} if cut is None else timeline.days,
         weight_scale=scale,
+        id_columns=dict(rule.id_columns),
         has_targets="target" in rule.columns,
         keeps_repeats=config.input.repeats == "keep",
         repeat_share=repeat_share,

@@ -1,5 +1,7 @@
 """θ for each item: from its popularity, from the user's own table, or from impressions."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -8,26 +10,29 @@ from pyspark.sql import SparkSession
 from upl_dist._config import Config
 from upl_dist._errors import UplError
 from upl_dist._logs import open_side_log, read_propensities, warn_if_unmatched
+from upl_dist._logs.columns.matching import RunIds
 from upl_dist._method import Array
 from upl_dist._method.propensities import popularity_propensity
 from upl_dist._spark.arrow import collect
 from upl_dist._spark.reading import read_clicks
 
 
-def estimate_propensities(spark: SparkSession, items: pa.Table, config: Config) -> Array:
+def estimate_propensities(
+    spark: SparkSession, items: pa.Table, config: Config, id_columns: Mapping[str, str]
+) -> Array:
     """`items` has the columns id, count (training clicks) and clicks (all)."""
-    settings = config.propensity
+    settings, run = config.propensity, RunIds.of_items(id_columns, items["id"])
     if settings.file:
-        theta = _from_file(settings.file, items)
+        theta = _from_file(settings.file, items, run)
     elif settings.impressions:
-        theta = _from_impressions(spark, settings.impressions, items, config)
+        theta = _from_impressions(spark, settings.impressions, items, config, run)
     else:
         theta = popularity_propensity(items["count"].to_numpy(), settings.exponent)
     return np.maximum(theta, settings.floor)
 
 
-def _from_file(file: str, items: pa.Table) -> Array:
-    given = read_propensities(file)
+def _from_file(file: str, items: pa.Table, run: RunIds) -> Array:
+    given = read_propensities(file, run)
     place = pc.index_in(items["id"], given["item"])
     if place.null_count:
         examples = items["id"].filter(place.is_null())[:3].to_pylist()
@@ -38,9 +43,11 @@ def _from_file(file: str, items: pa.Table) -> Array:
     return given["theta"].take(place).to_numpy()
 
 
-def _from_impressions(spark: SparkSession, file: str, items: pa.Table, config: Config) -> Array:
+def _from_impressions(
+    spark: SparkSession, file: str, items: pa.Table, config: Config, run: RunIds
+) -> Array:
     # Every row was shown, so the rule that picks out clicks must not apply.
-    impressions = open_side_log(file, config.input.drop_rule())
+    impressions = open_side_log(file, config.input.drop_rule(), run)
     impressions.announce()
     rows, tally, _ = read_clicks(spark, impressions, config.input)
     shown = rows.select("user", "item").distinct().persist()

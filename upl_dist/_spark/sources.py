@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 from upl_dist._config import Config
 from upl_dist._errors import UplError, describe_value
 from upl_dist._logs import Log, fingerprint_files, open_log, read_propensities
+from upl_dist._logs.columns.deciding import UnknownIdColumn
 from upl_dist._logs.finding import is_path
 from upl_dist._logs.formats.frames import is_sparse, is_table
 from upl_dist._logs.frame_log import Frame
@@ -51,7 +52,8 @@ def fingerprint_inputs(opened: "Log | Frame | DataFrame", config: Config) -> lis
     from upl_dist._spark.prepare import fingerprint_frame
 
     if config.propensity.file:
-        read_propensities(config.propensity.file)  # A bad θ should not wait for Spark.
+        with contextlib.suppress(UnknownIdColumn):  # A bad θ should not wait for Spark.
+            read_propensities(config.propensity.file)
     side_files = (config.propensity.file, config.propensity.impressions)
     return [
         opened.fingerprint if isinstance(opened, Log | Frame) else fingerprint_frame(opened),

@@ -1,20 +1,17 @@
 """The stage that calibrates a trained model, in this process."""
 
+import contextlib
 import logging
-from typing import TYPE_CHECKING
 
 from upl_dist._config import Config
 from upl_dist._console import show_only_warnings
-from upl_dist._launcher import (
-    is_leader,
-)
+from upl_dist._launcher import is_leader
+from upl_dist._logs.columns.deciding import UnknownIdColumn
+from upl_dist._serving.run_ids import describe_ids
 from upl_dist._stages.resources import Resources
+from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 from upl_dist._store.versions import withdraw_layer
-
-if TYPE_CHECKING:
-    pass
-
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +20,7 @@ def check_sample(config: Config) -> None:
     if config.calibration.sample:
         from upl_dist._calibration.sample import open_sample, read_sample
 
-        with show_only_warnings():
+        with show_only_warnings(), contextlib.suppress(UnknownIdColumn):
             read_sample(open_sample(config.calibration.sample, config.input))
 
 
@@ -31,7 +28,7 @@ def run_calibration(resources: Resources, run: Run, config: Config, location: st
     from upl_dist._calibration.sample import open_sample
     from upl_dist._calibration.stage import calibrate, plan_calibration
 
-    sample = open_sample(location, config.input)
+    sample = open_sample(location, config.input, describe_ids(StoredModel(run), config.input))
     plan = plan_calibration(resources.lock(run), config, sample)
     if resources.is_due(run, plan):
         calibrate(run, sample, plan)

@@ -58,6 +58,8 @@ class PrepareSummary(Record):
     days: dict[int, int] = {}
     """With a period, the clicks of each of the latest days, which are counted from 1970."""
     weight_scale: WeightScale | None = None
+    id_columns: dict[str, str] = {}
+    """The names of the log's user and item columns, if it has a header."""
     has_targets: bool = False
     keeps_repeats: bool = False
     repeat_share: float = 0
@@ -272,6 +274,7 @@ class ModelSummary(Fitted):
     catalogue: CatalogueUse | None = None
     carried_from: str | None = None
     """The digest of the added items that a warm start has taken over from another run."""
+    id_columns: dict[str, str] = {}
     has_rows: bool = False
     """Whether it holds the users' interactions, as it does with weights, targets or repeats."""
     weight_scale: WeightScale | None = None

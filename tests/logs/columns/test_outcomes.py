@@ -8,8 +8,11 @@ from tests.logs.advice import CLEAN, SHOWN, obeyed, said_of, settings_of, text_o
 from tests.logs.reading import clicks
 from tests.support import write
 from upl_dist._logs import open_test_log
-from upl_dist._serving.arguments import as_history
+from upl_dist._logs.columns.matching import NO_IDS
+from upl_dist._logs.columns.rule import select_clicks_and_returns
+from upl_dist._logs.formats.frames import Columns
 from upl_dist._serving.history import read_history
+from upl_dist._serving.lookup import History
 
 SPELLINGS = [("1", "0"), ("true", "False"), ("t", "f"), ("Yes", "NO"), ("Y", "N"), ("1", "-1")]
 SPELLINGS += [("1.000", "0.000"), ("1", ""), ("2", "0")]
@@ -92,6 +95,10 @@ def test_the_advice_on_ratings_keeps_the_high_ones(tmp_path, caplog):
 def test_other_columns_draw_no_warning(tmp_path, caplog, name, values):
     rows = [(user, item, values[n % 2]) for n, (user, item) in enumerate(CLEAN)]
     assert not said_of(write(tmp_path, text_of(f"user,item,{name}", rows)), caplog)
+
+
+def as_history(frame, settings):
+    return History([], select_clicks_and_returns(Columns(frame).read_rows(settings, NO_IDS)))
 
 
 def pairs_of(history):

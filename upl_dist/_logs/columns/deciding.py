@@ -31,6 +31,10 @@ from upl_dist._logs.tally import Tally
 _IDS = ("user", "item")
 
 
+class UnknownIdColumn(UplError):
+    """In a side table, a run's ids may yet tell it."""
+
+
 class Sample:
     """The first rows of a log. Without a header, the names are empty."""
 
@@ -88,7 +92,8 @@ class Sample:
         stand_in = (
             alternatives.find_stand_in(self.names, self.rows, places.values()) if wary else None
         )
-        rule = Rule(settings, places, spelling, window, lists, guess, stand_in=stand_in)
+        named = {r: self.names[places[r]] for r in _IDS if self.names[places[r]] and not numbered}
+        rule = Rule(settings, places, spelling, window, lists, guess, named, stand_in=stand_in)
         if needs_time is None and "time" not in places:
             rule = self._add_any_times(rule)
         self.apply(rule)  # What is wrong with these rows need not wait for Spark.
@@ -229,7 +234,7 @@ class Sample:
             found = [place for place in free if place > min(taken)][:1] or free[:1]
         if len(found) != 1:
             also = " or, if the first row is data, input.header=false" * (headed and not taken)
-            raise UplError(
+            raise (UnknownIdColumn if role in _IDS else UplError)(
                 f"Cannot tell which column of {self.source} is the {role}. Set input.{role} to "
                 f"its name or position{also}. {naming.describe_names(self.names)}"
             )

@@ -34,6 +34,8 @@ class Rule:
     """The separator of each role whose cells are lists written as text."""
     guess: str | None
     """If the values and not the names chose the user or item: what was passed over, if any."""
+    id_columns: Mapping[str, str]
+    """The names of the user and item columns, if they have any."""
     time_is_optional: bool = False
     """Whether no one asked for times. A row then stays without one, and no fault is raised."""
     untimed: str | None = None

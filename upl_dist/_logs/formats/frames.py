@@ -14,6 +14,7 @@ from upl_dist._config.input import EVENT_RULES, InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.deciding import Sample
+from upl_dist._logs.columns.matching import Matcher, RunIds
 from upl_dist._logs.columns.outcomes import find_other_flags
 from upl_dist._logs.formats.streams import is_stream, read_tables
 from upl_dist._logs.tally import Tally, quote
@@ -95,14 +96,33 @@ class Columns:
             if isinstance(v, str) and naming.find_named(v, self.names)
         }
 
+    def find_ids(self, role: str, run: RunIds) -> int:
+        """The column to take for a list of users or of items."""
+        matcher = Matcher(self.sample, run)
+        usual = [*matcher.list_usual(role), naming.find_named("id", self.names)]
+        found = (
+            0 if len(self.names) == 1 else matcher.choose(role, usual, (), 0.5 * (role == "item"))
+        )
+        if found is None:
+            raise UplError(
+                f"Cannot tell which column of {self.label} is the {role}. Pass that column alone. "
+                + naming.describe_names(self.names)
+            )
+        return found
+
     def read_filter_rows(
-        self, training: InputSettings, asked: Sequence[str]
+        self, run: RunIds, asked: Sequence[str]
     ) -> tuple[list[str], pa.Table] | None:
         """If it has a user column: its first users, and the user and item of the rows asked for."""
-        names = self._names_of(training.drop_rule())
-        if not naming.has_user(self.names, names.get("user")):
+        matcher = Matcher(self.sample, run)
+        if naming.has_user(self.names, run.columns.get("user")):
+            places = matcher.choose_both({})
+        elif (user := matcher.find_unnamed_users(item := self.find_ids("item", run))) is not None:
+            places = {"user": user, "item": item}
+        else:
             return None
-        rule = self.sample.decide(InputSettings(**names), False, wary=False)
+        settings = InputSettings.model_validate({role: n + 1 for role, n in places.items()})
+        rule = self.sample.decide(settings, False, wary=False)
         columns, tally = {role: self.get(n) for role, n in rule.places.items()}, Tally(0, self.rows)
         rows = dataclasses.replace(rule, needs_item=False).apply(columns, self.label, tally)
         if lost := tally.dropped["no_user"]:
@@ -110,9 +130,11 @@ class Columns:
         wanted = pc.is_in(rows["user"], pa.array(asked, pa.string()))
         return rows["user"][:1000].to_pylist(), rows.filter(wanted)
 
-    def read_rows(self, training: InputSettings) -> pa.Table:
+    def read_rows(self, training: InputSettings, run: RunIds) -> pa.Table:
         """Read as a side file is: by the run's names and click rule, where it has those columns."""
         given = self._names_of(training)
+        if any(map(naming.normalise, self.names)) and not naming.are_placeholders(self.names):
+            given |= {r: n + 1 for r, n in Matcher(self.sample, run).choose_both({}).items()}
         for role, keys in (("value", ["min_value"]), ("event", EVENT_RULES)):
             if role in given or naming.find_candidates(role, self.names):
                 given |= {key: getattr(training, key) for key in keys}

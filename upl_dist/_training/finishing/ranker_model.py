@@ -50,6 +50,7 @@ def summarise_ranker(
         terms=strengths,
         period=trainer.prepared.period,
         catalogue=catalogue,
+        id_columns=trainer.prepared.manifest.summary.id_columns,
         has_rows=trainer.prepared.manifest.summary.needs_rows,
         weight_scale=trainer.prepared.manifest.summary.weight_scale,
     )
