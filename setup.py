@@ -4,6 +4,7 @@ from setuptools import find_packages, setup
 
 FAISS = "faiss-cpu>=1.7.4,<2"
 DELTA = "deltalake>=1.7.0,<2"
+ICEBERG = "pyiceberg>=0.12.0,<0.13"
 
 setup(
     name="upl_dist",
@@ -40,9 +41,17 @@ setup(
     extras_require={
         "faiss": [FAISS],
         "delta": [DELTA],
+        "iceberg": [ICEBERG],
         "bench": [FAISS, "implicit>=0.7.3,<0.8", "jaxlib>=0.10.2,<0.11", "lightfm>=1.17,<2"],
         "test": [
-            *(FAISS, DELTA, "duckdb>=2.0.1,<3", "polars>=2.2.0,<3"),
+            *(
+                FAISS,
+                DELTA,
+                ICEBERG,
+                "sqlalchemy>=2.0.18,<3",
+                "duckdb>=2.0.1,<3",
+                "polars>=2.2.0,<3",
+            ),
             *("hypothesis>=6.177,<7", "pytest>=9.2,<10", "pytest-timeout>=2.4,<3"),
         ],
         "dev": [

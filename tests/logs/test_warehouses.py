@@ -1,4 +1,5 @@
 import json
+import shutil
 import struct
 import sys
 import uuid
@@ -9,6 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from pyarrow import fs
+from pyiceberg.catalog.sql import SqlCatalog
+from pyiceberg.types import StringType
 
 from tests.logs.advice import CLEAN, text_of
 from tests.logs.reading import clicks, read
@@ -104,21 +107,31 @@ def test_a_column_that_a_table_gained_is_empty_in_its_older_files(table):
     assert fingerprint_files(str(table)) != before
 
 
-def test_without_the_library_only_a_table_that_never_lost_a_row_is_globbed(table, monkeypatch):
-    deltalake.write_deltalake(whole := table.parent / "whole", ROWS)
+def test_without_its_library_a_table_is_refused(table, iceberg, monkeypatch):
     monkeypatch.setitem(sys.modules, "deltalake", None)
-    assert clicks(whole / "*.parquet") == CLEAN
-    for location in (table, table / "*/*.parquet"):
-        with pytest.raises(UplError, match=r"pip install 'upl_dist\[delta\]'"):
+    monkeypatch.setitem(sys.modules, "pyiceberg.table", None)
+    tables = (table, "delta"), (table / "*/*.parquet", "delta"), (iceberg.location(), "iceberg")
+    for location, extra in tables:
+        with pytest.raises(UplError, match=rf"pip install 'upl_dist\[{extra}\]'.*format=table"):
             read(location)
 
 
-def with_deletion_vector(folder, deleted, features=("deletionVectors", "columnMapping")):
+def test_a_delta_files_names_may_differ_in_case(tmp_path):
+    deltalake.write_deltalake(tmp_path, ROWS)
+    [file] = tmp_path.glob("*.parquet")
+    pq.write_table(ROWS.rename_columns(["User", "ITEM"]), file)
+    assert clicks(tmp_path) == CLEAN
+
+
+def with_deletion_vector(
+    folder, deleted, features=("deletionVectors", "columnMapping"), mode="name"
+):
     """As Databricks writes a table, by the Delta protocol. The library cannot write these."""
     folder.mkdir()
-    pq.write_table(
-        ROWS.rename_columns(["col-a", "col-b"]), folder / "part.parquet", row_group_size=5
-    )
+    names = ["col-a", "col-b"] if mode == "name" else ["col-b", "older"]
+    ids = ({"PARQUET:field_id": str(n)} for n in (1, 2))
+    schema = pa.schema(map(pa.field, names, ROWS.schema.types, [True] * 2, ids))
+    pq.write_table(pa.table(ROWS.columns, schema=schema), folder / "part.parquet", row_group_size=5)
     bitmap = struct.pack(f"<IIHHI{len(deleted)}H", 12346, 1, 0, len(deleted) - 1, 16, *deleted)
     data, name = struct.pack("<IQI", 1681511377, 1, 0) + bitmap, uuid.UUID(int=0)
     stored = b"\1" + struct.pack(">I", len(data)) + data + struct.pack(">I", zlib.crc32(data))
@@ -139,7 +152,7 @@ def with_deletion_vector(folder, deleted, features=("deletionVectors", "columnMa
         | {"readerFeatures": features, "writerFeatures": features},
         "metaData": {"id": str(name), "format": {"provider": "parquet", "options": {}}}
         | {"schemaString": json.dumps({"type": "struct", "fields": fields}), "partitionColumns": []}
-        | {"configuration": {"delta.columnMapping.mode": "name"}},
+        | {"configuration": {"delta.columnMapping.mode": mode}},
         "add": {"path": "part.parquet", "partitionValues": {}, "dataChange": True}
         | {"size": (folder / "part.parquet").stat().st_size, "modificationTime": 1}
         | {"stats": json.dumps({"numRecords": len(ROWS)})}
@@ -154,6 +167,7 @@ def test_deletion_vectors_and_renamed_columns_are_followed(tmp_path):
     deleted = [n for n, row in enumerate(CLEAN) if row not in LIVE]
     folder = with_deletion_vector(tmp_path / "t", deleted)
     assert clicks(folder, piece=300) == clicks(folder / "*") == LIVE
+    assert clicks(with_deletion_vector(tmp_path / "by id", deleted, mode="id")) == LIVE
     with pytest.raises(UplError, match="Cannot read the Delta table"):
         read(with_deletion_vector(tmp_path / "u", deleted, ["columnMapping", "fromTheFuture"]))
 
@@ -181,22 +195,64 @@ def test_the_format_table_takes_a_delta_path_and_names_a_wrong_table(spark, upl,
     assert "Spark has no table no such-one" in upl("prepare", "no such-one", *options).err
 
 
-@pytest.mark.parametrize(("live", "deletes", "sound"), [(2, 0, True), (1, 0, False), (2, 1, False)])
-def test_an_iceberg_table_is_read_only_if_every_file_is_live(tmp_path, live, deletes, sound):
-    (tmp_path / "data").mkdir()
-    for n in (0, 1):
-        pq.write_table(ROWS[6 * n : 6 * n + 6], tmp_path / f"data/{n}.parquet")
-    for version, files in ((9, 2), (10, live)):
-        summary = {"total-data-files": str(files), "total-delete-files": str(deletes)}
-        state = {"current-snapshot-id": 5, "snapshots": [{"snapshot-id": 5, "summary": summary}]}
-        write(tmp_path, json.dumps(state), f"metadata/v{version}.metadata.json")
-    write(tmp_path, b"Obj\1", "metadata/snap-5.avro")
-    for location in (tmp_path, tmp_path / "data", tmp_path / "data/*.parquet"):
-        if sound:
-            assert clicks(location) == CLEAN
-        else:
-            with pytest.raises(UplError, match="is an Iceberg table"):
-                read(location)
+@pytest.fixture
+def iceberg(tmp_path):
+    with SqlCatalog("shop", uri="sqlite://", warehouse=str(tmp_path / "house")) as catalog:
+        catalog.create_namespace("logs")
+        yield catalog.create_table("logs.clicks", ROWS.schema)
+
+
+def test_an_iceberg_table_is_read_without_its_deleted_rows_however_it_is_reached(iceberg, tmp_path):
+    iceberg.append(ROWS)
+    iceberg.delete("item >= '25'")
+    folder = shutil.move(iceberg.location(), tmp_path / "moved")
+    assert len(list(folder.glob("data/*.parquet"))) == 2
+    for location in (folder, folder / "data", folder / "data/*.parquet"):
+        assert clicks(location) == LIVE
+
+
+def test_an_iceberg_table_that_took_over_files_forgets_the_rewritten_ones(iceberg, tmp_path):
+    old = write(tmp_path, b"", f"{iceberg.location()}/dt=1/part-0.parquet")
+    pq.write_table(ROWS, old)
+    iceberg.add_files([old])
+    assert clicks(iceberg.location()) == CLEAN
+    iceberg.delete("item >= '25'")
+    assert clicks(iceberg.location()) == LIVE
+    pq.write_table(ROWS, tmp_path / "elsewhere.parquet")
+    iceberg.add_files([str(tmp_path / "elsewhere.parquet")])
+    with pytest.raises(UplError, match=r"files outside its folder.*input\.format=table"):
+        read(iceberg.location())
+
+
+def test_an_iceberg_tables_renamed_column_is_not_taken_for_its_successor(iceberg):
+    iceberg.append(ROWS)
+    iceberg.update_schema().rename_column("user", "cookie").commit()
+    iceberg.update_schema().add_column("user", StringType()).commit()
+    iceberg.append(pa.table({"cookie": [1], "item": ["a"], "user": ["ann"]}))
+    assert clicks(iceberg.location()) == [("ann", "a")]
+    assert sorted(clicks(iceberg.location(), user="cookie")) == sorted([*CLEAN, ("1", "a")])
+
+
+def test_broken_iceberg_metadata_and_hives_transactions_are_refused(tmp_path):
+    for name in ("a/data/0.parquet", "b/delta_0000001_0000001_0000/bucket_00000"):
+        pq.write_table(ROWS, write(tmp_path, b"", name))
+    write(tmp_path, "{}", "a/metadata/v1.metadata.json")
+    for location in ("a", "b", "b/*/bucket*"):
+        with pytest.raises(UplError, match=r"input\.format=table"):
+            read(tmp_path / location)
+
+
+@pytest.mark.parametrize("name", ["000000_0.deflate", "000000_0"])
+def test_hadoops_compression_is_named(tmp_path, name):
+    with pytest.raises(UplError, match=r"compressed with .*deflate"):
+        read(write(tmp_path, zlib.compress(text_of("", CLEAN).encode()), name))
+
+
+@pytest.mark.parametrize("header", ["", "user|item|slot"])
+def test_escaped_separators_are_named(tmp_path, header):
+    rows = [(user, item if n % 3 else r"Mug \| blue", 7) for n, (user, item) in enumerate(CLEAN)]
+    with pytest.raises(UplError, match="a backslash escapes a separator"):
+        read(write(tmp_path, text_of(header, rows, "|")))
 
 
 def test_a_hudi_table_draws_a_warning(tmp_path, caplog):

@@ -4,7 +4,7 @@ import contextlib
 import math
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,13 +30,37 @@ class Cut(NamedTuple):
         return range(size * self.number // self.of, size * (self.number + 1) // self.of)
 
 
+def list_leaves(fields: Iterable[pa.Field]) -> Iterator[tuple[pa.Field, ...]]:
+    """The fields that lead to each column. Structs, also within lists, give one for each field."""
+    for field in fields:
+        kind = field.type
+        while hasattr(kind, "value_field") and not pa.types.is_map(kind):
+            kind = kind.value_type
+        below = list_leaves(kind) if pa.types.is_struct(kind) else [()]
+        yield from ((field, *path) for path in below)
+
+
+def read_field_id(field: pa.Field, key: bytes = b"PARQUET:field_id") -> int | None:
+    found = (field.metadata or {}).get(key)
+    return None if found is None else int(found)
+
+
+class ViewColumn(NamedTuple):
+    name: str
+    """The table's name for it today."""
+    path: tuple[str, ...]
+    """Where a file has it, in any letter case, if it does."""
+    field_id: int | None
+    """It goes before the path, in a file that has such ids."""
+
+
 class TableView(NamedTuple):
     """What a table's log says of one of its files."""
 
-    columns: tuple[tuple[str, tuple[str, ...]], ...]
-    """Each one's name today, and the path under which a file has it, if it does."""
+    columns: tuple[ViewColumn, ...]
     deleted: bytes
     """A compressed bit for each row, or nothing."""
+    needs_field_ids: bool = False
 
     def kept(self, rows: int) -> Array:
         bits = np.frombuffer(zlib.decompress(self.deleted), np.uint8)

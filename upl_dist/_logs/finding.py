@@ -1,13 +1,13 @@
 """Finds the files that a path, folder, glob or URI stands for."""
 
 import contextlib
+import dataclasses
 import logging
 import posixpath
 import re
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from functools import cache
-from importlib.util import find_spec
 from urllib.parse import unquote
 
 from pyarrow import fs
@@ -23,6 +23,7 @@ from upl_dist._locations import (
 )
 from upl_dist._logs.files import File, fingerprint
 from upl_dist._logs.warehouses import delta, iceberg, unload
+from upl_dist._logs.warehouses.refusing import refuse_hive_transactions
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +55,7 @@ def find_files(location: str | Sequence[str]) -> list[File]:
         raise UplError(
             f"{format_location(', '.join(locations[:3]))} has only a table's deleted files."
         )
+    refuse_hive_transactions(files)
     return sorted(unload.drop_manifests(files, whole=False), key=str)
 
 
@@ -98,15 +100,18 @@ def _keep_live(files: list[File], table: str, marks: set[str]) -> list[File]:
     """Of some files in a folder, those that are not the dead files of a table there."""
     root = files[0].root
     if delta.LOG in marks and any(map(_is_columnar, files)):
-        if not find_spec("deltalake") and delta.only_ever_grew(root, table):
-            return files
         live = {file.path: file for file in delta.list_live_files(root, table)}
         kept = [live.get(f.path, f) for f in files if f.path in live or not _is_columnar(f)]
         return [file for file in kept if "/deletion_vector_" not in file.path]
     if "metadata" in marks and (metadata := iceberg.find_newest_metadata(root, table)):
-        if any(file.path.startswith((f"{table}/data/", f"{table}/metadata/")) for file in files):
-            iceberg.refuse_unless_all_live(metadata, table)
-        return [file for file in files if not file.path.startswith(f"{table}/metadata/")]
+        ours = f"{table}/data/", f"{table}/metadata/"
+        others = [f for f in files if not (_is_columnar(f) or f.path.startswith(ours))]
+        if len(others) == len(files):
+            return files
+        views = iceberg.view_live_files(root, table, metadata)
+        return others + [
+            dataclasses.replace(f, view=views[f.path]) for f in files if f.path in views
+        ]
     if ".hoodie" in marks:
         _warn_of_hudi(table)
     return files

@@ -149,8 +149,8 @@ def _check_other_columns(layout: Layout, sample: Rows, ids: RunIds) -> None:
         for name in (layout.id, other)
     )
     doubt = (
-        f"Of {len(sample.ids):,} rows of {layout.source}, {by_name[other]:,} have an item of the log "
-        f"in {quote(other)}, and {known:,} in {quote(layout.id)}"
+        f"Of {len(sample.ids):,} rows of {layout.source}, {by_name[other]:,} have an item of the "
+        f"log in {quote(other)}, and {known:,} in {quote(layout.id)}"
     )
     if 2 * known < by_name[other]:
         raise UplError(f"{doubt}. Set {better} or {chosen} to choose.")

@@ -24,14 +24,18 @@ from upl_dist._logs.formats.separated import (
 from upl_dist._logs.formats.structured import Orc, Parquet
 from upl_dist._logs.formats.text import Text
 from upl_dist._logs.tally import Tally
+from upl_dist._logs.warehouses.refusing import USE_THE_CATALOG
 
 _Reader = Separated | JsonLines | Parquet | Orc
 
 _HEAD = 65_536
+_HADOOP_CODECS = ("deflate", "snappy", "lz4", "lzo", "lzo_deflate")
 _NOT_LOGS = {
     rb"PK\x03\x04": "a zip archive or a spreadsheet",
     rb"\xd0\xcf\x11\xe0": "a spreadsheet",
     rb"\xfd7zXZ": "compressed with xz",
+    rb"x[\x9c\xda]": "compressed with zlib's deflate",
+    rb"SEQ[\x01-\x06].org\.": "one of Hadoop's sequence files",
     rb"Obj\x01": "an Avro file",
     rb"(?s).{257}ustar": "a tar archive",
     rb"(?i)\s*<(\?xml|!doctype|html)": "XML or a web page",
@@ -94,12 +98,17 @@ def open_part(file: File, settings: InputSettings, first: Part | None = None) ->
             return None
         if (
             settings.format == "parquet"
-            or file.view
+            or (file.view and magic[:3] != b"ORC")
             or (magic[:4] == b"PAR1" and not magic[4:5].isalnum())
         ):
             return Part(file, Parquet(file))
         if settings.format == "orc" or (magic[:3] == b"ORC" and re.search(rb"[\0-\x08]", magic)):
             return Part(file, Orc(file))
+        if (suffix := file.path.rpartition(".")[2]) in _HADOOP_CODECS:
+            raise UplError(
+                f"{file} is compressed with Hadoop's {suffix} codec. Save it with gzip, bzip2 or "
+                f"zstd, or as Parquet. {USE_THE_CATALOG}"
+            )
         encoding = find_marked_encoding(magic) or settings.encoding
         kinds = [kind for mark, kind in _NOT_LOGS.items() if re.match(mark, magic)]
         if kinds or (not encoding and b"\0" in magic.rstrip(b"\0")):

@@ -21,6 +21,9 @@ from upl_dist._store.arrays import to_numpy
 _SPOKEN = {"\t": "tabs", " ": "spaces", "\x01": "control-A"}
 
 
+_ESCAPED = "a backslash escapes a separator, as after UNLOAD with ESCAPE. Export it as quoted CSV or Parquet"
+
+
 class Separated:
     """CSV, TSV and their kin."""
 
@@ -80,7 +83,8 @@ class Separated:
 
         def example(rows: np.ndarray) -> str:
             row = records[int(rows.argmax())].as_py()
-            return f"{quote(self.dialect.separator.join(row))} has {len(row)} fields, not {width}"
+            text = f"{quote(self.dialect.separator.join(row))} has {len(row)} fields, not {width}"
+            return text + f" ({_ESCAPED})" * _has_escapes(row, width)
 
         if bad.any():
             tally.unparseable(bad.sum(), self._text.file, example(bad))
@@ -170,6 +174,11 @@ class MatrixMarket(Separated):
         return "Matrix Market coordinates, with users as rows"
 
 
+def _has_escapes(row: list[str], width: int) -> bool:
+    escapes = sum(cell.endswith("\\") for cell in row[:-1])
+    return escapes > 0 and len(row) - escapes == width
+
+
 def refuse_blocks(head: str, source: object) -> None:
     """Lines such as `11:`, each above rows that belong to it, as in the Netflix Prize's files."""
     lines = [line.strip(' \t,;"') for line in head.splitlines()[:2000] if line.strip()]
@@ -192,6 +201,8 @@ def refuse_other_shapes(dialect: Dialect, source: object) -> None:
             f"{source} holds lists or tuples without names. Save it as CSV, or as JSON records."
         )
     lengths = {len(row) for row in rows}
+    if any(_has_escapes(row, min(lengths)) for row in rows):
+        raise UplError(f"The rows of {source} differ in length: {_ESCAPED}.")
     zeros = sum(cell.strip("0.") == "" for row in rows for cell in row[:2])
     small = all(len(cell) <= 3 and cell[:1].isdigit() for row in rows for cell in row)
     if (

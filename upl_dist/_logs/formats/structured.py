@@ -9,21 +9,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from upl_dist._errors import UplError
 from upl_dist._logs.columns.lists import count_elements, is_list
-from upl_dist._logs.files import Cut, File
+from upl_dist._logs.files import Cut, File, TableView, list_leaves, read_field_id
 from upl_dist._logs.tally import Tally
+from upl_dist._logs.warehouses.refusing import USE_THE_CATALOG
 
 _Path = tuple[str, ...]
 
 
-def _list_leaves(fields: Iterable[pa.Field], above: _Path = ()) -> Iterator[_Path]:
-    """Structs, also within lists, give a column for each of their fields."""
-    for field in fields:
-        kind = field.type
-        while is_list(kind):
-            kind = kind.value_type
-        path = (*above, field.name)
-        yield from _list_leaves(kind, path) if pa.types.is_struct(kind) else [path]
+def _name_path(fields: Iterable[pa.Field]) -> _Path:
+    return tuple(field.name for field in fields)
 
 
 def _descend(column: pa.Array, path: _Path) -> pa.Array:
@@ -40,16 +36,35 @@ def flatten_table(names: Sequence[str], columns: Sequence[pa.Array]) -> dict[str
     return {
         ".".join(path): _descend(column, path[1:])
         for name, column in zip(names, columns, strict=True)
-        for path in _list_leaves([pa.field(name, column.type)])
+        for path in map(_name_path, list_leaves([pa.field(name, column.type)]))
     }
+
+
+def _locate_view(file: File, view: TableView, schema: pa.Schema) -> dict[str, _Path]:
+    """The path of each of the table's columns in this file. It is empty for one that it lacks."""
+    leaves = list(list_leaves(schema))
+    by_id = {read_field_id(fields[-1]): _name_path(fields) for fields in leaves}
+    by_id.pop(None, None)
+    if view.needs_field_ids and not by_id:
+        raise UplError(f"{file} has no field ids to match its table's by. {USE_THE_CATALOG}")
+    by_name = {_name_path(fields): _name_path(fields) for fields in leaves}
+    in_any_case = {tuple(map(str.lower, path)): path for path in by_name}
+    found = {}
+    for name, path, field_id in view.columns:
+        stored = by_name.get(path) or in_any_case.get(tuple(map(str.lower, path)))
+        stored = by_id.get(field_id) if by_id and field_id is not None else stored
+        if stored or name not in file.partitions:
+            found[name] = stored or ()
+    return found
 
 
 class _Columnar(ABC):
     def __init__(self, file: File, schema: pa.Schema) -> None:
-        self._file, self._paths = file, list(_list_leaves(schema))
+        self._file, self._paths = file, list(map(_name_path, list_leaves(schema)))
         self.names, self._stored = [".".join(path) for path in self._paths], set(self._paths)
         if file.view:
-            self.names, self._paths = map(list, zip(*file.view.columns, strict=True))
+            found = _locate_view(file, file.view, schema)
+            self.names, self._paths = list(found), list(found.values())
 
     def read(self, wanted: Sequence[int], cut: Cut, tally: Tally) -> Iterator[list[pa.Array]]:
         paths = [self._paths[place] for place in wanted]

@@ -1,11 +1,10 @@
 """The live files of a Delta table. The library `deltalake` replays its log; we read the rows."""
 
 import contextlib
-import json
 import re
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 from urllib.parse import unquote
 
@@ -14,10 +13,12 @@ import pyarrow as pa
 from pyarrow import fs
 
 from upl_dist._errors import UplError
-from upl_dist._locations import list_entries, locate
-from upl_dist._logs.files import File, TableView, explain_read_errors
+from upl_dist._locations import locate
+from upl_dist._logs.files import File, TableView, ViewColumn, list_leaves, read_field_id
+from upl_dist._logs.warehouses.refusing import USE_THE_CATALOG, refuse_on_failure
 
 LOG = "_delta_log"
+_PHYSICAL_NAME = b"delta.columnMapping.physicalName"
 _FEATURES = {"columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "typeWidening"}
 _FEATURES |= {"vacuumProtocolCheck", "variantType", "variantShredding"}
 
@@ -29,78 +30,47 @@ def list_live_files(root: str, table: str) -> list[File]:
     except ImportError:
         raise UplError(
             f"{table} is a Delta table, whose files include deleted rows. To read it, run "
-            "pip install 'upl_dist[delta]'"
+            f"pip install 'upl_dist[delta]'. {USE_THE_CATALOG}"
         ) from None
     filesystem = locate(root)[0]
-    with _open_locally(filesystem, table) as folder:
-        try:
-            opened = deltalake.DeltaTable(folder)
-            features = {f.removesuffix("-preview") for f in opened.protocol().reader_features or ()}
-            if unknown := features - _FEATURES:
-                raise ValueError(f"it needs the feature {min(unknown)}")
-            if "deletionVectors" in features and folder != table:
-                _copy_vectors(filesystem, table, folder)
-            deleted = dict(_read_deletions(opened)) if "deletionVectors" in features else {}
-            added = pa.table(opened.get_add_actions(flatten=False))
-            columns = tuple(_list_columns(json.loads(opened.schema().to_json())))
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException as error:  # A panic in Rust is no Exception.
-            reason = re.sub(r"\x1b\[[\d;]*m|\s+", " ", str(error)).strip()[:300]
-            raise UplError(
-                f"Cannot read the Delta table {table}: {reason}. If Spark's catalog has it, give "
-                "its name, with input.format=table."
-            ) from None
+    with _open_locally(filesystem, table) as folder, refuse_on_failure("Delta", table):
+        opened = deltalake.DeltaTable(folder)
+        features = {f.removesuffix("-preview") for f in opened.protocol().reader_features or ()}
+        if unknown := features - _FEATURES:
+            raise ValueError(f"it needs the feature {min(unknown)}")
+        if "deletionVectors" in features and folder != table:
+            _copy_vectors(filesystem, table, folder)
+        deleted = dict(_read_deletions(opened)) if "deletionVectors" in features else {}
+        added = pa.table(opened.get_add_actions(flatten=False))
+        by_id = opened.metadata().configuration.get("delta.columnMapping.mode") == "id"
+        leaves = list_leaves(pa.schema(opened.schema().to_arrow()))
+        view = TableView(tuple(_describe_column(f, by_id) for f in leaves), b"", by_id)
     kept = {"path", "size_bytes", "modification_time", "partition"} & set(added.column_names)
     return [
-        _describe_file(root, table, add, columns, deleted) for add in added.select(kept).to_pylist()
+        _describe_file(root, table, add, view, deleted) for add in added.select(kept).to_pylist()
     ]
 
 
-def only_ever_grew(root: str, table: str) -> bool:
-    """Whether the log is whole and takes no row back, which can be told without the library."""
-    found = [i for i in list_entries(locate(root)[0], f"{table}/{LOG}") if i.extension == "json"]
-    for info in found:
-        with (
-            explain_read_errors(file := File(root, info.path, info.size, None, {})),
-            file.stream() as stream,
-        ):
-            if re.search(rb'"(remove|deletionVector)"\s*:\s*{|physicalName', stream.read()):
-                return False
-    return any(info.base_name == f"{0:020}.json" for info in found)
-
-
 def _describe_file(
-    root: str, table: str, add: dict[str, Any], columns: Any, deleted: dict[str, bytes]
+    root: str, table: str, add: dict[str, Any], view: TableView, deleted: dict[str, bytes]
 ) -> File:
     path = unquote(add["path"])
     if re.match(r"[a-z][\w+.-]*:/|/", path):  # A shallow clone's files are another table's.
-        raise UplError(
-            f"The Delta table {table} has files outside its folder. Give its name in Spark's "
-            "catalog, with input.format=table."
-        )
-    logical = {stored[0]: name for name, stored in columns if len(stored) == 1}
+        raise UplError(f"The Delta table {table} has files outside its folder. {USE_THE_CATALOG}")
+    logical = {stored[0]: name for name, stored, _ in view.columns if len(stored) == 1}
     given = (add.get("partition") or {}).items()
     partitions = {logical.get(k, k): None if v is None else str(v) for k, v in given}
-    in_file = tuple(column for column in columns if column[0] not in partitions)
-    view = TableView(in_file, deleted.get(path.rpartition("/")[2], b""))
+    in_file = tuple(column for column in view.columns if column.name not in partitions)
+    view = view._replace(columns=in_file, deleted=deleted.get(path.rpartition("/")[2], b""))
     return File(
         root, f"{table}/{path}", add["size_bytes"], add["modification_time"], partitions, view
     )
 
 
-def _list_columns(kind: Any, name: str = "", stored: tuple[str, ...] = ()) -> Iterator[Any]:
-    """Each leaf's name, and the path under which files store it."""
-    while isinstance(kind, dict) and kind["type"] == "array":
-        kind = kind["elementType"]
-    if not isinstance(kind, dict) or kind["type"] != "struct":
-        yield name, stored
-        return
-    for field in kind["fields"]:
-        physical_name = field["metadata"].get("delta.columnMapping.physicalName", field["name"])
-        yield from _list_columns(
-            field["type"], f"{name}{'.' * bool(name)}{field['name']}", (*stored, physical_name)
-        )
+def _describe_column(fields: Sequence[pa.Field], by_id: bool) -> ViewColumn:
+    stored = ((f.metadata or {}).get(_PHYSICAL_NAME, f.name.encode()).decode() for f in fields)
+    field_id = read_field_id(fields[-1], b"delta.columnMapping.id") if by_id else None
+    return ViewColumn(".".join(field.name for field in fields), tuple(stored), field_id)
 
 
 def _read_deletions(opened: Any) -> Iterator[tuple[str, bytes]]:
