@@ -76,7 +76,9 @@ def test_every_format_gives_the_same_kinds_and_tokens(tmp_path, ending):
     SAVERS[ending](file := tmp_path / f"items.{ending}")
     SAVERS["parquet"](tmp_path / "reference")
     rows, columns, tokens, _ = read(file)
-    assert rows.ids.to_pylist() == list(TABLE["product_id"]) and find_title(columns) == "title"
+    assert (
+        rows.ids.to_pylist() == list(TABLE["product_id"]) and find_title(columns, rows) == "title"
+    )
     assert {k: v for k, v in kinds(columns).items() if k != "column 1"} == KINDS
     wanted = read(tmp_path / "reference")[2]
     np.testing.assert_array_equal(tokens.key % 2**HASH_BITS, wanted.key % 2**HASH_BITS)
@@ -196,3 +198,75 @@ def test_numbers_may_be_grouped_and_dates_have_slashes():
     cells = ["1.200,75", "1\xa0200,75 €", "1,200.75", "1.200", "1970/01/11", "03/04/24"]
     values, unreadable = parse_numbers(pa.array(cells))
     assert values[:5].tolist() == [1200.75, 1200.75, 1200.75, 1.2, 10] and unreadable[5]
+
+
+def save(tmp_path, **columns):
+    return write(tmp_path, pd.DataFrame({"item": N, **columns}).to_csv(index=False), "items.csv")
+
+
+@pytest.mark.parametrize("wild", [-9999, 1e12])
+def test_a_wild_cell_of_an_embedding_spoils_only_its_item(tmp_path, wild):
+    def measure_similarities(vectors):
+        _, columns, tokens, tally = read(save(tmp_path, vector=vectors.tolist()))
+        others = tokens.value[tokens.row > 0].reshape(59, -1)
+        return others @ others.T, 0 in tokens.row, tally.warnings
+
+    vectors = np.array(TABLE["vector"].tolist())
+    clean, _, warnings = measure_similarities(vectors)
+    vectors[0, 2] = wild
+    spoilt, has_first, said = measure_similarities(vectors)
+    np.testing.assert_allclose(spoilt, clean, atol=0.3)
+    assert not warnings and not has_first and "such as '0' have an embedding far" in str(said)
+
+
+DATES = pd.date_range("2001-01-05", periods=60, freq="11D")
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        *(lambda n, s=s: s.format(n + 0.5) for s in ("{:.2f} GBP", "USD {}", "{} kg")),
+        *(
+            lambda n, s=s: DATES[n].strftime(s)
+            for s in ("%d-%b-%Y", "%d.%m.%Y", "%m/%d/%Y", "%B %d, %Y")
+        ),
+    ],
+)
+def test_numbers_with_a_unit_and_dates_of_any_spelling_keep_their_order(tmp_path, spell):
+    _, [column], tokens, _ = read(save(tmp_path, value=list(map(spell, N))))
+    assert column.kind == "numbers" and tokens.key.tolist() == list(N)
+
+
+def test_another_unit_is_no_number_and_swappable_dates_are_passed_over(tmp_path):
+    prices, dates = (
+        ["5 EUR"] + [f"{n} GBP" for n in N[1:]],
+        [f"0{1 + n % 9}/0{1 + n % 7}/2020" for n in N],
+    )
+    _, columns, tokens, tally = read(save(tmp_path, price=prices, added=dates))
+    assert 0 not in tokens.row and "such as '0' have no number" in str(tally.warnings)
+    assert columns[1].kind == "ignore" and "could be swapped" in columns[1].why
+
+
+def test_words_between_spaces_are_tags_and_lists_of_sentences_are_text(tmp_path):
+    rng, genres = np.random.default_rng(0), ["Elm", "Fir", "Oak", "Yew", "Ash", "Bay"]
+    file = save(
+        tmp_path,
+        genres=[" ".join(rng.permutation(genres)[: 1 + n % 3]) for n in N],
+        city=[["New York", "San Jose", "New Delhi"][n % 3] for n in N],
+        about=[[f"A helper with {n} parts inside.", f"It weighs {n} grams or so."] for n in N],
+    )
+    _, columns, tokens, _ = read(file)
+    assert kinds(columns) == {"genres": "tags", "city": "categories", "about": "text"}
+    assert len(np.unique(tokens.key[tokens.key >> HASH_BITS == 0])) == 6
+
+
+def test_a_wide_catalogue_needs_no_header(tmp_path):
+    lines = (f"{n}|Some film {n}|" + "|".join(str(n >> bit & 1) for bit in range(20)) for n in N)
+    rows, columns, _, _ = read(write(tmp_path, "\n".join(lines), "u.item"))
+    assert rows.ids.to_pylist() == list(map(str, N)) and len(columns) == 21
+
+
+def test_the_title_is_one_that_most_items_have(tmp_path):
+    titles = TABLE["title"]
+    rows, columns, _, _ = read(save(tmp_path, original_title=titles[::5], title=titles))
+    assert find_title(columns, rows) == "title"

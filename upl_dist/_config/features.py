@@ -50,7 +50,7 @@ class FeatureSettings(Section):
     tags: list[str] | None = None
     """The same for lists of tags."""
     numbers: list[str] | None = None
-    """The same for numbers and ISO dates."""
+    """The same for numbers and dates."""
     text: list[str] | None = None
     """The same for free text."""
     embeddings: list[str] | None = None

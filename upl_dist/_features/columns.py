@@ -15,6 +15,7 @@ from upl_dist._logs.catalogue import Layout, Rows, find_column
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.cells import BRACKETED, MARK, split_elements
 from upl_dist._logs.columns.lists import HIVE_ELEMENTS
+from upl_dist._logs.columns.times import AmbiguousDates, detect_format
 from upl_dist._logs.tally import Tally, quote
 
 _KNOTS, _FEW_VALUES = 16, 64
@@ -22,6 +23,9 @@ _COMPONENTS, _WIDEST = 128, 4096
 _SPREAD_FROM = 8  # So many numbered columns of measurements are one embedding.
 _LISTS = re.compile(r"(id|code|key)s$|categ|genre|author|tag(?!e)")
 _CODES = re.compile(rf"{_LISTS.pattern}|(id|code|key|no)$|brand|type|class|group|depart")
+_WITH_UNIT = r"^(?:(?P<code>[A-Z]{3}) )?-?[\d.,]+(?: (?P<unit>\pL{1,8}))?$"
+_DATED = r"^.{0,30}(\d[-/.]\d\d?[-/.]\d\d|\pL{3}[-/., ]+(\d\d?,? )?\d{4})"
+_FITTED_WITHIN, _USED_WITHIN = 5, 50  # Times the usual distance from the median embedding.
 _TITLES = ("title", "name", "description", "label")
 _SPOKEN: dict[Kind, str] = {
     "categories": "a category",
@@ -55,16 +59,20 @@ def describe_columns(column: Column) -> str:
     return f"{_SPOKEN[column.kind]}{detail}" + f", as {column.why}" * bool(column.why)
 
 
-def find_title(columns: list[Column]) -> str | None:
-    """The column that tells people most about an item."""
+def find_title(columns: list[Column], sample: Rows) -> str | None:
+    """The column that tells people most about an item. Most items must have it, if any will do."""
     named = [c for word in _TITLES for c in columns if naming.normalise(c.name).endswith(word)]
     by_kind = [c for kind in ("text", "categories", "tags") for c in columns if c.kind == kind]
-    return next((c.name for c in named + by_kind if c.kind != "embeddings"), None)
+    names = [column.name for column in named + by_kind if column.kind != "embeddings"]
+    empty = {name: sample.cells[name].null_count / len(sample.ids) for name in names}
+    return next((name for name in names if empty[name] <= min(empty.values()) + 0.1), None)
 
 
 def _decide_column(name: str, sample: Rows, given: Kind | None) -> Column:
     cells = sample.cells[name].drop_null()
     separator = "," if _are_lists_of_codes(name, cells) else _find_separator(cells)
+    if given == "numbers":
+        return _find_spelling(name, cells) or Column(name=name, kind=given)
     if given:
         return Column(
             name=name, kind=given, separator=separator or _find_any_separator(cells, given)
@@ -75,6 +83,8 @@ def _decide_column(name: str, sample: Rows, given: Kind | None) -> Column:
         return Column(name=name, kind="ignore", why=why)
     if separator:
         kind: Kind = "embeddings" if _are_vectors(cells, separator) else "tags"
+        if kind == "tags" and _is_prose(split_elements(cells[:1000], separator)[1], 4):
+            kind = "text"
         return Column(name=name, kind=kind, separator=separator)
     if _repeats_the_id(name, sample):
         return Column(name=name, kind="ignore", why="it only repeats the id")
@@ -83,12 +93,51 @@ def _decide_column(name: str, sample: Rows, given: Kind | None) -> Column:
         is_code = _CODES.search(naming.normalise(name)) and (np.nan_to_num(values) % 1 == 0).all()
         if not is_code:
             return Column(name=name, kind="numbers")
-    words = pc.mean(pc.list_value_length(pc.utf8_split_whitespace(space_words(cells)))).as_py()
-    if words >= 3 or (words >= 1.5 and distinct > len(cells) / 2):
+    elif spelled := _find_spelling(name, cells):
+        return spelled
+    if _combines_few_words(cells):
+        return Column(name=name, kind="tags", separator=" ")
+    if _count_words(cells) >= 3 or _is_prose(cells, 1.5):
         return Column(name=name, kind="text")
     if distinct == len(cells) > 20:
         return Column(name=name, kind="ignore", why="it is another id, which no two items share")
     return Column(name=name, kind="categories")
+
+
+def _count_words(cells: pa.Array) -> float:
+    words = pc.list_value_length(pc.utf8_split_whitespace(space_words(cells)))
+    return float(pc.mean(words).as_py() or 0)
+
+
+def _is_prose(texts: pa.Array, least_words: float) -> bool:
+    """Whether they have several words, and seldom recur."""
+    return _count_words(texts) >= least_words and len(texts.unique()) > len(texts) / 2
+
+
+def _combines_few_words(cells: pa.Array) -> bool:
+    """As tags between spaces do. Names such as New York have more words than there are names."""
+    words = len(split_elements(cells, " ")[1].unique())
+    return words <= _FEW_VALUES and 1.5 * words < len(cells.unique())
+
+
+def _find_spelling(name: str, cells: pa.Array) -> Column | None:
+    """If nearly all cells are numbers with one unit beside them, or dates of one spelling."""
+    units = pc.extract_regex(cells, _WITH_UNIT).drop_null()
+    candidates = []
+    if len(units):
+        counts = pc.value_counts(pc.binary_join_element_wise(*units.flatten(), ""))
+        unit = counts.field("values")[int(np.argmax(counts.field("counts")))].as_py()
+        candidates.append(Column(name=name, kind="numbers", unit=unit))
+    if _measure_share(cells, _DATED) > 0.9:
+        try:
+            candidates.append(
+                Column(name=name, kind="numbers", time_format=detect_format(cells, ""))
+            )
+        except AmbiguousDates:
+            return Column(name=name, kind="ignore", why="its days and months could be swapped")
+        except UplError:
+            pass
+    return next((c for c in candidates if c.read_numbers(cells)[1].mean() < 0.1), None)
 
 
 def _measure_share(cells: pa.Array, pattern: str) -> float:
@@ -177,7 +226,7 @@ def _fit_column(column: Column, sample: Rows) -> Column:
     if column.kind not in ("numbers", "embeddings"):
         return column
     if column.kind == "numbers":
-        values = parse_numbers(sample.cells[column.name])[0]
+        values = column.read_numbers(sample.cells[column.name])[0]
         values = values[np.isfinite(values)]
     else:
         values = parse_embeddings(column, sample, Tally())[1]
@@ -193,8 +242,13 @@ def _fit_column(column: Column, sample: Rows) -> Column:
         return column.model_copy(update={"knots": knots.tolist()})
     if values.shape[1] > _WIDEST:
         raise UplError(f"{quote(column.name)} has embeddings of over {_WIDEST:,} numbers.")
+    # One wild cell would otherwise shift the centre, and so make all other items alike.
+    distances = np.linalg.norm(values - np.median(values, axis=0), axis=1)
+    usual = float(np.median(distances[distances > 0])) if distances.any() else 0
+    values = values[distances <= _FITTED_WITHIN * usual]
     centre = values.mean(axis=0, dtype=float)
     centred = values - centre
     spreads, axes = np.linalg.eigh(centred.T @ centred)
     axes = axes[:, spreads > 1e-10 * spreads[-1]][:, ::-1][:, :_COMPONENTS]
-    return column.model_copy(update={"centre": centre.tolist(), "axes": axes.round(6).tolist()})
+    fitted = {"centre": centre.tolist(), "axes": axes.round(6).tolist()}
+    return column.model_copy(update={**fitted, "reach": _USED_WITHIN * usual})

@@ -1,5 +1,6 @@
 """Cuts cells into tokens: a category, a tag, a word, a number's knot or an embedding's axis."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,9 +14,11 @@ from upl_dist._config.features import Kind
 from upl_dist._errors import UplError
 from upl_dist._logs.catalogue import Rows
 from upl_dist._logs.columns.cells import MARK, cells_as_text, split_elements
+from upl_dist._logs.columns.times import as_times_of_any_standard
 from upl_dist._logs.columns.values import as_numbers
 from upl_dist._logs.tally import Tally, quote
 from upl_dist._method import Array
+from upl_dist._method.biases import DAY
 from upl_dist._store.arrays import to_numpy
 
 HASH_BITS = 48
@@ -38,6 +41,22 @@ class Column(BaseModel):
     centre: list[float] = []
     axes: list[list[float]] = []
     """An embedding's principal components, as columns."""
+    reach: float | None = None
+    """An embedding that is further from the centre counts as empty."""
+    unit: str = ""
+    """The word beside each number, such as a currency's code."""
+    time_format: str | None = None
+    """Of dates that are not in ISO's spelling."""
+
+    def read_numbers(self, cells: pa.Array) -> tuple[Array, Array]:
+        """As `parse_numbers`."""
+        if self.time_format:
+            times, unreadable = as_times_of_any_standard(cells_as_text(cells), self.time_format, "")
+            return times // DAY, unreadable
+        if self.unit:
+            unit = re.escape(self.unit)
+            cells = pc.replace_substring_regex(cells_as_text(cells), rf"^{unit} ?| ?{unit}$", "")
+        return parse_numbers(cells)
 
 
 class Tokens(NamedTuple):
@@ -160,7 +179,7 @@ def _tokenise_words(column: Column, rows: Rows, _: Tally) -> Tokens:
 
 
 def _tokenise_numbers(column: Column, rows: Rows, tally: Tally) -> Tokens:
-    values, unreadable = parse_numbers(rows.cells[column.name])
+    values, unreadable = column.read_numbers(rows.cells[column.name])
     _warn_of(np.flatnonzero(unreadable), column, rows, tally, "no number")
     row = np.flatnonzero(~np.isnan(values))
     place = np.interp(values[row], column.knots, np.arange(len(column.knots)))
@@ -171,6 +190,10 @@ def _tokenise_numbers(column: Column, rows: Rows, tally: Tally) -> Tokens:
 
 def _tokenise_embeddings(column: Column, rows: Rows, tally: Tally) -> Tokens:
     row, vectors = parse_embeddings(column, rows, tally)
+    if column.reach:
+        is_near = np.linalg.norm(vectors - column.centre, axis=1) <= column.reach
+        _warn_of(row[~is_near], column, rows, tally, "an embedding far from all others")
+        row, vectors = row[is_near], vectors[is_near]
     values = (vectors - column.centre) @ np.array(column.axes)
     axis = np.tile(np.arange(values.shape[1]), len(row))
     return Tokens(np.repeat(row, values.shape[1]), axis, values.ravel())

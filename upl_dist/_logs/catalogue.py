@@ -132,7 +132,7 @@ def open_catalogue(
     with reword_errors():
         files = find_files(location)
         for file in files:
-            if (part := open_part(file, reader)) and (cells := read_first_rows(part)):
+            if (part := open_part(file, reader, is_log=False)) and (cells := read_first_rows(part)):
                 if _has_missed_header(part, cells, reader):
                     headed = settings.model_copy(update={"header": True})
                     return open_catalogue(location, headed, run, label, are_new)

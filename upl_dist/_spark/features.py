@@ -88,7 +88,7 @@ def encode(
         entries=sum(stamp.get("entries", 0) for stamp in stamps.values()),
         columns={column.name: deciding.describe_columns(column) for column in columns},
         shown=list_shown_names(columns),
-        title=deciding.find_title(columns),
+        title=deciding.find_title(columns, sample),
     )
     seconds = run.publish(plan, stamps, summary, started).seconds
     log.info(

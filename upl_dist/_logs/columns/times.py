@@ -16,9 +16,15 @@ from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
 
 EPOCH, ISO, DAYS = "epoch", "ISO8601", "days"
+_ANY = "mixed"  # pandas' name for parsing each time on its own.
+_MONTH_AND_YEAR = r"^(?=.*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))(?=.*\b(19|20)\d\d\b)"
 _DAYS_TO_1970 = 25_569
 _FIRST_DATE = 1e11
 _COMPACT = r"(19|20)\d\d(0\d|1[0-2])[0-3]\d"
+
+
+class AmbiguousDates(UplError):
+    """Their days and months could be swapped."""
 
 
 def detect_format(sample: pa.Array, source: object) -> str:
@@ -46,12 +52,16 @@ def detect_format(sample: pa.Array, source: object) -> str:
         spelling for spelling in read if counts[spelling] == max(counts.values())
     )
     if examples and not counts[best]:
+        # With a month's name and a whole year, no order of the parts can be misread.
+        is_plain = all(re.search(_MONTH_AND_YEAR, example, re.I) for example in examples[:100])
+        if is_plain and not as_times(texts[:100], _ANY, source)[1].any():
+            return _ANY
         raise UplError(
             f"Cannot tell how {quote(examples[0])} in {source} spells a time. Set "
             "input.time_format, such as %d/%m/%y %H:%M, or input.time to another column."
         )
     if alternatives and best not in (EPOCH, ISO):
-        raise UplError(
+        raise AmbiguousDates(
             f"Day and month could be swapped in dates such as {quote(examples[0])} in {source}. "
             f"Set input.time_format to {best!r} or {alternatives[0]!r}."
         )

@@ -89,7 +89,9 @@ class Part:
             return next((batch for batch in batches if len(batch[0])), empty)
 
 
-def open_part(file: File, settings: InputSettings, first: Part | None = None) -> Part | None:
+def open_part(
+    file: File, settings: InputSettings, first: Part | None = None, is_log: bool = True
+) -> Part | None:
     """None for a file with nothing in it. `first` is the log's first part."""
     with explain_read_errors(file):
         with file.stream() as stream:
@@ -114,11 +116,13 @@ def open_part(file: File, settings: InputSettings, first: Part | None = None) ->
         if kinds or (not encoding and b"\0" in magic.rstrip(b"\0")):
             kind = kinds[0] if kinds else "not text"
             raise UplError(f"{file} is {kind}. Save or unpack it as CSV, JSON Lines or Parquet.")
-        reader = _open_text(Text(file, encoding), settings, first)
+        reader = _open_text(Text(file, encoding), settings, first, is_log)
     return Part(file, reader) if reader else None
 
 
-def _open_text(text: Text, settings: InputSettings, first: Part | None) -> _Reader | None:
+def _open_text(
+    text: Text, settings: InputSettings, first: Part | None, is_log: bool
+) -> _Reader | None:
     if settings.format in ("auto", "jsonl") and is_document(text.start(_HEAD)[0]):
         return JsonDocument(text)
     with contextlib.closing(text.blocks(Cut(), Tally())) as blocks:  # type: ignore[type-var]
@@ -144,6 +148,6 @@ def _open_text(text: Text, settings: InputSettings, first: Part | None) -> _Read
     if first and not first.has_header and not dialect.known_names:
         dialect = dataclasses.replace(dialect, header=None)
     if settings.format == "auto" and not first:
-        refuse_other_shapes(dialect, text.file)
+        refuse_other_shapes(dialect, text.file, may_be_wide=not is_log)
     kind = {"adjacency": Adjacency, "matrix": Matrix}.get(settings.format, Separated)
     return kind(text, dialect, settings)

@@ -190,7 +190,7 @@ def refuse_blocks(head: str, source: object) -> None:
         )
 
 
-def refuse_other_shapes(dialect: Dialect, source: object) -> None:
+def refuse_other_shapes(dialect: Dialect, source: object, may_be_wide: bool) -> None:
     """The first two fields of an adjacency list or a matrix would pass for a log."""
     rows = dialect.rows[dialect.skip :]
     if dialect.header is not None and not naming.are_placeholders(dialect.names):
@@ -203,6 +203,8 @@ def refuse_other_shapes(dialect: Dialect, source: object) -> None:
     lengths = {len(row) for row in rows}
     if any(_has_escapes(row, min(lengths)) for row in rows):
         raise UplError(f"The rows of {source} differ in length: {_ESCAPED}.")
+    if may_be_wide and dialect.regularity > 0.95:
+        return
     zeros = sum(cell.strip("0.") == "" for row in rows for cell in row[:2])
     small = all(len(cell) <= 3 and cell[:1].isdigit() for row in rows for cell in row)
     if (
