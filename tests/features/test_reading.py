@@ -207,7 +207,7 @@ def save(tmp_path, **columns):
 @pytest.mark.parametrize("wild", [-9999, 1e12])
 def test_a_wild_cell_of_an_embedding_spoils_only_its_item(tmp_path, wild):
     def measure_similarities(vectors):
-        _, columns, tokens, tally = read(save(tmp_path, vector=vectors.tolist()))
+        _, _, tokens, tally = read(save(tmp_path, vector=vectors.tolist()))
         others = tokens.value[tokens.row > 0].reshape(59, -1)
         return others @ others.T, 0 in tokens.row, tally.warnings
 

@@ -119,7 +119,7 @@ def test_few_ids_in_common_draw_a_warning(encode, caplog):
 
 
 def test_small_shards_give_the_same_model(described, shop_run, files, monkeypatch):
-    monkeypatch.setattr(catalogue, "_ITEMS_A_SHARD", 50)
+    monkeypatch.setattr(catalogue, "ITEMS_A_SHARD", 50)
     with Pipeline(force=True) as pipeline:
         pipeline.run_all(files / "clicks.csv", shop_run.uri, shop_run.config())
     assert len(Encoded(shop_run).spans) == 7

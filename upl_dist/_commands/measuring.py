@@ -54,7 +54,7 @@ def evaluate_run(
 @click.command()
 @click.argument("run")
 @options.show
-def report(run: str, show: str | None) -> None:
+def report(run: str, show: tuple[str, ...]) -> None:
     """Write report.html for a RUN or a comparison."""
     from upl_dist._evaluation.report import find_or_evaluate, write_run_report
     from upl_dist._store.folder import Folder

@@ -17,7 +17,12 @@ workers = click.option(
 )
 force = click.option("--force", is_flag=True, help="Redo work even if it is up to date.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-show = click.option("--show", metavar="COLUMN", help="Put this catalogue column beside each item.")
+show = click.option(
+    "--show",
+    metavar="COLUMN",
+    multiple=True,
+    help="Put this column's text beside each item. It may be repeated.",
+)
 debias = click.option(
     "--debias",
     type=click.FloatRange(0, 1),

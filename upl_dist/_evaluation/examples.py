@@ -1,6 +1,7 @@
 """A few users' clicks beside their lists, for a person to judge by eye."""
 
 import contextlib
+from collections.abc import Sequence
 from itertools import zip_longest
 
 import numpy as np
@@ -20,15 +21,13 @@ from upl_dist._store.run import Run
 _USERS, _ITEMS = 4, 8
 
 
-def name_items(model: StoredModel, labels: Labels | None, items: Array) -> list[str]:
-    ids = model.items["id"].take(items).to_pylist()
-    texts = labels.of(items).to_pylist() if labels else [""] * len(ids)
-    return [
-        f"{item_id}: {text}" if text else item_id for item_id, text in zip(ids, texts, strict=True)
-    ]
+def name_items(model: StoredModel, shown: Sequence[Labels], items: Array) -> list[str]:
+    columns = [model.items["id"].take(items), *(labels.of(items) for labels in shown)]
+    rows = zip(*(column.to_pylist() for column in columns), strict=True)
+    return [": ".join(filter(None, cells)) for cells in rows]
 
 
-def tabulate_examples(model: StoredModel, labels: Labels | None) -> dict[str, Rows]:
+def tabulate_examples(model: StoredModel, labels: Sequence[Labels]) -> dict[str, Rows]:
     """Users of the first bucket, from a middling number of clicks to many."""
     users = read_bucket_users(model, 0)
     seen = users.seen

@@ -1,7 +1,7 @@
 """report.html: one page that needs no other file and runs no script."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
 
@@ -115,12 +115,12 @@ def _read_current(model: StoredModel, on_test: bool) -> dict[str, Any] | None:
     return result if result and "exposure_users" in result else None
 
 
-def write_run_report(run: Run, result: Mapping[str, Any], show: str | None = None) -> str:
-    """`result` is what `evaluate` returned, and `show` a column. Gives the page's location."""
+def write_run_report(run: Run, result: Mapping[str, Any], show: Sequence[str] = ()) -> str:
+    """`result` is what `evaluate` returned, and `show` are columns. Gives the page's location."""
     model = StoredModel(run)
     catalogue = model.summary.catalogue
-    column = show or (catalogue and catalogue.title)
-    labels = Labels(model, column) if column else None
+    titles = [catalogue.title] if catalogue and catalogue.title else model.summary.titles[:1]
+    labels = [Labels(model, column) for column in show or titles]
     facts, method, spread = collect_facts(model), model.config.method, result["exposure"]
     tables = {"Metrics": tabulate_metrics(result["metrics"])} if result["metrics"] else {}
     figures = draw_figures({method: facts}, {method: spread})

@@ -14,6 +14,7 @@ from upl_dist._features.tokens import Column, parse_embeddings, parse_numbers, s
 from upl_dist._logs.catalogue import Layout, Rows, find_column
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.cells import BRACKETED, MARK, split_elements
+from upl_dist._logs.columns.descriptions import TITLES
 from upl_dist._logs.columns.lists import HIVE_ELEMENTS
 from upl_dist._logs.columns.times import AmbiguousDates, detect_format
 from upl_dist._logs.tally import Tally, quote
@@ -26,7 +27,6 @@ _CODES = re.compile(rf"{_LISTS.pattern}|(id|code|key|no)$|brand|type|class|group
 _WITH_UNIT = r"^(?:(?P<code>[A-Z]{3}) )?-?[\d.,]+(?: (?P<unit>\pL{1,8}))?$"
 _DATED = r"^.{0,30}(\d[-/.]\d\d?[-/.]\d\d|\pL{3}[-/., ]+(\d\d?,? )?\d{4})"
 _FITTED_WITHIN, _USED_WITHIN = 5, 50  # Times the usual distance from the median embedding.
-_TITLES = ("title", "name", "description", "label")
 _SPOKEN: dict[Kind, str] = {
     "categories": "a category",
     "tags": "a list of tags",
@@ -61,7 +61,7 @@ def describe_columns(column: Column) -> str:
 
 def find_title(columns: list[Column], sample: Rows) -> str | None:
     """The column that tells people most about an item. Most items must have it, if any will do."""
-    named = [c for word in _TITLES for c in columns if naming.normalise(c.name).endswith(word)]
+    named = [c for word in TITLES for c in columns if naming.normalise(c.name).endswith(word)]
     by_kind = [c for kind in ("text", "categories", "tags") for c in columns if c.kind == kind]
     names = [column.name for column in named + by_kind if column.kind != "embeddings"]
     empty = {name: sample.cells[name].null_count / len(sample.ids) for name in names}

@@ -24,12 +24,15 @@ def pack(columns: Sequence[Column], rows: Rows, tally: Tally) -> pa.RecordBatch:
         offsets = pa.py_buffer((starts * values.itemsize).astype(np.int32))
         return pa.Array.from_buffers(pa.binary(), count, [None, offsets, pa.py_buffer(values)])
 
-    texts = [
-        extract_shown_text(rows.cells[name]).fill_null("") for name in list_shown_names(columns)
-    ]
-    text = pc.binary_join_element_wise(*texts, _BETWEEN) if texts else pa.nulls(count, pa.string())
+    shown = [rows.cells[name] for name in list_shown_names(columns)]
+    text = pack_text(shown) if shown else pa.nulls(count, pa.string())
     packed = [rows.ids, binary(tokens.key), binary(tokens.value), text]
     return pa.RecordBatch.from_arrays(packed, ["id", "keys", "values", "text"])
+
+
+def pack_text(columns: Sequence[pa.Array]) -> pa.Array:
+    texts = (extract_shown_text(cells).fill_null("") for cells in columns)
+    return pc.binary_join_element_wise(*texts, _BETWEEN)
 
 
 def unpack_tokens(packed: pa.Table, row: Array) -> Tokens:

@@ -37,13 +37,15 @@ class Frame:
             self._columns.sample.decide(settings, needs_time),
             self._columns.rows,
         )
-        used = {role: self._columns.get(place) for role, place in self._rule.places.items()}
+        described = {f"text {place}": place for place in self._rule.descriptions.values()}
+        self._places = self._rule.places | described
+        used = {name: self._columns.get(place) for name, place in self._places.items()}
         self._bytes = encode_parquet(used) if rest is None else self._spooled(pa.table(used), rest)
         self.fingerprint = xxhash.xxh3_128_hexdigest(self._bytes)
 
     def _spooled(self, head: pa.Table, rest: Iterator[pa.Table]) -> pa.Buffer:
         """A stream may be larger than memory, and may not be read twice."""
-        places = list(self._rule.places.values())
+        places = list(self._places.values())
         with tempfile.TemporaryFile() as file:
             with pq.ParquetWriter(file, head.schema) as writer:
                 writer.write_table(head, _HEAD)
@@ -65,7 +67,9 @@ class Frame:
             files = find_files(folder.child(_COPY))
             places = {role: place for place, role in enumerate(self._rule.places)}
             first, _ = open_first_part(files, InputSettings(format="parquet"), _COPY)
-            yield Log(files, first, dataclasses.replace(self._rule, places=places))
+            described = {name: n for n, name in enumerate(self._rule.descriptions, len(places))}
+            rule = dataclasses.replace(self._rule, places=places, descriptions=described)
+            yield Log(files, first, rule)
         finally:
             folder.remove(_COPY)
 

@@ -70,6 +70,17 @@ class Log:
             for found in part.read(list(places.values()), cut, tally, spare):
                 yield self.rule.apply(dict(zip(places, found, strict=True)), file, tally)
 
+    def read_columns(self, places: list[int], file: File, cut: Cut) -> Iterator[list[pa.Array]]:
+        """Of one piece, as they are stored. The `places` are those in the first part."""
+        part = (
+            self.first
+            if file == self.first.file
+            else open_part(file, self.rule.settings, self.first)
+        )
+        if part is not None:
+            here = locate_columns(part, self.first, {f"column {n + 1}": n for n in places})
+            yield from part.read(list(here.values()), cut, Tally())
+
     def _places_in(self, part: Part) -> dict[str, int]:
         places = self.rule.places
         try:

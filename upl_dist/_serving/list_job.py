@@ -50,7 +50,7 @@ class ListJob:
     k: int
     only_new: bool
     min_new: int
-    show: str | None
+    show: Sequence[str]
     recall: float | None
     out: str | None
     raw_ids: bool
@@ -63,7 +63,7 @@ class ListJob:
         recommender = Recommender(model, kind=self.kind)
         recommender = recommender.among(self.allowed, self.only_new, self.min_new)
         recommender = recommender.with_mix(Mix(self.only, self.min_repeats, self.min_discoveries))
-        return recommender.show_labels(Labels(model, self.show) if self.show else None)
+        return recommender.show_labels(Labels(model, column) for column in self.show)
 
     def write(
         self, ids: Sequence[str], history: History | None, user_filters: Mapping[str, "Log"]

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from upl_dist._store.arrays import as_one_chunk, from_numpy, from_strings, to_nu
 from upl_dist._store.model import StoredModel
 
 _FEW = 16
+_WIDEST_NUMBER = 13
 
 
 def find_positions(stored: pa.ChunkedArray, ids: Sequence[str]) -> Array:
@@ -56,8 +57,20 @@ def find_known_items(model: StoredModel, ids: Sequence[str]) -> Array:
     if (found < 0).any():
         examples = model.items["id"][:3].to_pylist()
         unknown = ids[int(found.argmin())]
-        raise UplError(f"The model has no item {unknown!r}. Its item ids look like {examples}.")
+        hint = suggest_spelling(unknown, lambda others: find_items(model, others) >= 0)
+        raise UplError(
+            f"The model has no item {unknown!r}{hint}. Its item ids look like {examples}."
+        )
     return found
+
+
+def suggest_spelling(unknown: str, are_known: Callable[[list[str]], Array]) -> str:
+    """A hint, if the model has that id as another tool writes it: 7.0 or 007 for 7."""
+    bare = unknown.removesuffix(".0").lstrip("0") or "0"
+    others = [bare, f"{bare}.0", unknown.lower(), unknown.upper()]
+    others += [bare.zfill(width) for width in range(len(bare) + 1, _WIDEST_NUMBER + 1)]
+    known = np.flatnonzero(are_known(others))
+    return f" (did you mean {others[known[0]]!r}?)" if len(known) else ""
 
 
 def expand_spans(starts: Array, stops: Array) -> tuple[Array, Array]:

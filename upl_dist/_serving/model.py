@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, Literal, overload
 
@@ -65,7 +65,7 @@ class Model:
         history: Any = None,
         only_new: bool = False,
         min_new: int = 0,
-        show: str | None = None,
+        show: str | Sequence[str] | None = None,
         debias: float | None = None,
         only: Literal["repeats", "discoveries"] | None = None,
         min_repeats: int = 0,
@@ -88,7 +88,7 @@ class Model:
                 anew: a mapping or Series from users to items, or a table of user and item rows.
             only_new: Whether to recommend only new items: those without a training click.
             min_new: How many places of each list to reserve for new items.
-            show: A column of the catalogue, whose text is then given after each item.
+            show: One or more columns of the catalogue or the log, whose text follows each item.
             debias: From 0, for the most clicks, to 1, for UPL's estimate of relevance. If unset,
                 it is what the run chose. Other methods and calibrated models have no such dial.
             only: One of the two kinds in the lists of a model with `input.repeats=keep`: repeats
@@ -135,7 +135,7 @@ class Model:
         deny: Ids | None = None,
         only_new: bool = False,
         min_new: int = 0,
-        show: str | None = None,
+        show: str | Sequence[str] | None = None,
     ) -> pa.Table:
         """Each item's nearest others, by the cosine of their trained vectors.
 
@@ -146,7 +146,7 @@ class Model:
             deny: The ids of items that are in no list.
             only_new: As in `recommend`.
             min_new: As in `recommend`.
-            show: A column of the catalogue, whose text is then given after both ids.
+            show: One or more columns of the catalogue or the log, whose text follows both ids.
 
         Returns:
             A table of at most n × k rows, in the order of `items` and then by rank. Its columns
@@ -222,10 +222,11 @@ class Model:
             self._last_filter = lists, allowed
         return allowed
 
-    def _open_labels(self, column: str | None) -> Labels | None:
-        if column is not None and column not in self._labels:
+    def _open_labels(self, show: str | Sequence[str] | None) -> list[Labels]:
+        columns: Any = [] if show is None else [show] if is_one(show) else list(show)
+        for column in set(columns).difference(self._labels):
             self._labels[column] = Labels(self._stored, column)
-        return None if column is None else self._labels[column]
+        return [self._labels[column] for column in columns]
 
     def _ids(self, ids: Ids, role: str) -> list[str]:
         return as_ids(ids, role, self._stored)

@@ -40,12 +40,14 @@ class UserQueries:
                 ids += self._model.users(bucket)["id"].to_pylist()
         return [ids[row] for row in np.random.default_rng(0).permutation(len(ids))[:most]]
 
-    def tabulate(self, asked: Users, lists: Lists, labels: Labels | None) -> pa.Table:
+    def tabulate(self, asked: Users, lists: Lists, shown: Sequence[Labels]) -> pa.Table:
         table = _tabulate(self._model, ("user", "item"), asked.ids, lists)
         if self.has_repeats:
             is_repeat = Cells(lists.row, lists.item).among(asked.seen)
             table = table.append_column("repeat", from_numpy(is_repeat.view("u1")).cast(pa.bool_()))
-        return table.add_column(2, labels.name, labels.of(lists.item)) if labels else table
+        for labels in reversed(shown):
+            table = table.add_column(2, labels.name, labels.of(lists.item))
+        return table
 
 
 class ItemQueries:
@@ -74,12 +76,13 @@ class ItemQueries:
         drawn = np.random.default_rng(0).permutation(self.count)[:most]
         return list(self._model.items["id"].take(from_numpy(drawn)).to_pylist())
 
-    def tabulate(self, asked: Users, lists: Lists, labels: Labels | None) -> pa.Table:
+    def tabulate(self, asked: Users, lists: Lists, shown: Sequence[Labels]) -> pa.Table:
         table = _tabulate(self._model, ("item", "similar"), asked.ids, lists)
-        if not labels:
-            return table
-        table = table.add_column(2, f"similar_{labels.name}", labels.of(lists.item))
-        return table.add_column(1, labels.name, labels.of(asked.clicks.item[lists.row]))
+        for labels in reversed(shown):
+            table = table.add_column(2, f"similar_{labels.name}", labels.of(lists.item))
+        for labels in reversed(shown):
+            table = table.add_column(1, labels.name, labels.of(asked.clicks.item[lists.row]))
+        return table
 
     def _describe(self, ids: Sequence[str], items: Array) -> Users:
         themselves = Cells(np.arange(len(items)), items)

@@ -12,7 +12,7 @@ from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.faiss_index import ApproximateSearch, Index
 from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import History, Users, find_items, unite
+from upl_dist._serving.lookup import History, Users, find_items, find_users, suggest_spelling, unite
 from upl_dist._serving.queries import Queries, UserQueries
 from upl_dist._serving.repeats import Mix, rank_repeats
 from upl_dist._serving.rows import find_rows
@@ -74,7 +74,7 @@ class Recommender:
         self._allowed: Array | None = None
         self._reserved: tuple[int, Array] | None = None
         self._mix = Mix()
-        self._labels: Labels | None = None
+        self._labels: Sequence[Labels] = ()
         self._user_filters: Mapping[str, UserFilter] = {}
         self.unlisted = 0
         """How many of the users so far had no allow list of their own, while others have."""
@@ -121,9 +121,9 @@ class Recommender:
         narrowed._user_filters, narrowed.unlisted = lists, 0
         return narrowed
 
-    def show_labels(self, labels: Labels | None) -> "Recommender":
+    def show_labels(self, labels: Iterable[Labels]) -> "Recommender":
         labelled = copy.copy(self)
-        labelled._labels = labels
+        labelled._labels = list({one.name: one for one in labels}.values())
         return labelled
 
     def with_mix(self, mix: Mix) -> "Recommender":
@@ -229,5 +229,6 @@ def notice_unknown(model: StoredModel, users: Users) -> None:
     if unknown := int(np.count_nonzero(~users.known)):
         example = users.ids[int(users.known.argmin())]
         others = f" and {unknown - 1:,} more" * (unknown > 1)
+        hint = suggest_spelling(example, lambda ids: find_users(model, ids).known)
         fallback = "the newcomers' list" if model.has_newcomer_list else "the average user's vector"
-        log.warning("Unknown user %r%s: falling back on %s.", example, others, fallback)
+        log.warning("Unknown user %r%s: falling back on %s.", example, hint + others, fallback)

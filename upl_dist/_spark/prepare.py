@@ -30,8 +30,10 @@ from upl_dist._spark.repeats import choose_weight_scale, estimate_repeat_share, 
 from upl_dist._spark.scratch import open_scratch, require_visible
 from upl_dist._spark.split import split
 from upl_dist._spark.times import count_by_day, drop_doubtful_times, report_untimed
+from upl_dist._spark.titles import write_titles
 from upl_dist._store.arrays import encode_parquet
 from upl_dist._store.buckets import SLOTS
+from upl_dist._store.catalogue import TITLES_FOLDER
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import ITEMS_FILE, Prepared
 from upl_dist._store.run import Run
@@ -97,11 +99,13 @@ def prepare(
         repeat_share = estimate_repeat_share(clicks, cut) if account.merged else 0
 
         # Nothing of an earlier prepare is touched until this log has proved good.
-        run.withdraw("prepare", "items", *FOLDERS)
+        run.withdraw("prepare", "items", TITLES_FOLDER, *FOLDERS)
         index = np.arange(len(items), dtype=np.int32)
         table = {"id": items["id"], "index": index, "count": items["count"], "theta": theta}
         files = {ITEMS_FILE: run.write(ITEMS_FILE, encode_parquet(table))}
         indices = distribute(spark, pa.table({"item": items["id"], "i": index}))
+        if rule.descriptions:
+            files |= write_titles(source, rule, indices, run)
         writer = BucketWriter(run, config, buckets, cut, scale)
         written = writer.write_all(clicks.join(indices, "item"))
     summary = PrepareSummary(
@@ -115,6 +119,7 @@ def prepare(
         days={} if cut is None else timeline.days,
         weight_scale=scale,
         id_columns=dict(rule.id_columns),
+        titles=list(rule.descriptions),
         has_targets="target" in rule.columns,
         keeps_repeats=config.input.repeats == "keep",
         repeat_share=repeat_share,

@@ -15,20 +15,26 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
 FOLDER = "features"
+TITLES_FOLDER = "titles"
+"""Of `prepare`, in the same shards: the text with which the log describes its items."""
 ENCODER, NEW_IDS = "encoder.json", "new.arrow"
-_ITEMS_A_SHARD = 32_768
+ITEMS_A_SHARD = 32_768
 
 
 def split_into_shards(logged: int, new: int) -> list[range]:
     """No shard has items of both kinds."""
     runs = range(logged), range(logged, logged + new)
     return [
-        run[at : at + _ITEMS_A_SHARD] for run in runs for at in range(0, len(run), _ITEMS_A_SHARD)
+        run[at : at + ITEMS_A_SHARD] for run in runs for at in range(0, len(run), ITEMS_A_SHARD)
     ]
 
 
 def name_text_file(shard: int) -> str:
     return f"text-{shard:05}.parquet"
+
+
+def name_titles_file(shard: int) -> str:
+    return f"titles-{shard:05}.parquet"
 
 
 def name_features_file(shard: int) -> str:

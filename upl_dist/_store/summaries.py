@@ -60,6 +60,8 @@ class PrepareSummary(Record):
     weight_scale: WeightScale | None = None
     id_columns: dict[str, str] = {}
     """The names of the log's user and item columns, if it has a header."""
+    titles: list[str] = []
+    """The names of the log's columns that describe its items, and whose text is kept."""
     has_targets: bool = False
     keeps_repeats: bool = False
     repeat_share: float = 0
@@ -275,6 +277,7 @@ class ModelSummary(Fitted):
     carried_from: str | None = None
     """The digest of the added items that a warm start has taken over from another run."""
     id_columns: dict[str, str] = {}
+    titles: list[str] = []
     has_rows: bool = False
     """Whether it holds the users' interactions, as it does with weights, targets or repeats."""
     weight_scale: WeightScale | None = None

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
 from upl_dist._logs.columns import alternatives, naming, outcomes
+from upl_dist._logs.columns.descriptions import find_descriptions
 from upl_dist._logs.columns.guessing import guess_ids
 from upl_dist._logs.columns.lists import (
     find_bracket_separator,
@@ -96,6 +97,9 @@ class Sample:
         rule = Rule(settings, places, spelling, window, lists, guess, named, stand_in=stand_in)
         if needs_time is None and "time" not in places:
             rule = self._add_any_times(rule)
+        if wary and not lists:
+            described = find_descriptions(self.names, self.rows, rule.places)
+            rule = dataclasses.replace(rule, descriptions=described)
         self.apply(rule)  # What is wrong with these rows need not wait for Spark.
         return rule
 

@@ -138,7 +138,7 @@ def find_candidates(role: str, names: Sequence[str]) -> list[int]:
         [{normalise(name)} for name in names],
         [{normalise("".join(path[n:])) for n in range(1, len(path))} for path in paths],
     ):
-        for usual in _NAMES[role]:
+        for usual in _NAMES.get(role, ()):
             if found := [place for place, spelled in enumerate(spellings) if spelled & usual]:
                 return found
     return []

@@ -1,7 +1,7 @@
 """Says which rows are clicks, and why each of the others is not."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -36,6 +36,8 @@ class Rule:
     """If the values and not the names chose the user or item: what was passed over, if any."""
     id_columns: Mapping[str, str]
     """The names of the user and item columns, if they have any."""
+    descriptions: Mapping[str, int] = field(default_factory=dict)
+    """The positions of the columns that describe the item, by name."""
     time_is_optional: bool = False
     """Whether no one asked for times. A row then stays without one, and no fault is raised."""
     untimed: str | None = None

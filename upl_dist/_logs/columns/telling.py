@@ -25,6 +25,8 @@ def announce(sample: Sample, rule: Rule, kind: str) -> None:
             "  That is a guess from the values%s. If wrong, set input.user and input.item.",
             rule.guess and f": {rule.guess}",
         )
+    if rule.descriptions:
+        log.info("  --show can put %s beside an item.", " or ".join(map(quote, rule.descriptions)))
     if rule.untimed:
         log.info("  Times are not used, so clicks are held out at random. %s", rule.untimed)
     table = sample.apply(rule)

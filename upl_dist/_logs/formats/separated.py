@@ -21,7 +21,7 @@ from upl_dist._store.arrays import to_numpy
 _SPOKEN = {"\t": "tabs", " ": "spaces", "\x01": "control-A"}
 
 
-_ESCAPED = "a backslash escapes a separator, as after UNLOAD with ESCAPE. Export it as quoted CSV or Parquet"
+_ESCAPED = "a backslash escapes a separator, as after UNLOAD with ESCAPE. Export it as quoted CSV"
 
 
 class Separated:

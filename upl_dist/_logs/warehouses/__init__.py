@@ -1,1 +1,1 @@
-"""Folders in which not every file is data: Delta, Iceberg and Hive tables, and Redshift's unloads."""
+"""Folders in which not every file is data: warehouses' tables, and Redshift's unloads."""

@@ -9,7 +9,14 @@ import numpy as np
 from upl_dist._method.ridge import Predictor
 from upl_dist._method.weights import METHODS
 from upl_dist._store.arrays import encode_arrow, to_numpy
-from upl_dist._store.catalogue import ENCODER, Encoded, name_text_file
+from upl_dist._store.catalogue import (
+    ENCODER,
+    TITLES_FOLDER,
+    Encoded,
+    name_text_file,
+    name_titles_file,
+    split_into_shards,
+)
 from upl_dist._store.folder import Stamp, merge_stamps
 from upl_dist._store.large import Matrix, Numbers
 from upl_dist._store.model import PREDICTOR, StoredModel
@@ -51,6 +58,7 @@ def summarise_ranker(
         period=trainer.prepared.period,
         catalogue=catalogue,
         id_columns=trainer.prepared.manifest.summary.id_columns,
+        titles=trainer.prepared.manifest.summary.titles,
         has_rows=trainer.prepared.manifest.summary.needs_rows,
         weight_scale=trainer.prepared.manifest.summary.weight_scale,
     )
@@ -69,6 +77,9 @@ def write_ranker(trainer: Trainer, summary: ModelSummary, is_served: bool = True
         biases = biases.add_unclicked(new.items)
         if is_served:
             catalogue_files = _copy_catalogue(features.encoded, predict, summary.folder, group)
+
+    if summary.titles and is_served:
+        catalogue_files |= _copy_titles(prepared, summary.folder, group)
 
     def read_clicks(bucket: int) -> dict[str, Any]:
         seen, held_out = prepared.read_seen(bucket), prepared.read_held_out(bucket)
@@ -96,6 +107,19 @@ def _read_item_columns(
         width = gamma.config.relevance.dim
         columns["relevance"] = Matrix(width, chain(blocks, new.make_zeros(width)))
     return columns
+
+
+def _copy_titles(prepared: Prepared, folder: str, group: ProcessGroup) -> dict[str, Stamp]:
+    run, shards = prepared.run, len(split_into_shards(prepared.n_items, 0))
+
+    def write_share() -> dict[str, Stamp]:
+        files = {}
+        for name in map(name_titles_file, range(group.rank, shards, group.size)):
+            data = run.read_output(prepared.manifest, f"{TITLES_FOLDER}/{name}")
+            files[f"{folder}/{name}"] = run.write(f"{folder}/{name}", data)
+        return files
+
+    return merge_stamps(group.each(write_share))
 
 
 def _copy_catalogue(
