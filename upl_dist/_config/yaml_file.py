@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from upl_dist._encoding import find_marked_encoding, make_decoder
+from upl_dist._encoding import Decoder, find_marked_encoding
 from upl_dist._errors import UplError, explain_unreadable
 from upl_dist._locations import format_location, locate
 
@@ -60,8 +60,9 @@ def read_yaml(file: str) -> Mapping[str, Any]:
             raise UplError(
                 f"The config {format_location(file)} has over {_MAX_BYTES:,} bytes. Is it one?"
             )
-        text = make_decoder(find_marked_encoding(data)).decode(data, final=True)
-        if not find_marked_encoding(data) and text != data.decode(errors="replace"):
+        decoder = Decoder(find_marked_encoding(data))
+        text = decoder.decode(data, final=True)
+        if decoder.met_stray_bytes:
             log.warning(
                 "The config %s is not in UTF-8, and was read as Windows Latin-1. If it has another "
                 "encoding, such as cp1251, its text is misread: save it as UTF-8.",

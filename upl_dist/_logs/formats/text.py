@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from upl_dist._encoding import make_decoder
+from upl_dist._encoding import Decoder
 from upl_dist._errors import UplError
 from upl_dist._logs.files import Cut, File
 from upl_dist._logs.tally import Tally
@@ -27,17 +27,14 @@ class Text:
             if cut.number:
                 return
             cut = Cut()
-        decode, rest, strict = make_decoder(self.encoding).decode, "", make_decoder("utf-8").decode
+        decoder, rest = Decoder(self.encoding), ""
         for chunk in self._chunks(cut):
-            if not self.encoding and "encoding" not in tally.warnings:
-                try:
-                    strict(chunk)
-                except UnicodeDecodeError:
-                    tally.warnings["encoding"] = (
-                        f"{self.file} has bytes that are not UTF-8, which were read as Latin-1. "
-                        "If it has another encoding, set input.encoding."
-                    )
-            text = rest + decode(chunk)
+            text = rest + decoder.decode(chunk)
+            if decoder.met_stray_bytes:
+                tally.warnings["encoding"] = (
+                    f"{self.file} has bytes that are not UTF-8, which were read as Latin-1. "
+                    "If it has another encoding, set input.encoding."
+                )
             if len(text) > MAX_LINE and not re.search("[\r\n]", text[: MAX_LINE + 1]):
                 raise self._too_long()
             end = max(text.rfind("\n"), text.rfind("\r")) + 1
@@ -45,7 +42,7 @@ class Text:
             if end:
                 yield _skip_mark(text[:end])
         # DOS ends a file with Ctrl-Z.
-        if last := (rest + decode(b"", True)).rstrip("\x1a\0"):
+        if last := (rest + decoder.decode(b"", True)).rstrip("\x1a\0"):
             yield _skip_mark(last) + "\n"
 
     def start(self, size: int) -> tuple[str, bool]:
@@ -54,7 +51,7 @@ class Text:
         with self.file.stream() as stream:
             while len(data) <= size and (chunk := stream.read(min(_BLOCK, size + 1))):
                 data += chunk
-        return _skip_mark(make_decoder(self.encoding).decode(bytes(data[:size]))), len(data) <= size
+        return _skip_mark(Decoder(self.encoding).decode(bytes(data[:size]))), len(data) <= size
 
     def ends_with(self, cut: Cut) -> bool:
         return cut.number + 1 == cut.of or not self._can_be_cut()
