@@ -245,3 +245,22 @@ def test_settings_in_a_code_page_are_warned_of(tmp_path, caplog):
 def test_settings_past_the_limits_are_refused(tmp_path, text):
     with pytest.raises(UplError, match="levels"):
         read_changes(write(tmp_path, text))
+
+
+@pytest.mark.parametrize("mark", "-:")
+def test_a_flag_after_each_listed_item_is_named_and_can_be_followed(tmp_path, mark):
+    file = write(tmp_path, "U1\tN17-1 N31-0\nU2\tN17-0 N5-1 N31-0\n".replace("-", mark))
+    listed = {"user": 1, "item": 2, "list_separator": "space"}
+    with pytest.raises(UplError, match=f"suffix .* input.flag_separator={mark} if"):
+        clicks(file, **listed)
+    assert clicks(file, flag_separator=mark, **listed) == [("U1", "N17"), ("U2", "N5")]
+    assert len(clicks(file, flag_separator="none", **listed)) == 5
+
+
+@pytest.mark.parametrize(
+    "time",
+    ["Wed Mar 13 02:23:27 +0100 2024", "March 13th, 2024 at 01:23:27", "13 Mar 2024 01:23:27"],
+)
+def test_a_time_with_a_months_name_is_read_in_any_order(tmp_path, time):
+    rows, _ = read(write(tmp_path, f"user\titem\ttimestamp\n1\t2\t{time}\n"), needs_time=True)
+    assert rows["time"].to_pylist() == [1_710_293_007_000]

@@ -109,6 +109,8 @@ class InputSettings(Section):
     r"""The text between fields, `tab`, `space` or an escape such as `\001`. Detected when unset."""
     list_separator: Separator = None
     """What parts a list of items within a cell, or `none`. Detected for lists in brackets."""
+    flag_separator: Separator = None
+    """What comes between a listed item and its 0/1 click flag, as in `N17-1`, or `none`."""
     header: bool | None = None
     """Whether the first row names the columns. Detected when unset."""
     encoding: Encoding = None

@@ -14,6 +14,7 @@ ADDED: dict[str, Any] = {
     "train.items": "replicated",
     "calibration.sample": None,
     "input.list_separator": None,
+    "input.flag_separator": None,
     "input.drop_users": None,
     "input.drop_items": None,
     "input.repeats": "merge",

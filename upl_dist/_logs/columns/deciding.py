@@ -16,7 +16,9 @@ from upl_dist._logs.columns.guessing import guess_ids
 from upl_dist._logs.columns.lists import (
     find_bracket_separator,
     flatten_lists,
+    is_list,
     refuse_bare_lists,
+    refuse_flag_suffixes,
     split_lists,
 )
 from upl_dist._logs.columns.rule import Rule, is_listed
@@ -100,7 +102,10 @@ class Sample:
         if wary and not lists:
             described = find_descriptions(self.names, self.rows, rule.places)
             rule = dataclasses.replace(rule, descriptions=described)
-        self.apply(rule)  # What is wrong with these rows need not wait for Spark.
+        first_rows = self.apply(rule)  # What is wrong with these need not wait for Spark.
+        has_lists = "item" in lists or is_list(self.rows[places["item"]].type)
+        if wary and has_lists and settings.flag_separator is None:
+            refuse_flag_suffixes(first_rows["item"].combine_chunks(), self.source)
         return rule
 
     def _find_by_name(self, role: str, settings: InputSettings) -> int | None:

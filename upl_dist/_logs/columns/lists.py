@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
+from upl_dist._logs.columns.advice import suggest_setting
 from upl_dist._logs.columns.literals import STRING, unquote
 from upl_dist._logs.columns.values import NULL_MARK, as_strings
 from upl_dist._logs.tally import Tally, quote
@@ -69,6 +70,32 @@ def refuse_bare_lists(items: pa.Array, users: pa.Array, source: object) -> None:
                 f"In {source}, {quote(cells[np.argmax(counts)])} may be a list of items or one "
                 f"id. Set input.list_separator to {name}, or to none."
             )
+
+
+def refuse_flag_suffixes(items: pa.Array, source: object) -> None:
+    """N17-1 and N17-0 may be one item, clicked and not, or two items."""
+    found = pc.extract_regex(items, r"^(?P<id>.+)(?P<mark>[^\pL\pN])(?P<flag>[01])$")
+    if not len(found) or found.null_count:
+        return
+    ids, marks, flags = found.flatten()
+    if (
+        len(marks.unique()) == 1
+        and len(flags.unique()) == 2
+        and len(ids.unique()) < len(items.unique())
+    ):
+        raise UplError(
+            f"In {source}, the suffix of items such as {quote(items[0].as_py())} may say which "
+            f"were clicked. Set {suggest_setting('flag_separator', marks[0].as_py())} if it does, or "
+            "input.flag_separator=none."
+        )
+
+
+def split_flags(items: pa.Array, separator: str) -> tuple[pa.Array, Array]:
+    """The ids without their flags, and which had a 0. One without a flag is a click."""
+    is_unclicked = pc.ends_with(items, f"{separator}0").fill_null(False)
+    return pc.replace_substring_regex(items, rf"{re.escape(separator)}[01]$", ""), to_numpy(
+        is_unclicked
+    )
 
 
 def split_lists(column: pa.Array, separator: str, source: object) -> pa.Array:

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._logs.columns.lists import explode, split_lists
+from upl_dist._logs.columns.lists import explode, split_flags, split_lists
 from upl_dist._logs.columns.times import as_times, as_times_of_any_standard, keep_only_dates
 from upl_dist._logs.columns.values import as_ids, as_numbers, as_text
 from upl_dist._logs.columns.weights import multiply_weights, read_weights, weigh_events
@@ -17,7 +17,7 @@ from upl_dist._logs.tally import Tally, quote
 from upl_dist._method import Array
 from upl_dist._store.arrays import to_numpy
 
-NON_CLICKS = ("below_min_value", "other_event", "zero_weight")
+NON_CLICKS = ("below_min_value", "other_event", "zero_weight", "flagged_0")
 """The reasons for which a row is no click, and still stands for something that was shown."""
 _RETURN = r"(?i)return|refund|cancel"
 
@@ -71,7 +71,9 @@ class Rule:
         lists = {role: split_lists(columns[role], by, source) for role, by in self.lists.items()}
         columns = explode({**columns, **lists}, source, tally)
         user, item = as_ids(columns["user"], source), as_ids(columns["item"], source)
-        left = np.ones(len(user), bool)
+        left, is_unclicked = np.ones(len(user), bool), np.zeros(len(user), bool)
+        if settings.flag_separator not in (None, "none"):
+            item, is_unclicked = split_flags(item, settings.flag_separator or "")
 
         def drop(reason: str, rows: Array) -> None:
             tally.drop(reason, int(np.count_nonzero(left & rows)))
@@ -120,6 +122,7 @@ class Rule:
         if self.drops_returns:
             drop("return", weight < 0)
         usable = left.copy()
+        drop("flagged_0", is_unclicked)
         if "value" in columns:
             drop("below_min_value", value < settings.min_value)
         if "event" in columns:
