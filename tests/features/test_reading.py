@@ -77,7 +77,8 @@ def test_every_format_gives_the_same_kinds_and_tokens(tmp_path, ending):
     SAVERS["parquet"](tmp_path / "reference")
     rows, columns, tokens, _ = read(file)
     assert (
-        rows.ids.to_pylist() == list(TABLE["product_id"]) and find_title(columns, rows) == "title"
+        rows.ids.to_pylist() == list(TABLE["product_id"])
+        and find_title(columns, sample_items([rows])) == "title"
     )
     assert {k: v for k, v in kinds(columns).items() if k != "column 1"} == KINDS
     wanted = read(tmp_path / "reference")[2]
@@ -262,11 +263,11 @@ def test_words_between_spaces_are_tags_and_lists_of_sentences_are_text(tmp_path)
 
 def test_a_wide_catalogue_needs_no_header(tmp_path):
     lines = (f"{n}|Some film {n}|" + "|".join(str(n >> bit & 1) for bit in range(20)) for n in N)
-    rows, columns, _, _ = read(write(tmp_path, "\n".join(lines), "u.item"))
+    rows, columns, _, _ = read(write(tmp_path, "\n".join(lines) + "\n", "u.item"))
     assert rows.ids.to_pylist() == list(map(str, N)) and len(columns) == 21
 
 
 def test_the_title_is_one_that_most_items_have(tmp_path):
     titles = TABLE["title"]
     rows, columns, _, _ = read(save(tmp_path, original_title=titles[::5], title=titles))
-    assert find_title(columns, rows) == "title"
+    assert find_title(columns, sample_items([rows])) == "title"

@@ -146,7 +146,11 @@ def test_an_empty_mapping_and_an_empty_table_mean_the_same(shop, name):
 
 @pytest.mark.parametrize(
     "layout",
-    ["rating,thing,who\n{n},{item},{user}", "{item},{user}", "item,sku,user\nx{n},{item},{user}"],
+    [
+        "rating,thing,who\n{n},{item},{user}",
+        "{item},{user}",
+        "product_id,code,user\nx{n},{item},{user}",
+    ],
 )
 def test_a_history_is_read_by_its_values(upl, trained, tmp_path, layout):
     *header, row = layout.split("\n")

@@ -85,7 +85,7 @@ def refuse_flag_suffixes(items: pa.Array, source: object) -> None:
     ):
         raise UplError(
             f"In {source}, the suffix of items such as {quote(items[0].as_py())} may say which "
-            f"were clicked. Set {suggest_setting('flag_separator', marks[0].as_py())} if it does, or "
+            f"were clicked. Set {suggest_setting('flag_separator', marks[0].as_py())} if so, or "
             "input.flag_separator=none."
         )
 

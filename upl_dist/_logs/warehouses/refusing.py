@@ -18,7 +18,8 @@ def refuse_on_failure(kind: str, table: str) -> Iterator[None]:
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # A panic in Rust is no Exception.
-        reason = re.sub(r"\x1b\[[\d;]*m|\s+", " ", str(error)).strip()[:300]
+        text = "its metadata is not valid" if "validation error" in str(error) else str(error)
+        reason = re.sub(r"\x1b\[[\d;]*m|\s+", " ", text).strip()[:300]
         raise UplError(
             f"Cannot read the {kind} table {table}: {reason}. {USE_THE_CATALOG}"
         ) from None
