@@ -85,7 +85,7 @@ def test_repeated_ids_are_merged_and_empty_cells_cost_no_item(encode, caplog):
             lambda rows: rows.assign(item=rows["item"].str.upper()),
             "look like .'I0'.*log's like .'i0'",
         ),
-        (lambda rows: rows.assign(item=range(300), code=rows["item"]), "set features.id=5"),
+        (lambda rows: rows.assign(item=range(300), code=rows["item"]), "Set features.id=code"),
         (
             lambda rows: (
                 rows[["item"]]

@@ -38,6 +38,7 @@ OTHER_VALUES = {
     "input.min_item_clicks": 2,
     "input.separator": ",",
     "input.list_separator": "none",
+    "input.flag_separator": "none",
     "input.header": True,
     "input.encoding": "cp1252",
     "input.decimal": ".",

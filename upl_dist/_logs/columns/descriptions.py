@@ -41,4 +41,5 @@ def _describes(name: str, items: pa.Array, texts: pa.Array) -> bool:
     repeats = len(table) - n_items
     disagreements = len(table.group_by(["item", "text"]).aggregate([])) - n_items
     is_named = naming.normalise(name).endswith(TITLES) and not naming.find_likely("user", [name])
-    return disagreements <= 0.2 * min(repeats, n_items) and (is_named or repeats >= _ENOUGH_REPEATS)
+    goes_with_the_item = disagreements <= min(repeats / 10, n_items / 2)
+    return goes_with_the_item and (is_named or repeats >= _ENOUGH_REPEATS)
