@@ -20,7 +20,7 @@ def find_descriptions(
     names: Sequence[str], rows: Sequence[pa.Array], places: Mapping[str, int]
 ) -> dict[str, int]:
     """By their names. A column that says anything of the user or the moment is none."""
-    found = {}
+    found: dict[str, int] = {}
     for place, name in enumerate(names[:_MOST_SEARCHED]):
         if place not in places.values() and len(found) < _MOST_COLUMNS:
             with contextlib.suppress(UplError):
