@@ -271,3 +271,11 @@ def test_the_title_is_one_that_most_items_have(tmp_path):
     titles = TABLE["title"]
     rows, columns, _, _ = read(save(tmp_path, original_title=titles[::5], title=titles))
     assert find_title(columns, sample_items([rows])) == "title"
+
+
+def test_prices_with_thousands_points_are_numbers_and_a_total_is_named(tmp_path):
+    prices = [f"{n * 97.5:,.2f}".translate(str.maketrans(",.", ".,")) for n in N]
+    text = "item;price\n" + "".join(f"{n};{price}\n" for n, price in enumerate(prices))
+    _, [column], _, tally = read(write(tmp_path, text))
+    assert column.knots == [n * 97.5 for n in N] and not tally.warnings
+    assert "the id 'Total'" in str(read(write(tmp_path, text + "Total;9,00\n"))[3].warnings)

@@ -160,6 +160,8 @@ def _find_separator(cells: pa.Array) -> str | None:
         return HIVE_ELEMENTS
     if _measure_share(cells, BRACKETED) > 0.9:
         return _find_any_separator(cells, "embeddings")
+    if not parse_numbers(cells[:1000])[1].any():  # 1,5 and 1.234,50 are no lists.
+        return None
     for mark in "|;, ":
         if _measure_share(cells, re.escape(mark)) < (0.05 if mark in "|;" else 0.2):
             continue

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from upl_dist._config.features import READING, FeatureSettings
 from upl_dist._config.input import InputSettings
@@ -32,6 +33,7 @@ from upl_dist._logs.tally import Tally, quote
 from upl_dist._store.arrays import encode_parquet
 
 _MOST_COLUMNS = 5000
+_MANY_ROWS = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +81,12 @@ class Layout:
         columns = {n: cells.get(n, by_name.get(naming.normalise(n), blank)) for n in self.names}
         ids = as_ids(columns.pop(self.id), self.source)
         tally.drop("no_item", ids.null_count)
+        words = ids.filter(pc.invert(pc.match_substring_regex(ids, r"\d")))
+        if len(ids) > _MANY_ROWS and len(words) == 1 and words[0] == ids[-1]:
+            tally.warnings["total"] = (
+                f"{self.source} has the id {quote(words[0].as_py())} after rows whose ids all have "
+                "digits. If that row is a total or a note, remove it, or it may be recommended."
+            )
         rows = Rows(ids, columns)
         return rows.take(np.flatnonzero(ids.is_valid())) if ids.null_count else rows
 
