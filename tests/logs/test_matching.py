@@ -116,7 +116,7 @@ def test_a_deny_table_is_by_user(upl, shop, tmp_path, header):
 @pytest.mark.parametrize("header", ["id,title,stock\n", "code,note,left\n", ""])
 @pytest.mark.parametrize("denied", [3, 30])
 def test_a_table_for_everyone_is_read_by_its_ids(upl, shop, tmp_path, header, denied):
-    text = header + "".join(f"{n},Plain thing {n},0\n" for n in range(1, denied + 1))
+    text = header + "".join(f"{n},Plain thing {n},{n % 2 * 70}\n" for n in range(1, denied + 1))
     lists, _ = list_items(upl, shop, "--deny", write(tmp_path, text), "--user", 5)
     assert lists["5"] == set(map(str, IDS[denied:]))
     if header:

@@ -23,7 +23,7 @@ from upl_dist._method import Array
 log = logging.getLogger(__name__)
 
 _MOST_COLUMNS = 100
-_MOST_IDS = {"item": 5000, "user": 200}  # Each user may be in another file.
+_MOST_IDS = {"item": 5000, "user": 20}  # Each user may be in another file.
 _CLOSE = 0.8
 """A column with this share of the best one's known ids is a close second."""
 _ENOUGH_TO_OVERRULE = 10
@@ -107,7 +107,9 @@ class Matcher:
             return logged
         groups = [free for group in usual if (free := [n for n in group if n not in taken])]
         surest = groups[0][0] if groups and len(groups[0]) == 1 else None
-        if surest is not None and self.measure(role, surest).share >= trusted_from:
+        if surest is not None and (
+            not trusted_from or self.measure(role, surest).share >= trusted_from
+        ):
             return surest
         matches = self._measure_contenders(role, {n for group in groups for n in group}, taken)
         most = max((match.known for match in matches.values()), default=0)
@@ -169,9 +171,7 @@ class Matcher:
         places = [n for n in range(len(self._table.names))[:_MOST_COLUMNS] if n != item]
         matches = {place: self.measure("user", place) for place in places}
         found = [place for place, match in matches.items() if match.share > 0.5]
-        is_item_named = self.find_as_logged("item") is not None or any(self.list_usual("item"))
-        sure = [n for n in found if not (is_item_named and self._may_be_chance(matches[n]))]
-        if sure:
+        if sure := [place for place in found if not self._may_be_chance(matches[place])]:
             return self.choose("user", [], set(range(len(self._table.names))).difference(sure))
         for place in [n for n in found if matches[n].share == 1][:1]:
             log.warning(
