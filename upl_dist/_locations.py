@@ -55,6 +55,10 @@ def get_info(filesystem: fs.FileSystem, path: str) -> fs.FileInfo:
         if filesystem.get_file_info("/").type == missing:
             raise ConnectionError("HDFS does not answer")
         return filesystem.get_file_info(path)
+    # On Azure, Arrow misses a folder beside one whose name goes on with a dash, as 1-judged does.
+    may_be_hidden = filesystem.type_name == "abfs" and info.type == missing
+    if may_be_hidden and list_entries(filesystem, path):
+        return fs.FileInfo(path, fs.FileType.Directory)
     return info
 
 

@@ -133,6 +133,15 @@ def test_a_job_killed_while_deleting_on_azure_does_not_fail_its_retry():
         assert list(folder.listing()) == ["replaced"] and folder.read("replaced") == b"new"
 
 
+def test_a_folder_is_found_beside_one_whose_name_goes_on(store):
+    folder = Folder.at(store[0]("versions"))
+    for name in ("1/a", "1-judged/a"):
+        folder.write(name, b"old")
+    assert folder.exists("1") and not folder.exists("2") and not folder.exists("1/a/b")
+    folder.remove("1")
+    assert list(folder.listing()) == ["1-judged"]
+
+
 def test_a_run_lives_there(spark, upl, store, trained, tmp_path):
     at, _ = store
     done = upl("run", at("logs/*/*.csv"), "--out", at("run"), *sets(QUICK))
