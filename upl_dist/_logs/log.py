@@ -62,24 +62,22 @@ class Log:
 
     def read(self, file: File, cut: Cut, tally: Tally) -> Iterator[pa.Table]:
         """The usable rows of one piece, as user, item, time and click."""
-        same = file == self.first.file
-        part = self.first if same else open_part(file, self.rule.settings, self.first)
-        if part is not None:
-            places = self.rule.places if same else self._places_in(part)
+        if (part := self._open(file)) is not None:
+            places = self.rule.places if part is self.first else self._places_in(part)
             spare = places.get("time") if self.rule.time_is_optional else None
             for found in part.read(list(places.values()), cut, tally, spare):
                 yield self.rule.apply(dict(zip(places, found, strict=True)), file, tally)
 
     def read_columns(self, places: list[int], file: File, cut: Cut) -> Iterator[list[pa.Array]]:
         """Of one piece, as they are stored. The `places` are those in the first part."""
-        part = (
-            self.first
-            if file == self.first.file
-            else open_part(file, self.rule.settings, self.first)
-        )
-        if part is not None:
+        if (part := self._open(file)) is not None:
             here = locate_columns(part, self.first, {f"column {n + 1}": n for n in places})
             yield from part.read(list(here.values()), cut, Tally())
+
+    def _open(self, file: File) -> Part | None:
+        if file == self.first.file:
+            return self.first
+        return open_part(file, self.rule.settings, self.first)
 
     def _places_in(self, part: Part) -> dict[str, int]:
         places = self.rule.places

@@ -11,8 +11,9 @@ from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._method.repeats import Clock
 from upl_dist._serving.fold_in import FoldIn
-from upl_dist._serving.lookup import History, Users, expand_spans, find_items, unite
+from upl_dist._serving.lookup import History, Users, expand_spans, find_items
 from upl_dist._serving.rows import find_rows, list_cells
+from upl_dist._serving.top_k import NO_CELLS
 from upl_dist._store.arrays import as_one_chunk, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import decode_interactions
@@ -34,7 +35,7 @@ def apply_history(model: StoredModel, users: Users, history: History) -> Users:
         own = clicks.select(slice(*clicks.starts[row : row + 2]))
         if (vector := fold_in(Interactions.from_one_user(own.item, weight=own.weight))) is not None:
             users.vectors[row], users.known[row] = model.apply_to_users(vector), True
-    return dataclasses.replace(users, clicks=list_cells(clicks), held_out=unite(), rows=rows)
+    return dataclasses.replace(users, clicks=list_cells(clicks), held_out=NO_CELLS, rows=rows)
 
 
 def _read_new_rows(model: StoredModel, users: Users, history: History) -> Interactions:

@@ -1,6 +1,6 @@
 """From the rows of a log to distinct and filtered clicks, as DataFrame steps."""
 
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from upl_dist._config.input import InputSettings
@@ -26,6 +26,11 @@ def merge_repeats(rows: DataFrame, keeps_rows: bool = False) -> DataFrame:
     if keeps_rows:
         merged.append(F.collect_list(F.struct(*(column.name for column in columns))).alias("rows"))
     return rows.groupBy("user", "item").agg(*merged).where(F.col("n_rows") > 0)
+
+
+def draw_clicks(wanted: int, among: int) -> Column:
+    """About so many, by a hash, so that the sample does not depend on how the log is cut."""
+    return F.pmod(F.xxhash64("item", "user"), F.lit(among)) < wanted
 
 
 def drop_sparse(clicks: DataFrame, settings: InputSettings, scratch: Folder) -> DataFrame:

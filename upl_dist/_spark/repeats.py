@@ -16,6 +16,7 @@ from upl_dist._data.weights import WeightScale
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._spark.arrow import collect
+from upl_dist._spark.clicks import draw_clicks
 from upl_dist._store.arrays import as_one_chunk
 from upl_dist._store.prepared import decode_interactions
 
@@ -32,7 +33,7 @@ def choose_weight_scale(clicks: DataFrame, count: int, settings: InputSettings) 
     spread = max(by_event) / min(by_event)
     if settings.weight_column is None or not count:
         return WeightScale(min(by_event), spread)
-    is_drawn = F.pmod(F.xxhash64("item", "user"), F.lit(count)) < _SAMPLED_CLICKS
+    is_drawn = draw_clicks(_SAMPLED_CLICKS, count)
     weights = collect(clicks.where(is_drawn).select("weight"))["weight"].to_numpy()
     scale = WeightScale(float(np.median(weights)), _TIMES_THE_MEDIAN * spread)
     log.info(

@@ -15,6 +15,7 @@ from upl_dist._logs.tally import Tally, quote
 from upl_dist._method.biases import DAY, format_time
 from upl_dist._method.doubtful_times import TimedClicks, find_doubtful_times
 from upl_dist._spark.arrow import collect
+from upl_dist._spark.clicks import draw_clicks
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 
 log = logging.getLogger(__name__)
@@ -119,8 +120,8 @@ def _list_doubts(clicks: DataFrame, timeline: Timeline) -> list[_Doubt]:
 
 
 def _sample_timed_clicks(clicks: DataFrame, timed: int) -> tuple[TimedClicks, list[str]]:
-    """By a hash, so that it does not depend on how the log is cut. Also the users' ids."""
-    is_drawn = F.pmod(F.xxhash64("item", "user"), F.lit(timed)) < _SAMPLED_CLICKS
+    """Also the users' ids."""
+    is_drawn = draw_clicks(_SAMPLED_CLICKS, timed)
     drawn = clicks.where(is_drawn & F.col("time").isNotNull()).select("time", "user", "item")
     table = collect(drawn).sort_by([(name, "ascending") for name in drawn.columns])
     users, items = (as_one_chunk(table[name]).dictionary_encode() for name in ("user", "item"))

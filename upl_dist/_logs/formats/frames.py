@@ -98,11 +98,11 @@ class Columns:
 
     def find_ids(self, role: str, run: RunIds) -> int:
         """The column to take for a list of users or of items."""
+        if len(self.names) == 1:
+            return 0
         matcher = Matcher(self.sample, run)
         usual = [*matcher.list_usual(role), naming.find_named("id", self.names)]
-        found = (
-            0 if len(self.names) == 1 else matcher.choose(role, usual, (), 0.5 * (role == "item"))
-        )
+        found = matcher.choose(role, usual, trusted_from=0.5 if role == "item" else 0)
         if found is None:
             raise UplError(
                 f"Cannot tell which column of {self.label} is the {role}. Pass that column alone. "
