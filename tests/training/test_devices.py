@@ -2,10 +2,12 @@
 
 import re
 import sys
+from functools import partial
 
 import pytest
+import tensorflow as tf
 
-from tests.support import shell
+from tests.support import retrain, shell
 from upl_dist._config import override
 from upl_dist._errors import UplError
 from upl_dist._store.prepared import Prepared
@@ -106,3 +108,21 @@ def test_tables_too_large_for_the_device_are_refused_with_the_workers_that_would
         start(items="sharded")
     with pytest.raises(UplError, match=r"set train\.items=sharded"):
         start(items="replicated")
+
+
+@pytest.mark.parametrize("items", ["sharded", "replicated"])
+def test_tables_are_only_indexed_in_64_bits(run, monkeypatch, items):
+    """In 32, a GPU would read and write elsewhere from 16.8 million rows of 128 factors."""
+    from tensorflow.python.ops import gen_resource_variable_ops as ops
+
+    seen = set()
+
+    def note(name, original, resource, indices, *more, **options):
+        seen.add((name, tf.convert_to_tensor(indices).dtype))
+        return original(resource, indices, *more, **options)
+
+    names = ["resource_gather", "resource_scatter_update"]
+    for name in names:
+        monkeypatch.setattr(ops, name, partial(note, name, getattr(ops, name)))
+    retrain(run, {"train.items": items, "train.step": "ops", "train.loss": "softmax"})
+    assert seen == {(name, tf.int64) for name in names}

@@ -9,7 +9,7 @@ from upl_dist._method import Array
 from upl_dist._method.blocks import ItemBlocks
 from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.loop.task import Task
-from upl_dist._training.state.embeddings import ItemTable
+from upl_dist._training.state.embeddings import ItemTable, widen_rows
 
 # A block transfer has eight parts, within these sizes. Each part is held three times meanwhile.
 _LEAST_BYTES, _MOST_BYTES = 2**22, 2**25
@@ -45,7 +45,7 @@ class Slots:
         order, counts = np.argsort(holders, kind="stable"), self._count(holders)
         with tf.device("CPU:0"):
             asked, lent = self._group.alltoall(tf.constant(items[order], tf.int64), counts)
-        rows = tf.gather(self.table.named[column], self.row_of[np.asarray(asked)])
+        rows = tf.gather(self.table.named[column], widen_rows(self.row_of[np.asarray(asked)]))
         found, _ = self._group.alltoall(rows, lent)
         return np.asarray(tf.gather(found, np.argsort(order)))
 

@@ -34,7 +34,7 @@ class Table:
 
     def fetch(self, rows: Array, column: str = "vector") -> Array:
         note_progress()
-        return np.asarray(tf.gather(self.named[column], rows))
+        return np.asarray(tf.gather(self.named[column], widen_rows(rows)))
 
     def blocks(self, column: str) -> Iterator[Array]:
         for span in split_rows(self.rows, self.named[column].shape[1]):
@@ -85,10 +85,14 @@ class ItemTable(Table):
             fill(self.gamma, span, vectors)
 
 
+def widen_rows(rows: Array) -> Array:
+    """A GPU's gather and scatter multiply a row by the table's width in the type of the index."""
+    return np.asarray(rows, np.int64)
+
+
 def _scatter(variable: tf.Variable, rows: Array, values: Array) -> None:
     for span in split_rows(len(rows), variable.shape[1]):
         block = slice(span.start, span.stop)
-        variable.scatter_update(
-            tf.IndexedSlices(tf.constant(values[block], tf.float32), rows[block])
-        )
+        updates = tf.IndexedSlices(tf.constant(values[block], tf.float32), widen_rows(rows[block]))
+        variable.scatter_update(updates)
         note_progress()
