@@ -1,5 +1,6 @@
 import errno
 import gzip
+from pathlib import Path
 
 import pyarrow as pa
 import pytest
@@ -19,6 +20,8 @@ AZURE = "box@account.dfs.core.windows.net/run"
         ("s3a://bucket/run", "s3://bucket/run"),
         ("file:/data/run", "/data/run"),
         ("file:///data/run", "/data/run"),
+        ("hdfs:/runs/x", "hdfs:///runs/x"),
+        ("HDFS://namenode:8020/runs/x", "hdfs://namenode:8020/runs/x"),
         ("gcs://bucket/run", "gs://bucket/run"),
         (f"abfss://{AZURE}", f"abfss://{AZURE}"),
         ("wasbs://box@account.blob.core.windows.net/run", f"abfss://{AZURE}"),
@@ -27,6 +30,31 @@ AZURE = "box@account.dfs.core.windows.net/run"
 )
 def test_spark_and_arrow_spellings_of_a_uri_meet(given, wanted):
     assert make_absolute(given) == wanted
+
+
+@pytest.mark.parametrize(
+    "given", ["s3:/bucket/run", "viewfs:/run", Path("s3://bucket/run"), Path("hdfs://namenode/run")]
+)
+def test_a_uri_that_has_lost_a_slash_is_no_local_folder(given, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(UplError, match="has one slash"):
+        make_absolute(given)
+    assert make_absolute(f"./{given}") == f"{tmp_path}/{given}"
+
+
+def test_a_local_folder_may_end_in_a_colon(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "today:").mkdir()
+    assert make_absolute("today:/run") == f"{tmp_path}/today:/run"
+
+
+def test_dbfs_is_read_through_its_mount(tmp_path, monkeypatch):
+    monkeypatch.setattr("upl_dist._locations._DBFS_MOUNT", str(tmp_path / "dbfs"))
+    with pytest.raises(UplError, match="which this host lacks"):
+        make_absolute("dbfs:/runs/x")
+    (tmp_path / "dbfs").mkdir()
+    for given in ("dbfs:/runs/x", "dbfs:///runs/x/"):
+        assert make_absolute(given) == f"{tmp_path}/dbfs/runs/x"
 
 
 @pytest.mark.parametrize(

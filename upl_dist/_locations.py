@@ -12,7 +12,8 @@ from upl_dist._errors import UplError, describe_value, explain_unreadable, hide_
 
 _HADOOP_SCHEMES = {"s3a": "s3", "s3n": "s3", "gcs": "gs", "wasb": "abfs", "wasbs": "abfss"}
 # Before this host Arrow passes over a container, and takes the first folder for it.
-_BLOB_HOST = re.compile(r"^(://[^/:@]+@[^/.]+)\.blob(?=\.core\.windows\.net)")
+_BLOB_HOST = re.compile(r"^(//[^/:@]+@[^/.]+)\.blob(?=\.core\.windows\.net)")
+_DBFS_MOUNT = "/dbfs"
 
 
 def make_absolute(location: str | os.PathLike[str]) -> str:
@@ -22,10 +23,35 @@ def make_absolute(location: str | os.PathLike[str]) -> str:
     text = os.fspath(location)
     if text.startswith("file:/"):
         return os.path.abspath(re.sub(r"^file:(//localhost)?/+", "/", text))
-    if match := re.match(r"([a-zA-Z][a-zA-Z0-9+.-]+)(://.*)", text, re.DOTALL):
-        scheme = match[1].lower()
-        return _HADOOP_SCHEMES.get(scheme, scheme) + _BLOB_HOST.sub(r"\1.dfs", match[2])
-    return os.path.abspath(os.path.expanduser(text))
+    match = re.match(r"([a-zA-Z][a-zA-Z0-9+.-]+):(/.*)", text, re.DOTALL)
+    if not match:
+        return os.path.abspath(os.path.expanduser(text))
+    scheme, rest = match[1].lower(), match[2]
+    if scheme == "dbfs":
+        return _find_on_databricks(rest)
+    if rest.startswith("//"):
+        return f"{_HADOOP_SCHEMES.get(scheme, scheme)}:" + _BLOB_HOST.sub(r"\1.dfs", rest)
+    if scheme == "hdfs" and isinstance(location, str):
+        return f"hdfs://{rest}"
+    if os.path.isdir(f"{match[1]}:"):
+        return os.path.abspath(text)
+    raise UplError(
+        f"{text} has one slash after {match[1]}:, where a URI has two. Give a URI as text, since "
+        f"Python's Path drops a slash. For a local folder of that name, write ./{text}."
+    )
+
+
+def _find_on_databricks(path: str) -> str:
+    """Arrow has no client for DBFS, but Databricks mounts it, and its volumes, on every host."""
+    path = os.path.normpath(f"/{path.lstrip('/')}")
+    is_volume = path.startswith("/Volumes/")
+    mount = "/Volumes" if is_volume else _DBFS_MOUNT
+    if not os.path.isdir(mount):
+        raise UplError(
+            f"dbfs:{path} is read through Databricks' mount at {mount}, which this host lacks. "
+            "Give the URI of the storage behind it, such as s3:// or abfss://."
+        )
+    return path if is_volume else mount + path
 
 
 @lru_cache(maxsize=64)
