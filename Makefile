@@ -23,14 +23,14 @@ test-slow: $(VENV)/.dev $(VENV)/azurite
 test-versions: test-oldest test-tf215 test-py312 test-py313
 
 TRIAL = $(MAKE) VENV=$(TRIALS)-$(@:test-%=%) test
-OLDEST = $(shell sed -nE '/extras_require/q; s/.*"([a-z0-9-]+)>=([0-9.]+).*/\1==\2/p' setup.py)
+OLDEST = $(shell sed -nE '/extras_require/q; s/.*"([a-z0-9-]+)>=([0-9.]+).*/\1==\2/p' setup.py | uniq)
 
 test-oldest:
 	$(TRIAL) PYTHON=python3.11 PINS="$(OLDEST)"
 
-# The TensorFlow that Horovod's GPU build needs. It has no release for Python 3.12 or later.
+# A TensorFlow that holds NumPy below 2. It has no release for Python 3.12 or later.
 test-tf215:
-	$(TRIAL) PYTHON=python3.11 PINS="tensorflow==2.15.1 'pyarrow<26' 'pyspark==3.5.*'"
+	$(TRIAL) PYTHON=python3.11 PINS="tensorflow==2.15.1 'pyspark==3.5.*'"
 
 test-py312:
 	$(TRIAL) PYTHON=python3.12 PINS="'pyspark==4.0.*'"

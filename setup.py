@@ -24,7 +24,9 @@ setup(
         "optuna>=3.1.0,<6",
         "pandas>=2.2.0,<3",  # PySpark needs it, and warns about 3.
         "psutil>=5.9.4,<8",
-        "pyarrow>=17.0.0,<27",
+        # PySpark 4.3 needs 18. From 26 it needs NumPy 2, and does not tell pip.
+        "pyarrow>=18.0.0,<26; python_version < '3.13'",
+        "pyarrow>=18.0.0,<27; python_version >= '3.13'",  # This Python has no NumPy 1.
         "pydantic>=2.7.0,<3",
         "pyspark>=3.5.0,<5",  # Wide, so that pip leaves a cluster's own in place.
         "pyyaml>=6.0,<7",

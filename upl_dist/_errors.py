@@ -119,6 +119,11 @@ def explain(error: BaseException) -> UplError | None:
         return error
     if isinstance(error, OSError):
         return JobFailed(f"Storage failed: {_get_first_line(error)}. {_RETRY}")
+    if isinstance(error, ImportError) and not (error.name or "").startswith("upl_dist"):
+        return UplError(
+            f"The installed packages do not work together: {_get_first_line(error)}. Install "
+            "upl_dist again with pip, which picks versions that do."
+        )
     if isinstance(error, MemoryError):
         return JobFailed("Out of memory. Lower train.dim, or spread the job over more machines.")
     return None

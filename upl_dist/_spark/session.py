@@ -114,6 +114,11 @@ def shorten_error(text: str) -> UplError:
             f"Python {sys.version_info.major}.{sys.version_info.minor} that has upl_dist "
             "installed on every host, or ship one with --archives."
         )
+    if unfit := re.search(r"(?:\[UNSUPPORTED_PACKAGE_VERSION\]|\bImportError:) (.+)", text):
+        return UplError(
+            f"Spark cannot use the installed packages: {unfit[1].rstrip('.')}. Fix that for the "
+            "driver and for the executors."
+        )
     if "OutOfMemoryError" in text:
         return JobFailed(
             "Spark ran out of memory. Set SPARK_DRIVER_MEMORY=4g or more on one machine, "
