@@ -48,7 +48,7 @@ bench: setup
 	$(VENV)/bin/pip install --quiet --editable '.[bench]'
 	$(VENV)/bin/python -m benchmarks $(ARGS)
 
-$(VENV)/.ready: setup.py upl_dist/_toolchain/horovod.py
+$(VENV)/.ready: setup.py upl_dist/_toolchain/horovod.py upl_dist/_toolchain/horovod_patches.py
 	@command -v $(PYTHON) > /dev/null || { echo "No $(PYTHON). Install it: sudo apt-get install python3 python3-venv"; exit 1; }
 	@$(PYTHON) upl_dist/_toolchain/preflight.py
 	@echo "Installing upl_dist, Spark and TensorFlow into $(VENV). This takes a few minutes, once."

@@ -53,6 +53,8 @@ class Training:
             self._enlist_executors()
         elif self._workers == 1:
             self._resources.soon_needed.append("upl_dist._training.worker")
+        else:
+            horovod.require_a_gpu_each(self._workers)
 
     def skip(self, stage: ModelStage, run: Run, config: Config) -> None:
         _check_launch()

@@ -12,17 +12,20 @@ import tempfile
 import zipfile
 from importlib import metadata
 from pathlib import Path
+from typing import NamedTuple
 
 from upl_dist._errors import JobFailed, UplError
 from upl_dist._toolchain import count_usable_cores, find_cache_dir
+from upl_dist._toolchain.cuda import fingerprint_cuda, has_gpu_driver
+from upl_dist._toolchain.horovod_patches import patch
 
 log = logging.getLogger(__name__)
 
 RELEASE = "0.28.1"
 # Raise this with each patch that changes behaviour, so that earlier builds are known and replaced.
-_PATCHES = "upl2"
-_SOUND = ("upl1",)
-"""Earlier builds that train as well, though only on a processor like the one that made them."""
+_PATCHES = "upl3"
+_SOUND = ("upl1", "upl2")
+"""Earlier builds that train as well on a CPU. The first needs one like that which made it."""
 _SHA256 = "92a43f5a94c43907a56805bad15f19700c62ffc83b7ca483f9e104e229f67ef0"
 _BUILD_ENV = {
     "HOROVOD_WITH_TENSORFLOW": "1",
@@ -33,6 +36,11 @@ _BUILD_ENV = {
     # The bundled Gloo asks for a CMake so old that CMake 4 refuses it.
     "CMAKE_POLICY_VERSION_MINIMUM": "3.5",
 }
+_ASK = """
+import json, horovod.tensorflow as hvd, tensorflow as tf
+gpus = len(tf.config.list_physical_devices("GPU"))
+print(json.dumps([bool(hvd.nccl_built()), bool(hvd.mpi_built()), gpus]))
+"""
 
 
 def read_installed_version(*names: str) -> str | None:
@@ -74,20 +82,58 @@ def _list_patches() -> str:
     return (read_installed_version("horovod") or "").partition("+")[2]
 
 
-def find_flaw() -> str | None:
+def find_flaw(uses_nccl: bool = False) -> str | None:
     """A warning about a build that works, but lacks our patches."""
-    if _list_patches() in (*_SOUND, _PATCHES):
+    patches = _list_patches()
+    if patches == _PATCHES or (patches in _SOUND and not uses_nccl):
         return None
-    return (
-        "This build of Horovod sends training traffic from the address of the host's name, "
-        "whichever interface was chosen. Run `upl install-horovod` again, with --nccl for GPUs."
-    )
+    if patches in _SOUND:
+        flaw = "can wait for ever for a worker that has died"
+    else:
+        flaw = (
+            "sends training traffic from the address of the host's name, whichever interface was "
+            "chosen"
+        )
+    return f"This build of Horovod {flaw}. Run `upl install-horovod` again, with --nccl for GPUs."
+
+
+class Loaded(NamedTuple):
+    has_nccl: bool
+    has_mpi: bool
+    gpus: int
+    """That TensorFlow can use on this host."""
+
+
+def load_elsewhere() -> Loaded:
+    """Loads Horovod in a process of its own, which takes seconds."""
+    done = subprocess.run([sys.executable, "-c", _ASK], capture_output=True, text=True, check=False)
+    if done.returncode:
+        cause = done.stderr.strip().rpartition("\n")[2] or f"exit code {done.returncode}"
+        raise UplError(
+            f"Horovod does not load: {cause.rstrip('.')}. If a library is missing, add its folder "
+            "to LD_LIBRARY_PATH. Otherwise uninstall Horovod, and run `upl install-horovod`."
+        )
+    return Loaded(*json.loads(done.stdout.splitlines()[-1]))
+
+
+def require_a_gpu_each(workers: int) -> None:
+    """For workers on this host. Only a host with NVIDIA's driver is asked."""
+    if workers < 2 or not has_gpu_driver():
+        return
+    loaded = load_elsewhere()
+    if loaded.has_nccl and 0 < loaded.gpus < workers:
+        raise UplError(
+            f"NCCL needs a GPU for each worker, and this host has {loaded.gpus} for {workers}. Ask "
+            "for fewer workers, or set CUDA_VISIBLE_DEVICES= to train on the CPU."
+        )
 
 
 def _has_more_than_gloo() -> bool:
-    ask = "import horovod.tensorflow as hvd; exit(3 * (hvd.nccl_built() or hvd.mpi_built()))"
-    done = subprocess.run([sys.executable, "-c", ask], capture_output=True, check=False)
-    return bool(done.returncode == 3)
+    try:
+        loaded = load_elsewhere()
+    except UplError:
+        return False
+    return loaded.has_nccl or loaded.has_mpi
 
 
 def install(nccl: bool = False) -> None:
@@ -101,17 +147,11 @@ def install(nccl: bool = False) -> None:
             return
         if _has_more_than_gloo():
             log.warning(
-                "The installed Horovod has NCCL or MPI, and is kept, though it %s. To replace it, "
-                "run `upl install-horovod --nccl`, or uninstall it first.",
-                "ignores the choice of a network interface"
-                if find_flaw()
-                else "may need FMA and F16C",
+                "The installed Horovod has NCCL or MPI, and is kept, though it lacks our latest "
+                "patches. To replace it, run `upl install-horovod --nccl`, or uninstall it first."
             )
             return
-    # pip's own wheel cache ignores which TensorFlow a wheel was compiled against.
-    flavour = "nccl" if nccl else "gloo"
-    key = f"tf{tensorflow}-{sys.implementation.cache_tag}-{platform.machine()}-{flavour}"
-    folder = find_cache_dir() / f"horovod-{RELEASE}-{_PATCHES}-{key}"
+    folder = find_build_folder(tensorflow, nccl)
     if not any(folder.glob("*.whl")):
         log.info(
             "Compiling Horovod %s for TensorFlow %s. This takes 2 to 4 minutes, once; "
@@ -121,6 +161,15 @@ def install(nccl: bool = False) -> None:
         _build(folder, tensorflow, nccl)
     log.info("Installing Horovod from %s.", folder)
     _run_pip(folder, "install", "--force-reinstall", "--no-deps", str(next(folder.glob("*.whl"))))
+    if nccl:
+        load_elsewhere()  # A missing symbol or library shows only now.
+
+
+def find_build_folder(tensorflow: str, nccl: bool) -> Path:
+    """Named after all that goes into the wheel. pip's own cache would ignore that."""
+    flavour = f"nccl-{fingerprint_cuda()}" if nccl else "gloo"
+    key = f"tf{tensorflow}-{sys.implementation.cache_tag}-{platform.machine()}-{flavour}"
+    return find_cache_dir() / f"horovod-{RELEASE}-{_PATCHES}-{key}"
 
 
 def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
@@ -142,7 +191,7 @@ def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
             tar.extraction_filter = getattr(tarfile, "data_filter", None)
             tar.extractall(scratch)
         tree = Path(scratch) / f"horovod-{RELEASE}"
-        _patch(tree, tensorflow)
+        patch(tree, tensorflow)
         env["HOROVOD_LOCAL_VERSION"] = _PATCHES
         _run_pip(folder, "wheel", "-v", *plain, "-w", scratch, str(tree), env=env)
         wheel = next(Path(scratch).glob("*.whl"))
@@ -154,24 +203,6 @@ def _build(folder: Path, tensorflow: str, nccl: bool) -> None:
                     "path has only letters, digits, dots and dashes."
                 )
         wheel.replace(folder / wheel.name)
-
-
-def _patch(tree: Path, tensorflow: str) -> None:
-    if not tensorflow.startswith("2.15."):
-        # Optional XLA ops for GPUs, whose headers later TensorFlow releases have moved.
-        (tree / "horovod/tensorflow/xla_mpi_ops.cc").write_text("")
-    for name, header in (("common.h", "stdexcept"), ("group_table.h", "string")):
-        # Newer compilers no longer include these by way of other headers.
-        path = tree / "horovod/common" / name
-        path.write_text(f"#include <{header}>\n{path.read_text()}")
-    # Collectives run in a process set, whose context was never told which interface to bind.
-    gloo = tree / "horovod/common/gloo/gloo_context.cc"
-    before, line, after = gloo.read_text().rpartition("device_attr.iface = gloo_iface_;")
-    gloo.write_text(f"{before}gloo_iface_ = global_context.gloo_iface_; {line}{after}")
-    # Debug information only makes the build slower and the wheel larger.
-    cmake = tree / "CMakeLists.txt"
-    line = 'string(REPLACE "-O2" "-O3" CMAKE_CXX_FLAGS_RELWITHDEBINFO'
-    cmake.write_text(cmake.read_text().replace(line, line.replace('"-O2"', '"-O2 -g"')))
 
 
 def _run_pip(folder: Path, *arguments: str, env: dict[str, str] | None = None) -> None:
