@@ -1,5 +1,5 @@
 import sys
-from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
@@ -79,7 +79,7 @@ def test_only_a_lost_peer_is_reported_as_one(message, code, words):
     def fail(*_, **__):
         raise tf.errors.UnknownError(None, None, message)
 
-    hvd = SimpleNamespace(rank=lambda: 0, size=lambda: 2, allreduce=fail, Sum=None)
+    hvd = Mock(rank=lambda: 0, size=lambda: 2, allreduce=fail)
     with pytest.raises(UplError, match=words) as raised:
         Collectives(hvd).allreduce(tf.ones(1))
     assert raised.value.exit_code == code

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.processes import Job
+from tests.processes import Job, wait_for
 from tests.support import shell
 
 # No tick of the real clock comes within a test.
@@ -19,9 +19,13 @@ from upl_dist.cli import main
 watchdogs = []
 
 def tick_while_waiting():
+    ticked_at = None
     while not time.sleep(0.001):
-        if _watchdog._Signs.waiting:
+        # A real tick is seconds long, and so holds many of Horovod's cycles.
+        count = _watchdog._Signs.waiting and _watchdog._Signs.count_answers
+        if count and count() != ticked_at:
             watchdogs[0].tick()
+            ticked_at = count()
 
 def start(watchdog, *more, original=_watchdog.Watchdog.__init__):
     original(watchdog, *more)
@@ -38,6 +42,25 @@ def write(folder, name, *more, original=Folder.write, **options):
 
 _watchdog.Watchdog.__init__, Folder.write = start, write
 main(["train", sys.argv[3], "--force"])
+"""
+# A frozen worker keeps its sockets open, so Horovod's thread blocks, as it does in NCCL.
+FROZEN = """
+import os, signal, threading, time
+from upl_dist._training.cluster.process_group import ProcessGroup
+from upl_dist._watchdog import Watchdog
+
+group = ProcessGroup(1)
+group.total([1])
+if group.rank:
+    os.kill(os.getpid(), signal.SIGSTOP)
+watchdog = Watchdog(1, "worker 0")
+
+def tick():
+    while not time.sleep(0.02):
+        watchdog.tick()
+
+threading.Thread(target=tick, daemon=True).start()
+group.total([1])
 """
 WATCHED = """
 import ctypes, threading, time
@@ -63,12 +86,23 @@ watchdog = Watchdog(0.1, "worker 3")
         ("pass_ticks(TICKS)", 1, "error: worker 3 has made no progress for 0.1 seconds"),
         ("pass_ticks(TICKS - 1)", 0, ""),
         ("with excuse_wait(): pass_ticks(3 * TICKS)", 0, ""),
+        ("with excuse_wait(iter(range(999)).__next__): pass_ticks(3 * TICKS)", 0, ""),
+        ("with excuse_wait(lambda: 7): pass_ticks(TICKS + 1)", 1, "not heard from every other"),
         ("for _ in range(3): pass_ticks(TICKS - 1), note_progress()", 0, ""),
         ("watchdog.arm(), ctypes.PyDLL(None).sleep(600)", 1, "Timeout"),  # It holds the GIL.
         # On the real clock, either of the two ways may end it first. Both show where it stood.
         ("with watch_progress(0.1, 'worker 3'): time.sleep(600)", 1, 'File "<string>", line'),
     ],
-    ids=["stuck", "nearly", "waiting", "slow", "stuck in C", "by the clock"],
+    ids=[
+        "stuck",
+        "nearly",
+        "waiting",
+        "answered",
+        "unanswered",
+        "slow",
+        "stuck in C",
+        "by the clock",
+    ],
 )
 def test_only_a_process_without_progress_is_ended(program, code, words):
     done = shell(sys.executable, "-c", WATCHED + program, timeout=300)
@@ -89,3 +123,9 @@ def test_a_checkpoint_may_take_longer_than_a_stall(run):
     """Each of the leader's two files of users takes 15 ticks, and the limit is 20."""
     done = shell("horovodrun", "-np", 2, "python", "-c", SLOWED, 0, 15, run, env=LIMIT)
     assert done.code == 0, done.err
+
+
+@pytest.mark.slow
+def test_a_wait_for_a_worker_that_no_longer_answers_is_not_excused():
+    with Job("horovodrun", "-np", 2, "python", "-c", FROZEN, env=LIMIT) as job:
+        wait_for(lambda: "worker 0 has not heard from every other worker" in job.output)

@@ -1,9 +1,12 @@
-"""Horovod's collectives. Every worker must make the same calls, from one thread at a time."""
+"""Horovod's collectives. Every worker must make the same calls, from one thread at a time.
+
+Each runs on its tensor's own device, which decides between NCCL and Gloo.
+"""
 
 import contextlib
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -37,13 +40,14 @@ class Collectives:
         self.rank: int = hvd.rank() if hvd else 0
         self.size: int = hvd.size() if hvd else 1
         self._alltoall_graphs: dict[object, Any] = {}
+        self._count_cycles = _find_cycle_counter(hvd) if hvd else None
 
     def allreduce(self, tensor: tf.Tensor) -> tf.Tensor:
         """The sum of the workers' tensors."""
         if not self._hvd:
             return tensor
         step = _count_rows_within(_MOST_BYTES, tensor)
-        with _run_beside(tensor):
+        with tf.device(tensor.device), self._await_peers():
             # Horovod enters this device itself, and its default of "" means the first CPU.
             add = partial(self._hvd.allreduce, op=self._hvd.Sum, device_dense=tensor.device)
             if len(tensor) <= step:
@@ -55,13 +59,18 @@ class Collectives:
         if not self._hvd:
             return tensor
         step = _count_rows_within(_MOST_BYTES // self.size, tensor)
-        with _run_beside(tensor):
-            passes = [self._hvd.allgather(tensor[:step] if len(tensor) > step else tensor)]
+
+        def gather(part: tf.Tensor) -> tf.Tensor:
+            with self._await_peers():
+                return self._hvd.allgather(part)
+
+        with tf.device(tensor.device):
+            passes = [gather(tensor[:step] if len(tensor) > step else tensor)]
             if len(passes[0]) < step:  # Every worker sees that none was cut short.
                 return passes[0]
-            counts = np.asarray(self._hvd.allgather(tf.constant([len(tensor)], tf.int64)))
+            counts = np.asarray(gather(tf.constant([len(tensor)], tf.int64)))
             for at in range(step, counts.max(), step):
-                passes.append(self._hvd.allgather(tensor[at : at + step]))
+                passes.append(gather(tensor[at : at + step]))
             return _order_by_sender(passes, counts, step)
 
     def alltoall(self, tensor: tf.Tensor, counts: Any) -> tuple[tf.Tensor, Array]:
@@ -74,7 +83,7 @@ class Collectives:
             return tensor, sent
         step = _count_rows_within(_MOST_BYTES // self.size, tensor)
         one_pass = partial(_cut, tensor, sent, step=step)
-        with _run_beside(tensor):
+        with tf.device(tensor.device):
             # With the first pass, each worker learns what is to come, and the longest run of all.
             notice = tf.constant(np.c_[sent, np.full(self.size, sent.max())], tf.int64)
             first, notices = self._alltoalls([one_pass(0), (notice, np.ones(self.size))])
@@ -86,7 +95,7 @@ class Collectives:
         """An alltoall of under 1 GiB. It reads no count back, so a device need not stop for it."""
         if not self._hvd:
             return list(tensors)
-        with _run_beside(tensors[0]):
+        with tf.device(tensors[0].device):
             return self._alltoalls([(tensor, counts) for tensor in tensors])
 
     def _alltoalls(self, parts: Sequence[tuple[tf.Tensor, Array]]) -> list[tf.Tensor]:
@@ -106,7 +115,17 @@ class Collectives:
             graph = tf.function(send, autograph=False).get_concrete_function(kinds, splits)
             self._alltoall_graphs[key] = graph
         splits = [tf.constant(np.asarray(split, np.int32)) for _, split in parts]
-        return list(self._alltoall_graphs[key](tensors, splits))
+        with self._await_peers():
+            return list(self._alltoall_graphs[key](tensors, splits))
+
+    @contextlib.contextmanager
+    def _await_peers(self) -> Iterator[None]:
+        """Around Horovod's call alone. Reading a GPU's result waits for NCCL, with no excuse."""
+        try:
+            with excuse_wait(self._count_cycles):
+                yield
+        except (tf.errors.UnknownError, tf.errors.FailedPreconditionError) as error:
+            raise _explain(error.message) from error
 
 
 def _count_rows_within(size: int, tensor: tf.Tensor) -> int:
@@ -130,14 +149,9 @@ def _order_by_sender(passes: Sequence[tf.Tensor], counts: Array, step: int) -> t
     return tf.concat([run for by_pass in zip(*runs, strict=True) for run in by_pass], 0)
 
 
-@contextlib.contextmanager
-def _run_beside(tensor: tf.Tensor) -> Iterator[None]:
-    """Runs a collective on the tensor's own device, which decides between NCCL and Gloo."""
-    try:
-        with tf.device(tensor.device), excuse_wait():
-            yield
-    except (tf.errors.UnknownError, tf.errors.FailedPreconditionError) as error:
-        raise _explain(error.message) from error
+def _find_cycle_counter(hvd: Any) -> Callable[[], int] | None:
+    """Only a Horovod with our latest patches has one."""
+    return getattr(hvd.mpi_ops._basics.MPI_LIB_CTYPES, "horovod_upl_cycles", None)
 
 
 def _explain(message: str) -> UplError:
