@@ -7,10 +7,11 @@ from functools import partial
 import pytest
 import tensorflow as tf
 
-from tests.support import retrain, shell
+from tests.support import ROOT, retrain, shell
 from upl_dist._config import override
 from upl_dist._errors import UplError
 from upl_dist._store.prepared import Prepared
+from upl_dist._training.cluster import devices
 from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.loop import device_memory
 from upl_dist._training.loop.job import Job
@@ -80,6 +81,7 @@ def test_two_workers_rotate_blocks_on_a_device_that_is_not_the_first(run, world)
     settings = ["--set=train.items=sharded", "--set=train.loss=softmax"]
     done = shell("horovodrun", "-np", 2, sys.executable, "-c", AS_A_GPU, "train", run, *settings)
     assert done.code == 0 and "pairs at a time, as there is a GPU" in done.err, done.err
+    assert "device: CPU:1" in done.err and "finds no GPU" not in done.err
     history = run.completed("train").summary.history
     assert history[-1].validation > history[0].validation
 
@@ -103,7 +105,7 @@ def test_tables_too_large_for_the_device_are_refused_with_the_workers_that_would
     with pytest.raises(UplError, match=r"about 0\.5\d GB, and its GPU has 0\.27 GB\. Not even 4"):
         start(batch=2048)
     # 600 users and 120 items take 11.8 MB, and half of them 5.9.
-    monkeypatch.setattr(device_memory, "read_memory_limit", lambda: 7_000_000)
+    monkeypatch.setattr(device_memory, "describe_own_device", lambda: (7_000_000, ""))
     with pytest.raises(UplError, match="2 workers would do"):
         start(items="sharded")
     with pytest.raises(UplError, match=r"set train\.items=sharded"):
@@ -117,8 +119,8 @@ def test_tables_are_only_indexed_in_64_bits(run, monkeypatch, items):
 
     seen = set()
 
-    def note(name, original, resource, indices, *more, **options):
-        seen.add((name, tf.convert_to_tensor(indices).dtype))
+    def note(op, original, resource, indices, *more, **options):
+        seen.add((op, tf.convert_to_tensor(indices).dtype))
         return original(resource, indices, *more, **options)
 
     names = ["resource_gather", "resource_scatter_update"]
@@ -126,3 +128,33 @@ def test_tables_are_only_indexed_in_64_bits(run, monkeypatch, items):
         monkeypatch.setattr(ops, name, partial(note, name, getattr(ops, name)))
     retrain(run, {"train.items": items, "train.step": "ops", "train.loss": "softmax"})
     assert seen == {(name, tf.int64) for name in names}
+
+
+@pytest.mark.parametrize(
+    ("gpus", "said"),
+    [
+        (["a on h", "b on h", "a on h"], "Workers 0, 2 have the same GPU, a on h"),
+        (["a on h", None], "worker 1 has none"),
+    ],
+)
+def test_gpus_that_nccl_would_refuse_are_named(gpus, said):
+    devices.require_distinct_gpus([None, None])
+    devices.require_distinct_gpus(["a on h", "b on h", "a on g"])
+    with pytest.raises(UplError, match=said):
+        devices.require_distinct_gpus(gpus)
+
+
+@pytest.mark.slow
+def test_two_workers_on_one_device_stop_before_training(run):
+    program = AS_A_GPU.replace("group.has_gpu =", "group.has_gpu = group.has_nccl =")
+    done = shell("horovodrun", "-np", 2, sys.executable, "-c", program, "train", run, "--force")
+    assert done.err.count("Workers 0, 1 have the same GPU") == 1 and "epoch" not in done.err
+
+
+def test_training_names_its_device_and_warns_when_a_gpu_was_meant(upl, run, monkeypatch):
+    done = upl("train", run, "--config", ROOT / "configs/gpu.yaml", "--set=train.epochs=1")
+    assert "device: CPU:0" in done.err
+    assert "warning: train.step=ops is the step for GPUs, but TensorFlow finds no GPU" in done.err
+    assert devices.explain_missing_gpu("auto") is None
+    monkeypatch.setattr(devices, "has_gpu_driver", lambda: True)
+    assert "NVIDIA's driver" in devices.explain_missing_gpu("auto")

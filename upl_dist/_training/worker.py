@@ -17,6 +17,7 @@ from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._store.versions import name_next_folder
 from upl_dist._toolchain import horovod
+from upl_dist._training.cluster.devices import explain_missing_gpu
 from upl_dist._training.cluster.launch import handle_sigterm
 from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.finishing.gamma_shift import shift_gamma
@@ -69,12 +70,20 @@ def fit_custom_ranker(run: Run, config: Config, plan: Plan, build_task: BuildTas
 
 
 def _run_job(job: Job, fit_model: Callable[[Job], None]) -> None:
-    if job.group.size > 1 and (flaw := horovod.find_flaw()):
-        log.warning(flaw)
+    _check_installation(job)
     # The BLAS threads of validation spin for a while afterwards, on the cores that training needs.
     with handle_sigterm(job.stop_requested.set), threadpool_limits(1):
         fit_model(job)
     job.stop_if_requested()
+
+
+def _check_installation(job: Job) -> None:
+    group = job.group
+    group.require_distinct_gpus()
+    if group.size > 1 and (flaw := horovod.find_flaw(group.has_nccl and group.has_gpu)):
+        log.warning(flaw)
+    if not group.has_gpu and (missing := explain_missing_gpu(job.config.train.step)):
+        log.warning(missing)
 
 
 def _fit_relevance_model(job: Job) -> None:

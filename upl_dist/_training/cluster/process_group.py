@@ -14,6 +14,7 @@ from upl_dist._errors import JobFailed, UplError, explain, rebuild_error
 from upl_dist._launcher import is_worker
 from upl_dist._method import Array
 from upl_dist._toolchain import count_usable_cores
+from upl_dist._training.cluster import devices
 from upl_dist._training.cluster.collectives import Collectives
 from upl_dist._training.cluster.joining import Joined, join
 from upl_dist._watchdog import watch_progress
@@ -30,6 +31,7 @@ class ProcessGroup(Collectives):
         local_rank = hvd.local_rank() if hvd else 0
         gpus = tf.config.list_physical_devices("GPU")
         self.has_gpu = bool(gpus)
+        self.has_nccl = self.size > 1 and bool(hvd.nccl_built())
         self.threads = threads or min(8, max(1, cores))
         # A process that has already used TensorFlow keeps the devices and pools that it has.
         with contextlib.suppress(RuntimeError):
@@ -43,6 +45,12 @@ class ProcessGroup(Collectives):
     @property
     def leads(self) -> bool:
         return self.rank == 0
+
+    def require_distinct_gpus(self) -> None:
+        """Before any collective on a GPU. Every worker must call it."""
+        if self.has_nccl:
+            by_rank = self.each(lambda: devices.identify_own_gpu() if self.has_gpu else None)
+            self.leader(lambda: devices.require_distinct_gpus(by_rank))
 
     def watch_progress(self) -> contextlib.AbstractContextManager[None]:
         """Around work during which the others may wait for this worker."""

@@ -2,11 +2,10 @@
 
 import math
 
-import tensorflow as tf
-
 from upl_dist._errors import UplError
 from upl_dist._store.buckets import Buckets
 from upl_dist._training.cluster.choice import choose_layout
+from upl_dist._training.cluster.devices import describe_own_device
 from upl_dist._training.loop.task import Task
 
 # A step's own arrays, in vectors for each stored pair and in numbers for each shared negative.
@@ -14,7 +13,8 @@ _VECTORS_A_PAIR, _NUMBERS_A_NEGATIVE = 16, 3
 
 
 def require_room(task: Task, buckets: Buckets, workers: int) -> None:
-    room, needed = read_memory_limit(), estimate_bytes(task, buckets, workers)
+    room, _ = describe_own_device()
+    needed = estimate_bytes(task, buckets, workers)
     if needed <= room:
         return
     more = range(workers + 1, len(buckets) + 1)
@@ -40,14 +40,3 @@ def estimate_bytes(task: Task, buckets: Buckets, workers: int) -> int:
     users = sum(buckets.users) * math.ceil(len(buckets) / workers) / len(buckets)
     step = settings.batch * (_VECTORS_A_PAIR * dim + _NUMBERS_A_NEGATIVE * task.shared_negatives)
     return 4 * int(users * (trained + gamma) + share * task.n_items * item + step)
-
-
-def read_memory_limit() -> int:
-    """What TensorFlow may use of the device on which it puts a table. No public call says so."""
-    from tensorflow.python.client import device_lib
-    from tensorflow.python.eager import context
-
-    device_name = tf.zeros([1]).device
-    # Without this process's own configuration, the call would claim every GPU of the host.
-    devices = device_lib.list_local_devices(context.context().config)
-    return next(int(device.memory_limit) for device in devices if device_name.endswith(device.name))

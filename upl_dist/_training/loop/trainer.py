@@ -12,6 +12,7 @@ from upl_dist._method import Array
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.summaries import Epoch, list_scores
 from upl_dist._training.cluster.choice import choose_layout
+from upl_dist._training.cluster.devices import name_device
 from upl_dist._training.cluster.replica import Replica
 from upl_dist._training.feed.chunks import assign_buckets, count_rows_by_bucket
 from upl_dist._training.feed.epoch import EpochPairs
@@ -103,7 +104,7 @@ class Trainer:
     def announce(self) -> None:
         """Say how it trains, and why."""
         stage, rows, group = self.task.stage, self.step.rows, self.group
-        workers = f"workers: {group.size}, threads each: {group.threads}"
+        workers = f"workers: {group.size}, threads each: {group.threads}, device: {name_device()}"
         items = f"items {self.tables.layout.name}, {self._layout_reason}"
         log.info("%s: %s step; %s; %s.", stage, self.step.name, workers, items)
         what = f"TensorFlow ops on {rows:,} pairs at a time" if rows else "the fused op"

@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from upl_dist._toolchain import horovod
 from upl_dist._toolchain.checks import Check
+from upl_dist._training.cluster.devices import FIND_THE_GPU, name_device
 from upl_dist._training.cluster.joining import join
 from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.steps.choice import choose_step
@@ -31,6 +32,7 @@ def check_devices() -> list[Check]:
         timeline = os.environ["HOROVOD_TIMELINE"] = f"{scratch}/timeline.json"
         joined = horovod.is_ready()
         group = ProcessGroup(joined=joined)
+        group.require_distinct_gpus()
         by_worker = group.each(lambda: _check_on_device(group))
         mine = _try_collectives(group)
         right = group.each(lambda: mine)
@@ -59,11 +61,10 @@ def check_devices() -> list[Check]:
 
 
 def _check_on_device(group: ProcessGroup) -> list[Check]:
-    device = tf.zeros([1]).device.partition("device:")[2]
+    device = name_device()
     gpu = Check("GPU", device)
     if not group.has_gpu:
-        fix = "See docs/clusters.md, and check nvidia-smi and CUDA_VISIBLE_DEVICES."
-        gpu = Check("GPU", f"TensorFlow finds none, so the rest ran on {device}", fix)
+        gpu = Check("GPU", f"TensorFlow finds none, so the rest ran on {device}", FIND_THE_GPU)
     specimens = {"ranker's step": Specimen(), "relevance model's step": Specimen(LIKELIHOOD, None)}
     return [
         gpu,
