@@ -14,7 +14,7 @@ _GROUPS = {
     "quality": "shapes worlds relevance estimators new_users calibration lifts impressions "
     "tomorrow frontier newcomers biases leaderboard withheld catalogues dirty_times gate "
     "repeats event_weights",
-    "gpu": "compiled_step step_costs large_steps",
+    "gpu": "compiled_step step_costs large_steps saved_steps",
 }
 _MODULES = {
     name: f"benchmarks.{group}.{name}" for group, names in _GROUPS.items() for name in names.split()

@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -43,18 +44,19 @@ def measure(bench: Bench) -> None:
     show(["a step", "100,000 items", "5 million"], rows)
 
 
+def build_trainer(run: Run, stage: str, threads: int, changes: dict[str, Any]) -> Trainer:
+    """With the settings of configs/gpu.yaml, and these changes."""
+    config = override(run.config(), GPU_SETTINGS | {"method": run.config().method} | changes)
+    run.remove("checkpoints")  # An earlier one may be of the other model.
+    prepared = Prepared(run)
+    task = (build_ranker_task if stage == "train" else build_relevance_task)(prepared, config)
+    job = Job(ProcessGroup(threads), run, config, run.plan("train", config, "benchmark"))
+    return Trainer(task, prepared, job)
+
+
 def _fed(run: Run, stage: str, threads: int) -> float:
     """Whole epochs from the run folder to tensors, with a step that does nothing."""
-    config, prepared = (
-        override(run.config(), GPU_SETTINGS | {"method": run.config().method}),
-        Prepared(run),
-    )
-    task = (build_ranker_task if stage == "train" else build_relevance_task)(prepared, config)
-    trainer = Trainer(
-        task,
-        prepared,
-        Job(ProcessGroup(threads), run, config, run.plan("train", config, "benchmark")),
-    )
+    trainer = build_trainer(run, stage, threads, {})
     trainer.step.take = lambda batch: None  # type: ignore[union-attr, method-assign]
     with threadpool_limits(1):
         for _ in range(2 + 3 * REPEATS):
