@@ -1,8 +1,10 @@
 """The errors a user can act on, and the exit code of each."""
 
 import errno
+import math
 import re
 import reprlib
+import resource
 
 # A key may hold a slash. Before the @ of an Azure URI is a container or an account, and no secret.
 _SECRETS = (
@@ -113,12 +115,29 @@ def explain_unreadable(what: str, error: BaseException, question: str = "") -> U
     return JobFailed(f"{text} {_RETRY}") if _may_pass(error) else UplError(f"{text}{question}")
 
 
+def read_address_limit() -> float:
+    """In bytes. A worker inherits it from its Spark task or its shell, and cannot raise it."""
+    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    return math.inf if limit == resource.RLIM_INFINITY else limit
+
+
+def explain_address_limit(limit: float) -> str:
+    return (
+        f"A process may map only {limit / 2**30:.1f} GiB here, and TensorFlow maps far more than "
+        "it uses. Unset spark.executor.pyspark.memory, or any `ulimit -v`. On Spark, add that "
+        "memory to spark.executor.memoryOverhead."
+    )
+
+
 def explain(error: BaseException) -> UplError | None:
     """The short form of an error whose trace would not help, or None for a fault of ours."""
     if isinstance(error, UplError):
         return error
     if isinstance(error, OSError):
         return JobFailed(f"Storage failed: {_get_first_line(error)}. {_RETRY}")
+    is_out_of_space = isinstance(error, MemoryError) or "failed to map segment" in str(error)
+    if is_out_of_space and (limit := read_address_limit()) < math.inf:
+        return UplError(f"Out of memory. {explain_address_limit(limit)}")
     if isinstance(error, ImportError) and not (error.name or "").startswith("upl_dist"):
         return UplError(
             f"The installed packages do not work together: {_get_first_line(error)}. Install "

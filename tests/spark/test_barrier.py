@@ -110,3 +110,18 @@ def test_the_last_words_of_a_worker_that_crashes_reach_the_driver(spark, run, mo
     unheard_of = config.model_copy(update={"method": "unheard of"})
     with pytest.raises(JobFailed, match=r"(?s)Worker 0 on \S+ failed.*ValidationError.*method"):
         BarrierGroup(spark, 1, 1).fit(run, unheard_of, run.plan("train", config))
+
+
+def test_a_share_of_a_gpu_is_refused_where_nccl_would_refuse_it(spark, monkeypatch):
+    def give_each_task(amount):
+        conf = spark.sparkContext.getConf().set("spark.task.resource.gpu.amount", amount)
+        monkeypatch.setattr(spark.sparkContext, "getConf", lambda: conf)
+
+    give_each_task("0.5")
+    BarrierGroup(spark, 2, 2)
+    monkeypatch.setattr("upl_dist._spark.executors._has_nccl", lambda _: True)
+    with pytest.raises(UplError, match=r"amount=0\.5, Spark may give two workers one GPU"):
+        BarrierGroup(spark, 2, 2)
+    BarrierGroup(spark, 1, 1)
+    give_each_task("1")
+    BarrierGroup(spark, 2, 2)

@@ -93,6 +93,7 @@ def test_what_the_executors_lack_is_one_line_before_any_work(cluster, log, tmp_p
     for workers, settings, said in (
         (5, brief, r"Spark has \d for 5\. Add executors"),
         (2, dynamic, "spark.dynamicAllocation.enabled=false"),
+        (2, {"spark.executor.pyspark.memory": "4g"}, "Unset spark.executor.pyspark.memory"),
         (2, python_without("tensorflow"), "has no TensorFlow. .*upl pack"),
         (2, python_without("horovod"), "has no Horovod .*upl pack"),
     ):

@@ -1,5 +1,6 @@
 """Whether a session's executors can train, and how many workers they have room for."""
 
+import logging
 import math
 import socket
 import time
@@ -8,11 +9,16 @@ from typing import Any
 
 from pyspark.sql import SparkSession
 
-from upl_dist._errors import UplError
+from upl_dist._errors import UplError, explain_address_limit, read_address_limit
 from upl_dist._spark.starting import is_local
 from upl_dist._toolchain import horovod
 
+log = logging.getLogger(__name__)
+
 PATIENCE = "spark.scheduler.maxRegisteredResourcesWaitingTime"
+_GPUS_A_TASK = "spark.task.resource.gpu.amount"
+# In this much address space, a worker of one thread cannot train even a tiny model.
+_TOO_LITTLE_ALONE, _TOO_LITTLE_WITH_HOROVOD = 3 * 2**30, 4 * 2**30
 
 
 def count_slots(spark: SparkSession) -> int:
@@ -43,11 +49,35 @@ def require_able(spark: SparkSession, workers: int) -> None:
     if (found := await_slots(spark, workers)) < workers:
         raise UplError(_explain_too_few(spark, workers, found))
     tasks = spark.sparkContext.parallelize([workers] * 2 * found, 2 * found)
+    _check_address_space(tasks.map(lambda _: read_address_limit()).min(), workers)
     if lacks := sorted(set(tasks.map(_find_lack).collect()) - {""}):
         raise UplError(
             f"{lacks[0]}. Make an environment with `upl pack env.tar.gz`, and give it to the "
             "executors with --archives env.tar.gz#env and spark.pyspark.python=./env/bin/python."
         )
+    if workers > 1:
+        _require_whole_gpus(spark)
+
+
+def _check_address_space(limit: float, workers: int) -> None:
+    if limit <= (_TOO_LITTLE_ALONE if workers == 1 else _TOO_LITTLE_WITH_HOROVOD):
+        raise UplError(explain_address_limit(limit))
+    if limit < math.inf:
+        log.warning(explain_address_limit(limit))
+
+
+def _require_whole_gpus(spark: SparkSession) -> None:
+    share = float(spark.sparkContext.getConf().get(_GPUS_A_TASK) or 0)
+    if 0 < share < 1 and _has_nccl(spark):
+        raise UplError(
+            f"With {_GPUS_A_TASK}={share:g}, Spark may give two workers one GPU, which NCCL "
+            "refuses. Set it to 1."
+        )
+
+
+def _has_nccl(spark: SparkSession) -> bool:
+    task = spark.sparkContext.parallelize([0], 1)
+    return task.map(lambda _: horovod.load_elsewhere().has_nccl).first()
 
 
 def _explain_too_few(spark: SparkSession, workers: int, found: int) -> str:

@@ -1,6 +1,7 @@
 """A barrier task, which starts a worker as its child so that Spark never imports TensorFlow."""
 
 import contextlib
+import math
 import os
 import signal
 import socket
@@ -14,7 +15,7 @@ from pathlib import Path
 
 from pyspark import BarrierTaskContext
 
-from upl_dist._errors import JobFailed
+from upl_dist._errors import JobFailed, UplError, explain_address_limit, read_address_limit
 from upl_dist._worker_job import Cause, Mailbox, WorkerJob
 
 _LINES_KEPT = 12
@@ -47,7 +48,12 @@ def work(job: WorkerJob, _: Iterable[int]) -> list[int]:
         return []
     mailbox, who = Mailbox(job.mailbox), f"Worker {rank} on {socket.gethostname()}"
     words = f" Its last output was:\n{''.join(last).rstrip()}" if last else ""
-    if code < 0:
+    limit, was_stopped = read_address_limit(), -code in (signal.SIGKILL, signal.SIGTERM)
+    if limit < math.inf and not was_stopped and not mailbox.has_error_of(rank):
+        # A failed mapping ends a process in many ways, and would end the next attempt too.
+        text = f"{who} failed. {explain_address_limit(limit)}{words}"
+        mailbox.post_error(rank, Cause.ERROR, UplError.exit_code, text)
+    elif code < 0:
         if code == -signal.SIGKILL:
             words = " If that was for its memory, raise spark.executor.memoryOverhead."
         text = f"{who} was killed by {signal.Signals(-code).name}.{words}"

@@ -141,3 +141,9 @@ def test_a_disk_that_really_fills_leaves_the_earlier_model(trained, tmp_path):
         assert shell("upl", "recommend", run).out == shell("upl", "recommend", trained).out != ""
     finally:
         shell("umount", "--lazy", tmp_path)
+
+
+@pytest.mark.slow
+def test_a_limit_on_address_space_is_named_and_not_worth_a_retry(run):
+    done = shell("bash", "-c", 'ulimit -v 2000000; upl train "$0" --force', run)
+    assert done.code == 2 and "may map only 1.9 GiB" in done.err, done.err
