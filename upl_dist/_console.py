@@ -30,6 +30,11 @@ def show_log(level: int = logging.INFO) -> None:
     logger.setLevel(level if is_leader() else logging.ERROR)
 
 
+def has_reader() -> bool:
+    """Whether the log goes to a command's user or to a notebook, and not into a server's own."""
+    return any(isinstance(handler, _Lines) for handler in logging.getLogger("upl_dist").handlers)
+
+
 def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
     return bool(ipython and hasattr(ipython.get_ipython(), "kernel"))

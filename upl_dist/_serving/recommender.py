@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from upl_dist._console import has_reader
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.faiss_index import ApproximateSearch, Index
@@ -229,6 +230,8 @@ def notice_unknown(model: StoredModel, users: Users) -> None:
     if unknown := int(np.count_nonzero(~users.known)):
         example = users.ids[int(users.known.argmin())]
         others = f" and {unknown - 1:,} more" * (unknown > 1)
-        hint = suggest_spelling(example, lambda ids: find_users(model, ids).known)
+        hint = ""
+        if has_reader():  # Each spelling may be in another file, and a server has many newcomers.
+            hint = suggest_spelling(example, lambda ids: find_users(model, ids).known)
         fallback = "the newcomers' list" if model.has_newcomer_list else "the average user's vector"
         log.warning("Unknown user %r%s: falling back on %s.", example, hint + others, fallback)
