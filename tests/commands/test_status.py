@@ -71,3 +71,9 @@ def test_a_live_writer_is_named_and_a_silent_one_is_not(run, status):
 )
 def test_runs_of_earlier_releases_have_a_status(status, fixture, wanted):
     assert states(status(ROOT / "tests/store" / fixture)) == wanted
+
+
+def test_a_stages_time_is_in_a_unit_that_reads_well(upl, run):
+    manifest = run.read_json("manifests/train.json")
+    run.write_json("manifests/train.json", manifest | {"seconds": 308.4})
+    assert "took 5.1 minutes" in upl("status", run).out

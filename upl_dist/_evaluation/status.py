@@ -6,6 +6,7 @@ from typing import Any
 from upl_dist._config import Config
 from upl_dist._errors import UplError
 from upl_dist._evaluation.tables import BASELINES, format_name, format_table
+from upl_dist._method.biases import format_seconds
 from upl_dist._method.weights import METHODS
 from upl_dist._store.checkpoints import name_checkpoint_folder
 from upl_dist._store.evaluations import read_evaluation
@@ -100,9 +101,7 @@ def format_status(found: Mapping[str, Any]) -> str:
     lines = []
     for stage, stage_state in found["stages"].items():
         figures = (
-            f"{format_name(name)} {value:,}"
-            if type(value) is int
-            else f"{format_name(name)} {_format_value(value)}"
+            _format_figure(name, value)
             for name, value in stage_state.items()
             if name not in ("state", "why") and value is not None
         )
@@ -120,6 +119,13 @@ def format_status(found: Mapping[str, Any]) -> str:
     if found["writer"]:
         blocks.append(f"A job ({found['writer']}) is writing the run.")
     return "\n\n".join(blocks)
+
+
+def _format_figure(name: str, value: Any) -> str:
+    if name == "seconds":
+        return f"took {format_seconds(value)}"
+    text = f"{value:,}" if type(value) is int else _format_value(value)
+    return f"{format_name(name)} {text}"
 
 
 def _format_value(value: object) -> str:

@@ -75,6 +75,10 @@ def format_duration(days: float) -> str:
     return f"{amount:,.0f} {unit}" if amount >= 10 else f"{amount:.2g} {unit}"
 
 
+def format_seconds(seconds: float) -> str:
+    return format_duration(seconds / 86_400)
+
+
 def recency(times: Array, now: float, half_life: float) -> Array:
     """What each click adds to r. One without a time, which is NaN, adds nothing."""
     return np.nan_to_num(0.5 ** (np.maximum(now - times, 0) / (half_life * DAY)))

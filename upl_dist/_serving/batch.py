@@ -11,7 +11,7 @@ import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from upl_dist._console import track_progress
-from upl_dist._method.biases import format_duration
+from upl_dist._method.biases import format_seconds
 from upl_dist._serving.recommender import Recommender
 from upl_dist._serving.tuning import TunedIndex, tune_index
 from upl_dist._serving.user_filters import warn_of_unlisted
@@ -32,7 +32,7 @@ def plan_search(
     if recall and (tuned := tune_index(recommender, k, keep_seen, recall, queries.count)):
         return tuned
     seconds = _time_one_list(recommender.with_threads(1), k, keep_seen) * queries.count / cores
-    duration = f"about {format_duration(seconds / 86_400)}" if seconds > 2 else "a moment"
+    duration = f"about {format_seconds(seconds)}" if seconds > 2 else "a moment"
     advice = ""
     if seconds > _LONG_SECONDS and not recall and recommender.model.layers is None:
         advice = " With --recall 0.95, an index finds 95% of those lists far sooner."

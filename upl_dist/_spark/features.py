@@ -28,6 +28,7 @@ from upl_dist._logs.catalogue import Layout, Rows, check_rows
 from upl_dist._logs.columns.advice import suggest_column
 from upl_dist._logs.columns.matching import RunIds
 from upl_dist._logs.tally import quote
+from upl_dist._method.biases import format_seconds
 from upl_dist._spark.arrow import Batches, collect, distribute, map_batches, split_by_key
 from upl_dist._spark.catalogue_rows import CatalogueSource, Parse
 from upl_dist._spark.reading import map_with_tally
@@ -92,9 +93,9 @@ def encode(
     )
     seconds = run.publish(plan, stamps, summary, started).seconds
     log.info(
-        "features: %s features for %s of the log's %s items and %s new ones, in %.1f s.",
+        "features: %s features for %s of the log's %s items and %s new ones, in %s.",
         *(f"{n:,}" for n in (summary.features, matched, len(logged), len(new))),
-        seconds,
+        format_seconds(seconds),
     )
 
 

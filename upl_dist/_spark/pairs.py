@@ -23,6 +23,7 @@ from upl_dist._config.resolved import (
     resolve_stored_negatives,
 )
 from upl_dist._errors import UplError
+from upl_dist._method.biases import format_seconds
 from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.sampling import Sampler, Weighting, count_shard_passes
 from upl_dist._method.stripes import NegativePool, StripedRows, assign_stripes
@@ -94,7 +95,7 @@ def write_pairs(spark: SparkSession, run: Run, config: Config, plan: Plan) -> No
         pairs=rows, negatives=negatives, weights=stats.summary(), for_sharing=few, blocks=blocks
     )
     manifest = run.publish(plan, files, summary, started)
-    log.info("pairs: wrote %s pairs in %.1f s.", f"{rows:,}", manifest.seconds)
+    log.info("pairs: wrote %s pairs in %s.", f"{rows:,}", format_seconds(manifest.seconds))
 
 
 def write_shards(

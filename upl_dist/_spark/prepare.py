@@ -19,7 +19,7 @@ from upl_dist._errors import UplError
 from upl_dist._evaluation.cautions import advise_on_repeats
 from upl_dist._logs import Log
 from upl_dist._logs.suspects import warn_of_ids
-from upl_dist._method.biases import Period
+from upl_dist._method.biases import Period, format_seconds
 from upl_dist._spark import clicks as steps
 from upl_dist._spark.arrow import collect, distribute
 from upl_dist._spark.buckets import FOLDERS, BucketWriter, count_slots, plan_buckets
@@ -127,7 +127,7 @@ def prepare(
     )
     seconds = run.publish(plan, files | written.files, summary, started).seconds
     shape = f"{summary.users:,} users, {len(items):,} items, {kept:,} clicks"
-    log.info("prepare: %s in %.1f s.", shape, seconds)
+    log.info("prepare: %s in %s.", shape, format_seconds(seconds))
     if summary.period and summary.validation_clicks:
         log.info(
             "prepare: held out the %s clicks %s.", f"{summary.validation_clicks:,}", summary.period

@@ -4,6 +4,7 @@ import contextlib
 import logging
 
 from upl_dist._features.carry_over import carry_over
+from upl_dist._method.biases import format_seconds
 from upl_dist._store.checkpoints import (
     remove_checkpoints,
 )
@@ -51,4 +52,5 @@ def _publish(job: Job, manifest: Manifest[ModelSummary]) -> None:
     publish_version(job.run, manifest)
     remove_checkpoints(job.run, manifest.stage)
     best, last = manifest.summary.best_epoch, len(manifest.summary.history)
-    log.info("%s: kept epoch %d of %d, after %.1f s.", manifest.stage, best, last, manifest.seconds)
+    duration = format_seconds(manifest.seconds)
+    log.info("%s: kept epoch %d of %d, after %s.", manifest.stage, best, last, duration)
