@@ -8,7 +8,7 @@ from tests.support import QUICK, contents, sets, table, write
 def test_run_makes_everything_and_a_rerun_redoes_only_what_changed(spark, upl, log, tmp_path):
     def current(*more):
         done = upl("run", log, "--out", tmp_path / "run", *sets(QUICK), *more)
-        assert done.code == 0 and "snips_ndcg@10" in done.out
+        assert done.code == 0 and "A list of 20 finds" in done.out
         return [line.split(":")[0] for line in done.err.splitlines() if "up to date" in line]
 
     assert current() == []

@@ -1,6 +1,7 @@
 """Commands that make a run."""
 
 import logging
+import time
 
 import click
 
@@ -53,13 +54,14 @@ def run_all(
 ) -> None:
     """Run every stage, from a LOG to a model."""
     from upl_dist._evaluation.cautions import list_cautions
-    from upl_dist._evaluation.terminal import format_evaluation
+    from upl_dist._evaluation.terminal import format_summary, suggest_next_command
+    from upl_dist._method.biases import format_seconds
     from upl_dist._pipeline import Pipeline
     from upl_dist._store.model import StoredModel
     from upl_dist._store.outputs import claim, require_claimable
     from upl_dist._store.pointer import Pointer
 
-    config = options.from_defaults(changes)
+    config, started = options.from_defaults(changes), time.monotonic()
     if recall:
         from upl_dist._serving.faiss_index import require_faiss
 
@@ -82,17 +84,21 @@ def run_all(
         result, page = evaluate_and_report(run)
         for caution in list_cautions(StoredModel(run)):
             logger.warning(caution)
-        logger.info("The report is %s.", page)
-        click.echo(format_evaluation(result, brief=True))
         if pointer:
             from upl_dist._promotion.promote import promote
 
+            logger.info("The report is %s.", page)  # A failed check ends the command here.
             promote(run, pointer, run.config())
         if candidates:
             from upl_dist._spark.recommend import recommend_all
 
             folder = claim(candidates, "recommendations")
             recommend_all(pipeline.spark, StoredModel(run), folder, k, False, recall=recall)
+    click.echo(
+        f"\n{format_summary(result)}\n\n"
+        f"The run took {format_seconds(time.monotonic() - started)}. Its report is {page}\n"
+        f"Next: {suggest_next_command(StoredModel(run))}"
+    )
 
 
 @click.command()

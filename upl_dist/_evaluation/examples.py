@@ -21,6 +21,12 @@ from upl_dist._store.run import Run
 _USERS, _ITEMS = 4, 8
 
 
+def choose_title_column(model: StoredModel) -> list[str]:
+    """The catalogue's, or else the log's first. There may be none."""
+    catalogue = model.summary.catalogue
+    return [catalogue.title] if catalogue and catalogue.title else model.summary.titles[:1]
+
+
 def name_items(model: StoredModel, shown: Sequence[Labels], items: Array) -> list[str]:
     columns = [model.items["id"].take(items), *(labels.of(items) for labels in shown)]
     rows = zip(*(column.to_pylist() for column in columns), strict=True)

@@ -9,14 +9,14 @@ from upl_dist._method.biases import format_duration
 from upl_dist._method.ridge import LEAST_EXPLAINED
 from upl_dist._store.summaries import BiasStrengths, CalibrationSummary, CatalogueUse
 
-_VERDICTS = {"better": "beats", "worse": "loses to", "unclear": "shows no clear difference from"}
+VERBS = {"better": "beats", "worse": "loses to", "unclear": "shows no clear difference from"}
 
 
 def describe_difference(difference: Mapping[str, Any], other: str) -> str:
     """It completes "the model"."""
     interval = difference["interval"]
     detail = f"95% interval {format_interval(interval, '+')}" if interval else "too few users"
-    return f"{_VERDICTS[judge(difference)]} {other} ({difference['mean']:+.4f}, {detail})"
+    return f"{VERBS[judge(difference)]} {other} ({difference['mean']:+.4f}, {detail})"
 
 
 def state_verdict(result: Mapping[str, Any]) -> str:

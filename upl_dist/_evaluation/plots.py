@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator, PercentFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLocator, PercentFormatter
 
 from upl_dist._evaluation.exposure import GROUPS
 from upl_dist._evaluation.tables import format_name
@@ -61,14 +61,19 @@ def plot_histograms(named: Mapping[str, Mapping[str, Sequence[float]]], x: str, 
 
 def plot_frontier(result: Mapping[str, Any]) -> str:
     """Recall against the long tail along the dial, with the served point and the baselines."""
-    recall, points = f"recall@{result['exposure']['k']}", result["frontier"]["points"]
+    recall = f"clicks found (recall@{result['exposure']['k']})"
+    points = result["frontier"]["points"]
     axes = _make_axes("the long tail's share of the lists", recall)
     places = {point["debias"]: (point["long_tail"], point["recall"]) for point in points}
     axes.plot(*zip(*places.values(), strict=True), marker=".", label="debias from 0 to 1")
     axes.plot(*places[result["debias"]], "o", label=f"served, at {result['debias']:g}")
     for name, figures in result["frontier"]["baselines"].items():
         axes.plot(figures["long_tail"], figures["recall"], "x", label=format_name(name))
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    for end in (0, 1):
+        axes.annotate(str(end), places[end], (0, 5), textcoords="offset points", ha="center")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.4g}%"))
+    axes.margins(y=0.15)
     axes.set_ylim(bottom=0)
     axes.legend(frameon=False)
     return _to_uri(axes)
@@ -81,5 +86,6 @@ def plot_group_shares(named: Mapping[str, Mapping[str, float]]) -> str:
         axes.bar(places, [values[group] for group in GROUPS], width, label=name)
     axes.set_xticks(range(len(GROUPS)), map(format_name, GROUPS))
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    axes.legend(frameon=False)
+    axes.margins(y=0.25)
+    axes.legend(frameon=False, ncols=min(3, len(named)), loc="upper center")
     return _to_uri(axes)

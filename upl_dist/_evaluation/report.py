@@ -6,13 +6,14 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
+import numpy as np
 
 from upl_dist._config import Config
 from upl_dist._config.loading import flatten
 from upl_dist._evaluation import plots
 from upl_dist._evaluation.cautions import is_made_from, list_cautions
 from upl_dist._evaluation.evaluate import evaluate
-from upl_dist._evaluation.examples import name_items, tabulate_examples
+from upl_dist._evaluation.examples import choose_title_column, name_items, tabulate_examples
 from upl_dist._evaluation.exposure import assign_popularity_groups, compute_shares
 from upl_dist._evaluation.findings import (
     describe_biases,
@@ -22,6 +23,14 @@ from upl_dist._evaluation.findings import (
     describe_left_out,
     describe_new_items,
     state_verdict,
+)
+from upl_dist._evaluation.summary import (
+    explain_verdict,
+    has_trade,
+    rate_verdict,
+    summarise_accuracy,
+    summarise_trade,
+    summarise_verdict,
 )
 from upl_dist._evaluation.tables import (
     IPS,
@@ -34,6 +43,7 @@ from upl_dist._evaluation.tables import (
     tabulate_metrics,
 )
 from upl_dist._locations import format_location
+from upl_dist._method.weights import METHODS
 from upl_dist._serving.labels import Labels
 from upl_dist._serving.lookup import find_items
 from upl_dist._store.arrays import to_numpy
@@ -43,42 +53,51 @@ from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
 BIASED = (
-    "Held-out clicks share the log's exposure bias, and they also chose the epoch and any biases. "
-    "Plain metrics on them reward popularity; the snips_ ones weigh each click by 1/θ."
+    "Held-out clicks were hidden from training, but they favour whatever was shown, and were used "
+    "to tune the model. "
+    "Only an A/B test, or a test on items shown at random, can tell what users like better."
 )
 
 
 def collect_facts(model: StoredModel) -> dict[str, Any]:
     """What the figures need of a model, as plain values that a comparison can store."""
     pairs, counts = is_made_from(model, model.run.manifest("pairs")), to_numpy(model.items["count"])
+    theta = plots.plot_theta_histogram(to_numpy(model.items["theta"]))
     return {
         "history": [epoch.model_dump() for epoch in model.summary.history],
-        "theta": plots.plot_theta_histogram(to_numpy(model.items["theta"])),
-        "weights": pairs and pairs.weights.histogram.model_dump(),
+        "theta": theta if METHODS[model.config.method].debiases else None,
+        "weights": pairs.weights.histogram.model_dump() if pairs and _is_weighted(model) else None,
         "clicks": compute_shares(assign_popularity_groups(counts), counts),
         "cautions": list_cautions(model),
     }
 
 
+def _is_weighted(model: StoredModel) -> bool:
+    """Whether it trained on the stored weights as they are, and those differ."""
+    pairs = is_made_from(model, model.run.manifest("pairs"))
+    if not pairs or model.summary.objective.exposure_floor:
+        return False
+    return bool(np.count_nonzero(pairs.weights.histogram.counts) > 1)
+
+
 def draw_figures(facts: Mapping[str, Any], exposures: Mapping[str, Any]) -> dict[str, str]:
-    """Both arguments are by method."""
-    first = next(iter(facts.values()))
-    histories = {name: method_facts["history"] for name, method_facts in facts.items()}
-    drawn = {"Training loss": plots.plot_curves(histories, "loss", "mean loss of a pair")}
-    if first["history"][-1]["validation"] is not None:
-        drawn["Validation score"] = plots.plot_curves(
-            histories, "validation", "DCG weighted by 1/θ"
-        )
-    drawn["Propensities"] = plots.plot_histograms({"θ": first["theta"]}, "θ", "items")
-    if weights := {
-        name: method_facts["weights"]
-        for name, method_facts in facts.items()
-        if method_facts["weights"]
-    }:
+    """Both arguments are by method. A figure that would say nothing is left out."""
+
+    def collect(key: str) -> dict[str, Any]:
+        return {method: found[key] for method, found in facts.items() if found[key]}
+
+    first, histories = next(iter(facts.values())), collect("history")
+    shares = {**exposures, "clicks": first["clicks"]}
+    drawn = {"Shares of the lists and of the clicks": plots.plot_group_shares(shares)}
+    if max(map(len, histories.values())) > 1:
+        drawn["Training loss"] = plots.plot_curves(histories, "loss", "mean loss of a pair")
+        if first["history"][-1]["validation"] is not None:
+            label = "DCG weighted by 1/θ"
+            drawn["Validation score"] = plots.plot_curves(histories, "validation", label)
+    if theta := next(iter(collect("theta").values()), None):
+        drawn["Propensities"] = plots.plot_histograms({"θ": theta}, "θ", "items")
+    if weights := collect("weights"):
         drawn["Weights"] = plots.plot_histograms(weights, "weight", "pairs")
-    drawn["Exposure by popularity"] = plots.plot_group_shares(
-        {**exposures, "clicks": first["clicks"]}
-    )
     return drawn
 
 
@@ -89,7 +108,7 @@ def write_page(folder: Folder, **content: Any) -> str:
     )
     folder.write(
         REPORT_FILE,
-        page.render({"headline": [], "findings": [], "examples": {}, "ips": IPS} | content).encode(
+        page.render({"summary": None, "findings": [], "ips": IPS} | content).encode(
             errors="replace"
         ),
     )
@@ -118,59 +137,94 @@ def _read_current(model: StoredModel, on_test: bool) -> dict[str, Any] | None:
 def write_run_report(run: Run, result: Mapping[str, Any], show: Sequence[str] = ()) -> str:
     """`result` is what `evaluate` returned, and `show` are columns. Gives the page's location."""
     model = StoredModel(run)
-    catalogue = model.summary.catalogue
-    titles = [catalogue.title] if catalogue and catalogue.title else model.summary.titles[:1]
-    labels = [Labels(model, column) for column in show or titles]
-    facts, method, spread = collect_facts(model), model.config.method, result["exposure"]
-    tables = {"Metrics": tabulate_metrics(result["metrics"])} if result["metrics"] else {}
-    figures = draw_figures({method: facts}, {method: spread})
-    if result.get("frontier"):
-        figures = {"From clicks to relevance": plots.plot_frontier(result), **figures}
-        tables = {"From clicks to relevance": tabulate_frontier(result), **tables}
-    if result.get("groups"):
-        tables = {"Returning and new users": tabulate_groups(result), **tables}
-    if result.get("kinds"):
-        tables = {"Repeats and first purchases": tabulate_kinds(result), **tables}
-    tables[f"Exposure in the top {spread['k']} of {result['exposure_users']:,} users"] = [
-        ["measure", "value"],
-        *([format_name(name), f"{value:.3f}"] for name, value in spread.items() if name != "k"),
-    ]
-    leaders = result["most_recommended"]
-    names = name_items(model, labels, find_items(model, [leader["item"] for leader in leaders]))
-    tables["Most recommended"] = [
-        ["item", "lists", "training clicks"],
-        *([n, f"{e['lists']:,}", f"{e['clicks']:,}"] for n, e in zip(names, leaders, strict=True)),
-    ]
-    if catalogue:
-        tables["The catalogue"] = [["column", "taken for"], *map(list, catalogue.columns.items())]
-    tables |= {"The run": _tabulate_run(model), "Settings": tabulate_settings(model.config)}
+    labels = [Labels(model, column) for column in show or choose_title_column(model)]
+    facts, method = collect_facts(model), model.config.method
+    tested = None if result["test"] else _read_current(model, on_test=True)
+    tested = tested if tested and tested["metrics"] else None
+    source = f"Measured on {result['test']}." if result["test"] else BIASED
+    return write_page(
+        run,
+        title=f"{method.upper()} model: {str(run).rpartition('/')[2]}",
+        summary=_summarise(model, result, labels),
+        lead=" ".join(filter(None, [explain_verdict(result), source])),
+        cautions=facts["cautions"],
+        findings=_list_findings(model, result, tested),
+        figures=draw_figures({method: facts}, {method: result["exposure"]}),
+        tables=_tabulate_accuracy(result, tested) | _tabulate_the_rest(model, result, labels),
+    )
+
+
+def _summarise(
+    model: StoredModel, result: Mapping[str, Any], labels: Sequence[Labels]
+) -> dict[str, Any]:
+    """The top of the page, which is all that someone needs who only decides."""
+    frontier = None
+    if has_trade(result):
+        frontier = {"figure": plots.plot_frontier(result), "rows": tabulate_frontier(result)}
+    return {
+        "verdict": summarise_verdict(result),
+        "rating": rate_verdict(result),
+        "accuracy": summarise_accuracy(result),
+        "trade": summarise_trade(result),
+        "frontier": frontier,
+        "examples": tabulate_examples(model, labels),
+    }
+
+
+def _list_findings(
+    model: StoredModel, result: Mapping[str, Any], tested: Mapping[str, Any] | None
+) -> list[str]:
     findings = [state_verdict(result)] if result["metrics"] else []
     if result["rows_left_out"]:
         findings.append(describe_left_out(result["rows_left_out"]))
-    if not result["test"] and (tested := _read_current(model, on_test=True)) and tested["metrics"]:
+    if tested:
         findings.append(f"On {tested['test']}: {state_verdict(tested)}")
-        tables = {"On the test log": tabulate_headline(tested), **tables}
     if model.summary.terms:
         findings.append(describe_biases(model.summary.terms))
-    if catalogue:
-        findings.append(describe_features(catalogue))
+    if model.summary.catalogue:
+        findings.append(describe_features(model.summary.catalogue))
     if result.get("new_items"):
         findings.append(describe_new_items(result["new_items"]))
     if model.calibration:
         findings.append(describe_calibration(model.calibration.summary))
     if result["uncalibrated"]:
         findings.append(describe_cost_of_calibration(result))
-    return write_page(
-        run,
-        headline=tabulate_headline(result) if result["metrics"] else [],
-        findings=findings,
-        title=f"{method} model in {str(run).rpartition('/')[2]}",
-        lead=f"Measured on {result['test']}." if result["test"] else BIASED,
-        cautions=facts["cautions"],
-        figures=figures,
-        tables=tables,
-        examples=tabulate_examples(model, labels),
-    )
+    return findings
+
+
+def _tabulate_accuracy(
+    result: Mapping[str, Any], tested: Mapping[str, Any] | None
+) -> dict[str, Rows]:
+    tables = {}
+    if result["metrics"]:
+        tables["Beside the baselines"] = tabulate_headline(result)
+    if tested:
+        tables["On the test log"] = tabulate_headline(tested)
+    if result.get("kinds"):
+        tables["Repeats and first purchases"] = tabulate_kinds(result)
+    if result.get("groups"):
+        tables["Returning and new users"] = tabulate_groups(result)
+    if result["metrics"]:
+        tables["Metrics"] = tabulate_metrics(result["metrics"])
+    return tables
+
+
+def _tabulate_the_rest(
+    model: StoredModel, result: Mapping[str, Any], labels: Sequence[Labels]
+) -> dict[str, Rows]:
+    spread, leaders, tables = result["exposure"], result["most_recommended"], {}
+    tables[f"Exposure in the top {spread['k']} of {result['exposure_users']:,} users"] = [
+        ["measure", "value"],
+        *([format_name(name), f"{value:.3f}"] for name, value in spread.items() if name != "k"),
+    ]
+    names = name_items(model, labels, find_items(model, [leader["item"] for leader in leaders]))
+    tables["Most recommended"] = [
+        ["item", "lists", "training clicks"],
+        *([n, f"{e['lists']:,}", f"{e['clicks']:,}"] for n, e in zip(names, leaders, strict=True)),
+    ]
+    if catalogue := model.summary.catalogue:
+        tables["The catalogue"] = [["column", "taken for"], *map(list, catalogue.columns.items())]
+    return tables | {"The run": _tabulate_run(model), "Settings": tabulate_settings(model.config)}
 
 
 def tabulate_settings(config: Config) -> Rows:
@@ -193,6 +247,7 @@ def _tabulate_run(model: StoredModel) -> Rows:
         counts |= {f"no usable time: {format_name(why)}": n for why, n in rows.untimed.items()}
     if pairs := is_made_from(model, model.run.manifest("pairs")):
         counts["pairs"] = pairs.pairs
+    if pairs and _is_weighted(model):
         counts["effective sample size"] = pairs.weights.effective_sample_size
     counts["epoch kept"] = model.summary.best_epoch
     rows_of_counts = ([name, f"{value:,.0f}"] for name, value in counts.items())

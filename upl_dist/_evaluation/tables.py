@@ -11,8 +11,8 @@ BASELINES = {
     "most_bought": "recommending each user's most bought",
 }
 IPS = (
-    "An ips_ figure counts each hit 1/θ times but divides by the plain number of clicks, so it can "
-    "exceed 1. A snips_ one is scaled back by the user's mean 1/θ."
+    "Inverse propensity scoring (ips_) counts each hit 1/θ times, so that rarely shown items count "
+    "for more; it can exceed 1. Its self-normalised form (snips_) divides by the user's mean 1/θ."
 )
 
 
@@ -26,11 +26,9 @@ def format_name(name: str) -> str:
     return name.replace("_", " ")
 
 
-def tabulate_metrics(metrics: Mapping[str, Mapping[str, float]], brief: bool = False) -> Rows:
+def tabulate_metrics(metrics: Mapping[str, Mapping[str, float]]) -> Rows:
     """A column for each subset of users or items."""
     names = [name for name in metrics["all"] if name != "users"]
-    if brief:
-        names = [name for name in names if "map@" not in name and not name.startswith("ips_")]
     return [
         ["metric", *map(format_name, metrics)],
         ["users", *(f"{subset['users']:,}" for subset in metrics.values())],

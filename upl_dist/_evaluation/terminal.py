@@ -1,8 +1,10 @@
-"""An evaluation and a comparison as a terminal shows them."""
+"""An evaluation, its summary and a comparison as a terminal shows them."""
 
+import shlex
 from collections.abc import Mapping
 from typing import Any
 
+from upl_dist._evaluation.examples import choose_title_column
 from upl_dist._evaluation.exposure import GROUPS
 from upl_dist._evaluation.findings import (
     describe_calibration,
@@ -12,6 +14,7 @@ from upl_dist._evaluation.findings import (
     describe_new_items,
     state_verdict,
 )
+from upl_dist._evaluation.summary import summarise_accuracy, summarise_trade, summarise_verdict
 from upl_dist._evaluation.tables import (
     IPS,
     format_interval,
@@ -23,10 +26,33 @@ from upl_dist._evaluation.tables import (
     tabulate_kinds,
     tabulate_metrics,
 )
+from upl_dist._store.model import StoredModel
 from upl_dist._store.summaries import CalibrationSummary
 
 
-def format_evaluation(result: Mapping[str, Any], brief: bool = False) -> str:
+def format_summary(result: Mapping[str, Any]) -> str:
+    lines = [summarise_verdict(result), *summarise_accuracy(result), *summarise_trade(result)]
+    if result["new_items"]:
+        lines.append(describe_new_items(result["new_items"]))
+    if result["calibration"]:
+        lines.append(describe_calibration(CalibrationSummary(**result["calibration"])))
+    if result["uncalibrated"]:
+        lines.append(describe_cost_of_calibration(result))
+    return "\n".join(lines)
+
+
+def suggest_next_command(model: StoredModel) -> str:
+    """One user's list, with titles if there are any."""
+    words = ["upl", "recommend", str(model.run)]
+    users = (model.users(bucket)["id"] for bucket in range(len(model.buckets)))
+    user = next(ids for ids in users if len(ids))[0].as_py()
+    words += ["--user", user if user.isprintable() else "ID"]
+    for title in choose_title_column(model):
+        words += ["--show", title] if title.isprintable() else []
+    return shlex.join(words)
+
+
+def format_evaluation(result: Mapping[str, Any]) -> str:
     spread, blocks = result["exposure"], []
     if result["metrics"]:
         period = f" {result['held_out']}" if result.get("held_out") else ""
@@ -47,9 +73,7 @@ def format_evaluation(result: Mapping[str, Any], brief: bool = False) -> str:
     if result["uncalibrated"]:
         blocks[-1] += f" {describe_cost_of_calibration(result)}"
     if result["metrics"]:
-        blocks.append(
-            format_table(tabulate_metrics(result["metrics"], brief)) + f"\n{IPS}" * (not brief)
-        )
+        blocks.append(f"{format_table(tabulate_metrics(result['metrics']))}\n{IPS}")
     groups = ", ".join(f"{format_name(group)} {spread[group]:.1%}" for group in GROUPS)
     sample = f" of {result['exposure_users']:,} users" * (
         result["exposure_users"] < result["users"]

@@ -1,0 +1,68 @@
+"""The report and the end of `upl run` open with what someone needs who only decides."""
+
+import json
+import re
+import shlex
+
+import pytest
+
+from tests.support import QUICK, retrain, sets, write
+from upl_dist._evaluation.summary import rate_verdict, summarise_verdict
+
+
+def read_report(upl, run):
+    assert upl("report", run).code == 0
+    return run.read("report.html").to_pybytes().decode()
+
+
+def test_the_verdict_the_trade_and_some_lists_come_before_the_diagnostics(upl, run):
+    retrain(run, {"train.popularity": 1})
+    result = json.loads(upl("evaluate", run, "--json").out)
+    page, (low, high) = read_report(upl, run), result["intervals"]["recall@20"]
+    parts = [
+        'class="verdict better">The model beats recommending the most popular items',
+        f"finds {result['metrics']['all']['recall@20']:.1%} of",
+        f"95% interval {low:.1%} to {high:.1%}",
+        "<h2>From clicks to relevance",
+        "<h3>User u",
+        "<h2>Diagnostics",
+        "<h3>Weights",
+    ]
+    places = [page.index(part) for part in parts]
+    assert places == sorted(places)
+
+
+def test_diagnostics_that_say_nothing_are_left_out(upl, run):
+    retrain(run, {"method": "bpr", "train.epochs": 1})
+    page = read_report(upl, run)
+    assert "<h3>Shares of the lists" in page and "debias" not in page.partition("<h2>Diag")[0]
+    for empty in ("<h3>Weights", "<h3>Propensities", "<h3>Training loss", "effective sample"):
+        assert empty not in page
+
+
+@pytest.mark.parametrize(
+    ("interval", "rating", "words"),
+    [
+        ([0.1, 0.2], "better", "and beats"),
+        ([-0.1, 0.2], "unclear", "and shows no clear difference"),
+        ([-0.2, -0.1], "worse", "and loses to"),
+    ],
+)
+def test_the_verdict_is_only_as_good_as_against_the_hardest_baseline(interval, rating, words):
+    intervals = {"popularity": [0.1, 0.2], "lately_popular": interval}
+    result = {"metrics": {"all": {}}, "headline": "recall@20"}
+    result["differences"] = {name: {"recall@20": {"interval": i}} for name, i in intervals.items()}
+    result |= {name: {"recall@20": 0.1} for name in intervals}
+    assert rate_verdict(result) == rating and words in summarise_verdict(result)
+
+
+def test_a_run_ends_with_a_few_lines_and_a_command_that_works(spark, upl, tmp_path):
+    rows = [f"-it's $(me) {user},{(user + n) % 9}" for user in range(40) for n in range(4)]
+    log = write(tmp_path, "\n".join(["user,item", *rows]))
+    done = upl("run", log, "--out", tmp_path / "my run", *sets(QUICK))
+    *verdict, took, command = done.out.strip().splitlines()
+    assert verdict[0].startswith("The model ") and len(verdict) <= 7
+    assert re.match(r"The run took \S+ (seconds|minutes)\. Its report is .*report.html$", took)
+    _, name, *arguments = shlex.split(command)
+    suggested = upl(*arguments)
+    assert name == "upl" and "$(me)" in suggested.out and "Unknown" not in suggested.err
