@@ -5,7 +5,7 @@ TRIALS ?= .venv
 
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
-.PHONY: demo setup test test-slow lint bench
+.PHONY: demo setup test test-slow lint reference bench
 .PHONY: test-versions test-oldest test-tf215 test-py312 test-py313
 
 demo: setup
@@ -43,6 +43,9 @@ lint: $(VENV)/.dev
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/lint-imports --no-cache --no-logo
 	$(VENV)/bin/mypy
+
+reference: setup
+	$(VENV)/bin/python docs/make_reference.py
 
 bench: setup
 	$(VENV)/bin/pip install --quiet --editable '.[bench]'

@@ -3,7 +3,6 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 FAISS = "faiss-cpu>=1.7.4,<2"
-JAX = "jax>=0.10.2,<0.11"
 DELTA = "deltalake>=1.7.0,<2"
 ICEBERG = "pyiceberg>=0.12.0,<0.13"
 
@@ -45,12 +44,13 @@ setup(
         "faiss": [FAISS],
         "delta": [DELTA],
         "iceberg": [ICEBERG],
-        "bench": [FAISS, "implicit>=0.7.3,<0.8", JAX, "lightfm>=1.17,<2"],
+        "bench": [FAISS, "implicit>=0.7.3,<0.8", "jaxlib>=0.10.2,<0.11", "lightfm>=1.17,<2"],
         "test": [
             *(
                 FAISS,
                 DELTA,
                 ICEBERG,
+                "docstring-parser>=0.17,<1",
                 "sqlalchemy>=2.0.18,<3",
                 "duckdb>=2.0.1,<3",
                 "polars>=2.2.0,<3",
@@ -60,7 +60,6 @@ setup(
         "dev": [
             "gcp-storage-emulator>=2026.7.19,<2027",
             "import-linter>=2.18,<3",
-            JAX,
             "kubernetes-validate>=1.37,<2",
             "moto[server]>=5.2,<6",
             "mypy>=2.5,<2.6",

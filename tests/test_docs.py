@@ -1,13 +1,17 @@
+import inspect
 import json
 import re
 import shutil
 
+import docstring_parser
 import pytest
 import yaml
 
 import upl_dist
+from docs import make_reference
 from tests.features import shop
 from tests.support import ROOT, quick, shell, table
+from upl_dist import cli
 from upl_dist._config.loading import list_fields
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -85,6 +89,21 @@ def test_the_commands_of_the_features_page_run(run_block, tmp_path):
     shop.catalogue(range(300, 310)).to_csv(tmp_path / "today.csv", index=False)
     done = run_block("docs/features.md", "add-items", "-e")
     assert "user,item,title,rank" in done.out and "i300,A fine thing number 300," in done.out
+
+
+@pytest.mark.parametrize("page", make_reference.PAGES)
+def test_the_reference_is_current(page):
+    assert (ROOT / "docs" / page).read_text() == make_reference.PAGES[page](), "make reference"
+
+
+def test_every_argument_and_option_is_explained():
+    methods = [method for name, method in vars(upl_dist.Model).items() if name[0] != "_"]
+    functions = filter(inspect.isfunction, (getattr(upl_dist, n) for n in upl_dist.__all__))
+    for function in (*functions, *methods):
+        explained = [p.arg_name for p in docstring_parser.parse(function.__doc__).params]
+        assert explained == [p for p in inspect.signature(function).parameters if p != "self"]
+    options = [p for command in cli._upl.commands.values() for p in command.params]
+    assert [p.name for p in options if p.param_type_name == "option" and not p.help] == []
 
 
 def test_the_settings_page_matches_the_schema():

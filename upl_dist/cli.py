@@ -33,7 +33,12 @@ class _InOrder(click.Group):
 )
 @click.version_option(package_name="upl_dist")
 def _upl() -> None:
-    """Learn what people like from what they clicked. Start with `upl demo`."""
+    """Learn what people like from what they clicked. Start with `upl demo`.
+
+    A LOG is a file, folder or URI with a row for each click. A RUN is the folder that holds one
+    training and its model. A POINTER is a folder that names the run to serve, and can stand for
+    that RUN in any command that leaves the model as it is.
+    """
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:

@@ -29,11 +29,11 @@ def compare(
 @click.command()
 @click.argument("log")
 @_out
-@click.option("--trials", type=click.IntRange(1), default=20, help="Settings to try.")
+@click.option("--trials", type=click.IntRange(1), default=20, help="How many sets of them to try.")
 @options.workers
 @options.settings
 def tune(log: str, out: str, trials: int, workers: int, changes: Changes) -> None:
-    """Search the ranker's settings on the weighted validation score."""
+    """Search the ranker's hyperparameters on a LOG's held-out clicks."""
     from upl_dist._experiments.tune import run_tuning
 
     click.echo(run_tuning(log, out, changes, trials, workers))
@@ -44,7 +44,12 @@ def tune(log: str, out: str, trials: int, workers: int, changes: Changes) -> Non
 @click.option("--data", metavar="DIR", required=True, help="The folder of the data set.")
 @_out
 @click.option("--runs", type=click.IntRange(1), default=50, help="Runs of each method.")
-@click.option("--methods", metavar="A,B", default="wmf,relmf,mfdu,bpr,ubpr,ubpr_nclip,upl")
+@click.option(
+    "--methods",
+    metavar="A,B",
+    default="wmf,relmf,mfdu,bpr,ubpr,ubpr_nclip,upl",
+    help="Those to run.",
+)
 @click.option(
     "--protocol",
     type=click.Choice(["tables", "text", "defaults"], case_sensitive=False),

@@ -40,15 +40,21 @@ def out(metavar: str, what: str) -> Callable[..., Any]:
     return click.option("--out", metavar=metavar, required=True, help=what)
 
 
-def k(default: int, what: str = "List length.") -> Callable[..., Any]:
+def k(default: int, what: str = "The length of a list.") -> Callable[..., Any]:
     return click.option("--k", "-k", type=click.IntRange(1), default=default, help=what)
 
 
 def settings(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add --config and --set, which reach the command as `changes`."""
 
-    @click.option("--config", "file", metavar="FILE.yaml", help="Settings.")
-    @click.option("--set", "overrides", metavar="KEY=VALUE", multiple=True, help="One setting.")
+    @click.option("--config", "file", metavar="FILE.yaml", help="A file of settings.")
+    @click.option(
+        "--set",
+        "overrides",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="One setting, which overrules the file. It may be repeated.",
+    )
     @functools.wraps(command)
     def with_changes(file: str | None, overrides: tuple[str, ...], **others: Any) -> Any:
         from upl_dist._config import read_changes

@@ -20,7 +20,10 @@ def _list_options(command: Callable[..., Any]) -> Callable[..., Any]:
         options.k(10),
         click.option("--only-new", is_flag=True, help="List only items without a training click."),
         click.option(
-            "--min-new", type=click.IntRange(0), default=0, help="Reserve so many places for them."
+            "--min-new",
+            type=click.IntRange(0),
+            default=0,
+            help="Reserve so many places for items without a training click.",
         ),
         options.show,
         options.recall,
@@ -68,10 +71,16 @@ def _write_on_spark(job: "ListJob", user_filters: Mapping[str, "Log"]) -> None:
     help="List only items that the user has had, or only others. See input.repeats.",
 )
 @click.option(
-    "--min-repeats", type=click.IntRange(0), default=0, help="Reserve so many places for the first."
+    "--min-repeats",
+    type=click.IntRange(0),
+    default=0,
+    help="Reserve so many places for items that the user has had.",
 )
 @click.option(
-    "--min-discoveries", type=click.IntRange(0), default=0, help="The same for the others."
+    "--min-discoveries",
+    type=click.IntRange(0),
+    default=0,
+    help="Reserve so many places for items that the user has not had.",
 )
 @options.debias
 @_list_options
@@ -88,7 +97,10 @@ def recommend(
     changes: Changes,
     **job_options: Any,
 ) -> None:
-    """Print each user's best items as CSV: user,item,rank,score."""
+    """Print each user's best items as CSV: user,item,rank,score.
+
+    Without --user or --history, it makes a list for every user of the RUN.
+    """
     from upl_dist._config import override
     from upl_dist._serving.list_job import ListJob, open_filters
     from upl_dist._serving.queries import UserQueries
@@ -170,7 +182,10 @@ def export_model(
 @options.k(20)
 @options.as_json
 def show_shift(before: str, after: str, k: int, as_json: bool) -> None:
-    """Show how recommendations move from one run to another."""
+    """Show how recommendations move from one run to another.
+
+    BEFORE and AFTER are runs or pointers.
+    """
     from upl_dist._evaluation.shift import measure_shift
     from upl_dist._evaluation.tables import format_shift
     from upl_dist._store.model import StoredModel

@@ -52,7 +52,11 @@ def run_all(
     changes: Changes,
     force: bool,
 ) -> None:
-    """Run every stage, from a LOG to a model."""
+    """Run every stage, from a LOG to a model.
+
+    The stages are prepare, relevance, pairs and train. One that is up to date is skipped, so the
+    same command resumes a run that was stopped. It ends with an evaluation and a report.
+    """
     from upl_dist._evaluation.cautions import list_cautions
     from upl_dist._evaluation.terminal import format_summary, suggest_next_command
     from upl_dist._method.biases import format_seconds

@@ -192,7 +192,7 @@ class PromotionSettings(Section):
 class Config(Section):
     """All the settings of a run. It is immutable, and refuses an unknown key or a bad value.
 
-    Its arguments are `method`, `seed` and the sections below, each of which may be a dict:
+    Its arguments are `method`, `seed` and the sections of settings, each of which may be a dict:
     `Config(method="bpr", train={"dim": 32})`. docs/settings.md lists every key.
     """
 

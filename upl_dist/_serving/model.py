@@ -30,7 +30,11 @@ Ids = Id | Iterable[Id]
 
 
 class Model:
-    """Get one from `load` or `run`. Ids are those of the log; an integer stands for its digits."""
+    """A trained model, as `load` and `run` return it.
+
+    Ids are those of the log, and an integer stands for its digits. A pickled or copied model holds
+    only its location, so it is cheap to send to another process that can reach the run folder.
+    """
 
     def __init__(self, stored: StoredModel) -> None:
         self._stored = stored
