@@ -14,7 +14,7 @@ from tests.support import ROOT, quick, shell, table
 from upl_dist import cli
 from upl_dist._config.loading import list_fields
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -60,6 +60,21 @@ def test_the_daily_recipe_starts_from_the_pointer_and_moves_it(upl, run_block, t
     assert len(table(tmp_path, "candidates")) == 20 * status["stages"]["prepare"]["users"]
     (tmp_path / "daily.yaml").write_text("no_such: setting")
     run_block("docs/operations.md", "train.warm_start", code=2)
+
+
+@pytest.mark.slow
+def test_the_tutorial_takes_a_shop_to_a_served_and_promoted_model(tmp_path, monkeypatch):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    done = shell("bash", "-ec", "".join(blocks("docs/tutorial.md", "sh")), cwd=tmp_path)
+    assert done.code == 0, done.err
+    assert re.search(r"first beats \S*best_sellers.csv", done.out)
+    assert done.out.count("The model beats recommending the most popular items") == 3
+    assert "items start from" in done.err and "first is the current run again" in done.out
+    assert len(table(tmp_path, "shop/candidates")) >= len(table(tmp_path, "shop/lists.parquet")) > 0
+    monkeypatch.chdir(tmp_path)
+    [block], names = blocks("docs/tutorial.md", "python"), {}
+    exec(block, names)
+    assert "debias 0.5" in repr(names["model"]) and names["lists"]["Description"].all()
 
 
 def test_the_python_examples_of_the_serving_page_run(upl, trained, tmp_path, monkeypatch):
