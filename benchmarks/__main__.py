@@ -1,17 +1,19 @@
 """Runs benchmarks one after another, and prints each as Markdown tables."""
 
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 import click
 
-from benchmarks.bench import Bench, hardware
+from benchmarks.bench import Bench, hardware, seconds
+from upl_dist._method.biases import format_seconds
 
 _GROUPS = {
     "speed": "trainer pairs whole_job serving candidates filters saved_model commands",
     "scale": "scaling link workers growth real_logs large sharded_memory huge_table soak "
     "extra_costs",
-    "quality": "shapes worlds relevance estimators new_users calibration lifts impressions "
+    "quality": "shapes worlds estimators new_users calibration impressions dial "
     "tomorrow frontier newcomers biases leaderboard withheld catalogues dirty_times gate "
     "repeats event_weights",
     "gpu": "compiled_step step_costs large_steps saved_steps",
@@ -32,7 +34,8 @@ def main(names: tuple[str, ...], data: Path, work: Path) -> None:
     with Bench(data.resolve(), work.resolve()) as bench:
         for name in names or _MODULES:
             print(f"\n## {name}", flush=True)
-            import_module(_MODULES[name]).measure(bench)
+            took = seconds(partial(import_module(_MODULES[name]).measure, bench))
+            print(f"\n{name} took {format_seconds(took)}.", flush=True)
 
 
 main()

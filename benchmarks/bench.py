@@ -26,16 +26,12 @@ from upl_dist._store.run import Run
 from upl_dist._toolchain import count_usable_cores
 
 REPEATS = 3
-PLAIN: dict[str, Any] = {
-    "split.by": "random",
+EPOCHS_ONLY: dict[str, Any] = {
     "train.temperature": 0.14,
     "train.popularity": 0,
-    "train.trend": 0,
     "train.refit": False,
-    "train.cooling": "fixed",
-    "train.exposure": "weight",
 }
-"""The paper's weights alone, for a benchmark of one mechanism: nothing chosen, and no refit."""
+"""For timing epochs: no search before them, and no biases or refit after."""
 
 
 class Bench(contextlib.ExitStack):
@@ -58,7 +54,7 @@ class Bench(contextlib.ExitStack):
         return json.loads(path.read_text())
 
     def with_pairs(self, name: str, log: Path | str, changes: Mapping[str, Any]) -> Run:
-        config = override(Config(), {**PLAIN, **changes})
+        config = override(Config(), changes)
         _ = self.pipeline.spark  # It stays, while the lock on this run goes.
         with Pipeline() as pipeline:
             run = pipeline.prepare(log, self.work / name, config)
@@ -72,13 +68,13 @@ class Bench(contextlib.ExitStack):
 
     def large(self) -> Run:
         log = generated_log(self.work, users=1_000_000, items=200_000, clicks=5_000_000)
-        return self.with_pairs("large", log, {"method": "bpr"})
+        return self.with_pairs("large", log, EPOCHS_ONLY | {"method": "bpr"})
 
     def catalogue(self, items: int, clicks: int, method: str = "bpr") -> Run:
         """The loss is set, as so few clicks an item would otherwise choose another."""
         log = generated_log(self.work, users=200_000, items=items, clicks=clicks)
         settings = {"method": method, "train.loss": "softmax", "train.epochs": 1}
-        settings |= {"relevance.epochs": 1, "relevance.negatives": 1}
+        settings |= {"relevance.epochs": 1, "relevance.negatives": 1, **EPOCHS_ONLY}
         return self.with_pairs(f"items-{items}-{clicks}-{method}", log, settings)
 
 

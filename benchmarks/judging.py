@@ -74,12 +74,6 @@ class Judge:
         wanted, clicks = self._held_out.take_rows(rows), self._users.clicks.take_rows(rows)
         return _recall(wanted, _top((vectors[0][rows], vectors[1]), clicks))
 
-    def debiased(self, vectors: Vectors) -> float:
-        """The share of held-out clicks in the top 20, each weighted by the default 1/θ."""
-        weight = np.maximum(to_numpy(self._items["count"])[self._held_out.item], 1) ** -0.5
-        hit = self._held_out.among(_top(vectors, self._users.clicks))
-        return float(weight @ hit / weight.sum())
-
     def test(self, vectors: Vectors, *tests: Mapping[str, Iterable[str]]) -> list[float]:
         """Recall@20 on each test, over the users with a training click."""
         top = _top(vectors, self._users.seen)
@@ -116,17 +110,6 @@ class Judge:
             )
 
         return measure_trade
-
-    def tail(self, vectors: Vectors, test: Mapping[str, Iterable[str]]) -> tuple[float, int]:
-        """The share of test clicks in the top 20, each divided by its item's training clicks.
-
-        Also how many hits of equal weight would make the figure as steady as it is.
-        """
-        wanted = self._cells(test)
-        wanted = Cells(*(column[wanted.item >= 0] for column in wanted))
-        weight = 1 / np.maximum(to_numpy(self._items["count"])[wanted.item], 5)
-        hits = weight[wanted.among(_top(vectors, self._users.seen))]
-        return hits.sum() / weight.sum(), round(hits.sum() ** 2 / (hits @ hits))
 
     def _cells(self, test: Mapping[str, Iterable[str]]) -> Cells:
         pairs = [

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.bench import PLAIN, Bench, show
+from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, vectors_of
 from benchmarks.quality.unbiased import NAMES, Unbiased
 from upl_dist._config import Config, override
@@ -23,7 +23,7 @@ def measure(bench: Bench) -> None:
     for name in NAMES:
         data, runs, fixed = Unbiased.read(bench, name), {}, {}
         for method in ("BPR", "UPL"):
-            config = override(Config(), PLAIN | {"method": method.lower(), "train.threads": 1})
+            config = override(Config(), {"method": method.lower(), "train.threads": 1})
             out = bench.work / f"{name[:4]}-{method}"
             run = runs[method] = bench.pipeline.run_all(data.log, out, config)
             withdraw_layer(run, "calibrate")

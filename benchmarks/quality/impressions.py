@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.bench import PLAIN, Bench, show
-from benchmarks.judging import vectors_of
+from benchmarks.bench import Bench, show
+from benchmarks.judging import Vectors, vectors_of
 from benchmarks.quality.unbiased import Unbiased
 from upl_dist._config import Config, override
 from upl_dist._experiments.world import World
@@ -33,7 +33,7 @@ def measure(bench: Bench) -> None:
     for seed in _SEEDS:
         found.setdefault("KuaiRand's feed, NDCG@5 on random rows", []).append(
             [
-                data.quality(data.scores(run, vectors_of(run)))
+                data.quality(data.scores(run, _debias_fully(run)))
                 for source in _contenders(feed)
                 if (run := _trained(bench, feed, FEED_RULE | source | {"seed": seed}))
             ]
@@ -43,7 +43,7 @@ def measure(bench: Bench) -> None:
             log, shown = _logs(bench, world, aim, np.random.default_rng(seed))
             runs = (_trained(bench, log, source) for source in _contenders(shown))
             found.setdefault(f"known truth, {name}", []).append(
-                [world.quality(world.scores(StoredModel(run))) for run in runs]
+                [world.quality(world.scores(_open_at_relevance(run))) for run in runs]
             )
     table = [
         [
@@ -58,12 +58,22 @@ def measure(bench: Bench) -> None:
     show(["", "BPR", "UPL, θ from popularity", "UPL, θ from impressions"], table)
 
 
+def _open_at_relevance(run: Run) -> StoredModel:
+    """UPL at debias 1, where its propensities count in full."""
+    model = StoredModel(run)
+    return model.with_debias(1) if model.dial else model
+
+
+def _debias_fully(run: Run) -> Vectors:
+    return vectors_of(run, debias=1 if StoredModel(run).dial else None)
+
+
 def _contenders(shown: Path) -> list[dict[str, object]]:
     return [{"method": "bpr"}, {}, {"propensity.impressions": str(shown)}]
 
 
 def _trained(bench: Bench, log: Path, changes: dict[str, object]) -> Run:
-    config = override(Config(), {**PLAIN, "train.threads": 1, **changes})
+    config = override(Config(), {"train.threads": 1, **changes})
     return bench.pipeline.run_all(log, bench.work / "impressions", config)
 
 

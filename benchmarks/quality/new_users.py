@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.bench import PLAIN, Bench, show
+from benchmarks.bench import Bench, show
 from upl_dist import load
 from upl_dist._config import Config, override
 from upl_dist._experiments.protocols import Protocol, Ratings, read_ratings
@@ -13,7 +13,7 @@ from upl_dist._method import Array
 from upl_dist._method.metrics import compute_paper_metrics
 from upl_dist._store.run import Run
 
-_CONFIG = override(Config(), PLAIN | {"train.threads": 1})
+_CONFIG = override(Config(), {"train.threads": 1})
 
 
 def write_clicks(bench: Bench, name: str, ratings: Ratings, chosen: Array) -> Path:

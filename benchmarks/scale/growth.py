@@ -3,7 +3,7 @@
 import shutil
 from typing import Any
 
-from benchmarks.bench import PLAIN, Bench, show, upl
+from benchmarks.bench import EPOCHS_ONLY, Bench, show, upl
 from benchmarks.logs import generated_log
 from upl_dist._store.run import Run
 
@@ -37,6 +37,6 @@ def _costs(bench: Bench, clicks: int, skewed: bool) -> dict[str, tuple[float, fl
     """Each stage's own seconds, without the start of Spark or Python, and its peak memory."""
     log, out = generated_log(bench.work, 200_000, 100_000, clicks, skewed), bench.work / "growth"
     shutil.rmtree(out, ignore_errors=True)
-    peaks = {"prepare": upl("prepare", log, "--out", out, settings=PLAIN | _FIXED).megabytes}
+    peaks = {"prepare": upl("prepare", log, "--out", out, settings=EPOCHS_ONLY | _FIXED).megabytes}
     peaks |= {stage: upl(stage, out).megabytes for stage in _STAGES[1:]}
     return {stage: (Run.open(out).completed(stage).seconds, peaks[stage]) for stage in _STAGES}

@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 
-from benchmarks.bench import Bench, seconds, show, upl
+from benchmarks.bench import EPOCHS_ONLY, Bench, seconds, show, upl
 from benchmarks.logs import generated_log
 from upl_dist import load
 from upl_dist._store.arrays import to_numpy
@@ -18,7 +18,7 @@ def measure(bench: Bench) -> None:
     log = generated_log(bench.work, users=20_000, items=_ITEMS, clicks=2_300_000)
     settings = {"method": "bpr", "pairs.negatives": 1, "split.validation": 0.001}
     settings |= {"train.dim": _DIM, "train.epochs": 1, "train.shared_negatives": 16}
-    run = bench.with_pairs("huge", log, settings)
+    run = bench.with_pairs("huge", log, EPOCHS_ONLY | settings)
     cost = upl("train", run, "--force", "--workers", 2)
     stored, model = StoredModel(run), load(run.uri)
     last = slice(2**31 // _DIM, None)

@@ -4,12 +4,14 @@ from pathlib import Path
 from statistics import median_low
 from typing import NamedTuple
 
-from benchmarks.bench import REPEATS, Bench, show, upl
+from benchmarks.bench import EPOCHS_ONLY, REPEATS, Bench, show, upl
 from benchmarks.logs import generated_log
+from benchmarks.scale.real_logs import split_goodreads
 from upl_dist._store.run import Run
 from upl_dist._store.summaries import Epoch
 
-_BPR = {"method": "bpr", "train.loss": "softmax", "train.items": "sharded"}
+_BPR = EPOCHS_ONLY | {"method": "bpr", "train.loss": "softmax", "train.items": "sharded"}
+_SMALLEST = "200,000, generated"
 
 
 class Timed(NamedTuple):
@@ -21,16 +23,16 @@ class Timed(NamedTuple):
 
 def measure(bench: Bench) -> None:
     runs = {
-        "200,000": _generated(bench, 200_000, 5_000_000),
-        "600,000": _generated(bench, 600_000, 5_000_000),
-        "2 million": bench.catalogue(2_000_000, 10_000_000),
-        "5 million": bench.catalogue(5_000_000, 10_000_000),
+        _SMALLEST: _generated(bench, 200_000, 5_000_000),
+        "`goodreads`": bench.with_pairs("scaling-goodreads", split_goodreads(bench)[0], _BPR),
+        "2 million, generated": bench.catalogue(2_000_000, 10_000_000),
+        "5 million, generated": bench.catalogue(5_000_000, 10_000_000),
     }
     rows, sharded = [], {}
     for name, run in runs.items():
         repeats = [
             (timed(run, 1, "replicated"), timed(run, 2, "sharded"))
-            for _ in range(REPEATS if "million" in name else 1)
+            for _ in range(1 if name == _SMALLEST else REPEATS)
         ]
         ratios = [one.seconds / two.seconds for one, two in repeats]
         print(f"{name} items, sharded:", ", ".join(f"{r:.2f}×" for r in ratios), flush=True)
@@ -50,13 +52,11 @@ def measure(bench: Bench) -> None:
 
     hot, plain = (
         timed(_generated(bench, 200_000, 5_000_000, True), 2, "sharded"),
-        sharded["200,000"],
+        sharded[_SMALLEST],
     )
     ratio = hot.seconds / hot.epoch.pairs / (plain.seconds / plain.epoch.pairs)
     outside = (hot.epoch.exchange_seconds or 0) / hot.seconds
     print(f"\nWith an item that all clicked: {ratio:.2f}× the time a pair, {outside:.0%} waiting.")
-    last = timed(bench.catalogue(5_000_000, 10_000_000, "upl"), 2, "sharded").epoch
-    print(f"With UPL, each sends {last.bytes_sent / 1e9:.2f} GB at 5 million.")
 
 
 def _generated(bench: Bench, items: int, clicks: int, skewed: bool = False) -> Run:

@@ -3,7 +3,7 @@
 from benchmarks.bench import Bench, show, upl
 
 _CLICKS = 2_000_000
-_TEAMS = ((1, "replicated"), (4, "replicated"), (4, "sharded"))
+_GROUPS = ((1, "replicated"), (4, "replicated"), (4, "sharded"))
 
 
 def measure(bench: Bench) -> None:
@@ -11,7 +11,7 @@ def measure(bench: Bench) -> None:
     for method in ("bpr", "upl"):
         runs = [bench.catalogue(items, _CLICKS, method) for items in (10_000, 1_010_000)]
         added = []
-        for workers, items in _TEAMS:
+        for workers, items in _GROUPS:
             settings = {"train.items": items, "train.threads": 1}
             few, many = (
                 upl("train", run, "--force", "--workers", workers, settings=settings).megabytes

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show, upl
+from benchmarks.bench import REPEATS, Bench, median_ratio, show, upl
 from benchmarks.judging import Judge, read_lists, vectors_of
-from upl_dist._config import override
 from upl_dist._pipeline import Pipeline
 from upl_dist._store.run import Run
 
@@ -27,9 +26,9 @@ def measure(bench: Bench) -> None:
     jobs: dict[str, Callable[[], peers.Fit]] = {
         "`upl run`, UPL": partial(_whole_run, bench, "upl"),
         "`upl run`, BPR": partial(_whole_run, bench, "bpr"),
-        "Spark ALS": partial(peers.spark_als, bench, run, **spark.settings),
-        "`implicit` ALS": partial(peers.implicit_als, run, **als.settings),
-        "`implicit` BPR": partial(peers.implicit_bpr, run, **bpr.settings),
+        "Spark ALS": partial(peers.spark_als, bench, run, everything=True, **spark.settings),
+        "`implicit` ALS": partial(peers.implicit_als, run, everything=True, **als.settings),
+        "`implicit` BPR": partial(peers.implicit_bpr, run, everything=True, **bpr.settings),
     }
     # Alternating, so that a machine whose speed drifts treats all alike.
     repeats = [{name: job() for name, job in jobs.items()} for _ in range(REPEATS)]
@@ -45,7 +44,6 @@ def measure(bench: Bench) -> None:
     last = Run.open(bench.work / "whole-upl")
     stages: list[Any] = ["prepare", "relevance", "pairs", "train"]
     show(["UPL's stage", "s"], [[s, f"{last.completed(s).seconds:.0f}"] for s in stages])
-    _race(run, judge, als, tests[0])
 
 
 def _whole_run(bench: Bench, method: str) -> peers.Fit:
@@ -54,26 +52,3 @@ def _whole_run(bench: Bench, method: str) -> peers.Fit:
     log = bench.data("yelp2018/train.txt")
     cost = upl("run", log, "--out", out, settings=settings, memory=False)
     return peers.Fit(seconds=cost.seconds, vectors=vectors_of(Run.open(out)), settings={})
-
-
-def _race(run: Run, judge: Judge, als: peers.Fit, test: dict[str, list[str]]) -> None:
-    """The whole train stage, with the fewest epochs that match ALS on the held-out clicks."""
-    with Pipeline(force=True) as pipeline:
-        for epochs in range(1, 8):
-            config = override(run.config(), {"train.epochs": epochs})
-            train = partial(pipeline.fit, "train", run, config)
-            train()
-            if judge.validation(vectors_of(run, before_refit=True)) >= judge.validation(
-                als.vectors
-            ):
-                break
-        repeats = [
-            (seconds(train), peers.implicit_als(run, **als.settings).seconds)
-            for _ in range(REPEATS)
-        ]
-    ours, theirs = zip(*repeats, strict=True)
-    row = [epochs, f"{np.median(ours):.1f}", median_ratio(ours, theirs)]
-    show(
-        ["BPR's epochs", "seconds", "of `implicit` ALS's", "Recall@20, test_id"],
-        [[*row, f"{judge.test(vectors_of(run), test)[0]:.4f}"]],
-    )
