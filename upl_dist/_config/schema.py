@@ -52,11 +52,11 @@ class RelevanceSettings(Section):
     loss: Literal["likelihood", "squared", "log"] = "likelihood"
     """`likelihood` fits click ~ Bernoulli(θγ); `squared` and `log` are Rel-MF's two losses."""
     dim: int = Field(default=32, ge=3, le=4096)
-    """The length of a vector, two biases included."""
+    """The number of factors in a vector, two biases included."""
     learning_rate: float = Field(default=0.1, gt=0)
     """The step size of row-wise Adagrad."""
     l2: float = Field(default=0.01, ge=0)
-    """The penalty on the rows that an example touches."""
+    """L2 regularisation of the rows that an example touches."""
     negatives: int | None = Field(default=None, ge=1)
     """Fresh draws for each click in an epoch. Unset: from 2 to 25, by the log's size."""
     epochs: int = Field(default=20, ge=1)
@@ -82,7 +82,7 @@ class TrainSettings(Section):
     ranker: Literal["mf", "mlp"] = "mf"
     """`mf` scores by dot product; `mlp` adds a hidden layer over both vectors."""
     dim: int = Field(default=64, ge=1, le=4096)
-    """The length of a vector."""
+    """The number of factors in a vector."""
     hidden: int = Field(default=32, ge=1, le=4096)
     """`mlp` only: the width of the hidden layer."""
     loss: Literal["logistic", "softmax"] | None = None
@@ -112,7 +112,7 @@ class TrainSettings(Section):
     learning_rate: float | None = Field(default=None, gt=0)
     """The step size. Unset: 0.02 to 0.05 by the catalogue's size; `softmax`, 0.05; Adam, 0.001."""
     l2: float | None = Field(default=None, ge=0)
-    """The penalty on a pair's rows; none in `softmax`. Unset: 0.015; pointwise 0.003; Adam 1e-5."""
+    """L2 regularisation; none in `softmax`. Unset: 0.015; pointwise 0.003; Adam 1e-5."""
     point_loss: Literal["squared", "log"] = "squared"
     """Pointwise methods only: the loss of one cell."""
     beta: float = Field(default=0.0, ge=0)
