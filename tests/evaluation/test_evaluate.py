@@ -69,6 +69,19 @@ def test_doubtful_runs_get_warnings(spark, log, trained, tmp_path):
     assert "effective sample" not in sound and "γ is off" not in sound
 
 
+def test_a_wrong_gamma_draws_no_warning_where_the_log_is_too_sparse_for_it_to_matter(run):
+    def is_warned_of(users):
+        manifest = run.read_json("manifests/train.json")
+        manifest["summary"]["buckets"]["users"][0] = users
+        run.write_json("manifests/train.json", manifest)
+        return "γ is off" in " ".join(list_cautions(StoredModel(run)))
+
+    manifest = run.read_json("manifests/relevance.json")
+    manifest["summary"]["calibration"] = 0.6
+    run.write_json("manifests/relevance.json", manifest)
+    assert is_warned_of(users=150) and not is_warned_of(users=10**7)
+
+
 def test_shift_shows_upl_moving_exposure_away_from_hot_items(upl, run, trained):
     same = json.loads(upl("shift", trained, run, "--json").out)
     assert same["overlap"] == 1 and {group["change"] for group in same["groups"].values()} == {0}

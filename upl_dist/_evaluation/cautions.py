@@ -1,11 +1,14 @@
 """Plain warnings about a run whose figures should not be taken at face value."""
 
 from upl_dist._method.sampling import choose_default_negatives
+from upl_dist._store.arrays import to_numpy
 from upl_dist._store.manifest import Manifest, Summary
 from upl_dist._store.model import StoredModel, explain_stale_calibration
 from upl_dist._store.summaries import PrepareSummary
 
 _MANY_REPEATS = 0.2
+_NEGLIGIBLE_GAMMA = 1e-4
+"""γ takes less than itself off a pair's weight, so below this a wrong one changes no model."""
 
 
 def is_made_from(model: StoredModel, earlier: Manifest[Summary] | None) -> Summary | None:
@@ -22,6 +25,12 @@ def advise_on_repeats(prepared: PrepareSummary) -> str | None:
         "repeat an item that their user has had before, and such items are in no list. To "
         "recommend them too, set input.repeats=keep."
     )
+
+
+def _estimate_mean_gamma(model: StoredModel) -> float:
+    """The log's clicks, as a share of the times that an item was shown."""
+    clicks, theta = (to_numpy(model.items[column]) for column in ("count", "theta"))
+    return float(clicks.sum() / (sum(model.buckets.users) * theta.sum(dtype=float)))
 
 
 def list_cautions(model: StoredModel) -> list[str]:
@@ -46,7 +55,8 @@ def list_cautions(model: StoredModel) -> list[str]:
                 f"this size needs about {usual}. Raise pairs.negatives or pairs.budget."
             )
     relevance = is_made_from(model, model.run.manifest("relevance"))
-    if relevance and not 0.7 < (ratio := relevance.calibration or 1) < 1.4:
+    ratio = (relevance and relevance.calibration) or 1
+    if not 0.7 < ratio < 1.4 and max(1, ratio) * _estimate_mean_gamma(model) > _NEGLIGIBLE_GAMMA:
         found.append(
             f"γ is off: θγ predicts {ratio:.2f} times the clicks in the log. Check "
             "the propensities, and that relevance.loss is likelihood."
