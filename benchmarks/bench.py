@@ -42,7 +42,7 @@ class Bench(contextlib.ExitStack):
 
     def data(self, name: str) -> str:
         if not (self._data / name).exists():
-            raise click.ClickException(f"{self._data / name} is missing. See docs/results.md.")
+            raise click.ClickException(f"{self._data / name} is missing. See docs/benchmarks.md.")
         return str(self._data / name)
 
     def once(self, name: str, work: Callable[[], Any]) -> Any:

@@ -24,7 +24,9 @@ def blocks(page, language):
 @pytest.fixture
 def run_block(log, tmp_path):
     """Runs the one shell block of a page that has some words, beside the jobs and a log."""
-    shutil.copy(log, tmp_path / "clicks.csv")
+    (tmp_path / "shop").mkdir()
+    for name in ("clicks.csv", "shop/orders.csv"):
+        shutil.copy(log, tmp_path / name)
     (tmp_path / "jobs").symlink_to(ROOT / "jobs")
 
     def run(page, words, *options, code=0):
