@@ -7,6 +7,7 @@ from tests.support import QUICK, shell
 from upl_dist._store.run import Run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("program", "forbidden"),
     [

@@ -79,6 +79,7 @@ def test_the_tutorial_takes_a_shop_to_a_served_and_promoted_model(tmp_path, monk
     assert "debias 0.5" in repr(names["model"]) and names["lists"]["Description"].all()
 
 
+@pytest.mark.slow
 def test_the_python_examples_of_the_serving_page_run(upl, trained, tmp_path, monkeypatch):
     shutil.copytree(trained.uri, tmp_path / "runs/demo")
     monkeypatch.chdir(tmp_path)

@@ -16,6 +16,7 @@ from upl_dist._store.run import Run
 from upl_dist._training import worker
 
 
+@pytest.mark.slow
 def test_the_demo_shows_upl_ahead_of_bpr_in_our_lines_alone(tmp_path):
     done = shell("upl", "demo", "--out", tmp_path / "demo")
     ours = ("Reading ", "  ", "Starting Spark", "prepare: ", "Training ")
@@ -81,6 +82,7 @@ def test_tune_refits_the_best_trial_alone(spark, upl, log, tmp_path, monkeypatch
     assert model.summary.best.validation == max(trial["score"] for trial in trials)
 
 
+@pytest.mark.slow
 def test_reproduce_writes_the_papers_columns_and_resumes(spark, upl, world, tmp_path):
     rng, stars = np.random.default_rng(0), np.ceil(5 * world.gamma[:150]).astype(int)
     for part, chance in (("train", 0.3 * world.theta + 0.1), ("test", 0.08)):

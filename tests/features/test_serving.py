@@ -165,6 +165,7 @@ def test_adding_to_a_model_without_a_catalogue_is_refused(upl, run, files):
     assert "without a catalogue" in upl("add-items", run, "--features", files / "today.csv").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_catalogue", [True, False])
 def test_a_warm_start_carries_added_items_over(
     upl, spark, shop_run, files, tmp_path, with_catalogue

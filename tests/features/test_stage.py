@@ -41,6 +41,7 @@ def test_the_run_says_what_it_took_each_column_for_and_redoes_only_what_changed(
     assert "240 items" in repr(load(shop_run.uri))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["pandas", "indexed", "arrow", "spark", "table"])
 def test_a_table_in_memory_or_in_spark_gives_the_same_features(
     spark, encode, described, files, kind

@@ -38,6 +38,7 @@ def test_the_regression_finds_what_a_direct_solution_does():
     assert regression.fit(rng.normal(size=(400, 4)).astype("f")).explained < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -79,6 +80,7 @@ def test_features_fix_rare_items_and_noise_is_left_out(shop_run, files):
 NEW = [f"i{n}" for n in range(shop.LOGGED, shop.LISTED)]
 
 
+@pytest.mark.slow
 def test_two_workers_learn_from_features_in_either_layout(shop_run, monkeypatch):
     monkeypatch.setattr(resolved, "_FEW_CLICKS", 0)
     runs = [copy(shop_run, layout) for layout in ("replicated", "sharded")]
@@ -131,6 +133,7 @@ def test_a_large_log_lowers_a_shrinkage_that_held_out_clicks_dislike(shop_run, m
     assert retrain(shop_run, {"train.feature_pull": 8}).summary.catalogue.pull == 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["replicated", "sharded"])
 def test_the_search_and_the_refit_hold_one_set_of_tables_at_a_time(shop_run, monkeypatch, layout):
     alive, others, make = weakref.WeakSet(), [], Tables.__init__
@@ -147,6 +150,7 @@ def test_the_search_and_the_refit_hold_one_set_of_tables_at_a_time(shop_run, mon
     assert len(others) > 2 and not any(others)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", [False, True])
 def test_new_items_get_more_of_the_lists_where_they_get_the_next_clicks(
     spark, tmp_path, monkeypatch, large

@@ -62,6 +62,7 @@ def prepare(upl, shop, tmp_path):
 FEW, MOST = (np.where(known >= IDS, SHUFFLED, IDS + 5000) for known in (15, 40))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ids",
     [
@@ -78,6 +79,7 @@ def test_otherwise_the_best_match_is_taken_and_a_usual_name_settles_a_tie(prepar
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ids", "code"),
     [

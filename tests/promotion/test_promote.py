@@ -62,6 +62,7 @@ def test_a_pointer_stands_for_its_run_wherever_that_is_only_read(upl, runs, tmp_
     assert Pointer.find("moved/current").get_current() == Run.open("moved/runs/tuesday")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "check"),
     [
@@ -128,6 +129,7 @@ def test_days_that_leave_a_window_are_not_missing():
     assert find_missing_days(before | {4: 49, 5: 50, 9: 0}, before) == [4, 9]
 
 
+@pytest.mark.slow
 def test_the_daily_job_starts_from_the_pointer_and_serves_only_what_passed(
     upl, spark, tmp_path, monkeypatch
 ):

@@ -75,6 +75,7 @@ def test_similar_items_are_alike_in_truth(trained, world):
     assert np.corrcoef(world.gamma.T)[asked, near].mean() > 0.5 and not np.equal(asked, near).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["upl", "bpr", "relmf"])
 def test_a_folded_in_user_does_about_as_well_as_a_trained_one(run, world, method):
     retrain(run, {"method": method})

@@ -143,6 +143,7 @@ def test_impossible_lists_are_refused(model, options, message):
         model.recommend("u1", **options)
 
 
+@pytest.mark.slow
 def test_a_merging_run_names_the_setting(upl, merging, keeping, purchases, tmp_path):
     with pytest.raises(UplError, match=r"input\.repeats=keep"):
         upl_dist.load(merging.uri).recommend("u1", only="repeats")
@@ -242,6 +243,7 @@ def test_a_comparison_counts_repeats_and_a_promotion_passes(
         assert upl("promote", run, "--to", tmp_path / "current").code == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "workers"),
     [

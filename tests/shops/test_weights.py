@@ -60,6 +60,7 @@ def test_the_weight_multiplies_upls_in_the_shards(weighted, alike):
     assert "click_weight" not in plain and "weight" not in table(alike, "clicks").column_names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "workers"),
     [
@@ -84,6 +85,7 @@ def test_lists_follow_what_users_buy_and_not_what_they_view(
     assert shares[0] < 0.3 and shares[1] > 0.6, shares
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "equal", [{"input.event_weights": "view: 3, buy: 3"}, {"input.weight_column": "hours"}], ids=str
 )
@@ -108,6 +110,7 @@ def test_a_history_is_weighted_with_the_clicks_that_the_model_has(weighted):
     assert count_by_shelf("u0", one_more_view).idxmax() == shelve(own["item"]).iloc[-1]
 
 
+@pytest.mark.slow
 def test_choices_and_the_report_can_be_for_purchases(upl, alike, tmp_path):
     run = make_run(EVENTS, tmp_path / "run", SOFTMAX | WEIGHTS | {"input.target_events": "buy"})
     clicks = name_rows(run, "clicks").merge(EVENTS)

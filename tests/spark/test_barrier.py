@@ -104,6 +104,7 @@ def test_a_group_does_not_go_on_below_its_minimum(spark, run, monkeypatch):
     wait_for(lambda: not workers(), 30)
 
 
+@pytest.mark.slow
 def test_the_last_words_of_a_worker_that_crashes_reach_the_driver(spark, run, monkeypatch):
     monkeypatch.setattr(barrier, "_USUAL_ATTEMPTS", 1)
     config = run.config()
@@ -112,6 +113,7 @@ def test_the_last_words_of_a_worker_that_crashes_reach_the_driver(spark, run, mo
         BarrierGroup(spark, 1, 1).fit(run, unheard_of, run.plan("train", config))
 
 
+@pytest.mark.slow
 def test_a_share_of_a_gpu_is_refused_where_nccl_would_refuse_it(spark, monkeypatch):
     def give_each_task(amount):
         conf = spark.sparkContext.getConf().set("spark.task.resource.gpu.amount", amount)

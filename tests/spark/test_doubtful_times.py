@@ -33,6 +33,7 @@ def find_doubts(rows):
     return find_doubtful_times(TimedClicks(*ids, rows["timestamp"].to_numpy() * 1000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "reason", "shown"),
     [

@@ -53,6 +53,7 @@ def test_counts_leave_out_the_held_out_share(trained):
     assert training.total() / len(clicks) == pytest.approx(0.9, abs=0.015)
 
 
+@pytest.mark.slow
 def test_ids_split_and_shards_do_not_depend_on_partitions(spark, log, trained, tmp_path):
     outputs = []
     for partitions in (1, 7):
@@ -76,6 +77,7 @@ def test_minimum_clicks_hold_for_users_and_items_together(prepare):
     assert run.completed("prepare").summary.rows.dropped == {"too_few_clicks": 3}
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_drops_is_followed_to_its_end(prepare):
     chain = "".join(f"u{n},i{n}\nu{n},i{n + 1}\n" for n in range(5))
     text = f"user,item\na,i0\na,y\nb,i0\nb,y\n{chain}"
@@ -92,6 +94,7 @@ def test_a_split_by_time_holds_out_the_latest(prepare):
     assert sorted(held_out) == list(range(80, 100))
 
 
+@pytest.mark.slow
 def test_propensities_from_a_file_and_from_impressions(prepare, tmp_path):
     log = "user,item\na,x\nb,y\n"
     file = write(tmp_path, "item,theta\nx,0.2\ny,1\nspare,0.5\n", "theta.csv")

@@ -70,6 +70,7 @@ def plain(spark, tmp_path_factory):
     return written(spark, tmp_path_factory.mktemp("plain"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SESSIONS)
 def test_a_sessions_settings_change_no_file(spark, plain, tmp_path, name):
     with set_in(spark, SESSIONS[name]):

@@ -46,6 +46,7 @@ def test_the_latest_are_held_out_and_a_row_without_a_time_is_kept(prepare, caplo
     assert summary.period.start == 1000 * dated(179)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "said"),
     [
@@ -85,6 +86,7 @@ def test_a_part_without_times_or_with_odd_ones_loses_no_row(prepare, tmp_path):
     assert summary.period and clicks["time"].notna().sum() == 140
 
 
+@pytest.mark.slow
 def test_frames_are_split_by_time_too_whatever_their_other_cells_hold(spark, prepare):
     rows = pd.DataFrame({"user": range(ROWS), "item": range(ROWS)}) % [23, 19]
     rows["date"] = pd.to_datetime([dated(n) for n in range(ROWS)], unit="s")

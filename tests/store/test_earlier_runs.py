@@ -171,6 +171,7 @@ def test_every_later_setting_says_what_was_done_without_it():
     assert list_fields().keys() - stored.keys() == ADDED.keys()
 
 
+@pytest.mark.slow
 def test_a_release_with_more_settings_and_other_defaults_redoes_nothing(upl, spark, log, tmp_path):
     few = sets({"method": "bpr", "train.epochs": 1, "split.buckets": 2})
     assert upl("run", log, "--out", tmp_path / "today", *few).code == 0

@@ -34,6 +34,7 @@ def test_a_wheel_for_gpus_is_reused_only_with_the_same_cuda_nccl_and_capabilitie
     assert horovod.find_build_folder("2.22.0", nccl=True) == for_gpus[-1]
 
 
+@pytest.mark.slow
 def test_a_horovod_that_does_not_load_gives_its_cause(tmp_path, monkeypatch):
     assert horovod.load_elsewhere() == (False, False, 0)
     (tmp_path / "horovod.py").write_text("raise OSError('libnccl.so.2: cannot open')")

@@ -22,6 +22,7 @@ def test_a_small_log_is_summed_whole(trained):
     assert predicted_over_clicks(trained) == pytest.approx(1, abs=0.002)
 
 
+@pytest.mark.slow
 def test_the_shift_holds_where_the_sampled_cells_have_hardly_a_click(spark, tmp_path, monkeypatch):
     """These cells hold about 15 clicks, as the usual sample does at 10 million items."""
     monkeypatch.setattr(gamma_shift, "_USERS", 500)

@@ -46,6 +46,7 @@ def place_of_the_arrival(run):
     return lists["rank"][lists["item"] == "arrival"].median()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", [False, True])
 @pytest.mark.parametrize(
     "changes",
@@ -62,6 +63,7 @@ def test_the_published_model_has_learnt_the_held_out_clicks(refit_run, monkeypat
     np.testing.assert_array_equal(model.before_refit().item_vectors, unfitted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -96,6 +98,7 @@ def test_figures_on_held_out_clicks_come_from_before_and_say_so(upl, refit_run):
     assert refitted["metrics"] == plain["metrics"] != {}
 
 
+@pytest.mark.slow
 def test_a_warm_start_is_never_validated_on_a_click_that_it_has_seen(spark, tmp_path):
     """The first day's split is random, so it learns most of what the next ones hold out."""
     days = [ROWS[: len(ROWS) - later] for later in (200, 100, 0)]
@@ -142,6 +145,7 @@ def test_a_search_chooses_the_temperature_once_and_a_warm_start_keeps_it(refit_r
     assert again == pytest.approx(chosen) and chosen != pytest.approx(0.14) and len(tried) == 3
 
 
+@pytest.mark.slow
 def test_two_workers_choose_biases_and_refit_in_either_layout(refit_run):
     changes = DEFAULTS | {"train.loss": "softmax"}
     alone = retrain(refit_run, changes).summary.terms

@@ -89,6 +89,7 @@ def test_stored_weights_still_count(large, topics):
     assert not np.allclose(vectors(retrain(large).run), vectors(topics), atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [{"pairs.negatives": 20}, {"train.l2": 0.1, "train.learning_rate": 0.2}, {"train.step": "ops"}],
@@ -99,6 +100,7 @@ def test_released_settings_still_give_a_sound_model(large, topics, changes):
     assert recall(large) > 0.95 * recall(topics)
 
 
+@pytest.mark.slow
 def test_two_workers_learn_as_well_as_one(large, topics):
     retrain(large, workers=2)
     assert recall(large) > 0.97 * recall(topics)
@@ -112,6 +114,7 @@ def test_a_trainer_that_cannot_share_draws_the_negatives_that_the_shards_lack(la
     assert StoredModel(large).summary.history[0].pairs > 9 * len(table(large, "pairs"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["softmax", "logistic"])
 def test_a_warm_start_from_either_loss_begins_ahead(large, topics, tmp_path, loss):
     earlier = Run.open(shutil.copytree(topics.uri, tmp_path / "earlier"))
@@ -122,6 +125,7 @@ def test_a_warm_start_from_either_loss_begins_ahead(large, topics, tmp_path, los
     assert recall(large) > 0.97 * recall(topics)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "limit", "value", "wanted"),
     [("logistic", "_TRIED_ITEMS", 0, "pairwise"), ("softmax", "_CLICKS_AN_ITEM", 999, "softmax")],
@@ -168,6 +172,7 @@ def test_every_export_gives_the_models_own_list(topics, upl, tmp_path):
     assert scores[0] == pytest.approx(wanted["score"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_held_out_clicks_keep_the_logistic_loss_where_the_softmax_overfits(spark, tmp_path, caplog):
     caplog.set_level("INFO")
     world = World.generate(seed=7, users=1500, items=2100, offset=-4)

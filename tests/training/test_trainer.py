@@ -16,6 +16,7 @@ def popularity_quality(world):
     return world.quality(np.tile(world.clicks.sum(axis=0), (len(world.clicks), 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -78,6 +79,7 @@ def test_an_index_out_of_range_names_its_shard(run):
         retrain(run)
 
 
+@pytest.mark.slow
 def test_without_a_compiler_training_warns_and_uses_tensorflow_ops(run, tmp_path):
     done = shell(
         "upl", "train", run, "--force", env={"CXX": "false", "UPL_CACHE_DIR": str(tmp_path)}

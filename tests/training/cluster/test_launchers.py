@@ -101,6 +101,7 @@ def test_a_pod_that_is_replaced_after_its_group_has_finished_succeeds(run):
     assert done.code == 0 and "train: up to date" in done.err
 
 
+@pytest.mark.slow
 def test_a_task_whose_peer_never_comes_ends_in_time_and_does_not_train(run):
     before = run.completed("train")
     env = SRUN | {"SLURM_PROCID": "0", "HOROVOD_START_TIMEOUT": "0.5"}
@@ -132,6 +133,7 @@ def test_collectives_run_on_their_tensors_device():
     assert done.code == 0, done.err
 
 
+@pytest.mark.slow
 def test_a_worker_that_cannot_see_the_run_says_so(run):
     choose = f"exec python {ROOT}/jobs/train.py {run}$([ $HOROVOD_RANK = 1 ] && echo -elsewhere)"
     done = shell("horovodrun", "-np", 2, "sh", "-c", choose)

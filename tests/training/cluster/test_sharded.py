@@ -74,6 +74,7 @@ def test_three_owners_learn_as_well_as_three_replicas(log, run, world, kind):
     assert np.mean(found[3:]) > 0.97 * np.mean(found[:3])
 
 
+@pytest.mark.slow
 def test_an_owner_that_cannot_read_its_pairs_stops_the_others(run):
     rewrite_shards(
         run, lambda bucket, shard: shard | {"j": shard["j"] + np.int32(999 * (bucket == 1))}

@@ -35,6 +35,7 @@ def test_a_worker_may_own_no_user_at_all(spark, log, tmp_path):
     assert summary.history[0].pairs == run.completed("pairs").summary.pairs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -53,11 +54,13 @@ def test_two_workers_learn_as_well_as_one(run, world, changes):
     )
 
 
+@pytest.mark.slow
 def test_divergence_stops_every_worker_with_one_message(run):
     done = shell("upl", "train", run, "--workers", 2, "--set", "train.learning_rate=1e6")
     assert done.code == 3 and done.err.count("diverged") == 1 and "Traceback" not in done.err
 
 
+@pytest.mark.slow
 def test_an_error_on_one_worker_ends_them_all(run):
     rewrite_shards(
         run, lambda bucket, shard: {**shard, "i": shard["i"] - np.int32(999 * (bucket == 1))}

@@ -43,6 +43,7 @@ def test_a_stopped_run_resumes_to_the_same_model(run, stopped, caplog):
     assert len(checkpoints) <= 3 and not run.exists("checkpoints/train")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", ["items.arrow", "users-00002.arrow", "state.json"])
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(run, stopped, caplog, file):
     wanted, checkpoints = stopped

@@ -110,6 +110,7 @@ def test_those_checks_find_what_they_look_for():
         assert "kernel of AsString" in faults(tf.function(tf.strings.as_string), tf.ones(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FACTORISATIONS)
 def test_steps_with_padding_and_repeated_rows_match_numpy(kind):
     """Each of 200 items is in a step many times, and an eighth of the negatives are clicks."""
