@@ -1,10 +1,11 @@
 """A stage that is called up to date has the output that it would have if it were redone."""
 
 import shutil
+import sys
 
 import pytest
 
-from tests.support import ROOT, contents, quick, sets, write
+from tests.support import ROOT, contents, quick, sets, shell, write
 from upl_dist._config import override
 from upl_dist._config.loading import list_fields
 from upl_dist._config.section import Section
@@ -203,8 +204,12 @@ def test_a_stage_reads_only_the_settings_that_it_declares(spark, log, run, monke
     assert {"seed", "train.threads"} <= read
 
 
+@pytest.mark.slow
 def test_the_shards_of_an_earlier_release_follow_the_exponent_too(spark, upl, tmp_path):
     """Its θ is all 1, so the exponent shows only in θ^noclick."""
+    # Only the PyArrow that made the fixture writes the same bytes.
+    pip = [sys.executable, "-m", "pip", "install", "--target", tmp_path / "site"]
+    assert shell(*pip, "pyarrow==26.0.1").code == 0
     run = Run.open(
         shutil.copytree(ROOT / "tests/store/format-1-interrupted/mfdu", tmp_path / "run")
     )
@@ -213,10 +218,9 @@ def test_the_shards_of_an_earlier_release_follow_the_exponent_too(spark, upl, tm
     same = {"method": "mfdu", "split.buckets": 3, "split.validation": 0.1, "propensity.floor": 1}
     same["pairs.negatives"] = 1
     for exponent in (0.75, 0.5):
-        done = upl("prepare", log, "--out", run, *sets(same | {"propensity.exponent": exponent}))
-        assert done.code == 0
-        if contents(run, "items", "clicks") != prepared:
-            pytest.skip("this PyArrow writes other bytes than the one that made the fixture")
+        arguments = [log, "--out", run, *sets(same | {"propensity.exponent": exponent})]
+        done = shell("upl", "prepare", *arguments, env={"PYTHONPATH": str(tmp_path / "site")})
+        assert done.code == 0 and contents(run, "items", "clicks") == prepared
         assert ("up to date" in upl("pairs", run).err) == (exponent == 0.75)
     assert contents(run, "pairs") != shards
 
