@@ -67,7 +67,7 @@ class RelevanceSettings(Section):
 
 class PairsSettings(Section):
     negatives: int | None = Field(default=None, ge=1)
-    """Stored j a click. Unset: one per 400 items, from 20 to 100; with shared ones, 2 or 4."""
+    """Negatives stored per click. Unset: 20 to 100 by the catalogue; with shared ones, 2 or 4."""
     budget: int = Field(default=10_000_000_000, ge=1)
     """The most pairs that a run may store, at 16 bytes each."""
     explain: bool = False
@@ -136,7 +136,7 @@ class TrainSettings(Section):
     batch: int = Field(default=1024, ge=1)
     """Stored pairs in a step of TensorFlow ops. With Adagrad, a small log gets fewer."""
     threads: int | None = Field(default=None, ge=1, le=1024)
-    """Threads of each worker. Unset: its share of the cores, 8 at most. 1 repeats on a CPU."""
+    """Threads of each worker. Unset: its share of the cores, up to 8. Only 1 is reproducible."""
     round_pairs: int | None = Field(default=None, ge=1)
     """Stored pairs that a worker trains on between exchanges. Unset: by the catalogue's size."""
     checkpoint_seconds: float = Field(default=300, ge=0)
