@@ -23,19 +23,22 @@ _MATCHING_USERS = 2000
 
 
 def measure(bench: Bench) -> None:
-    logs = {"goodreads": split_goodreads(bench), newcomers.NAME: newcomers.split_by_time(bench)}
-    for name, (past, future) in logs.items():
-        costs, runs = {}, {}
-        for method in ("bpr", "upl"):
-            for workers in (1, 2):
-                job = f"{method.upper()}, {workers} worker{'s' * (workers > 1)}"
-                folder = bench.work / f"{name}-{method}-{workers}"
-                commands = list_commands(past, folder, method, workers)
-                costs[job] = time_commands(bench, f"{name}, {job}", commands, _HEAP)
-                runs[job] = Run.open(folder)
-        fits = _fit_peers(bench, name, runs["BPR, 1 worker"])
-        _show_costs(name, costs, fits)
-        _show_quality(bench, name, runs, fits, read_test(future))
+    measure_log(bench, "goodreads", *split_goodreads(bench))
+    measure_log(bench, newcomers.NAME, *newcomers.split_by_time(bench))
+
+
+def measure_log(bench: Bench, name: str, past: Path, future: Path) -> None:
+    costs, runs = {}, {}
+    for method in ("bpr", "upl"):
+        for workers in (1, 2):
+            job = f"{method.upper()}, {workers} worker{'s' * (workers > 1)}"
+            folder = bench.work / f"{name}-{method}-{workers}"
+            commands = list_commands(past, folder, method, workers)
+            costs[job] = time_commands(bench, f"{name}, {job}", commands, _HEAP)
+            runs[job] = Run.open(folder)
+    fits = _fit_peers(bench, name, runs["BPR, 1 worker"])
+    _show_costs(name, costs, fits)
+    _show_quality(bench, name, runs, fits, read_test(future))
 
 
 def split_goodreads(bench: Bench) -> tuple[Path, Path]:
