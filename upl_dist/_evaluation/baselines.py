@@ -40,19 +40,19 @@ def _list_most_bought(
     """A tie goes to the later purchase, and popular items fill what places are left."""
     rows = find_rows(model, test.users.ids, "training" if test.is_held_out else "all")
     rows = rows.select_targets()
-    own, lasts = list_cells(rows.select(rows.is_first)), np.roll(rows.is_first, -1)
+    bought, lasts = list_cells(rows.select(rows.is_first)), np.roll(rows.is_first, -1)
     counts, latest = np.bincount(rows.pair), np.nan_to_num(rows.get("time")[lasts])
-    order = np.lexsort([latest, counts, own.row])
+    order = np.lexsort([latest, counts, bought.row])
     scores = np.empty(len(order), np.float32)
-    scores[order] = np.arange(len(order)) - np.searchsorted(own.row, own.row)
+    scores[order] = np.arange(len(order)) - np.searchsorted(bought.row, bought.row)
     others = Cells(popular.lists.row, popular.lists.item)
-    is_other = ~others.among(own)
-    cells = Cells(*map(np.concatenate, zip(own, others.where(is_other), strict=True)))
+    is_other = ~others.among(bought)
+    cells = Cells(*map(np.concatenate, zip(bought, others.where(is_other), strict=True)))
     lists = take_best(k, cells, np.r_[scores, popular.lists.score[is_other]].astype(np.float32))
     if popular.scores is None:
         return Contender(lists)
-    of_rows, is_own = popular.scores - 1.0, test.candidates.among(own)
-    of_rows[is_own] = scores[np.searchsorted(own.keys(), test.candidates.keys()[is_own])]
+    of_rows, is_bought = popular.scores - 1.0, test.candidates.among(bought)
+    of_rows[is_bought] = scores[np.searchsorted(bought.keys(), test.candidates.keys()[is_bought])]
     return Contender(lists, of_rows)
 
 

@@ -32,8 +32,9 @@ def apply_history(model: StoredModel, users: Users, history: History) -> Users:
     rows = _add_rows(model, stored, new)
     clicks = rows.merge_repeats()
     for row in np.unique(new.user).tolist():
-        own = clicks.select(slice(*clicks.starts[row : row + 2]))
-        if (vector := fold_in(Interactions.from_one_user(own.item, weight=own.weight))) is not None:
+        of_user = clicks.select(slice(*clicks.starts[row : row + 2]))
+        vector = fold_in(Interactions.from_one_user(of_user.item, weight=of_user.weight))
+        if vector is not None:
             users.vectors[row], users.known[row] = model.apply_to_users(vector), True
     return dataclasses.replace(users, clicks=list_cells(clicks), held_out=NO_CELLS, rows=rows)
 

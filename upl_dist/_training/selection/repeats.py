@@ -81,17 +81,17 @@ def _list_choices(
     users, earlier = find_users(model, ids), find_rows(model, ids, "training")
     bought = unite(list_cells(find_rows(model, ids, "held_out").select_targets()))
     share = 1 / np.bincount(bought.row, minlength=len(ids))
-    own, features = describe_own_items(model, earlier, clock, "training")
+    repeats, features = describe_own_items(model, earlier, clock, "training")
     search = Search(model.item_vectors, model.layers)
     lists = search.top(users.vectors, _DISCOVERIES, users.clicks, threads=threads)
     mean, deviation = measure_scale(search, users.vectors, reference)
     standard = (lists.score - mean[lists.row]) / deviation[lists.row]
     # After a warm start, the first purchases that were already learnt are no candidates.
-    firsts = bought.where(~bought.among(own))
+    firsts = bought.where(~bought.among(repeats))
     unlearnt = np.count_nonzero(~firsts.among(users.clicks))
     found = Cells(lists.row, lists.item).among(bought) * len(firsts.row) / max(1, unlearnt)
     return _Sample(
-        Choices(own.row, features, own.among(bought) * share[own.row]),
+        Choices(repeats.row, features, repeats.among(bought) * share[repeats.row]),
         Choices(lists.row, standard[:, None], found * share[lists.row]),
         describe_users(earlier, clock),
     )
