@@ -1,5 +1,6 @@
 """Runs benchmarks one after another, and prints each as Markdown tables."""
 
+import os
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -30,6 +31,7 @@ _MODULES = {
 def main(names: tuple[str, ...], data: Path, work: Path) -> None:
     """Run the named benchmarks, or all. Leave the machine idle meanwhile."""
     work.mkdir(parents=True, exist_ok=True)
+    os.environ.setdefault("SPARK_DRIVER_MEMORY", "8g")  # Spark ALS runs in this process's JVM.
     print(hardware())
     with Bench(data.resolve(), work.resolve()) as bench:
         for name in names or _MODULES:
