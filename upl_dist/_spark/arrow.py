@@ -16,6 +16,9 @@ from pyspark.sql.types import StructType
 Batches = Iterator[pa.RecordBatch]
 
 _ROWS = 100_000
+_MOST_ROWS_IN_PLAN = 400_000
+"""PySpark puts a table's rows in the query plan. That lets Spark broadcast a small table, but a few
+million rows exhaust the driver's default heap in a thread whose death hangs the job."""
 _WIDER = {pa.string(): pa.large_string(), pa.binary(): pa.large_binary()}
 _NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 
@@ -80,7 +83,8 @@ def collect(frame: DataFrame) -> pa.Table:
 
 def distribute(spark: SparkSession, table: pa.Table) -> DataFrame:
     # PySpark's own conversion fails where the size of a batch is unlimited.
-    if _has_arrow_api() and int(_read_setting(spark, "maxRecordsPerBatch", "1")) > 0:
+    is_limited = int(_read_setting(spark, "maxRecordsPerBatch", "1")) > 0
+    if _has_arrow_api() and is_limited and len(table) <= _MOST_ROWS_IN_PLAN:
         return spark.createDataFrame(table)
     rows = [(_pack_frame(batch),) for batch in table.to_batches(_ROWS)]
     frame = spark.createDataFrame(rows, "batch binary")
