@@ -7,7 +7,7 @@ import shlex
 import pytest
 
 from tests.support import QUICK, retrain, sets, write
-from upl_dist._evaluation.summary import rate_verdict, summarise_verdict
+from upl_dist._evaluation.summary import rate_verdict, summarise_accuracy, summarise_verdict
 
 
 def read_report(upl, run):
@@ -54,6 +54,12 @@ def test_the_verdict_is_only_as_good_as_against_the_hardest_baseline(interval, r
     result["differences"] = {name: {"recall@20": {"interval": i}} for name, i in intervals.items()}
     result |= {name: {"recall@20": 0.1} for name in intervals}
     assert rate_verdict(result) == rating and words in summarise_verdict(result)
+
+
+def test_the_interval_of_a_share_stays_between_0_and_100_percent():
+    result = {"metrics": {"all": {"recall@20": 0.5, "users": 10}}, "exposure": {"k": 20}}
+    result |= {"test": None, "intervals": {"recall@20": [-0.01, 1.01]}}
+    assert "interval 0.0% to 100.0%" in summarise_accuracy(result)[0]
 
 
 def test_a_run_ends_with_a_few_lines_and_a_command_that_works(spark, upl, tmp_path):

@@ -41,9 +41,10 @@ def summarise_accuracy(result: Result) -> list[str]:
         return []
     k, ours = result["exposure"]["k"], result["metrics"]["all"]
     recall, source = f"recall@{k}", "in the test log" if result["test"] else "that were held out"
+    shares = [min(max(end, 0), 1) for end in result["intervals"][recall] or ()]
     lines = [
         f"A list of {k} finds {ours[recall]:.1%} of a user's clicks {source}, on average over "
-        f"{ours['users']:,} users{_format_interval(result['intervals'][recall], '.1%')}."
+        f"{ours['users']:,} users{_format_interval(shares, '.1%')}."
     ]
     for name, baseline in get_baselines(result).items():
         difference = result["differences"][name][recall]
