@@ -93,6 +93,23 @@ def test_a_run_with_a_calibration_and_added_items_opens_whole(upl, tmp_path):
     assert len(upl_dist.load(run.uri).recommend("u1", 100, keep_seen=True)) == 73
 
 
+def test_a_promoted_run_of_a_shop_opens_whole(upl, tmp_path):
+    """A pointer, and a model with a dial, repeats, weights and the log's own titles."""
+    fixture = FORMAT_1.with_name("format-1-shop")
+    shop = shutil.copytree(fixture, tmp_path / "shop")
+    options = "--k", 5, "--min-discoveries", 2, "--show", "Description"
+    lists = read_lists(upl("recommend", shop / "current", *options))
+    assert_same_lists(lists, fixture / "recommendations.csv")
+    run = Run.open(shop / "run")
+    for stage in ("relevance", "pairs", "train"):
+        assert "up to date" in upl(stage, run).err
+    assert upl("evaluate", run).code == upl("report", run).code == 0
+    validated = json.loads((fixture / "metrics.json").read_text())["metrics"]["all"]
+    assert run.read_json("metrics.json")["metrics"]["all"] == pytest.approx(validated)
+    assert upl("train", run, "--force", "--set", "train.epochs=1").code == 0
+    assert any(upl_dist.load(run.uri).recommend("u10", 5)["repeat"].to_pylist())
+
+
 def test_a_model_that_the_third_release_pickled_outlasts_a_retraining(tmp_path):
     run = Run.open(shutil.copytree(LAYERS / "run", tmp_path / "run"))
     retrain(run, {"train.seed": 1})
