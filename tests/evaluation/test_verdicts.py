@@ -51,7 +51,7 @@ def test_a_gain_counts_only_if_its_interval_is_above_zero():
     verdicts = [judge(estimate_difference(theirs + noise + by, theirs)) for by in (0.02, 0.1, -0.1)]
     assert verdicts == ["unclear", "better", "worse"]
     assert judge(estimate_difference(np.ones(3), np.zeros(3))) == "unclear"
-    expected = stats.ttest_1samp(theirs, 0).confidence_interval()
+    expected = stats.t.interval(0.95, len(theirs) - 1, theirs.mean(), stats.sem(theirs))
     assert estimate_interval(theirs) == pytest.approx(list(expected))
 
 

@@ -65,7 +65,8 @@ def faults(function, *arguments):
         found |= {
             f"kernel of {o.type}" for o in operations if lacks_kernel(o.node_def, "XLA_GPU_JIT")
         }
-    return found - {"kernel of Placeholder"}
+    # TensorFlow 2.14 leaves that op for XLA to work out, from shapes that are themselves checked.
+    return found - {"kernel of Placeholder", "shape of BroadcastGradientArgs"}
 
 
 def table_copies(function, *arguments):
