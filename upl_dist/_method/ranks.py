@@ -106,7 +106,7 @@ class RankCounter:
 
         Past `DEPTH` they are extrapolated, which is fair if the items came in a random order.
         """
-        return np.asarray(1 + self._ahead * (self._items_heard / self._items_met))
+        return np.asarray(1 + self._ahead * (self._items_heard / np.maximum(self._items_met, 1)))
 
     def _count_tile(self, clicks: Array, items: Array, scored: ScoredItems) -> None:
         users, user_rows = np.unique(self._clicks.user[clicks], return_inverse=True)

@@ -59,6 +59,10 @@ class ItemLayout(ABC):
         """Any items' rows, to read. Each worker may ask for others, or for none."""
 
     @abstractmethod
+    def find_holders(self, items: Array) -> Array:
+        """For each item, one worker that can fetch it without the network. All get as many."""
+
+    @abstractmethod
     def locate(self, items: Array) -> tuple[Array, Array]:
         """The places of those items that this worker holds, and their rows of `table`."""
 

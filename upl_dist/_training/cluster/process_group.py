@@ -63,6 +63,11 @@ class ProcessGroup(Collectives):
         with tf.device("CPU:0"):
             return np.asarray(self.allreduce(tf.constant(numbers, tf.float64)))
 
+    def concatenate(self, rows: Array) -> Array:
+        """The rows of all workers in order of rank, on the host."""
+        with tf.device("CPU:0"):
+            return np.asarray(self.allgather(tf.constant(rows)))
+
     def each(self, work: Callable[[], Json]) -> list[Json]:
         """Call `work` on every worker, and return their small JSON results in order of rank.
 
@@ -106,8 +111,7 @@ class ProcessGroup(Collectives):
 
     def _gather(self, failure: Any, result: Any) -> list[Sequence[Any]]:
         line = np.frombuffer(json.dumps([failure, result]).encode() + b"\n", np.uint8)
-        with tf.device("CPU:0"):
-            lines = np.asarray(self.allgather(tf.constant(line))).tobytes()
+        lines = self.concatenate(line).tobytes()
         return list(zip(*map(json.loads, lines.splitlines()), strict=True))
 
 

@@ -73,5 +73,8 @@ class ReplicatedItems(ItemLayout):
     def fetch(self, items: Array, column: str = "vector") -> Array:
         return self.table.fetch(items, column)
 
+    def find_holders(self, items: Array) -> Array:
+        return items % self._group.size
+
     def locate(self, items: Array) -> tuple[Array, Array]:
         return np.arange(len(items)), items

@@ -124,6 +124,9 @@ class ShardedItems(ItemLayout):
     def fetch(self, items: Array, column: str = "vector") -> Array:
         return self._slots.fetch(items, column)
 
+    def find_holders(self, items: Array) -> Array:
+        return self._slots.find_holders(items)
+
     def locate(self, items: Array) -> tuple[Array, Array]:
         rows = self._slots.row_of.take(items)
         mine = np.flatnonzero(rows >= 0)

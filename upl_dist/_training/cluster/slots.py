@@ -40,8 +40,23 @@ class Slots:
         yield from map(self._list_items, self.held[self._group.rank].tolist())
         yield np.array(self.blocks.hot, np.int32)
 
+    def find_holders(self, items: Array) -> Array:
+        holder_of_block = _locate_blocks(self.held) // self.held.shape[1]
+        return holder_of_block.take(self.blocks.find_block(items))
+
     def fetch(self, items: Array, column: str) -> Array:
-        holders = _locate_blocks(self.held)[self.blocks.find_block(items)] // self.held.shape[1]
+        holders = self.find_holders(items)
+        is_local = holders == self._group.rank
+        borrowed = self._borrow(items[~is_local], holders[~is_local], column)
+        local = self.table.fetch(self.row_of[items[is_local]], column)
+        if not len(borrowed):
+            return local
+        found = np.empty((len(items), local.shape[1]), local.dtype)
+        found[is_local], found[~is_local] = local, borrowed
+        return found
+
+    def _borrow(self, items: Array, holders: Array, column: str) -> Array:
+        """Rows from other workers, who meanwhile get those that they want of this one."""
         order, counts = np.argsort(holders, kind="stable"), self._count(holders)
         with tf.device("CPU:0"):
             asked, lent = self._group.alltoall(tf.constant(items[order], tf.int64), counts)

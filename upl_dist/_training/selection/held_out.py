@@ -1,6 +1,7 @@
 """The one measure behind a ranker's choices: where held-out clicks stand in the real lists.
 
-It is taken on a fixed sample of users, whatever the number of workers. Every worker must make the
+It is taken on a fixed sample of users, whatever the number of workers. Each worker ranks the whole
+sample against the items that it holds, so the catalogue need not travel. Every worker must make the
 same calls.
 """
 
@@ -46,6 +47,17 @@ class _Sample(NamedTuple):
     seen_item: Array
 
 
+class _Cells(NamedTuple):
+    """Of all workers' users, who are counted from 0 and come in order."""
+
+    user: Array
+    item: Array
+
+    def select_users(self, start: int, stop: int) -> "_Cells":
+        span = slice(*np.searchsorted(self.user, [start, stop]))
+        return _Cells(self.user[span] - start, self.item[span])
+
+
 class HeldOutRanks:
     def __init__(
         self,
@@ -78,10 +90,16 @@ class HeldOutRanks:
         self._rows, self._is_newcomer, self._weights = sample[:3]
         self._user = np.searchsorted(self._rows, sample.click_user)
         self._clicks_of_user = np.bincount(self._user, minlength=len(self._rows))
-        self._parts = list(self._divide_among_threads(sample))
         self.items = sample.click_item
         """Of each of this worker's clicks."""
-        self.users = int(group.total([len(self._rows)])[0])
+        sizes = group.concatenate(np.array([[len(self._rows), len(self.items)]]))
+        first_user, first_click = sizes[: group.rank].sum(axis=0).tolist()
+        self.users = int(sizes[:, 0].sum())
+        self._local_clicks = slice(first_click, first_click + len(self.items))
+        clicks = self._gather_cells(sample.click_user, sample.click_item, first_user)
+        seen = self._gather_cells(sample.seen_user, sample.seen_item, first_user)
+        self._clicked_items = np.unique(clicks.item)
+        self._parts = list(self._divide_among_threads(clicks, seen))
 
     def _draw(self, bucket: int, chance: float, clicks_a_user: int) -> _Sample:
         """A few clicks each of many users, since recall is a mean over users."""
@@ -108,16 +126,15 @@ class HeldOutRanks:
             seen.item,
         )
 
-    def _divide_among_threads(self, sample: _Sample) -> Iterator[tuple[slice, Clicks]]:
-        seen_user = np.searchsorted(self._rows, sample.seen_user)
-        for start in range(0, len(self._rows), _USERS_A_THREAD):
-            bounds = start, start + _USERS_A_THREAD
-            clicks, seen = (slice(*np.searchsorted(of, bounds)) for of in (self._user, seen_user))
-            cells = CellsByItem(seen_user[seen] - start, sample.seen_item[seen])
-            yield (
-                slice(*bounds),
-                Clicks(self._user[clicks] - start, sample.click_item[clicks], cells),
-            )
+    def _gather_cells(self, table_rows: Array, items: Array, first_user: int) -> _Cells:
+        users = np.searchsorted(self._rows, table_rows) + first_user
+        return _Cells(*self._group.concatenate(np.c_[users, items].astype(np.int32)).T)
+
+    def _divide_among_threads(self, clicks: _Cells, seen: _Cells) -> Iterator[tuple[slice, Clicks]]:
+        for start in range(0, self.users, _USERS_A_THREAD):
+            stop = start + _USERS_A_THREAD
+            left_out = CellsByItem(*seen.select_users(start, stop))
+            yield slice(start, stop), Clicks(*clicks.select_users(start, stop), left_out)
 
     def rank(self, score_items: ScoreItems, order: Array | None = None) -> Array:
         """A row for each variant of the score, with the rank of each of this worker's clicks.
@@ -125,8 +142,8 @@ class HeldOutRanks:
         It is quicker with the whole catalogue in an `order` that has the likeliest items first,
         but ranks past those of a list then mean nothing.
         """
-        users, layers = self._fetch_users(), self._tables.read_layer_weights()
-        distinct = np.unique(self.items)
+        users = self._group.concatenate(self._fetch_users())
+        layers, distinct = self._tables.read_layer_weights(), self._clicked_items
         clicked = score_items(distinct)
         counters = [
             RankCounter(
@@ -141,7 +158,8 @@ class HeldOutRanks:
                     for work in [pool.submit(one.count, items, scored) for one in counters]:
                         work.result()
         nothing = np.zeros((len(clicked.offsets), 0))
-        return np.hstack([nothing, *(counter.compute_ranks() for counter in counters)])
+        ahead = np.hstack([nothing, *(counter.compute_ranks() - 1 for counter in counters)])
+        return 1 + self._group.total(ahead)[:, self._local_clicks]
 
     def _fetch_users(self) -> Array:
         users = self._tables.users.fetch(self._rows)
@@ -151,14 +169,19 @@ class HeldOutRanks:
         return np.where(self._is_newcomer[:, None], average.astype(np.float32), users)
 
     def _split_catalogue(self, order: Array | None) -> Iterator[Array]:
+        """This worker's share, in as many parts as every other has."""
         n_items = self._prepared.n_items if order is None else len(order)
-        starts = range(0, n_items, _ITEMS_AT_ONCE)
+        size = _ITEMS_AT_ONCE * self._group.size
+        starts = range(0, n_items, size)
         rng = np.random.default_rng([self._seed, 2**31 + 3])
         for number, start in enumerate(starts):
             if order is None:
-                yield rng.permutation(np.arange(number, n_items, len(starts)))
+                yield rng.permutation(self._keep_held(np.arange(number, n_items, len(starts))))
             else:
-                yield order[start : start + _ITEMS_AT_ONCE]
+                yield self._keep_held(order[start : start + size])
+
+    def _keep_held(self, items: Array) -> Array:
+        return items[self._tables.layout.find_holders(items) == self._group.rank]
 
     def average_by_user(self, by_click: Array) -> Array:
         """From a column for each click to one for each user."""
