@@ -1,7 +1,9 @@
 """An epoch of two Horovod workers of one thread each, beside one worker's, by the wall clock."""
 
+import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import median_low
+from statistics import mean, median_low
 from typing import NamedTuple
 
 from benchmarks.bench import EPOCHS_ONLY, REPEATS, Bench, show, upl
@@ -11,7 +13,7 @@ from upl_dist._store.run import Run
 from upl_dist._store.summaries import Epoch
 
 _BPR = EPOCHS_ONLY | {"method": "bpr", "train.loss": "softmax", "train.items": "sharded"}
-_SMALLEST = "200,000, generated"
+_SMALLEST, _LARGEST = "200,000, generated", "5 million, generated"
 
 
 class Timed(NamedTuple):
@@ -26,17 +28,19 @@ def measure(bench: Bench) -> None:
         _SMALLEST: _generated(bench, 200_000, 5_000_000),
         "`goodreads`": bench.with_pairs("scaling-goodreads", split_goodreads(bench)[0], _BPR),
         "2 million, generated": bench.catalogue(2_000_000, 10_000_000),
-        "5 million, generated": bench.catalogue(5_000_000, 10_000_000),
+        _LARGEST: bench.catalogue(5_000_000, 10_000_000),
     }
     rows, sharded = [], {}
     for name, run in runs.items():
         repeats = [
-            (timed(run, 1, "replicated"), timed(run, 2, "sharded"))
-            for _ in range(1 if name == _SMALLEST else REPEATS)
+            (timed(run, 1, "replicated"), timed(run, 2, "sharded"), _time_two_jobs(run))
+            for _ in range(1 if name in (_SMALLEST, _LARGEST) else REPEATS)
         ]
-        ratios = [one.seconds / two.seconds for one, two in repeats]
-        print(f"{name} items, sharded:", ", ".join(f"{r:.2f}×" for r in ratios), flush=True)
-        alone, sharded[name] = repeats[ratios.index(median_low(ratios))]
+        ratios = [one.seconds / two.seconds for one, two, _ in repeats]
+        limits = [2 * one.seconds / seconds for one, _, seconds in repeats]
+        for label, speeds in (("sharded", ratios), ("two separate jobs", limits)):
+            print(f"{name} items, {label}:", ", ".join(f"{s:.2f}×" for s in speeds), flush=True)
+        alone, sharded[name], _ = repeats[ratios.index(median_low(ratios))]
         group_sizes = {
             "1": alone,
             "2, replicated": timed(run, 2, "replicated"),
@@ -62,6 +66,17 @@ def measure(bench: Bench) -> None:
 def _generated(bench: Bench, items: int, clicks: int, skewed: bool = False) -> Run:
     log = generated_log(bench.work, 1_000_000, items, clicks, skewed)
     return bench.with_pairs(f"scaling-{items}{'-skewed' * skewed}", log, _BPR)
+
+
+def _time_two_jobs(run: Run) -> float:
+    """Two lone workers at once, who exchange nothing. That is the most that the machine allows."""
+    twin = Run.open(shutil.copytree(run.uri, f"{run.uri}-twin"))
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            jobs = [pool.submit(timed, folder, 1, "replicated") for folder in (run, twin)]
+            return mean(job.result().seconds for job in jobs)
+    finally:
+        shutil.rmtree(twin.uri)
 
 
 def timed(run: Run, workers: int, items: str) -> Timed:
