@@ -1,4 +1,4 @@
-"""Real catalogues: on the last 5% of a log by time, and on items that were shown at random."""
+"""Real catalogues, on the last 5% of a log by time."""
 
 from typing import Any
 
@@ -6,13 +6,10 @@ import numpy as np
 
 from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, vectors_of
-from benchmarks.quality.impressions import FEED_RULE, kuairand_feed
 from benchmarks.quality.tomorrow import past_and_future
 from upl_dist._config import Config, override
 from upl_dist._serving.recommender import find_new_items
-from upl_dist._stages.calibration import run_calibration
 from upl_dist._store.model import StoredModel
-from upl_dist._store.versions import withdraw_layer
 
 _CATALOGUES = {
     "MovieTweetings": "logs/movietweetings-movies.dat",
@@ -32,7 +29,6 @@ def measure(bench: Bench) -> None:
         rows.append([name, *spreads, f"{new[0]:,.0f}", f"{lists.mean():.1%}", f"{clicks[0]:.1%}"])
     header = ["BPR, Recall@20", "alone", "with features", "its new items denied", "new items"]
     show([*header, "their share of the lists", "of the clicks"], rows)
-    _on_random_rows(bench)
 
 
 def _by_time(bench: Bench, name: str, seed: int) -> list[float]:
@@ -47,23 +43,3 @@ def _by_time(bench: Bench, name: str, seed: int) -> list[float]:
     is_new = find_new_items(StoredModel(run))
     denied = judge.among(vectors, test, ~is_new)
     return [*found, denied, is_new.sum(), *judge.shares(vectors, test, is_new)]
-
-
-def _on_random_rows(bench: Bench) -> None:
-    """A tenth of the users give the sample, and the others are judged."""
-    data, file, rows = kuairand_feed(bench), bench.work / "feed-sample.csv", []
-    sample, rest = data.where(data.user % 10 == 0), data.where(data.user % 10 != 0)
-    np.savetxt(file, np.column_stack(sample[2:]), "%d", ",", header="user,item,click", comments="")
-    for method in ("upl", "bpr"):
-        for label, videos in (
-            ("alone", None),
-            ("features", bench.data("kuairand-feed/videos.csv")),
-        ):
-            config = override(Config(), {"method": method, "features.items": videos, **FEED_RULE})
-            run = bench.pipeline.run_all(data.log, bench.work / "feed", config)
-            withdraw_layer(run, "calibrate")
-            found = [rest.quality(rest.scores(run, vectors_of(run)))]
-            run_calibration(bench.pipeline, run, config, str(file))
-            found.append(rest.quality(rest.scores(run, vectors_of(run))))
-            rows.append([f"{method}, {label}", *(f"{figure:.4f}" for figure in found)])
-    show(["KuaiRand's feed, NDCG@5", "without a sample", "calibrated"], rows)
