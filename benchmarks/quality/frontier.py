@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.bench import Bench, show
-from benchmarks.judging import Judge, Test, Trade, Vectors, read_lists, read_test, vectors_of
-from benchmarks.quality import newcomers, shapes, tomorrow
+from benchmarks.judging import Judge, Test, Trade, Vectors, read_lists, vectors_of
+from benchmarks.quality import shapes, tomorrow
 from benchmarks.quality.withheld import withheld
 from upl_dist._config import Config, override
 from upl_dist._store.arrays import to_numpy
@@ -52,8 +52,6 @@ def _open_logs(bench: Bench) -> Iterator[tuple[str, str | Path, Test]]:
         yield name, data.log, data.known
     for name, test in _ADJACENCY.items():
         yield name, bench.data(f"{name}/train.txt"), read_lists(bench.data(f"{name}/{test}.txt"))
-    past, future = newcomers.split_by_time(bench)
-    yield newcomers.NAME, past, read_test(future)
 
 
 def open_shifted_bpr(run: Run) -> Callable[[float], Vectors]:
