@@ -41,8 +41,7 @@ class Slots:
         yield np.array(self.blocks.hot, np.int32)
 
     def find_holders(self, items: Array) -> Array:
-        holder_of_block = _locate_blocks(self.held) // self.held.shape[1]
-        return holder_of_block.take(self.blocks.find_block(items))
+        return _list_block_holders(self.held).take(self.blocks.find_block(items))
 
     def fetch(self, items: Array, column: str) -> Array:
         holders = self.find_holders(items)
@@ -70,8 +69,8 @@ class Slots:
         if not changed.any():
             return 0
         slots = np.flatnonzero(changed[rank])
-        targets = _locate_blocks(after)[before[rank, slots]] // before.shape[1]
-        sources = _locate_blocks(before)[after[rank, slots]] // before.shape[1]
+        targets = _list_block_holders(after)[before[rank, slots]]
+        sources = _list_block_holders(before)[after[rank, slots]]
         leaving = slots[np.lexsort((before[rank, slots], targets))]
         arriving = slots[np.lexsort((after[rank, slots], sources))]
 
@@ -110,6 +109,6 @@ class Slots:
         self.row_of[items[places]] = -1 if slot is None else slot * len(items) + places
 
 
-def _locate_blocks(held: Array) -> Array:
-    """Where each block is, counting through the workers' slots."""
-    return np.argsort(held.ravel())
+def _list_block_holders(held: Array) -> Array:
+    """The worker that has each block."""
+    return np.asarray(np.argsort(held.ravel()) // held.shape[1])
