@@ -72,7 +72,11 @@ def test_the_tutorial_takes_a_shop_to_a_served_and_promoted_model(tmp_path, monk
     assert re.search(r"first beats \S*best_sellers.csv", done.out)
     assert done.out.count("The model beats recommending the most popular items") == 3
     assert "items start from" in done.err and "first is the current run again" in done.out
-    assert len(table(tmp_path, "shop/candidates")) >= len(table(tmp_path, "shop/lists.parquet")) > 0
+    after_rollback, before = (
+        set(zip(lists["user"].to_pylist(), lists["item"].to_pylist(), strict=True))
+        for lists in (table(tmp_path, "shop/candidates"), table(tmp_path, "shop/lists.parquet"))
+    )
+    assert before and after_rollback == before
     monkeypatch.chdir(tmp_path)
     [block], names = blocks("docs/tutorial.md", "python"), {}
     exec(block, names)
