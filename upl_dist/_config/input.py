@@ -68,7 +68,7 @@ Format = Literal["auto", "csv", "jsonl", "parquet", "orc", "adjacency", "matrix"
 
 class InputSettings(Section):
     format: Format = "auto"
-    """`auto` finds all but the last three. `csv` is separated text; `table`, a Spark table."""
+    """`auto` finds any format but `adjacency`, `matrix` and `table`, which is a Spark table."""
     user: Column = None
     """The user column: its name, or its position from 1. Found by name when unset."""
     item: Column = None

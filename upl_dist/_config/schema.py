@@ -86,7 +86,7 @@ class TrainSettings(Section):
     hidden: int = Field(default=32, ge=1, le=4096)
     """`mlp` only: the width of the hidden layer."""
     loss: Literal["logistic", "softmax"] | None = None
-    """The paper's loss, or a sampled softmax on cosines. Unset: by the log's shape."""
+    """The paper's `logistic` loss, or a sampled `softmax` on cosines. Unset: by the log's shape."""
     exposure: Literal["score", "weight"] = "score"
     """`upl`'s softmax has log θ in the `score`, or the paper's 1/θ in the `weight`."""
     shared_negatives: int | None = Field(default=None, ge=0, le=65_536)
@@ -108,13 +108,13 @@ class TrainSettings(Section):
     refit: bool = True
     """Once the model has been validated, go on to learn from the held-out clicks too."""
     optimizer: Literal["adagrad", "adam"] = "adagrad"
-    """Row-wise Adagrad, or the paper's Adam, which updates and penalises whole tables."""
+    """Row-wise `adagrad`, or the paper's `adam`, which updates and penalises whole tables."""
     learning_rate: float | None = Field(default=None, gt=0)
     """The step size. Unset: 0.02 to 0.05 by the catalogue's size; `softmax`, 0.05; Adam, 0.001."""
     l2: float | None = Field(default=None, ge=0)
     """L2 regularisation; none in `softmax`. Unset: 0.015; pointwise 0.003; Adam 1e-5."""
     point_loss: Literal["squared", "log"] = "squared"
-    """Pointwise methods only: the loss of one cell."""
+    """Pointwise methods only: the loss of one cell, `squared` or `log`."""
     beta: float = Field(default=0.0, ge=0)
     """`ubpr` only: a pair's loss is held above minus this."""
     epochs: int = Field(default=30, ge=1)
@@ -130,9 +130,9 @@ class TrainSettings(Section):
     warm_start: Location | None = None
     """An earlier run, or a pointer, whose vectors both models carry over by id."""
     step: Literal["auto", "fused", "ops"] = "auto"
-    """The fused C++ op or TensorFlow ops. `auto` takes the fused op wherever it applies."""
+    """The `fused` C++ op or TensorFlow's `ops`. `auto` takes the fused op wherever it applies."""
     items: Literal["auto", "replicated", "sharded"] = "auto"
-    """Whether each worker holds all items or a part. `auto` shards from 524,288 items or 512 MB."""
+    """`replicated` on each worker, or `sharded`. `auto` shards from 524,288 items or 512 MB."""
     batch: int = Field(default=1024, ge=1)
     """Stored pairs in a step of TensorFlow ops. With Adagrad, a small log gets fewer."""
     threads: int | None = Field(default=None, ge=1, le=1024)
@@ -156,7 +156,7 @@ class CalibrationSettings(Section):
 
 class EvaluationSettings(Section):
     k: list[int] = Field(default=[5, 10, 20], min_length=1)
-    """The list lengths of the whole-catalogue metrics. Exposure uses the longest."""
+    """The list lengths of the whole-catalogue metrics. Coverage uses the longest."""
     max_users: int = Field(default=100_000, ge=1)
     """Evaluate on a fixed sample of about this many users when there are more."""
     cold_user_clicks: int = Field(default=6, ge=1)
