@@ -20,7 +20,7 @@ setup(
         "click>=8.2.0,<9",
         "jinja2>=3.0.0,<4",
         "matplotlib>=3.6.0,<4",
-        "numpy>=1.23.5,<3",
+        "numpy>=1.23.5,<2.6",  # TensorFlow 2.22 does not load with 2.6, and does not tell pip.
         "optuna>=3.1.0,<6",
         "pandas>=2.2.0,<3",  # PySpark needs it, and warns about 3.
         "psutil>=5.9.4,<8",
