@@ -5,6 +5,7 @@ import math
 import re
 import reprlib
 import resource
+import traceback
 
 # A key may hold a slash. Before the @ of an Azure URI is a container or an account, and no secret.
 _SECRETS = (
@@ -129,6 +130,22 @@ def explain_address_limit(limit: float) -> str:
     )
 
 
+def explain_unfit_packages(cause: str) -> UplError:
+    return UplError(
+        f"The installed packages do not work together: {cause}. Install upl_dist again with pip, "
+        "which picks versions that do."
+    )
+
+
+def _find_package_being_imported(error: BaseException) -> str | None:
+    """The first other package whose import was under way when the error arose."""
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        spec = frame.f_globals.get("__spec__")
+        if spec and frame.f_code.co_name == "<module>" and not spec.name.startswith("upl_dist"):
+            return str(spec.name).partition(".")[0]
+    return None
+
+
 def explain(error: BaseException) -> UplError | None:
     """The short form of an error whose trace would not help, or None for a fault of ours."""
     if isinstance(error, UplError):
@@ -139,10 +156,9 @@ def explain(error: BaseException) -> UplError | None:
     if is_out_of_space and (limit := read_address_limit()) < math.inf:
         return UplError(f"Out of memory. {explain_address_limit(limit)}")
     if isinstance(error, ImportError) and not (error.name or "").startswith("upl_dist"):
-        return UplError(
-            f"The installed packages do not work together: {_get_first_line(error)}. Install "
-            "upl_dist again with pip, which picks versions that do."
-        )
+        return explain_unfit_packages(_get_first_line(error))
     if isinstance(error, MemoryError):
         return JobFailed("Out of memory. Lower train.dim, or spread the job over more machines.")
+    if isinstance(error, Exception) and (package := _find_package_being_imported(error)):
+        return explain_unfit_packages(f"{package} does not load ({_get_first_line(error)})")
     return None

@@ -100,11 +100,20 @@ def check_system() -> list[Check]:
     return [check_python(), check_java(), *(packed if is_packed() else check_build_tools())]
 
 
+def _check_tensorflow() -> Check:
+    if not (version := horovod.read_tensorflow_version()):
+        return Check("tensorflow", "not found", "Run: pip install tensorflow")
+    try:
+        horovod.require_tensorflow_to_load()
+    except UplError as error:
+        return Check("tensorflow", version, str(error))
+    return Check("tensorflow", version)
+
+
 def check_packages() -> list[Check]:
     versions = {
         name: horovod.read_installed_version(name) for name in ("pyspark", "pyarrow", "numpy")
     }
-    versions["tensorflow"] = horovod.read_tensorflow_version()
     checks = [
         Check(name, version) if version else Check(name, "not found", f"Run: pip install {name}")
         for name, version in versions.items()
@@ -114,4 +123,4 @@ def check_packages() -> list[Check]:
     fix = "One worker trains without it. For more, run: upl install-horovod"
     if horovod.is_ready():
         fix = horovod.find_flaw() or ""
-    return [*checks, Check("Horovod", found, fix)]
+    return [*checks, _check_tensorflow(), Check("Horovod", found, fix)]

@@ -14,7 +14,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-from upl_dist._errors import JobFailed, UplError
+from upl_dist._errors import JobFailed, UplError, explain_unfit_packages
 from upl_dist._toolchain import count_usable_cores, find_cache_dir
 from upl_dist._toolchain.cuda import fingerprint_cuda, has_gpu_driver
 from upl_dist._toolchain.horovod_patches import patch
@@ -104,13 +104,28 @@ class Loaded(NamedTuple):
     """That TensorFlow can use on this host."""
 
 
+def _run_python(code: str) -> subprocess.CompletedProcess[str]:
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+
+
+def _read_cause(done: subprocess.CompletedProcess[str]) -> str:
+    last_line = done.stderr.strip().rpartition("\n")[2]
+    return last_line.rstrip(".") or f"exit code {done.returncode}"
+
+
+def require_tensorflow_to_load() -> None:
+    """It is tried in a process of its own, which takes seconds."""
+    done = _run_python("import tensorflow")
+    if done.returncode:
+        raise explain_unfit_packages(f"tensorflow does not load ({_read_cause(done)})")
+
+
 def load_elsewhere() -> Loaded:
     """Loads Horovod in a process of its own, which takes seconds."""
-    done = subprocess.run([sys.executable, "-c", _ASK], capture_output=True, text=True, check=False)
+    done = _run_python(_ASK)
     if done.returncode:
-        cause = done.stderr.strip().rpartition("\n")[2] or f"exit code {done.returncode}"
         raise UplError(
-            f"Horovod does not load: {cause.rstrip('.')}. If a library is missing, add its folder "
+            f"Horovod does not load: {_read_cause(done)}. If a library is missing, add its folder "
             "to LD_LIBRARY_PATH. Otherwise uninstall Horovod, and run `upl install-horovod`."
         )
     return Loaded(*json.loads(done.stdout.splitlines()[-1]))
@@ -153,6 +168,7 @@ def install(nccl: bool = False) -> None:
             return
     folder = find_build_folder(tensorflow, nccl)
     if not any(folder.glob("*.whl")):
+        require_tensorflow_to_load()  # The build would blame CMake.
         log.info(
             "Compiling Horovod %s for TensorFlow %s. This takes 2 to 4 minutes, once; "
             "the compiler's output is in %s.",
