@@ -1,4 +1,4 @@
-"""How each stage's time and memory follow the number of clicks, skew and workers."""
+"""How each stage's time and memory follow the number of clicks, and skew."""
 
 import shutil
 from typing import Any
@@ -7,7 +7,7 @@ from benchmarks.bench import EPOCHS_ONLY, Bench, show, upl
 from benchmarks.logs import generated_log
 from upl_dist._store.run import Run
 
-_FIXED = {"pairs.negatives": 5, "relevance.negatives": 2, "relevance.epochs": 1, "train.epochs": 1}
+_ONE_EPOCH = EPOCHS_ONLY | {"relevance.epochs": 1, "train.epochs": 1}
 _STAGES: list[Any] = ["prepare", "relevance", "pairs", "train"]
 
 
@@ -37,6 +37,6 @@ def _costs(bench: Bench, clicks: int, skewed: bool) -> dict[str, tuple[float, fl
     """Each stage's own seconds, without the start of Spark or Python, and its peak memory."""
     log, out = generated_log(bench.work, 200_000, 100_000, clicks, skewed), bench.work / "growth"
     shutil.rmtree(out, ignore_errors=True)
-    peaks = {"prepare": upl("prepare", log, "--out", out, settings=EPOCHS_ONLY | _FIXED).megabytes}
+    peaks = {"prepare": upl("prepare", log, "--out", out, settings=_ONE_EPOCH).megabytes}
     peaks |= {stage: upl(stage, out).megabytes for stage in _STAGES[1:]}
     return {stage: (Run.open(out).completed(stage).seconds, peaks[stage]) for stage in _STAGES}
