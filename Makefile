@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 TRIALS ?= .venv
+# Each has a Spark of its own, and takes whole files, as their tests share runs.
+TEST_PROCESSES ?= 2
 
 export PIP_DISABLE_PIP_VERSION_CHECK := 1
 
@@ -14,7 +16,7 @@ demo: setup
 setup: $(VENV)/.ready
 
 test: setup
-	$(VENV)/bin/pytest -m "not slow"
+	$(VENV)/bin/pytest -m "not slow" --numprocesses $(TEST_PROCESSES) --dist loadfile
 
 test-slow: $(VENV)/.dev $(VENV)/azurite
 	$(VENV)/bin/pytest -m slow $(ARGS)

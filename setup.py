@@ -55,7 +55,12 @@ setup(
                 "duckdb>=2.0.1,<3",
                 "polars>=2.2.0,<3",
             ),
-            *("hypothesis>=6.177,<7", "pytest>=9.2,<10", "pytest-timeout>=2.4,<3"),
+            *(
+                "hypothesis>=6.177,<7",
+                "pytest>=9.2,<10",
+                "pytest-timeout>=2.4,<3",
+                "pytest-xdist>=3.9,<4",
+            ),
         ],
         "dev": [
             "gcp-storage-emulator>=2026.7.19,<2027",

@@ -95,6 +95,7 @@ def test_the_python_examples_of_the_serving_page_run(upl, trained, tmp_path, mon
     assert names["ids"][names["rows"][0, 0]] == names["found"]["item"][0, 0].numpy().decode()
 
 
+@pytest.mark.slow
 def test_the_python_example_of_the_features_page_finds_the_users_shelf(
     spark, tmp_path, monkeypatch
 ):
