@@ -95,6 +95,16 @@ def test_an_index_is_built_once_again_if_damaged_and_goes_with_its_model(lists, 
     assert not list_indexes(copied)
 
 
+def test_an_index_leaves_its_run_whole(upl, lists, copied, tmp_path):
+    lists("recommend", copied, "--recall", 0.5)
+    assert list_indexes(copied) and "damaged" not in upl("status", copied).out
+    assert "train: up to date" in upl("train", copied).err
+    assert upl("export", copied, "--out", tmp_path / "export").code == 0
+    assert upl("promote", copied, "--to", tmp_path / "current").code == 0
+    write(Path(copied.uri), "", "model/000001/stray.arrow")
+    assert "stray.arrow is not in the manifest" in upl("status", copied).out
+
+
 def test_a_run_that_cannot_be_written_is_searched_all_the_same(lists, copied, monkeypatch):
     for file in list_indexes(copied):
         file.unlink()

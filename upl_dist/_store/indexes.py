@@ -10,6 +10,7 @@ import xxhash
 
 from upl_dist._store.folder import Folder, Stamp, compute_digest
 from upl_dist._store.model import StoredModel
+from upl_dist._store.run import INDEXES
 
 _CHUNK_BYTES = 2**22
 
@@ -23,7 +24,7 @@ class IndexFile(NamedTuple):
 class Indexes:
     def __init__(self, model: StoredModel, purpose: str, folder: Folder | None = None) -> None:
         """Those of one purpose, in the run unless another `folder` is given."""
-        self._folder = folder or Folder(model.run.child(f"{model.summary.folder}/indexes"))
+        self._folder = folder or Folder(model.run.child(f"{model.summary.folder}/{INDEXES}"))
         self._purpose, self._source = purpose, compute_digest(model.digest)
 
     def find(self) -> IndexFile | None:

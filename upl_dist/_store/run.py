@@ -44,6 +44,9 @@ from upl_dist._store.summaries import (
 log = logging.getLogger(__name__)
 
 POINTER_FILE = "pointer.json"
+INDEXES = "indexes"
+"""The one entry of a model's folder that comes after its manifest, and so is not listed there."""
+
 _MARKER = "run.json"
 _PRODUCT = "upl_dist"
 
@@ -207,6 +210,7 @@ class Run(Folder):
             f"{folder}/{name}": size
             for folder in manifest.folders
             for name, size in self.listing(folder).items()
+            if name != INDEXES
         }
         for name in sorted(found.keys() | manifest.files.keys()):
             if name not in found:
