@@ -1,7 +1,5 @@
 """The `upl` command. A command imports what it needs when it runs, so that help is instant."""
 
-import atexit
-import gc
 import os
 import sys
 import time
@@ -13,6 +11,7 @@ import click
 from upl_dist._commands import experiments, measuring, promotion, serving, setup, stages
 from upl_dist._console import show_log
 from upl_dist._errors import explain
+from upl_dist._garbage import collect_less_often
 from upl_dist._launcher import is_leader, is_worker, read_launch
 
 __all__ = ["main"]
@@ -44,8 +43,7 @@ def _upl() -> None:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run `upl` with these arguments, or the program's own, and exit."""
     show_log()
-    gc.set_threshold(100_000)  # Collecting is otherwise a quarter of importing TensorFlow.
-    atexit.register(gc.freeze)  # And a last collection, most of exiting.
+    collect_less_often()
     try:
         code = _upl.main(arguments, "upl", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

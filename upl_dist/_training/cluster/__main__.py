@@ -9,6 +9,7 @@ import sys
 from upl_dist._config import Config
 from upl_dist._console import show_log
 from upl_dist._errors import Interrupted, explain, hide_secrets
+from upl_dist._garbage import collect_less_often
 from upl_dist._launcher import is_leader, is_worker, read_launch
 from upl_dist._store.folder import Folder
 from upl_dist._store.run import Run
@@ -29,6 +30,7 @@ class _Posted(logging.Handler):
 
 def main(job: WorkerJob) -> int:
     exit_when_stdin_closes()
+    collect_less_often()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The launcher answers Ctrl-C.
     from upl_dist._training.cluster.collectives import PeerLost
     from upl_dist._training.cluster.joining import join
