@@ -1,11 +1,13 @@
 """A stage that is called up to date has the output that it would have if it were redone."""
 
+import contextlib
 import shutil
 import sys
 
 import pytest
 
 from tests.support import ROOT, contents, quick, sets, shell, write
+from upl_dist import UplError
 from upl_dist._config import override
 from upl_dist._config.loading import list_fields
 from upl_dist._config.section import Section
@@ -133,6 +135,21 @@ def do(stage, pipeline, log, run, config):
         pipeline.fit(stage, run, config)
 
 
+def combine(config, all_changes):
+    """A few configs that have every one of the changes between them."""
+    groups = []
+    for changes in all_changes:
+        for group in groups:
+            if group.keys().isdisjoint(changes):
+                with contextlib.suppress(UplError):  # Some settings exclude each other.
+                    override(config, group | changes)
+                    group.update(changes)
+                    break
+        else:
+            groups.append(dict(changes))
+    return [override(config, group) for group in groups]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["mfdu", "upl"])
 def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
@@ -157,9 +174,11 @@ def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
     later = ("method", "relevance.", "pairs.", "train.", "calibration.", "evaluation.")
     tried = {k: v for k, v in OTHER_VALUES.items() if method == "mfdu" or k.startswith(later)}
     stages, skipped = list(filter(base.manifest, READS))[2 * (method == "upl") :], 0
+    idle_in_prepare = []
     for key, value in tried.items():
         changes = value if isinstance(value, dict) else {key: value}
-        config = override(base.config(), {k: paths.get(v, v) for k, v in changes.items()})
+        changes = {k: paths.get(v, v) for k, v in changes.items()}
+        config = override(base.config(), changes)
         run = Run.open(shutil.copytree(base.uri, tmp_path / key))
         for stage in stages:
             with Pipeline() as pipeline:
@@ -171,11 +190,21 @@ def test_no_output_is_stale_after_any_setting_changes(spark, tmp_path, method):
                 run.completed(stage) == base.completed(stage)
                 and key not in READS[stage].operational
             ):
+                skipped += 1
+                # A catalogue's column has one kind, so its settings cannot be combined.
+                if stage == "prepare" and not key.startswith("features."):
+                    idle_in_prepare.append(changes)
+                    continue
                 with Pipeline(force=True) as pipeline:
                     do(stage, pipeline, log, run, override(config, {"train.threads": 1}))
                 assert run.completed(stage).digest == base.completed(stage).digest, (key, stage)
-                skipped += 1
-    assert skipped > len(tried)
+    assert skipped > len(tried) and bool(idle_in_prepare) == ("prepare" in stages)
+
+    # Settings that change nothing in prepare must change nothing together, so they share its runs.
+    for number, config in enumerate(combine(base.config(), idle_in_prepare)):
+        with Pipeline() as pipeline:
+            run = pipeline.prepare(log, tmp_path / f"together-{number}", config)
+        assert run.completed("prepare").digest == base.completed("prepare").digest, config
 
 
 @pytest.mark.parametrize("changes", [{}, {"method": "mfdu"}, {"train.loss": "softmax"}], ids=str)
