@@ -24,6 +24,17 @@ ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
 ENV = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 
+# horovodrun imports TensorFlow twice to ask how Horovod was built, which takes as long as two
+# workers' starts. This is the same launcher, with the answer given. The tests of the docs, of two
+# hosts and of Spark's clusters, and the fixture `by_horovodrun`, use the plain command.
+_TOLD_OF_GLOO = """
+from horovod.runner import launch
+
+launch.gloo_built = lambda verbose: True
+launch.run_commandline()
+"""
+HOROVODRUN = (sys.executable, "-c", _TOLD_OF_GLOO, "--gloo")
+
 # They make a run small and repeatable, and turn nothing off.
 QUICK = {
     "split.buckets": 4,

@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 import tensorflow as tf
 
-from tests.support import ROOT, retrain, shell
+from tests.support import HOROVODRUN, ROOT, retrain, shell
 from upl_dist._config import override
 from upl_dist._errors import UplError
 from upl_dist._store.prepared import Prepared
@@ -56,7 +56,7 @@ def test_the_doctor_tries_everything_alone_and_says_that_there_is_no_gpu():
 
 @pytest.mark.slow
 def test_the_doctor_speaks_once_for_every_worker_of_a_launcher():
-    done = shell("horovodrun", "-np", 2, sys.executable, "-c", AS_A_GPU, "doctor", "--gpu")
+    done = shell(*HOROVODRUN, "-np", 2, sys.executable, "-c", AS_A_GPU, "doctor", "--gpu")
     found = lines(done)
     assert found["worker 0, GPU"] == found["worker 1, GPU"] == ("ok", "CPU:1"), done.err
     failed = {name for name, (verdict, _) in found.items() if verdict != "ok"}
@@ -79,7 +79,7 @@ def test_the_doctor_finds_a_wrong_step_and_tells_nccl_from_gloo(monkeypatch):
 @pytest.mark.slow
 def test_two_workers_rotate_blocks_on_a_device_that_is_not_the_first(run, world):
     settings = ["--set=train.items=sharded", "--set=train.loss=softmax"]
-    done = shell("horovodrun", "-np", 2, sys.executable, "-c", AS_A_GPU, "train", run, *settings)
+    done = shell(*HOROVODRUN, "-np", 2, sys.executable, "-c", AS_A_GPU, "train", run, *settings)
     assert done.code == 0 and "pairs at a time, as there is a GPU" in done.err, done.err
     assert "device: CPU:1" in done.err and "finds no GPU" not in done.err
     history = run.completed("train").summary.history
@@ -147,7 +147,7 @@ def test_gpus_that_nccl_would_refuse_are_named(gpus, said):
 @pytest.mark.slow
 def test_two_workers_on_one_device_stop_before_training(run):
     program = AS_A_GPU.replace("group.has_gpu =", "group.has_gpu = group.has_nccl =")
-    done = shell("horovodrun", "-np", 2, sys.executable, "-c", program, "train", run, "--force")
+    done = shell(*HOROVODRUN, "-np", 2, sys.executable, "-c", program, "train", run, "--force")
     assert done.err.count("Workers 0, 1 have the same GPU") == 1 and "epoch" not in done.err
 
 

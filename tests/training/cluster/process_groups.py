@@ -5,7 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from tests.support import shell
+from tests.support import HOROVODRUN, shell
 
 IN_TURN = """
 import json, sys
@@ -22,10 +22,12 @@ for folder, stage, changes in json.loads(sys.argv[1]):
 """
 
 
+_AS_OUR_WORKERS = "from upl_dist._garbage import collect_less_often; collect_less_often()\n"
+
+
 def fit_all(workers, jobs, first=""):
-    done = shell(
-        "horovodrun", "-np", workers, sys.executable, "-c", first + IN_TURN, json.dumps(jobs)
-    )
+    program = _AS_OUR_WORKERS + first + IN_TURN
+    done = shell(*HOROVODRUN, "-np", workers, sys.executable, "-c", program, json.dumps(jobs))
     assert done.code == 0, done.err
 
 

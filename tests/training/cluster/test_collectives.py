@@ -3,7 +3,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from tests.support import shell
+from tests.support import HOROVODRUN, shell
 from upl_dist import UplError
 
 IN_PASSES = """
@@ -87,13 +87,13 @@ def test_only_a_lost_peer_is_reported_as_one(message, code, words):
 
 @pytest.mark.slow
 def test_a_collective_that_can_never_work_gives_its_cause():
-    done = shell("horovodrun", "-np", 2, sys.executable, "-c", MISMATCHED)
+    done = shell(*HOROVODRUN, "-np", 2, sys.executable, "-c", MISMATCHED)
     assert done.out.count("2 Horovod refused a collective, and would again: Mismatched") == 2
 
 
 @pytest.mark.slow
 def test_what_is_too_large_for_one_call_goes_in_several():
-    done = shell("horovodrun", "-np", 3, sys.executable, "-c", IN_PASSES)
+    done = shell(*HOROVODRUN, "-np", 3, sys.executable, "-c", IN_PASSES)
     assert done.code == 0, done.err
 
 
@@ -103,5 +103,5 @@ def test_an_allreduce_of_more_than_2_to_the_31_numbers_sums_every_row():
 
     if psutil.virtual_memory().available < 16e9:
         pytest.skip("needs 16 GB of memory")
-    done = shell("horovodrun", "-np", 2, sys.executable, "-c", PAST_32_BITS)
+    done = shell(*HOROVODRUN, "-np", 2, sys.executable, "-c", PAST_32_BITS)
     assert done.code == 0, done.err

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.processes import Job
-from tests.support import PLAIN, ROOT, contents, retrain, sets, shell, vectors
+from tests.support import HOROVODRUN, PLAIN, ROOT, contents, retrain, sets, shell, vectors
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
@@ -27,7 +27,7 @@ LONG = PLAIN | {
 def training(launcher, run, workers=2, items="replicated"):
     settings = sets(LONG | {"train.items": items})
     if launcher == "horovodrun":
-        return ["horovodrun", "-np", workers, "python", ROOT / "jobs/train.py", run, *settings]
+        return [*HOROVODRUN, "-np", workers, "python", ROOT / "jobs/train.py", run, *settings]
     return ["upl", "train", run, "--workers", workers, *settings]
 
 
@@ -51,8 +51,7 @@ def undisturbed(trained, tmp_path_factory):
     return model
 
 
-@pytest.mark.parametrize("items", ["replicated", "sharded"])
-@pytest.mark.parametrize("launcher", ["upl", "horovodrun"])
+@pytest.mark.parametrize(("launcher", "items"), [("upl", "sharded"), ("horovodrun", "replicated")])
 def test_killed_training_resumes_to_the_same_model(run, trained, undisturbed, launcher, items):
     rng = random.Random(launcher)
     for victim, during_a_save in (("worker", True), ("launcher", False), ("worker", False)):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.processes import Job
-from tests.support import ROOT, sets, shell, vectors
+from tests.support import HOROVODRUN, ROOT, sets, shell, vectors
 from upl_dist._launcher import find_launch_fault, read_job_name, read_launch
 
 TRAIN = ["python", ROOT / "jobs/train.py"]
@@ -129,21 +129,21 @@ def test_workers_of_mpirun_join_and_do_not_outlive_it(run, by_horovodrun):
 
 @pytest.mark.slow
 def test_collectives_run_on_their_tensors_device():
-    done = shell("horovodrun", "-np", 2, sys.executable, "-c", PLACEMENT)
+    done = shell(*HOROVODRUN, "-np", 2, sys.executable, "-c", PLACEMENT)
     assert done.code == 0, done.err
 
 
 @pytest.mark.slow
 def test_a_worker_that_cannot_see_the_run_says_so(run):
     choose = f"exec python {ROOT}/jobs/train.py {run}$([ $HOROVOD_RANK = 1 ] && echo -elsewhere)"
-    done = shell("horovodrun", "-np", 2, "sh", "-c", choose)
+    done = shell(*HOROVODRUN, "-np", 2, "sh", "-c", choose)
     assert done.code != 0 and f"error: worker 1: {run}-elsewhere is not a run" in done.err
 
 
 @pytest.mark.slow
 def test_a_worker_may_freeze_for_longer_than_gloos_own_timeout(run):
     settings = ["--set", "train.epochs=60", "--set", "train.patience=0"]
-    with Job("horovodrun", "-np", 2, *TRAIN, run, *settings) as job:
+    with Job(*HOROVODRUN, "-np", 2, *TRAIN, run, *settings) as job:
         job.until(lambda: "epoch 1," in job.output)
         second = job.processes(
             lambda p: p.environ().get("HOROVOD_RANK") == "1" and "python" in p.name()

@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 
 from benchmarks.logs import generated_log
-from tests.support import PLAIN, make_run, retrain, rewrite_shards, shell, table, vectors
+from tests.support import (
+    HOROVODRUN,
+    PLAIN,
+    make_run,
+    retrain,
+    rewrite_shards,
+    shell,
+    table,
+    vectors,
+)
 from tests.training.cluster.process_groups import IN_TURN, copy, fit_all
 from upl_dist import UplError
 from upl_dist._config import override, resolved
@@ -164,7 +173,7 @@ def test_a_checkpoint_from_mid_rotation_goes_on_in_any_group(blocked_run):
     fit_all(2, [(whole, "train", {})])
     jobs = json.dumps([(blocked_run.uri, "train", {})])
     assert (
-        "Interrupted" in shell("horovodrun", "-np", 2, "python", "-c", STOPPING + IN_TURN, jobs).err
+        "Interrupted" in shell(*HOROVODRUN, "-np", 2, "python", "-c", STOPPING + IN_TURN, jobs).err
     )
     for workers, items in ((2, "sharded"), (3, "sharded"), (1, "replicated")):
         run = copy(blocked_run, f"{workers}-{items}")

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tests.support import PLAIN, quick, retrain, rewrite_shards, sets, shell, vectors
+from tests.support import HOROVODRUN, PLAIN, quick, retrain, rewrite_shards, sets, shell, vectors
 from tests.training.cluster.process_groups import IN_TURN, copy, fit_all
 from upl_dist._config import override
 from upl_dist._pipeline import Pipeline
@@ -92,7 +92,7 @@ def test_a_leader_that_cannot_write_the_model_stops_the_others(run, trained):
         "p.write_arrow = write\n"
     )
     jobs = json.dumps([(run.uri, "train", SHARDED | {"train.epochs": 1})])
-    done = shell("horovodrun", "-np", 2, sys.executable, "-c", failing + IN_TURN, jobs)
+    done = shell(*HOROVODRUN, "-np", 2, sys.executable, "-c", failing + IN_TURN, jobs)
     assert done.code != 0 and "worker 0: Storage failed" in done.err and "Lost" not in done.err
     np.testing.assert_array_equal(vectors(run), vectors(trained))
 

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from tests.processes import Job, wait_for
-from tests.support import shell
+from tests.support import HOROVODRUN, shell
 
 # No tick of the real clock comes within a test.
 LIMIT = {"HOROVOD_STALL_SHUTDOWN_TIME_SECONDS": "36000"}
@@ -112,7 +112,7 @@ def test_only_a_process_without_progress_is_ended(program, code, words):
 @pytest.mark.slow
 @pytest.mark.parametrize("rank", [0, 1])
 def test_a_worker_that_is_stuck_in_python_ends_the_job(run, rank):
-    with Job("horovodrun", "-np", 2, "python", "-c", SLOWED, rank, 9999, run, env=LIMIT) as job:
+    with Job(*HOROVODRUN, "-np", 2, "python", "-c", SLOWED, rank, 9999, run, env=LIMIT) as job:
         assert job.ends(300) != 0
         assert f"worker {rank} has made no progress" in job.output and "in write" in job.output
         assert f"worker {1 - rank} has made no" not in job.output
@@ -121,11 +121,11 @@ def test_a_worker_that_is_stuck_in_python_ends_the_job(run, rank):
 @pytest.mark.slow
 def test_a_checkpoint_may_take_longer_than_a_stall(run):
     """Each of the leader's two files of users takes 15 ticks, and the limit is 20."""
-    done = shell("horovodrun", "-np", 2, "python", "-c", SLOWED, 0, 15, run, env=LIMIT)
+    done = shell(*HOROVODRUN, "-np", 2, "python", "-c", SLOWED, 0, 15, run, env=LIMIT)
     assert done.code == 0, done.err
 
 
 @pytest.mark.slow
 def test_a_wait_for_a_worker_that_no_longer_answers_is_not_excused():
-    with Job("horovodrun", "-np", 2, "python", "-c", FROZEN, env=LIMIT) as job:
+    with Job(*HOROVODRUN, "-np", 2, "python", "-c", FROZEN, env=LIMIT) as job:
         wait_for(lambda: "worker 0 has not heard from every other worker" in job.output)

@@ -3,13 +3,13 @@ import re
 import numpy as np
 import pytest
 
-from tests.support import PLAIN, ROOT, make_run, retrain, rewrite_shards, sets, shell
+from tests.support import HOROVODRUN, PLAIN, ROOT, make_run, retrain, rewrite_shards, sets, shell
 from upl_dist._store.model import StoredModel
 
 
 def horovodrun(run, changes):
     return shell(
-        "horovodrun", "-np", 2, "python", ROOT / "jobs/train.py", run, "--force", *sets(changes)
+        *HOROVODRUN, "-np", 2, "python", ROOT / "jobs/train.py", run, "--force", *sets(changes)
     )
 
 
