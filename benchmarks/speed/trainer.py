@@ -24,24 +24,22 @@ _STORED = {"train.shared_negatives": 0}
 
 
 def measure(bench: Bench) -> None:
-    for name, run in {"Yelp2018": bench.yelp(), "1,000,000 × 200,000": bench.large()}.items():
-        with threadpool_limits(1, "blas"):
-            contenders = _contenders(run)
-            repeats = [
-                {key: speed() for key, speed in contenders.items()} for _ in range(REPEATS + 1)
-            ]
-        speeds = {
-            key: [repeat[key] for repeat in repeats[1:]] for key in contenders
-        }  # One warms up.
-        rows = [
-            [
-                key,
-                f"{np.median(measured) / 1e6:.3f}",
-                f"{np.median(np.divide(measured, speeds[PEER])):.3g}×",
-            ]
-            for key, measured in speeds.items()
+    run = bench.yelp()
+    with threadpool_limits(1, "blas"):
+        contenders = _contenders(run)
+        for speed in contenders.values():
+            speed()  # It warms up.
+        repeats = [{key: speed() for key, speed in contenders.items()} for _ in range(REPEATS)]
+    speeds = {key: [repeat[key] for repeat in repeats] for key in contenders}
+    rows = [
+        [
+            key,
+            f"{np.median(measured) / 1e6:.3f}",
+            f"{np.median(np.divide(measured, speeds[PEER])):.3g}×",
         ]
-        show([name, "million pairs a second", "ratio"], rows)
+        for key, measured in speeds.items()
+    ]
+    show(["Yelp2018", "million pairs a second", "ratio"], rows)
 
 
 def _speed(run: Run, rows: int, changes: dict[str, Any]) -> Callable[[], float]:
