@@ -18,7 +18,7 @@ from upl_dist._store.run import Run
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # For Spark's tasks too.
 # Spark's JVMs live too briefly here to gain from the optimising compiler.
-os.environ.setdefault("SPARK_SUBMIT_OPTS", "-XX:TieredStopAtLevel=1")
+JVM_OPTIONS = os.environ.setdefault("SPARK_SUBMIT_OPTS", "-XX:TieredStopAtLevel=1")
 
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent

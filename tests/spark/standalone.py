@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from tests.processes import Job
-from tests.support import ROOT
+from tests.support import JVM_OPTIONS, ROOT
 
 GPUS = ("3", "5")
 
@@ -25,8 +25,7 @@ class Standalone(contextlib.ExitStack):
             "SPARK_LOCAL_IP": "127.0.0.1",
             "SPARK_DAEMON_MEMORY": "256m",
             "PYSPARK_PYTHON": sys.executable,
-            # These JVMs live too briefly to gain from the optimising compiler.
-            "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1",
+            "JAVA_TOOL_OPTIONS": JVM_OPTIONS,
             **(env or {}),
         }
 

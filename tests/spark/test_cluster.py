@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.processes import Job
-from tests.support import QUICK, ROOT, contents, make_run, sets, table
+from tests.support import JVM_OPTIONS, QUICK, ROOT, contents, make_run, sets, table
 from upl_dist import load
 
 pytestmark = pytest.mark.slow
@@ -22,6 +22,7 @@ def submit(script, *arguments, **options):
         "SPARK_HOME": str(Path(pyspark.__file__).parent),
         "SPARK_LOCAL_IP": "127.0.0.1",
         "PYSPARK_PYTHON": sys.executable,
+        "JAVA_TOOL_OPTIONS": JVM_OPTIONS,  # For the executors.
     }
     return Job("spark-submit", *cluster, ROOT / "jobs" / script, *arguments, env=env, **options)
 
