@@ -7,7 +7,7 @@ import numpy as np
 from implicit.cpu.bpr import BayesianPersonalizedRanking
 from threadpoolctl import threadpool_limits
 
-from benchmarks.bench import REPEATS, Bench, click_matrix, seconds, show
+from benchmarks.bench import REPEATS, Bench, click_matrix, median_ratio, seconds, show
 from upl_dist._config import override
 from upl_dist._method.shared import Proposal
 from upl_dist._store.prepared import Prepared
@@ -32,11 +32,7 @@ def measure(bench: Bench) -> None:
         repeats = [{key: speed() for key, speed in contenders.items()} for _ in range(REPEATS)]
     speeds = {key: [repeat[key] for repeat in repeats] for key in contenders}
     rows = [
-        [
-            key,
-            f"{np.median(measured) / 1e6:.3f}",
-            f"{np.median(np.divide(measured, speeds[PEER])):.3g}×",
-        ]
+        [key, f"{np.median(measured) / 1e6:.3f}", median_ratio(measured, speeds[PEER])]
         for key, measured in speeds.items()
     ]
     show(["Yelp2018", "million pairs a second", "ratio"], rows)
