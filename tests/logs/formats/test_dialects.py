@@ -87,7 +87,7 @@ def test_a_stray_quote_costs_only_its_own_row(tmp_path):
         ('{\n "user": 1,\n "item": 2\n', "not valid JSON"),
         ("# export\n" + JSONL, "'# export' is not a JSON object"),
         (b"PK\x03\x04" + bytes(30), "spreadsheet"),
-        (gzip.compress(CSV.encode() * 99)[:-20], "cut off"),
+        (gzip.compress(CSV.encode() * 99, mtime=0)[:-20], "cut off"),
         (b"PAR1\x15\x00", "Cannot read"),
         (f"user,item\na,{'x' * 1025}\n", "over 1,024 bytes"),
         ("x" * 5_000_000, "line of over"),
