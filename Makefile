@@ -25,7 +25,7 @@ test-slow: $(VENV)/.dev $(VENV)/azurite
 test-versions: test-oldest test-tf215 test-py312 test-py313
 
 TRIAL = $(MAKE) VENV=$(TRIALS)-$(@:test-%=%) test
-OLDEST = $(shell sed -nE '/extras_require/q; s/.*"([a-z0-9-]+)>=([0-9.]+).*/\1==\2/p' setup.py | uniq)
+OLDEST = $(shell sed -nE '/extras_require/q; s/.*"([a-z0-9-]+)[][a-z]*>=([0-9a-z.]+).*/\1==\2/p' setup.py | uniq)
 
 test-oldest:
 	$(TRIAL) PYTHON=python3.11 PINS="$(OLDEST)"

@@ -2,7 +2,7 @@ from pathlib import Path
 
 from setuptools import find_packages, setup
 
-FAISS = "faiss-cpu>=1.7.4,<2"
+FAISS = "faiss-cpu>=1.8.0.post1,<2"  # Earlier ones do not load with NumPy 2, and do not tell pip.
 DELTA = "deltalake>=1.7.0,<2"
 ICEBERG = "pyiceberg>=0.12.0,<0.13"
 
@@ -35,6 +35,11 @@ setup(
         "threadpoolctl>=3.0.0,<4",
         "tqdm>=4.60.0,<5",
         "xxhash>=3.1.0,<5",
+        # Conditional writes to object stores, and each cloud's way of finding credentials.
+        "obstore>=0.12.1,<0.13",
+        "azure-identity>=1.15.0,<2",
+        "boto3>=1.34.0,<2",
+        "google-auth[requests]>=2.22.0,<3",
         # Horovod is built by `upl install-horovod`, which needs these; so does its launcher.
         "cloudpickle>=2.0.0,<4",
         "packaging>=24",

@@ -28,6 +28,11 @@ spec:
             - {name: HOROVOD_START_TIMEOUT, value: "900"} # Nodes may have to start, and pull.
           resources:
             requests: {cpu: "4", memory: 8Gi}
+          volumeMounts:
+            - {name: shared-memory, mountPath: /dev/shm}
+      volumes: # NCCL needs more than the 64 MB that a container has by default.
+        - name: shared-memory
+          emptyDir: {medium: Memory, sizeLimit: 1Gi}
 ---
 # Gloo checks no credentials, so only the job's pods may call its pods.
 apiVersion: networking.k8s.io/v1

@@ -17,6 +17,8 @@ from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # For Spark's tasks too.
+# Google's clients have no such switch, and are sent to a closed port of this machine.
+os.environ["GCE_METADATA_HOST"] = os.environ["GCE_METADATA_IP"] = "127.0.0.1:9"
 # Spark's JVMs live too briefly here to gain from the optimising compiler.
 JVM_OPTIONS = os.environ.setdefault("SPARK_SUBMIT_OPTS", "-XX:TieredStopAtLevel=1")
 

@@ -119,7 +119,7 @@ def test_lists_and_histories_come_in_any_container(trained):
         (lambda model, out: model.recommend("u1", "5"), "an integer"),
         (lambda model, out: model.recommend("u1", history=["i1"]), "mapping or a Series"),
         (
-            lambda model, out: model.recommend("u1", deny=pd.DataFrame({"a": [], "b": []})),
+            lambda model, out: model.recommend("u1", deny=pd.DataFrame({"a": ["x"], "b": ["y"]})),
             "'a', 'b'",
         ),
     ],

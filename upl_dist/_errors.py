@@ -27,6 +27,7 @@ _LASTING = re.compile(
     r"ACCESS_DENIED|NO_SUCH_|INVALID_ACCESS_KEY|PERMISSION_DENIED|UNAUTHENTICATED|NOT_FOUND|"
     r"Authoriz\w+(?:Failure|Mismatch)|AuthenticationFailed|Bucket '.*' not found|Unable to load lib"
 )
+_FORBIDDEN = re.compile(r"ACCESS_DENIED|PERMISSION_DENIED|Authoriz\w+(?:Failure|Mismatch)")
 _LASTING_CODES = (
     *(errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR),
     *(errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG, errno.ESPIPE),
@@ -108,6 +109,12 @@ def _may_pass(error: BaseException) -> bool:
         return False
     named = isinstance(error, TimeoutError | ConnectionError)
     return bool(named or error.errno or _FROM_A_STORE.search(str(error)))
+
+
+def is_forbidden(error: OSError) -> bool:
+    """Whether a write failed because this job may only read there."""
+    by_code = isinstance(error, PermissionError) or error.errno == errno.EROFS
+    return by_code or bool(_FORBIDDEN.search(str(error)))
 
 
 def explain_unreadable(what: str, error: BaseException, question: str = "") -> UplError:

@@ -1,9 +1,10 @@
 """Paths and URIs: one spelling for each, and the file system behind it."""
 
 import os
+import posixpath
 import re
 from functools import lru_cache
-from urllib.parse import quote, unquote
+from urllib.parse import parse_qsl, quote, unquote
 
 import pyarrow as pa
 from pyarrow import fs
@@ -111,3 +112,43 @@ def split_query(uri: str) -> tuple[str, str]:
     """An absolute location's path, and its query with the "?". A local name may hold a "?"."""
     path, mark, query = (uri, "", "") if uri.startswith("/") else uri.partition("?")
     return path, mark + query
+
+
+def split_store(uri: str) -> tuple[str, str, str]:
+    """An absolute location's scheme with its host or bucket, the path there, and its query."""
+    path, query = split_query(uri)
+    store = "" if uri.startswith("/") else "/".join(path.split("/")[:3])
+    return store, path.removeprefix(store) or "/", query
+
+
+def read_options(uri: str) -> dict[str, str]:
+    return dict(parse_qsl(split_query(uri)[1][1:]))
+
+
+def identify_location(location: str | os.PathLike[str]) -> str:
+    """One text for all spellings of a place, whatever their links, credentials and options."""
+    uri = make_absolute(location)
+    if uri.startswith("/"):
+        return os.path.realpath(uri)
+    return _identify_store(uri) + posixpath.normpath(unquote(split_store(uri)[1]))
+
+
+def _identify_store(uri: str) -> str:
+    store = split_store(hide_secrets(uri))[0].replace("://anonymous@", "://")
+    endpoint = read_options(uri).get("endpoint_override", "").rpartition("://")[2]
+    return f"{store.replace('abfss:', 'abfs:')} {endpoint}"
+
+
+def find_path_within(location: str, folder: str) -> str | None:
+    """The way from a folder down to a location. It is empty if they are the same."""
+    inner, outer = (f"{identify_location(one).rstrip('/')}/" for one in (location, folder))
+    return inner.removeprefix(outer).rstrip("/") if inner.startswith(outer) else None
+
+
+def borrow_credentials(stored: str, lender: str) -> str:
+    """A location that was stored without secrets, with those of another on the same store."""
+    is_remote = "://" in stored and "://" in lender
+    if not is_remote or _identify_store(make_absolute(stored)) != _identify_store(lender):
+        return stored
+    store, _, query = split_store(lender)
+    return store + split_store(stored)[1] + query

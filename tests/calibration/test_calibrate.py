@@ -132,6 +132,15 @@ def test_retraining_makes_it_stale_and_says_so(upl, case):
 
 
 @one_world
+def test_another_point_of_the_dial_makes_it_stale_too(upl, case):
+    _, run, sample = case
+    retrain(run, {"train.popularity": 1, "train.debias": 0.0})
+    upl("calibrate", run, "--sample", sample)
+    assert retrain(run).calibration
+    assert retrain(run, {"train.debias": 1.0}).calibration is None
+
+
+@one_world
 def test_the_setting_calibrates_and_takes_its_calibration_with_it(upl, case, tmp_path):
     world, run, sample = case
     log, plain = world.write_log(tmp_path / "log.csv"), scores(run)

@@ -24,7 +24,7 @@ def test_the_verdict_the_trade_and_some_lists_come_before_the_diagnostics(upl, r
         f"finds {result['metrics']['all']['recall@20']:.1%} of",
         f"95% interval {low:.1%} to {high:.1%}",
         "<h2>From clicks to relevance",
-        "<h3>User u",
+        "<h3>User 1",
         "<h2>Diagnostics",
         "<h3>Weights",
     ]
@@ -72,3 +72,12 @@ def test_a_run_ends_with_a_few_lines_and_a_command_that_works(spark, upl, tmp_pa
     _, name, *arguments = shlex.split(command)
     suggested = upl(*arguments)
     assert name == "upl" and "$(me)" in suggested.out and "Unknown" not in suggested.err
+
+
+def test_the_report_names_no_user(upl, run):
+    manifest = run.read_json("manifests/train.json")
+    manifest["summary"]["config"]["input"]["drop_users"] = ["u77777"]
+    run.write_json("manifests/train.json", manifest)
+    page = re.sub(r'src="data:[^"]*"', "", read_report(upl, run))
+    assert "recommended" in page and "input.drop_users" in page
+    assert not re.search(r"\bu\d+\b", page)

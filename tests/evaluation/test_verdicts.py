@@ -132,14 +132,14 @@ def test_a_run_does_not_differ_from_its_copy(upl, run, later, tmp_path):
     assert "no clear difference" in done.out and "(+0.0000" in done.out and "A/B" not in done.out
 
 
-@pytest.mark.parametrize("order", ["rank", "score", None])
+@pytest.mark.parametrize("order", ["rank", "score", "prediction", None])
 def test_a_table_of_lists_is_compared_at_its_length_on_its_users(upl, run, later, tmp_path, order):
     """It has each user's worst ten items, among some that they have seen or that no one knows."""
     model = load(run.uri)
     everything = model.recommend(USERS[:200], 999).to_pandas()
     worst = everything.groupby("user").tail(10)
     beyond = worst.drop_duplicates("user")[:50].assign(item="unknown", rank=999, score=-99)
-    rows = pd.concat([worst, beyond])
+    rows = pd.concat([worst, beyond]).assign(prediction=lambda rows: rows["score"])
     rows = rows.sample(frac=1, random_state=0) if order else rows
     lists = save(rows[["user", "item", *filter(None, [order])]], tmp_path / "lists.csv")
     result = measure(upl, run, "--test", save(later, tmp_path / "test.csv"), "--against", lists)
@@ -151,9 +151,28 @@ def test_a_table_of_lists_is_compared_at_its_length_on_its_users(upl, run, later
     assert result["rows_left_out"] == {"user_without_a_list": len(later) - len(common)}
 
 
+def test_a_model_does_not_beat_its_own_lists(upl, run, later, tmp_path):
+    """Whether they are written four times, hold seen items, are short, or are in no order."""
+    model, test = load(run.uri), save(later, tmp_path / "test.csv")
+    best = model.recommend(USERS, 5).to_pandas()
+    for rows in (
+        pd.concat([best] * 4),
+        model.recommend(USERS, 10, keep_seen=True).to_pandas(),
+        best[(best["rank"] < 3) | (best["user"] < "u3")],
+        model.recommend(USERS, 99).to_pandas().rename(columns={"score": "prediction"})[::-1],
+    ):
+        rows = rows.drop(columns="rank") if "prediction" in rows else rows
+        result = measure(upl, run, "--test", test, "--against", save(rows, tmp_path / "lists.csv"))
+        assert {figures["mean"] for figures in result["metrics"].values()} == {0}
+
+
 def test_a_comparison_that_cannot_be_made_says_why(upl, run, log, later, tmp_path):
     test, strangers = save(later, tmp_path / "test.csv"), write(tmp_path, "user,item\nx,i1\n")
+    wide = write(tmp_path, "user_id,item_1,item_2,item_3\nu1,i1,i2,i3\n", "wide.csv")
+    unknown = write(tmp_path, "user,item,affinity\nu1,i1,0.2\nu1,i2,0.7\n", "unknown.csv")
     for arguments, said in (
+        (["--test", test, "--against", wide], "a column for each place: item_1 to item_3"),
+        (["--test", test, "--against", unknown], "'affinity' may order the lists"),
         (["--against", run], "needs --test"),
         (["--test", log, "--against", run], "new to both sides"),
         (["--test", test, "--against", strangers], "a list for no user"),

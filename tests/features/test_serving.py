@@ -186,11 +186,13 @@ def test_a_warm_start_carries_added_items_over(
         assert set(map(shop.topic_of, model.similar_items("i301", 5)["similar"].to_pylist())) == {1}
         retrain(run, {"train.warm_start": run.uri})
     done = upl("train", run, "--set", "train.warm_start=")
-    assert "29 items that were added" in done.err and not StoredModel(run).additions
+    assert bool(StoredModel(run).additions) == with_catalogue
+    assert with_catalogue or "29 added items are left out" in done.err
 
 
 def test_places_are_reserved_within_a_users_own_list(described):
     model, listed = load(described.uri), [f"i{n}" for n in range(200, 260)]
-    found = model.recommend(["u2", "u1"], 6, min_new=3, allow={"u1": listed}, deny={"u2": listed})
+    allow = {"u1": listed, "u2": model.recommend("u2", 999)["item"]}
+    found = model.recommend(["u2", "u1"], 6, min_new=3, allow=allow, deny={"u2": listed})
     assert found[:6] == model.recommend("u2", 6, min_new=3, deny=listed)
     assert found[6:] == model.recommend("u1", 6, min_new=3, allow=listed)

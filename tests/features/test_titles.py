@@ -57,7 +57,7 @@ def test_a_frame_gives_the_same_titles(spark, run, tmp_path, kind):
     assert table(prepared, "titles") == table(run, "titles")
 
 
-def test_an_id_in_another_spelling_is_suggested(upl, run):
-    assert "'17850' (did you mean '17850.0'?)" in upl("recommend", run, "--user", 17850).err
-    assert "'7' (did you mean '00007'?)" in upl("similar", run, "--item", 7).err
+def test_an_id_in_another_spelling_is_the_known_one(upl, run):
+    assert upl("recommend", run, "--user", 17850).out.splitlines()[1].startswith("17850.0,")
+    assert upl("similar", run, "--item", 7).out.splitlines()[1].startswith("00007,")
     assert "did you mean" not in upl("recommend", run, "--user", 99).err

@@ -133,6 +133,8 @@ def test_numbers_that_may_be_users_draw_a_warning_and_text_that_is_applies_by_us
 ):
     lists, said = list_items(upl, shop, "--deny", write(tmp_path, "item,who\n7,1\n8,2\n"))
     assert not {"7", "8"} & lists["3"] and "'who' may hold users" in said
+    refused = upl("recommend", shop, "--allow", write(tmp_path, "item,who\n7,1\n8,2\n"))
+    assert refused.code == 2 and "'who' may hold users" in refused.err
     lists, _ = list_items(
         upl, trained, "--k", 999, "--deny", write(tmp_path, "item,who\ni7,u1\ni8,u2\n")
     )
@@ -143,7 +145,7 @@ def test_numbers_that_may_be_users_draw_a_warning_and_text_that_is_applies_by_us
 def test_an_empty_mapping_and_an_empty_table_mean_the_same(shop, name):
     model = upl_dist.load(shop.uri)
     lists = [model.recommend([1, 2], **{name: empty}) for empty in ({}, LOG[:0], None)]
-    assert lists[0] == lists[1] == lists[2]
+    assert lists[0] == lists[1] == (lists[2][:0] if name == "allow" else lists[2])
 
 
 @pytest.mark.parametrize(

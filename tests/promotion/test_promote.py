@@ -1,5 +1,4 @@
 import json
-import os
 import shutil
 from functools import partial
 from pathlib import Path
@@ -7,43 +6,17 @@ from pathlib import Path
 import pytest
 
 from benchmarks import faults
-from tests.fashions import fashions
+from tests.promotion.days import BPR, ROWS, YESTERDAY, name_current
 from tests.support import QUICK, make_run, sets, table
 from upl_dist import UplError, load
 from upl_dist._errors import RunLocked
 from upl_dist._promotion.checks import find_missing_days
-from upl_dist._serving.recommender import Recommender
-from upl_dist._store.lock import hold_lock
 from upl_dist._store.pointer import Pointer
 from upl_dist._store.run import Run
-
-ROWS, BPR = fashions(), {"method": "bpr", "split.validation": 0.05}
-YESTERDAY = ROWS[ROWS["timestamp"] < ROWS["timestamp"].max() - faults.DAY]
-
-
-@pytest.fixture(scope="module")
-def two_days(spark, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("days")
-    for name, rows in (("monday", YESTERDAY), ("tuesday", ROWS)):
-        make_run(rows, folder / name, BPR)
-    return folder
-
-
-@pytest.fixture
-def runs(upl, two_days, tmp_path, monkeypatch):
-    """Both days in runs/, with Monday's promoted to current."""
-    monkeypatch.chdir(tmp_path)
-    shutil.copytree(two_days, "runs")
-    assert upl("promote", "runs/monday", "--to", "current").code == 0
-    return tmp_path / "runs"
 
 
 def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def name_current(upl, pointer="current"):
-    return Path(json.loads(upl("status", pointer, "--json").out)["run"]).name
 
 
 def test_a_pointer_stands_for_its_run_wherever_that_is_only_read(upl, runs, tmp_path):
@@ -149,42 +122,12 @@ def test_the_daily_job_starts_from_the_pointer_and_serves_only_what_passed(
     assert run_night("wednesday", faults.shuffle(faults.cut_off(ROWS), "item")).code == 5
     assert snapshot(tmp_path / "lists") == lists and name_current(upl) == "tuesday"
 
-
-def test_a_failed_candidates_job_keeps_the_earlier_lists(spark, runs, tmp_path):
-    from upl_dist._spark.recommend import recommend_all
-    from upl_dist._store.model import StoredModel
-    from upl_dist._store.outputs import claim
-
-    class FailsLate(Recommender):
-        def recommend_to_buckets(self, buckets, k, keep_seen):
-            if buckets == [3]:
-                raise OSError("No space left")
-            return super().recommend_to_buckets(buckets, k, keep_seen)
-
-    model, out = StoredModel(Run.open("runs/monday")), claim("lists", "recommendations")
-    recommend_all(spark, model, out, 3, False)
-    out.write("part-00009.parquet", out.read("part-00000.parquet"))
-    before = snapshot(tmp_path / "lists")
-    with pytest.raises(Exception, match="No space left"):
-        recommend_all(spark, model, out, 5, False, FailsLate)
-    assert snapshot(tmp_path / "lists") == before and out.exists("_SUCCESS")
-    recommend_all(spark, model, out, 5, False)
-    assert len(table(tmp_path, "lists")) == 5 * sum(model.buckets.users)
-    assert not out.exists("_draft") and out.exists("_SUCCESS")
+    assert upl("promote", "--undo", "--to", "current").code == 0
+    assert table(tmp_path, "lists").sort_by("user") == list_all("runs/monday")
+    again = run_night("tuesday", ROWS)
+    assert again.code == 5 and "was rolled back" in again.err and name_current(upl) == "monday"
+    assert table(tmp_path, "lists").sort_by("user") == list_all("runs/monday")
 
 
-def test_pruning_spares_what_a_pointer_a_warm_start_or_a_job_needs(upl, runs):
-    assert upl("promote", "runs/tuesday", "--to", "current").code == 0
-    for name in ("old", "start", "busy", "newest"):
-        shutil.copytree("runs/tuesday", runs / name)
-    assert upl("train", "runs/newest", "--set", "train.warm_start=runs/start").code == 0
-    (runs / "notes").mkdir()
-    os.symlink(runs / "old", runs / "link")
-    everything = set(os.listdir(runs))
-    with hold_lock(Run.open("runs/busy")):
-        assert upl("prune", runs, "--keep", 1, "--dry-run").out.count("Would remove") == 1
-        assert set(os.listdir(runs)) == everything
-        assert upl("prune", runs, "--keep", 1).code == 0
-    assert set(os.listdir(runs)) == everything - {"old"}
-    assert upl("promote", "--undo", "--to", "current").code == 0 and name_current(upl) == "monday"
-    assert upl("prune", "runs/monday", "--keep", 1).code == 2
+def list_all(run):
+    return load(run).recommend(table(run, "users")["id"].sort())

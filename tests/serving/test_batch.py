@@ -130,7 +130,7 @@ def test_a_long_exact_search_names_the_flag(lists, trained, monkeypatch):
     said = lists("recommend", trained)[1]
     assert "Exact lists for 600 users will take" in said and "--recall" not in said
     monkeypatch.setattr("upl_dist._serving.batch._time_one_list", lambda *_: 6)
-    monkeypatch.setattr("upl_dist._serving.list_job.count_usable_cores", lambda: 2)
+    monkeypatch.setattr("upl_dist._delivery.lists.count_usable_cores", lambda: 2)
     assert "about 30 minutes. With --recall 0.95" in lists("recommend", trained)[1]
 
 

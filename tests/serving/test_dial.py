@@ -166,3 +166,10 @@ def test_a_random_sample_decides_in_place_of_the_dial(upl, copy, tmp_path):
     with pytest.raises(UplError, match="calibrate --undo"):
         load(copy.uri).recommend("u1", debias=0)
     assert upl("evaluate", copy).code == upl("report", copy).code == 0
+
+
+@pytest.mark.parametrize("named", ["train.popularity", "train.trend"])
+def test_naming_a_default_changes_nothing(dialled, copy, named):
+    terms = StoredModel(dialled).summary.terms
+    assert terms.trend and terms.debias
+    assert retrain(copy, {named: "auto"}).summary.terms == terms

@@ -1,4 +1,5 @@
 import csv
+import gzip
 import io
 import json
 
@@ -36,7 +37,9 @@ def rows_of(lists):
 
 def one_by_one(model, name, lists, **options):
     """What flat lists give."""
-    return pa.concat_tables(model.recommend(u, 7, **{name: lists.get(u)}, **options) for u in USERS)
+    return pa.concat_tables(
+        model.recommend(user, 7, **{name: lists.get(user, [])}, **options) for user in USERS
+    )
 
 
 FORMS = {
@@ -55,7 +58,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_user_gets_what_a_flat_list_of_their_own_gives(model, lists, caplog, name, form):
     found = model.recommend(USERS, 7, **{name: FORMS[form](lists)})
-    assert ("13 users have no allow list" in caplog.text) == (name == "allow")
+    assert ("13 users have no row" in caplog.text) == (name == "allow")
     assert "'no such'" in caplog.text
     assert found == one_by_one(model, name, lists) != model.recommend(USERS, 7)
 
@@ -82,6 +85,53 @@ def test_a_mapping_without_lists_means_its_keys(model, lists, value):
     assert model.recommend(USERS, deny=dict.fromkeys(flat, value)) == model.recommend(
         USERS, deny=flat
     )
+
+
+@pytest.mark.parametrize(
+    "allow",
+    [{}, {"u2": ["i1"]}, {"u1": None}, rows_of({"u2": ["i1"]}), rows_of({}), pd.DataFrame()],
+)
+def test_no_row_means_no_item(model, allow):
+    assert len(model.recommend(["u1", "a stranger"], allow=allow)) == 0
+
+
+@pytest.mark.parametrize("form", [dict, pd.Series])
+def test_a_single_item_is_its_users_list(model, form):
+    best, second = model.recommend("u1", 2)["item"].to_pylist()
+    given = form({"u1": best})
+    assert model.recommend("u1", 1, deny=given)["item"].to_pylist() == [second]
+    assert model.recommend("u2", 999, deny=given) == model.recommend("u2", 999)
+    assert model.recommend(["u1", "u2"], allow=given)["item"].to_pylist() == [best]
+
+
+EMPTY = {
+    "nothing.csv": b"",
+    "blank.txt": b"\r\n",
+    "mark.csv": b"\xef\xbb\xbf",
+    "item.csv": b"item\n",
+    "table.csv": b"item_id,reason\r\n",
+    "users.csv": b"user_id,item_id\n",
+    "array.json": b"[]",
+    "zipped.csv.gz": gzip.compress(b"user,item\n", mtime=0),
+    "users.parquet": rows_of({}).astype(str).to_parquet(),
+    "items.parquet": rows_of({})[["item_id"]].astype(str).to_parquet(),
+}
+
+
+@pytest.mark.parametrize("name", EMPTY)
+def test_an_empty_file_denies_nothing_and_allows_nothing(upl, trained, tmp_path, name):
+    command, file = ("recommend", trained, "--user", "u1"), write(tmp_path, EMPTY[name], name)
+    denied, allowed = upl(*command, "--deny", file), upl(*command, "--allow", file)
+    assert denied.out == upl(*command).out and "warning" not in denied.err, denied.err
+    assert allowed[:2] == (0, "user,item,rank,score\n"), allowed.err
+
+
+def test_an_empty_part_hides_no_other(upl, trained, model, tmp_path):
+    best = model.recommend("u1", 1)["item"][0].as_py()
+    write(tmp_path, "user,item\n", "deny/a.csv")
+    write(tmp_path, f"user,item\nu1,{best}\n", "deny/b.csv")
+    done = upl("recommend", trained, "--user", "u1", "--deny", tmp_path / "deny")
+    assert done.code == 0 and f",{best}," not in done.out
 
 
 def test_lists_that_match_nothing_are_not_passed_over_in_silence(model, lists, caplog):
@@ -124,7 +174,7 @@ def test_the_spark_job_takes_tables_too_large_for_one_process(
     options += ["--deny", saved(denied, tmp_path / "deny", "csv")]
     assert "Add --spark and --out" in upl(*options).err
     done = upl(*options, "--spark", "--out", tmp_path / "out")
-    assert "lacks 1 of the allow list's items" in done.err and "no allow list of their" in done.err
+    assert "lacks 1 of the allow list's items" in done.err and "and so get no item" in done.err
     found = pq.read_table(tmp_path / "out").sort_by("user")
     everyone = sorted(pq.read_table(f"{trained}/users")["id"].to_pylist())
     assert found == model.recommend(everyone, allow=lists, deny=denied)

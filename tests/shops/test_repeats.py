@@ -226,6 +226,18 @@ def test_an_export_gives_the_same_lists(upl, model, keeping, tmp_path):
         assert list(scores.nlargest(10).index) == list(recommend(model, user)["item"])
 
 
+def test_rows_that_were_trained_on_are_no_repeats(upl, keeping, merging, past, purchases, tmp_path):
+    pd.concat([past[-500:], pd.read_csv(purchases[1])]).to_csv(tmp_path / "both.csv", index=False)
+    for run, more in ((keeping, []), (merging, ["--against", keeping])):
+        later, both = (
+            json.loads(upl("evaluate", run, "--json", "--test", test, *more).out)
+            for test in (purchases[1], tmp_path / "both.csv")
+        )
+        assert both["rows_left_out"]["trained_on"] == 500
+        found = [one["metrics"].get("all") or one["metrics"]["recall@5"] for one in (later, both)]
+        assert found[0] == found[1]
+
+
 def test_a_comparison_counts_repeats_and_a_promotion_passes(
     upl, keeping, merging, purchases, tmp_path
 ):

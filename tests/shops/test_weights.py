@@ -1,6 +1,7 @@
 """`input.event_weights` and `input.weight_column`, from a log's rows to the lists."""
 
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from upl_dist._data.interactions import Interactions
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._pipeline import Pipeline
 from upl_dist._spark.clicks import merge_repeats
+from upl_dist._spark.pairs import count_affordable_negatives
+from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 
 SOFTMAX = {"train.loss": "softmax", "train.temperature": 0.14}
@@ -49,6 +52,16 @@ def share_on_the_buying_shelf(run):
     bought = EVENTS[EVENTS["event"] == "buy"].groupby("user")["item"].first()
     lists = upl_dist.load(run.uri).recommend(list(bought.index)).to_pandas()
     return np.mean(shelve(lists["item"]).to_numpy() == shelve(bought[lists["user"]]).to_numpy())
+
+
+def test_the_check_of_free_space_counts_every_column(weighted, monkeypatch):
+    prepared, config = Prepared(weighted), weighted.config()
+    row = sum(field.type.byte_width for field in table(weighted, "pairs").schema)
+    needed = row * prepared.n_clicks * count_affordable_negatives(prepared, config)
+    free = needed - sum(weighted.listing("pairs").values()) - 1
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=free))
+    with pytest.raises(UplError, match="GB free"):
+        count_affordable_negatives(prepared, config)
 
 
 def test_the_weight_multiplies_upls_in_the_shards(weighted, alike):

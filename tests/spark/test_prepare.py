@@ -109,6 +109,14 @@ def test_propensities_from_a_file_and_from_impressions(prepare, tmp_path):
     }
 
 
+def test_propensities_from_impressions_owe_nothing_to_held_out_clicks(prepare, tmp_path):
+    log = "user,item\n" + "".join(f"u{user},i{item}\n" for user in range(50) for item in range(4))
+    shown = write(tmp_path, "user,item\n" + "".join(f"u{n},i0\n" for n in range(100)), "shown.csv")
+    run = prepare(log, {"propensity.impressions": shown, "split.validation": 0.3})
+    counts, theta = column(run, "items", "count"), column(run, "items", "theta")
+    assert counts["i1"] < 50 and theta["i1"] == pytest.approx(counts["i1"] / 100)
+
+
 def test_a_spark_table_goes_through_the_same_rules(spark, prepare):
     rows = [(1, "a", 5.0), (2, "b", 1.0), (None, "c", 5.0)]
     spark.createDataFrame(rows, "`user.id` long, sku string, rating double").createTempView("log")

@@ -69,3 +69,45 @@ with open_spark_session(brief=True) as spark:
 def test_a_brief_jvm_gives_way_to_the_users_own_options(options, used):
     done = shell(sys.executable, "-c", COLLECTORS, env={"SPARK_SUBMIT_OPTS": options})
     assert used in done.out, done.err
+
+
+OUT_OF_MEMORY = """
+from upl_dist._spark.session import open_spark_session
+from upl_dist._errors import UplError
+
+try:
+    with open_spark_session() as spark:
+        jvm, gateway = spark._jvm, spark.sparkContext._gateway
+        # A thread of the driver that asks for more than the heap has, and catches nothing.
+        handles = jvm.java.lang.invoke
+        allocate = handles.MethodHandles.arrayConstructor(jvm.Class.forName("[J"))
+        size = gateway.new_array(jvm.Object, 1)
+        size[0] = 2**30
+        allocate = handles.MethodHandles.insertArguments(allocate, 0, size)
+        runnable = jvm.Class.forName("java.lang.Runnable")
+        thread = jvm.Thread(handles.MethodHandleProxies.asInterfaceInstance(runnable, allocate))
+        thread.start()
+        thread.join()
+        spark.range(3).count()
+except UplError as error:
+    print(error.exit_code, error)
+"""
+
+
+@pytest.mark.slow
+def test_a_driver_that_loses_a_thread_for_want_of_memory_ends_the_job():
+    done = shell(sys.executable, "-c", OUT_OF_MEMORY)
+    assert done.out.startswith("1 Spark ran out of memory"), done
+
+
+def test_a_frames_fingerprint_is_the_same_in_every_time_zone(spark):
+    from upl_dist._spark.prepare import fingerprint_frame
+
+    usual, found = spark.conf.get("spark.sql.session.timeZone"), []
+    try:
+        for zone in ("UTC", "Asia/Tokyo"):
+            spark.conf.set("spark.sql.session.timeZone", zone)
+            found.append(fingerprint_frame(spark.range(3).selectExpr("timestamp_seconds(id)")))
+    finally:
+        spark.conf.set("spark.sql.session.timeZone", usual)
+    assert found[0] == found[1]

@@ -24,7 +24,8 @@ def s3(port):
 
 def gcs(port):
     query = f"endpoint_override=127.0.0.1:{port}&scheme=http&retry_limit_seconds=2"
-    command = ["gcp-storage-emulator", "start", "--host", "127.0.0.1", "--port", port]
+    command = [sys.executable, Path(__file__).with_name("gcs_with_generations.py")]
+    command += ["start", "--host", "127.0.0.1", "--port", port]
     command += ["--in-memory", "--default-bucket", "bucket", "--quiet"]
     return command, {}, f"gs://anonymous@bucket/{{}}?{query}", None
 

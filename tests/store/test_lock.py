@@ -34,11 +34,11 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("flock", [lambda *_: None, unsupported], ids=["local", "missing"])
-@pytest.mark.parametrize("host", [lock._identify_machine(), "another"], ids=["one host", "two"])
+@pytest.mark.parametrize("host", [lock.identify_machine(), "another"], ids=["one host", "two"])
 def test_a_second_job_is_refused_without_flocks_help(folder, monkeypatch, flock, host):
     monkeypatch.setattr(fcntl, "flock", flock)
     with lock.hold_lock(folder):
-        monkeypatch.setattr(lock, "_identify_machine", lambda: host)
+        monkeypatch.setattr(lock, "identify_machine", lambda: host)
         with pytest.raises(RunLocked, match="Another job"), lock.hold_lock(folder):
             pass
     with lock.hold_lock(folder):
@@ -46,12 +46,12 @@ def test_a_second_job_is_refused_without_flocks_help(folder, monkeypatch, flock,
 
 
 @pytest.mark.parametrize(
-    ("host", "beats"), [(lock._identify_machine(), 0), ("another", 10)], ids=["same", "other"]
+    ("host", "beats"), [(lock.identify_machine(), 0), ("another", 10)], ids=["same", "other"]
 )
 def test_a_dead_jobs_lease_is_outwaited_only_from_another_host(folder, monkeypatch, host, beats):
     assert shell(sys.executable, "-c", DIES, folder).code == 0 and folder.exists(".lease")
     waits = []
-    monkeypatch.setattr(lock, "_identify_machine", lambda: host)
+    monkeypatch.setattr(lock, "identify_machine", lambda: host)
     monkeypatch.setattr(lock.time, "sleep", waits.append)
     with lock.hold_lock(folder):
         assert waits.count(lock.HEARTBEAT_SECONDS) == beats
@@ -65,3 +65,14 @@ def test_a_copy_of_a_locked_run_is_free(folder, tmp_path, monkeypatch):
         monkeypatch.setattr(lock.time, "sleep", waits.append)
         with lock.hold_lock(copy):
             assert 2 not in waits
+
+
+def test_a_mount_that_cannot_append_can_be_locked(folder, monkeypatch):
+    """As a volume of Databricks cannot."""
+
+    def open_unless_appending(path, mode="r"):
+        return unsupported() if {"a", "+"} & set(mode) else open(path, mode)
+
+    monkeypatch.setattr(lock, "open", open_unless_appending, raising=False)
+    with lock.hold_lock(folder):
+        assert lock.find_writer(folder)

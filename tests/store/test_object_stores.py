@@ -1,4 +1,7 @@
+import contextlib
+import re
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,11 +15,16 @@ from tests.logs.reading import clicks
 from tests.processes import Job
 from tests.store.emulators import azure, emulated, gcs, lease, s3
 from tests.support import QUICK, sets, shell
+from upl_dist import UplError, load
+from upl_dist._errors import RunLocked
 from upl_dist._logs import Log
 from upl_dist._logs.finding import find_files
 from upl_dist._spark import prepare
 from upl_dist._store import streams
+from upl_dist._store.conditional import SharedFile
 from upl_dist._store.folder import Folder
+from upl_dist._store.pointer import Pointer
+from upl_dist._store.run import Run
 from upl_dist._training.cluster.file_rendezvous import follow, lead
 from upl_dist._worker_job import Mailbox
 
@@ -59,26 +67,74 @@ def test_a_delta_table_there_loses_its_deleted_rows(store, tmp_path):
     assert clicks(at("table")) == clicks(at("table/*.parquet")) == [("1", "11"), ("3", "13")]
 
 
+def upload_model(trained, location):
+    for file in filter(Path.is_file, Path(trained.uri).rglob("[!.]*")):
+        if file.parent.name in ("run", "manifests") or "/model/" in str(file):
+            Folder.at(location).write(str(file.relative_to(trained.uri)), file.read_bytes())
+
+
+def reorder_query(uri):
+    path, _, query = uri.partition("?")
+    return f"{path}?{'&'.join(reversed(query.split('&')))}"
+
+
 def test_a_pointer_moves_there_and_old_runs_and_lists_are_replaced(upl, store, trained):
     at, _ = store
+    for day in "abcd":
+        upload_model(trained, at(f"runs/{day}"))
     for day in "abc":
-        for file in filter(Path.is_file, Path(trained.uri).rglob("[!.]*")):
-            if file.parent.name in ("run", "manifests") or "/model/" in str(file):
-                Folder.at(at(f"runs/{day}")).write(
-                    str(file.relative_to(trained.uri)), file.read_bytes()
-                )
-        done = upl("promote", at(f"runs/{day}"), "--to", at("current"))
+        done = upl("promote", at(f"runs/{day}"), "--to", reorder_query(at("current")))
         assert done.code == 0, done.err
+    assert upl("export", at("current"), "--out", at("export")).code == 0
+    pruned, previous = load(at("runs/a")), load(at("runs/b"))
     assert upl("prune", at("runs"), "--keep", 1).code == 0
-    assert Folder.at(at("runs")).listing().keys() == {"b", "c"}
+    assert Folder.at(at("runs")).listing().keys() == {"b", "c", "d"}
+    assert previous.recommend("u1") == load(trained.uri).recommend("u1")
+    with pytest.raises(UplError, match="was removed after its model was loaded"):
+        pruned.recommend("u1")
     assert "runs/b is the current" in upl("promote", "--undo", "--to", at("current")).out
     assert upl("recommend", at("current")).out == upl("recommend", trained).out
-    folder = Folder.at(at("lists"))
-    folder.write("part", b"old")
-    folder.write("_draft/part", b"new")
-    folder.move("_draft/part", "part")
-    folder.remove("_draft")
-    assert folder.listing() == {"part": 3} and folder.read("part") == b"new"
+    export = Folder.at(at("export"))
+    assert export.read_json("model.json")["run"].endswith("runs/b") and export.exists("_SUCCESS")
+    assert not any(name.startswith(("_draft", "_earlier")) for name in export.walk())
+    stored = Folder.at(at("current")).read("pointer.json").to_pybytes()
+    assert b"secret" not in stored and b"sig=" not in stored
+
+
+def test_of_two_promoters_one_wins_and_no_read_fails(store, monkeypatch):
+    at, _ = store
+    pointer, both_have_read, read = Pointer.at(at("current")), threading.Barrier(2), SharedFile.read
+    pointer.create()
+    local = threading.local()
+
+    def read_together(file):
+        found = read(file)
+        if vars(local).pop("is_first", False):
+            both_have_read.wait(60)
+        return found
+
+    def promote(name, expected):
+        local.is_first = True
+        with contextlib.suppress(RunLocked):
+            pointer.advance(Run.at(at(f"runs/{name}")), expected, forced=False)
+            return name
+
+    def keep_reading():
+        while not finished.is_set():
+            pointer.list_runs()
+
+    monkeypatch.setattr(SharedFile, "read", read_together)
+    finished = threading.Event()
+    with ThreadPoolExecutor(3) as threads:
+        reader = threads.submit(keep_reading)
+        try:
+            for night in range(20):
+                names, expected = (f"a{night}", f"b{night}"), pointer.list_runs()
+                [winner] = filter(None, threads.map(promote, names, [expected] * 2))
+                assert pointer.list_runs() == [*expected, Run.at(at(f"runs/{winner}"))]
+        finally:
+            finished.set()
+        reader.result()
 
 
 def test_workers_meet_and_report_there(store):
@@ -101,10 +157,16 @@ def test_a_large_file_goes_up_in_paced_parts_and_is_never_copied_whole(store, mo
     at, _ = store
     folder = Folder.at(at("out"))
     monkeypatch.setattr(streams, "_FLUSH_BYTES", 2**22)
-    monkeypatch.setattr(streams, "_AZURE_COPY_BYTES", 2**20)
+    monkeypatch.setattr(streams, "_COPY_BYTES", {"abfs": 2**20})
     filesystem, path = folder.resolve("large")
     limited = SimpleNamespace(copy_file=None, move=None)
-    for name in ("type_name", "open_output_stream", "open_input_file", "delete_file"):
+    for name in (
+        "type_name",
+        "open_output_stream",
+        "open_input_file",
+        "delete_file",
+        "get_file_info",
+    ):
         setattr(limited, name, getattr(filesystem, name))
     data = np.random.default_rng(0).bytes(25_000_000)
     with streams.write_whole_file(limited, path, sync=False) as stream:
@@ -152,6 +214,12 @@ def test_a_run_lives_there(spark, upl, store, trained, tmp_path):
         assert upl("train", at("run"), "--force").code == 0
     versions = {"000002", "000002-judged", "000003", "000003-judged"}
     assert Folder.at(at("run")).listing("model").keys() == versions
+
+    assert upl("train", at("run"), "--set", f"train.warm_start={at('run')}").code == 0
+    assert "starts cold" not in upl("train", at("run"), "--force").err
+    run = Folder.at(at("run"))
+    for name in (name for name in run.walk() if name.endswith((".json", ".html"))):
+        assert not re.search(rb"not%2Fso|sig=\w", run.read(name).to_pybytes()), name
 
     train = ["train", at("run"), "--workers", 2, "--set", "train.patience=0"]
     with Job("upl", *train, "--set", "train.epochs=9999") as job:

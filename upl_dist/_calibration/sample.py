@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._evaluation.samples import sample_log_rows
+from upl_dist._evaluation.samples import merge_repeated_rows, respell_rows, sample_log_rows
 from upl_dist._logs import Log, open_shown_log, warn_if_unmatched
 from upl_dist._logs.columns.matching import NO_IDS, RunIds
 from upl_dist._logs.tally import quote
@@ -41,14 +41,18 @@ def open_sample(location: str, settings: InputSettings, run: RunIds = NO_IDS) ->
 
 
 def read_sample(opened: Log) -> pa.Table:
-    """Distinct rows of user, item and click, in an order that does not follow the file's."""
-    table, _ = sample_log_rows(opened, sys.maxsize)
+    """Distinct rows of user, item and click."""
+    table = merge_repeated_rows(sample_log_rows(opened, sys.maxsize)[0])
     _check_outcomes(to_numpy(table["click"]), opened.first.file)
-    return table.sort_by([("user", "ascending"), ("item", "ascending")])
+    return table
 
 
 def match_sample(table: pa.Table, model: StoredModel, source: object) -> Sample:
-    """Rows of unknown items are left out. An unknown user is scored as the average one."""
+    """In an order that does not follow the file's, and without the rows of unknown items.
+
+    An unknown user is scored as the average one.
+    """
+    table = respell_rows(model, table).sort_by([("user", "ascending"), ("item", "ascending")])
     user, item = (as_one_chunk(table[name]).dictionary_encode() for name in ("user", "item"))
     places = find_items(model, item.dictionary.to_pylist())
     cells = Cells(to_numpy(user.indices), places[to_numpy(item.indices)])

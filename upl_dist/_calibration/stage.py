@@ -33,9 +33,10 @@ def plan_calibration(run: Run, config: Config, sample: Log) -> Plan:
     rule = dict(
         flatten(sample.rule.settings.model_dump(mode="json", exclude_defaults=True), "input.")
     )
+    location = config.calibration.sample and format_location(config.calibration.sample)
     return Plan(
         stage="calibrate",
-        settings={"seed": config.seed, "calibration.sample": config.calibration.sample, **rule},
+        settings={"seed": config.seed, "calibration.sample": location, **rule},
         upstream={"train": run.completed("train").digest},
         sources=sample.fingerprint,
     )

@@ -74,6 +74,15 @@ def read_debias(flag: float | None, changes: Changes) -> float | None:
     return None if isinstance(setting, str) else setting
 
 
+def select_input_settings(changes: Changes) -> Changes:
+    """Those that say how to read a table. A mistake among the others is still an error."""
+    from upl_dist._config import Config, override
+
+    inputs = {key: value for key, value in changes.items() if key.startswith("input.")}
+    override(Config(), {key: value for key, value in changes.items() if key not in inputs})
+    return inputs
+
+
 def from_defaults(changes: Changes) -> "Config":
     from upl_dist._config import Config, override
 

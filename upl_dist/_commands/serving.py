@@ -1,7 +1,7 @@
 """Commands that use a trained model."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,12 +10,11 @@ from upl_dist._commands import options
 from upl_dist._commands.options import Changes
 
 if TYPE_CHECKING:
-    from upl_dist._logs import Log
-    from upl_dist._serving.list_job import ListJob
+    from upl_dist._delivery.requests import Request
 
 
 def _list_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Those that lists for users and for items share. They are the fields of `ListJob`."""
+    """Those that lists for users and for items share. They are fields of `ListRequest`."""
     shared = [
         options.k(10),
         click.option("--only-new", is_flag=True, help="List only items without a training click."),
@@ -42,17 +41,12 @@ def _list_options(command: Callable[..., Any]) -> Callable[..., Any]:
     return command
 
 
-def _write_on_spark(job: "ListJob", user_filters: Mapping[str, "Log"]) -> None:
-    from upl_dist._spark.recommend import recommend_all
-    from upl_dist._spark.session import open_spark_session
-    from upl_dist._store.outputs import claim
+def _deliver(request: "Request", location: str) -> None:
+    from upl_dist._delivery.deliver import deliver
+    from upl_dist._store.model import StoredModel
+    from upl_dist._store.pointer import Pointer
 
-    assert job.out
-    job.open_recommender(job.model)  # A mistake then shows before Spark starts.
-    folder = claim(job.out, "recommendations")
-    with open_spark_session() as session:
-        arguments = job.k, job.keep_seen, job.open_recommender, user_filters, job.recall
-        recommend_all(session, job.model, folder, *arguments)
+    deliver(request, StoredModel.open_to_serve(location), Pointer.find(location))
 
 
 @click.command()
@@ -89,42 +83,27 @@ def recommend(
     run: str,
     more_users: tuple[str, ...],
     users: tuple[str, ...],
-    history: str | None,
-    allow: str | None,
-    deny: str | None,
     debias: float | None,
-    spark: bool,
     changes: Changes,
-    **job_options: Any,
+    **fields: Any,
 ) -> None:
     """Print each user's best items as CSV: user,item,rank,score.
 
     Without --user or --history, it makes a list for every user of the RUN.
     """
-    from upl_dist._config import override
-    from upl_dist._serving.list_job import ListJob, open_filters
-    from upl_dist._serving.queries import UserQueries
-    from upl_dist._store.model import StoredModel
+    from upl_dist._delivery.requests import ListRequest
 
     if more_users and not users:
         raise click.UsageError(f"Put --user before {more_users[0]!r}.")
-    if spark and (users or history or not job_options["out"]):
+    if fields["spark"] and (users or fields["history"] or not fields["out"]):
         raise click.UsageError("The Spark job needs --out, and takes no --user or --history.")
-    model = StoredModel.open_to_serve(run).with_debias(options.read_debias(debias, changes))
-    settings = override(model.config, changes).input
-    clicks = None
-    if history:
-        from upl_dist._serving.history import read_history
-        from upl_dist._serving.run_ids import describe_ids
-
-        clicks = read_history(history, settings, describe_ids(model, settings))
-    ids = [user.strip() for user in (*users, *more_users)] or (clicks.users if clicks else [])
-    allowed, user_filters = open_filters(model, allow, deny, settings, ids)
-    job = ListJob(model, UserQueries, allowed, **job_options)
-    if spark:
-        _write_on_spark(job, user_filters)
-    else:
-        job.write(ids, clicks, user_filters)
+    request = ListRequest(
+        ids=[user.strip() for user in (*users, *more_users)],
+        debias=options.read_debias(debias, changes),
+        input_settings=options.select_input_settings(changes),
+        **fields,
+    )
+    _deliver(request, run)
 
 
 @click.command()
@@ -133,30 +112,13 @@ def recommend(
 @click.option("--allow", metavar="FILE", help="List only these items.")
 @click.option("--deny", metavar="FILE", help="Never list these items.")
 @_list_options
-def similar(
-    run: str,
-    items: Sequence[str],
-    allow: str | None,
-    deny: str | None,
-    spark: bool,
-    **job_options: Any,
-) -> None:
+def similar(run: str, items: Sequence[str], **fields: Any) -> None:
     """Print each item's nearest others as CSV: item,similar,rank,score."""
-    from upl_dist._serving.list_job import ListJob, open_filters
-    from upl_dist._serving.queries import ItemQueries
-    from upl_dist._store.model import StoredModel
+    from upl_dist._delivery.requests import ListRequest
 
-    if spark and (items or not job_options["out"]):
+    if fields["spark"] and (items or not fields["out"]):
         raise click.UsageError("The Spark job needs --out, and takes no --item.")
-    model = StoredModel.open_to_serve(run)
-    allowed, user_filters = open_filters(model, allow, deny, model.config.input, [])
-    for name in user_filters:
-        raise click.UsageError(f"--{name} has lists by user. For similar items, give one list.")
-    job = ListJob(model, ItemQueries, allowed, **job_options)
-    if spark:
-        _write_on_spark(job, {})
-    else:
-        job.write([item.strip() for item in items], None, {})
+    _deliver(ListRequest(command="similar", ids=[item.strip() for item in items], **fields), run)
 
 
 @click.command("export")
@@ -166,14 +128,11 @@ def similar(
 @click.option("--faiss", is_flag=True, help="Add a Faiss index of the items.")
 @options.k(100, "The list length that the Faiss index and the SavedModel's `batched` are for.")
 @options.debias
-def export_model(
-    run: str, out: str, saved_model: bool, faiss: bool, k: int, debias: float | None
-) -> None:
+def export_model(run: str, **fields: Any) -> None:
     """Write the vectors as Parquet; their dot product is the score."""
-    from upl_dist._serving.export import export
-    from upl_dist._store.model import StoredModel
+    from upl_dist._delivery.requests import ExportRequest
 
-    export(StoredModel.open_to_serve(run).with_debias(debias), out, saved_model, faiss, k)
+    _deliver(ExportRequest(**fields), run)
 
 
 @click.command("shift")

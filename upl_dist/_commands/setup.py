@@ -41,9 +41,11 @@ def pack(archive: str) -> None:
     import tempfile
     from pathlib import Path
 
+    from upl_dist._store.outputs import replace_file, require_replaceable
     from upl_dist._toolchain import checks, horovod, packing
 
     out = packing.check_archive_path(archive)
+    require_replaceable(str(out), "packed environment", packing.is_archive)
     checks.require_build_tools("Packing")
     horovod.install()
     from upl_dist._training.steps.compiling import build_portable
@@ -51,7 +53,8 @@ def pack(archive: str) -> None:
     with tempfile.TemporaryDirectory() as prebuilt:
         build_portable(Path(prebuilt))
         logger.info("Writing %s.", out)
-        packing.pack(out, Path(prebuilt))
+        with replace_file(str(out)) as stream:
+            packing.pack(stream, Path(prebuilt))
     click.echo(
         f"{out} has {out.stat().st_size / 1e9:.1f} GB. Its hosts need this release of Linux, and "
         f"this Python at {packing.find_interpreter()}."

@@ -57,12 +57,15 @@ def run_all(
     The stages are prepare, relevance, pairs and train. One that is up to date is skipped, so the
     same command resumes a run that was stopped. It ends with an evaluation and a report.
     """
+    from upl_dist._delivery.deliver import deliver
+    from upl_dist._delivery.guard import check_candidates, check_places_of_run
+    from upl_dist._delivery.requests import ListRequest
     from upl_dist._evaluation.cautions import list_cautions
     from upl_dist._evaluation.terminal import format_summary, suggest_next_command
     from upl_dist._method.biases import format_seconds
     from upl_dist._pipeline import Pipeline
     from upl_dist._store.model import StoredModel
-    from upl_dist._store.outputs import claim, require_claimable
+    from upl_dist._store.outputs import require_claimable
     from upl_dist._store.pointer import Pointer
 
     config, started = options.from_defaults(changes), time.monotonic()
@@ -72,7 +75,11 @@ def run_all(
         if not candidates or config.train.ranker == "mlp":
             raise click.UsageError("--recall needs --candidates, and train.ranker=mf.")
         require_faiss("--recall")
-    lists = candidates and require_claimable(candidates, "recommendations", besides=out)
+    check_places_of_run(out, pointer_location, candidates)
+    lists = None
+    if candidates:
+        check_candidates(candidates, log, config)
+        lists = require_claimable(candidates, "recommendations", "--candidates")
     if pointer := Pointer.find_or_plan(pointer_location) if pointer_location else None:
         pointer.create()  # The first day's warm start then finds it, with no run as yet.
     with Pipeline(workers, force, "executors" if spark else "here", min_workers) as pipeline:
@@ -94,10 +101,8 @@ def run_all(
             logger.info("The report is %s.", page)  # A failed check ends the command here.
             promote(run, pointer, run.config())
         if candidates:
-            from upl_dist._spark.recommend import recommend_all
-
-            folder = claim(candidates, "recommendations")
-            recommend_all(pipeline.spark, StoredModel(run), folder, k, False, recall=recall)
+            request = ListRequest(out=candidates, k=k, recall=recall, spark=True)
+            deliver(request, StoredModel(run), pointer)
     click.echo(
         f"\n{format_summary(result)}\n\n"
         f"The run took {format_seconds(time.monotonic() - started)}. Its report is {page}\n"

@@ -167,8 +167,8 @@ class EvaluationSettings(Section):
     @field_validator("k")
     @classmethod
     def _ascending(cls, lengths: list[int]) -> list[int]:
-        if min(lengths) < 1:
-            raise ValueError("every length must be 1 or more")
+        if not 1 <= min(lengths) <= max(lengths) < 2**31:
+            raise ValueError("every length must be 1 or more, and less than 2**31")
         return sorted(set(lengths))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from upl_dist._config.features import OVERRULED
 from upl_dist._config.loading import flatten, set_values, validate
 from upl_dist._config.schema import Config, PromotionSettings
+from upl_dist._errors import hide_secrets
 
 ADDED: dict[str, Any] = {
     "train.loss": "logistic",
@@ -43,6 +44,25 @@ FIRST_DEFAULTS: dict[str, Any] = {"split.by": "random"}
 """The first release's defaults, where today's differ. Later runs store their own."""
 
 
+_LOCATIONS = (
+    *("propensity.file", "propensity.impressions", "features.items"),
+    *("train.warm_start", "calibration.sample"),
+)
+
+
+def list_locations(config: Config) -> dict[str, str]:
+    """The settings that name a file or a folder, where they are set."""
+    return {
+        key: value for key, value in flatten(config.model_dump()) if key in _LOCATIONS and value
+    }
+
+
+def describe_config(config: Config, **options: Any) -> dict[str, Any]:
+    """The settings as they are stored and shown: without the secrets that a URI may hold."""
+    tree = config.model_dump(mode="json", **options)
+    return set_values(tree, {key: hide_secrets(uri) for key, uri in list_locations(config).items()})
+
+
 def restore_config(tree: Mapping[str, Any]) -> Config:
     """Settings that this or an earlier release stored."""
     return Config.model_validate(set_values({}, ADDED | dict(flatten(tree))))
@@ -60,5 +80,5 @@ def apply_defaults(defaults: Config, config: Config) -> Config:
 
 def select_identifying(config: Config) -> dict[str, Any]:
     """The settings as a fingerprint sees them: an added one counts once it changes something."""
-    values = flatten(config.model_dump(mode="json"))
+    values = flatten(describe_config(config))
     return set_values({}, {k: v for k, v in values if k not in ADDED or ADDED[k] != v})

@@ -23,7 +23,6 @@ from upl_dist._method import Array
 from upl_dist._serving.lookup import find_items, find_users, unite
 from upl_dist._serving.repeats import rank_repeats
 from upl_dist._serving.rows import find_rows
-from upl_dist._serving.run_ids import describe_ids
 from upl_dist._serving.top_k import Cells, Lists, Search
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
@@ -42,7 +41,7 @@ def compare(model: StoredModel, other: str, config: Config, test_log: str) -> di
     """`other` is the location of a run, a pointer or a table."""
     other_run = find_run(other)
     other_model = StoredModel(other_run) if other_run else None
-    test = read_evaluation_rows(model, config, test_log)
+    test = read_evaluation_rows(model, config, test_log, other_model)
     if other_model:
         ours, theirs, test, k = pair_with_model(model, other_model, test, config)
     else:
@@ -112,9 +111,7 @@ def pair_with_model(
 def _pair_with_table(
     model: StoredModel, location: str, test: EvaluationRows, config: Config
 ) -> Paired:
-    table = read_list_table(
-        location, config.input, describe_ids(model, config.input), test.users.ids
-    )
+    table = read_list_table(model, location, config.input, test.users.ids)
     if not len(table):
         raise UplError(
             f"{format_location(location)} has a list for no user of the test, such as "
@@ -126,15 +123,16 @@ def _pair_with_table(
     unknown, known = items.dictionary.filter(~is_known)[:3], model.items["id"][:3]
     warn_if_unmatched("item", is_known.sum(), len(numbers), unknown.to_pylist(), known.to_pylist())
     listed = Cells(to_numpy(table["row"]).astype(np.int64), numbers[to_numpy(items.indices)])
+    is_first = np.isin(np.arange(len(table)), np.unique(listed.keys(), return_index=True)[1])
+    listed = listed.where(is_first)
     # Lists are compared at the length that the table's usually have, if that is the shorter.
     k = min(config.evaluation.k[-1], int(np.median(np.unique(listed.row, return_counts=True)[1])))
-    is_first = np.isin(np.arange(len(table)), np.unique(listed.keys(), return_index=True)[1])
-    has_list = np.isin(test.candidates.row, listed.row)
-    row, item = listed.where(is_first & ~listed.among(test.barred))
+    row, item = listed.where(~listed.among(test.barred))
     rank = np.arange(1, len(row) + 1) - np.searchsorted(row, row)
     lists = Lists(*(column[rank <= k] for column in (row, item, rank, -rank)))
-    test = test.keep_rows(has_list, "user_without_a_list")
-    return _measure_both(model, test, Contender(lists), config, k)
+    test = test.keep_rows(np.isin(test.candidates.row, listed.row), "user_without_a_list")
+    lengths = np.bincount(lists.row, minlength=len(test.users.ids))
+    return _measure_both(model, test, Contender(lists), config, k, lengths)
 
 
 def _leave_out(test: EvaluationRows, cells: Cells) -> EvaluationRows:
@@ -145,10 +143,18 @@ def _leave_out(test: EvaluationRows, cells: Cells) -> EvaluationRows:
 
 
 def _measure_both(
-    model: StoredModel, test: EvaluationRows, theirs: Contender, config: Config, k: int
+    model: StoredModel,
+    test: EvaluationRows,
+    theirs: Contender,
+    config: Config,
+    k: int,
+    lengths: Array | None = None,
 ) -> Paired:
-    search = Search(model.item_vectors, model.layers)
-    ours = Contender(test.make_lists(search, test.users.vectors, k))
+    """With the `lengths` of their lists, each of ours is cut to the same."""
+    lists = test.make_lists(Search(model.item_vectors, model.layers), test.users.vectors, k)
+    if lengths is not None:
+        lists = Lists(*(column[lists.rank <= lengths[lists.row]] for column in lists))
+    ours = Contender(lists)
     if theirs.scores is not None:
         ours = ours._replace(scores=score_cells(model, test, test.candidates))
     # An item that neither our model nor the test has may still take a place in their lists.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from upl_dist._config import Config
+from upl_dist._errors import is_forbidden
 from upl_dist._evaluation.baselines import build_baselines
 from upl_dist._evaluation.exposure import measure_exposure
 from upl_dist._evaluation.frontier import trace_frontier
@@ -41,6 +42,8 @@ def evaluate(
         try:
             store_evaluation(run, result)
         except OSError as error:
+            if not is_forbidden(error):
+                raise
             log.warning("Cannot store the metrics in %s: %s", run, error)
     return result
 

@@ -1,4 +1,4 @@
-"""A few users' clicks beside their lists, for a person to judge by eye."""
+"""A few users' clicks beside their lists, for a person to judge by eye. No user is named."""
 
 import contextlib
 from collections.abc import Sequence
@@ -50,7 +50,7 @@ def tabulate_examples(model: StoredModel, labels: Sequence[Labels]) -> dict[str,
             name_items(model, labels, items) for items in (clicks, lists.item[lists.row == number])
         )
         body = map(list, zip_longest(*sides, fillvalue=""))
-        tables[f"User {users.ids[row]}"] = [[heading, "recommended"], *body]
+        tables[f"User {number + 1}"] = [[heading, "recommended"], *body]
     return tables
 
 

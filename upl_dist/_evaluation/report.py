@@ -1,6 +1,7 @@
 """report.html: one page that needs no other file and runs no script."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from typing import Any
@@ -106,6 +107,7 @@ def write_page(folder: Folder, **content: Any) -> str:
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
         template
     )
+    folder.clear_dead_drafts(re.escape(REPORT_FILE))
     folder.write(
         REPORT_FILE,
         page.render({"summary": None, "findings": [], "ips": IPS} | content).encode(
@@ -228,10 +230,10 @@ def _tabulate_the_rest(
 
 
 def tabulate_settings(config: Config) -> Rows:
-    defaults = dict(flatten(Config().model_dump()))
-    changed_settings = [
-        (k, v) for k, v in flatten(config.model_dump()) if v != defaults[k] or k == "seed"
-    ]
+    defaults, values = dict(flatten(Config().model_dump())), dict(flatten(config.model_dump()))
+    if users := config.input.drop_users:  # The page is for forwarding.
+        values["input.drop_users"] = f"{len(users):,} users"
+    changed_settings = [(k, v) for k, v in values.items() if v != defaults[k] or k == "seed"]
     return [
         ["not the default", "value"],
         *([k, format_location(json.dumps(v, ensure_ascii=False))] for k, v in changed_settings),

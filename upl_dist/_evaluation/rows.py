@@ -12,7 +12,12 @@ import pyarrow.compute as pc
 from upl_dist._config import Config
 from upl_dist._config.schema import EvaluationSettings
 from upl_dist._errors import UplError
-from upl_dist._evaluation.samples import sample_log_rows, sample_model_users
+from upl_dist._evaluation.samples import (
+    merge_repeated_rows,
+    respell_rows,
+    sample_log_rows,
+    sample_model_users,
+)
 from upl_dist._evaluation.screening import find_rows_in_reach
 from upl_dist._locations import format_location
 from upl_dist._logs import open_test_log, warn_if_unmatched
@@ -118,10 +123,11 @@ class EvaluationRows:
 
 
 def read_evaluation_rows(
-    model: StoredModel, config: Config, test_log: str | None
+    model: StoredModel, config: Config, test_log: str | None, rival: StoredModel | None = None
 ) -> EvaluationRows:
+    """A test log's rows that the model or its `rival` was trained on are no repeats."""
     test = (
-        _read_test_log(model, test_log, config)
+        _read_test_log(model, test_log, config, rival)
         if test_log
         else _read_held_out(model, config.evaluation)
     )
@@ -159,12 +165,24 @@ def _read_held_out(model: StoredModel, settings: EvaluationSettings) -> Evaluati
     )
 
 
-def _read_test_log(model: StoredModel, location: str, config: Config) -> EvaluationRows:
-    opened = open_test_log(location, config.input, describe_ids(model, config.input))
+def _read_test_log(
+    model: StoredModel, location: str, config: Config, rival: StoredModel | None
+) -> EvaluationRows:
+    with_repeats = [one for one in (model, rival) if one and one.summary.repeats]
+    run, needs_time = describe_ids(model, config.input), None if with_repeats else False
+    opened = open_test_log(location, config.input, run, needs_time)
     opened.announce(warn_if_unruled=True)
     rows, unusable = sample_log_rows(opened, config.evaluation.max_users)
     if not pc.any(rows["click"]).as_py():
         raise UplError(f"{format_location(location)} has no clicks under the run's input settings.")
+    rows, is_old = respell_rows(model, rows), np.zeros(len(rows), bool)
+    for one in with_repeats:
+        is_old |= _find_trained_on(one, rows)
+    later = rows.filter(~is_old)
+    if not pc.any(later["click"]).as_py():
+        raise UplError(f"{format_location(location)} has only clicks that were trained on.")
+    rows = merge_repeated_rows(later)
+    unusable |= {"trained_on": int(is_old.sum()), "repeat": len(later) - len(rows)}
     user, item = (as_one_chunk(rows[name]).dictionary_encode() for name in ("user", "item"))
     users = find_users(model, user.dictionary.to_pylist())
     index = find_items(model, item.dictionary.to_pylist())
@@ -175,6 +193,21 @@ def _read_test_log(model: StoredModel, location: str, config: Config) -> Evaluat
     cells = Cells(to_numpy(user.indices), index[to_numpy(item.indices)])
     clicked, n_items = to_numpy(rows["click"]), len(model.items) + len(unknown)
     return EvaluationRows(users, users.seen, cells, clicked, n_items, unknown, unusable)
+
+
+def _find_trained_on(model: StoredModel, rows: pa.Table) -> Array:
+    """Whether each row is no later than one of its user and item that the model has."""
+    user, item = (as_one_chunk(rows[name]).dictionary_encode() for name in ("user", "item"))
+    stored = find_rows(model, user.dictionary.to_pylist())
+    if stored.time is None or not len(stored):
+        return np.zeros(len(rows), bool)
+    order = np.lexsort((np.nan_to_num(stored.time, nan=-np.inf), list_cells(stored).keys()))
+    keys, times = list_cells(stored).keys()[order], stored.time[order]
+    items = find_items(model, item.dictionary.to_pylist())[to_numpy(item.indices)]
+    wanted = Cells(to_numpy(user.indices), np.maximum(items, 0)).keys()
+    last = np.searchsorted(keys, wanted, "right") - 1
+    time = to_numpy(rows["time"].cast(pa.float64(), safe=False).fill_null(np.nan))
+    return np.asarray((items >= 0) & (keys[last] == wanted) & (time <= times[last]))
 
 
 def _warn(kind: str, ids: pa.Array, known: Array, ours: pa.Table) -> None:

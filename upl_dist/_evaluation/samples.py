@@ -8,6 +8,7 @@ import xxhash
 from upl_dist._logs import Log
 from upl_dist._logs.columns.rule import NON_CLICKS
 from upl_dist._method import Array
+from upl_dist._serving.respelling import match_items, respell_user_column
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
 
@@ -34,7 +35,7 @@ def sample_model_users(model: StoredModel, most: int) -> list[str]:
 
 
 def sample_log_rows(log: Log, most: int) -> tuple[pa.Table, dict[str, int]]:
-    """Distinct (user, item, click) rows of at most `most` users, and counts of the other rows."""
+    """The rows of at most `most` users, and counts of the other rows."""
     tally, tables, lowest, usable = log.make_tally(), [], np.zeros(0), 0
     for table in log.batches(tally):
         if "target" in table.column_names:
@@ -51,7 +52,25 @@ def sample_log_rows(log: Log, most: int) -> tuple[pa.Table, dict[str, int]]:
     tally.check()
     tally.report(log.first.file)
     rows = pa.concat_tables(tables)
-    distinct = rows.group_by(["user", "item"], use_threads=False).aggregate([("click", "any")])
     left_out = {why: count for why, count in tally.dropped.items() if why not in NON_CLICKS}
-    left_out |= {"user_not_sampled": usable - len(rows), "repeat": len(rows) - len(distinct)}
-    return distinct.rename_columns({"click_any": "click"}), left_out
+    return rows, left_out | {"user_not_sampled": usable - len(rows)}
+
+
+def respell_rows(model: StoredModel, rows: pa.Table) -> pa.Table:
+    """With the users and items as the model spells them."""
+    items = as_one_chunk(rows["item"]).dictionary_encode()
+    found = match_items(model, items.dictionary.to_pylist())
+    known = as_one_chunk(model.items["id"].take(pa.array(found, mask=found < 0)))
+    meant = {
+        "user": respell_user_column(model, as_one_chunk(rows["user"])),
+        "item": pc.coalesce(known.cast(items.dictionary.type), items.dictionary).take(
+            items.indices
+        ),
+    }
+    return pa.table({name: meant.get(name, rows[name]) for name in rows.column_names})
+
+
+def merge_repeated_rows(rows: pa.Table) -> pa.Table:
+    """Distinct rows of user, item and click."""
+    distinct = rows.group_by(["user", "item"], use_threads=False).aggregate([("click", "any")])
+    return distinct.rename_columns({"click_any": "click"})

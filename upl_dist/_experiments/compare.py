@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from upl_dist._config import Config, override
-from upl_dist._config.stored import restore_config, select_identifying
+from upl_dist._config.stored import describe_config, restore_config, select_identifying
 from upl_dist._errors import UplError
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._evaluation.report import (
@@ -75,7 +75,7 @@ def run_comparison(
                     )
                 )
         summary = summarise(runs)
-        results = {"settings": config.model_dump(), "summary": summary, "runs": runs}
+        results = {"settings": describe_config(config), "summary": summary, "runs": runs}
         folder.write_json(_RESULTS, results)
         log.info("The report is %s.", write_comparison_report(folder))
     k = config.evaluation.k[-1]

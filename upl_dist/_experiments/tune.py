@@ -11,6 +11,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 
 from upl_dist._config import Config, override
 from upl_dist._config.resolved import uses_softmax
+from upl_dist._config.stored import describe_config
 from upl_dist._errors import Diverged, UplError
 from upl_dist._evaluation.tables import format_table
 from upl_dist._experiments.ledger import run_once
@@ -82,7 +83,7 @@ def run_tuning(source: str, out: str, given: Mapping[str, Any], trials: int, wor
         pipeline.fit("train", run, chosen)
         calibrate_as_set(pipeline, run, chosen)
         folder.write_json("trials.json", {"trials": tried})
-        text = yaml.safe_dump(chosen.model_dump(exclude_defaults=True), allow_unicode=True)
+        text = yaml.safe_dump(describe_config(chosen, exclude_defaults=True), allow_unicode=True)
         folder.write("best.yaml", text.encode())
     rows = [
         [

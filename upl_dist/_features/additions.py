@@ -25,7 +25,7 @@ from upl_dist._logs.catalogue import Catalogue, Rows, check_rows, open_catalogue
 from upl_dist._logs.columns import naming
 from upl_dist._logs.files import Cut
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._serving.lookup import find_items
+from upl_dist._serving.respelling import match_items
 from upl_dist._serving.run_ids import describe_ids
 from upl_dist._store.added_items import CELLS, AddedItems
 from upl_dist._store.manifest import Manifest
@@ -119,7 +119,7 @@ def _read_new_rows(
         log.warning("%s lacks the columns %s, which count as empty.", location, quote(missing))
     parts, known = [], 0
     for rows in (rows for file in opened.files for rows in opened.read(file, Cut(), tally)):
-        new = np.flatnonzero(find_items(model, rows.ids.to_pylist()) < 0)
+        new = np.flatnonzero(match_items(model, rows.ids.to_pylist()) < 0)
         known += len(rows.ids) - len(new)
         parts.append(as_text(arrange_columns(encoder, rows.take(new))))
         check_size(sum(len(part.ids) for part in parts))

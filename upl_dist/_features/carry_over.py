@@ -1,4 +1,4 @@
-"""Carries added items over to a warm-started model, before that is published."""
+"""Carries added items over to a new model, before that is published."""
 
 import logging
 
@@ -26,16 +26,18 @@ from upl_dist._store.versions import find_current, find_layer
 log = logging.getLogger(__name__)
 
 
-def carry_over(run: Run, model: Manifest[ModelSummary], earlier: Run) -> Manifest[ModelSummary]:
-    """Returns the model with what was added to the earlier run, and to this one's last model.
+def carry_over(
+    run: Run, model: Manifest[ModelSummary], earlier: Run | None
+) -> Manifest[ModelSummary]:
+    """Returns the model with what was added to its warm start, and to this run's last model.
 
     The earlier run's items are taken once. After that, this run's additions and `--undo` decide.
     """
     previous = find_current(run, "train")
     carried_from = previous.summary.carried_from if previous else None
     sources = []
-    theirs = find_layer(earlier, "additions", earlier.completed("train"))
-    if theirs and earlier != run and theirs.digest != carried_from:
+    theirs = earlier and find_layer(earlier, "additions", earlier.completed("train"))
+    if earlier and theirs and earlier != run and theirs.digest != carried_from:
         sources.append(AddedItems(earlier, theirs))
         carried_from = theirs.digest
     if previous and (ours := find_layer(run, "additions", previous)):
@@ -43,6 +45,12 @@ def carry_over(run: Run, model: Manifest[ModelSummary], earlier: Run) -> Manifes
     summary = model.summary.model_copy(update={"carried_from": carried_from})
     model = model.model_copy(update={"summary": summary})
     if not sources:
+        return model
+    if not (summary.catalogue or earlier):
+        log.warning(
+            "The %s added items are left out: without features.items they can get no new vectors.",
+            f"{len(sources[0]):,}",
+        )
         return model
     write = _predict_again if summary.catalogue else _keep_vectors
     if not (added := write(StoredModel(run, manifest=model), sources)):

@@ -14,6 +14,7 @@ from pyarrow import fs
 
 from upl_dist._errors import UplError
 from upl_dist._locations import (
+    find_path_within,
     format_location,
     get_info,
     list_entries,
@@ -61,6 +62,24 @@ def find_files(location: str | Sequence[str]) -> list[File]:
 
 def fingerprint_files(location: str) -> str:
     return fingerprint(find_files(location))
+
+
+def would_read(location: str, file: str) -> bool:
+    """Whether a file, which need not exist yet, is among those that a location stands for."""
+    root, pattern = _split_glob(make_absolute(location))
+    if (path := find_path_within(file, root)) is None:
+        return False
+    names = path.split("/") if path else []
+    return not any(map(_NOT_DATA.match, names)) and _matches(names, pattern)
+
+
+def _matches(names: list[str], pattern: list[str]) -> bool:
+    """A pattern that matches a folder takes all that is in it."""
+    if not (names and pattern):
+        return not pattern
+    if pattern[0] == "**":
+        return any(_matches(names[skipped:], pattern[1:]) for skipped in range(len(names)))
+    return fnmatchcase(names[0], pattern[0]) and _matches(names[1:], pattern[1:])
 
 
 def is_path(name: str) -> bool:

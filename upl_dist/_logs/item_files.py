@@ -72,7 +72,8 @@ class ItemList(NamedTuple):
 
     def read(self) -> list[str]:
         top = self.sample.rows[0][:1].to_pylist() if self.first.separator else []
-        if top and top[0].startswith("[") and (array := _parse_array_of_ids(self.first.file)):
+        is_array = top and top[0].startswith("[")
+        if is_array and (array := _parse_array_of_ids(self.first.file)) is not None:
             return array
         found = _read_columns(self.location, self.first, {"item": self.item}, self.settings)
         # A model of an earlier release may have an item \N, which is then one to deny.

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
-from upl_dist._locations import format_location
+from upl_dist._locations import format_location, make_absolute
 from upl_dist._logs.columns import naming, telling
 from upl_dist._logs.columns.deciding import Sample, join_samples
 from upl_dist._logs.columns.rule import Rule
@@ -25,11 +25,17 @@ _LAST_PIECE, _BATCHES_SKIPPED = 2**20, 32
 _FEW_FOLDERS, _ROWS_A_FOLDER = 20, 1000
 
 
+class EmptyTable(UplError):
+    """No file at the location has a row."""
+
+
 @dataclass(frozen=True)
 class Log:
     files: list[File]
     first: Part
     rule: Rule
+    locations: tuple[str, ...] = ()
+    """The paths, folders or globs that it was given as."""
 
     @property
     def fingerprint(self) -> str:
@@ -138,7 +144,7 @@ def open_first_part(
             if len(rows[0]):
                 break
     if opened is None:
-        raise UplError(f"{format_location(location)} is empty.")
+        raise EmptyTable(f"{format_location(location)} is empty.")
     return opened
 
 
@@ -178,16 +184,19 @@ def open_log(
     needs_time: bool | None = False,
     wary: bool = True,
 ) -> Log:
-    files, location = find_files(paths), paths if isinstance(paths, str) else ", ".join(paths[:3])
+    paths = [paths] if isinstance(paths, str) else paths
+    files, location = find_files(paths), ", ".join(paths[:3])
     first, sample = open_first_part(files, settings, location)
-    log = Log(files, first, sample.decide(settings, needs_time, wary))
+    log = Log(
+        files, first, sample.decide(settings, needs_time, wary), tuple(map(make_absolute, paths))
+    )
     if log.size < _CHECKED_AT_ONCE:
         tally = log.make_tally()
         for _ in log.batches(tally):
             pass
         tally.refuse_if_bad()
         if not tally.read:
-            raise UplError(
+            raise EmptyTable(
                 f"{format_location(location)} is empty: it has column names and no rows."
             )
     return log

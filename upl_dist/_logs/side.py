@@ -118,9 +118,11 @@ def _open_with_rule(
     return open_log(location, settings, needs_time=needs_time, wary=False)
 
 
-def open_test_log(location: str, training: InputSettings, run: RunIds = NO_IDS) -> Log:
+def open_test_log(
+    location: str, training: InputSettings, run: RunIds = NO_IDS, needs_time: bool | None = False
+) -> Log:
     """A log that may have non-clicks. Its own 0/1 column goes before the training log's rule."""
-    opened = open_side_log(location, training.drop_rule(), run)
+    opened = open_side_log(location, training.drop_rule(), run, needs_time)
     names, rows = opened.first.names, opened.first.sample()
     others = [n for n in range(len(names)) if n not in opened.rule.places.values()]
     flags = (
@@ -136,8 +138,9 @@ def open_test_log(location: str, training: InputSettings, run: RunIds = NO_IDS) 
         binary = found and found <= {0, 1} and (any(names) or 0 in found or unruled)
         if binary or (unruled and any(names) and found >= {0, 1}):
             rule = {"value": place + 1, "min_value": 1}
-            return open_log(location, opened.rule.settings.model_copy(update=rule), wary=False)
-    return _leave_out_returns(open_side_log(location, training, run).add_own_outcomes())
+            settings = opened.rule.settings.model_copy(update=rule)
+            return open_log(location, settings, needs_time=needs_time, wary=False)
+    return _leave_out_returns(open_side_log(location, training, run, needs_time).add_own_outcomes())
 
 
 def _leave_out_returns(opened: Log) -> Log:

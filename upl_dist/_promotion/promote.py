@@ -13,12 +13,17 @@ log = logging.getLogger(__name__)
 
 
 def promote(run: Run, pointer: Pointer, config: Config, force: bool = False) -> None:
-    """Raises `CheckFailed`, and changes nothing, unless the run passes or is forced."""
+    """Under the run's lock. Raises `CheckFailed` unless the run passes or is forced."""
     run.check_files(run.completed("train"))
     if pointer.names(run):
         log.info("%s is already the current run of %s.", run, pointer)
         return
-    earlier = pointer.list_runs()
+    earlier, was_rolled_back = pointer.list_runs(), pointer.has_rolled_back(run)
+    if was_rolled_back and not force:
+        raise CheckFailed(
+            f"{run} is not promoted, as it was rolled back from {pointer}. Train in another "
+            "folder, or use `upl promote --force`."
+        )
     current = _open_current(earlier[-1], pointer, force) if earlier else None
     checks = run_checks(StoredModel(run), current, config)
     for check in checks:
@@ -32,7 +37,7 @@ def promote(run: Run, pointer: Pointer, config: Config, force: bool = False) -> 
         )
     if failures:
         log.warning("Promoted by force. %s", " ".join(failures))
-    pointer.advance(run, earlier, forced=bool(failures))
+    pointer.advance(run, earlier, forced=bool(failures) or was_rolled_back)
     log.info("promote: %s is now the current run of %s.", run, pointer)
 
 

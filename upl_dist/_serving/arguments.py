@@ -1,8 +1,8 @@
 """Turns whatever a program passes as ids or histories into text."""
 
+import math
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import islice
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 from uuid import UUID
@@ -12,12 +12,16 @@ import pyarrow as pa
 
 from upl_dist._errors import UplError, describe_value
 from upl_dist._serving.lookup import History
+from upl_dist._serving.respelling import match_items, respell_user_column
+from upl_dist._serving.user_filters import has_users, select_rows_of
 from upl_dist._store.arrays import from_strings
 from upl_dist._store.model import StoredModel
 
 if TYPE_CHECKING:
     from upl_dist._logs.columns.matching import RunIds
     from upl_dist._logs.formats.frames import Columns
+
+_SAMPLED = 100
 
 
 def is_one(ids: object) -> bool:
@@ -32,7 +36,7 @@ def as_ids(ids: Any, role: str, model: StoredModel) -> list[str]:
         return [_as_id(ids)]
     if _has_columns(ids):
         columns, run = _open_table(ids, model)
-        ids = columns.get(columns.find_ids(role, run)).to_pylist()
+        ids = columns.get(columns.find_ids(role, run)).to_pylist() if columns.rows else []
     # Plain text is the usual case, and a list to deny may be long.
     return [one.strip() if type(one) is str else _as_id(one) for one in ids]
 
@@ -63,29 +67,68 @@ def as_history(history: Any, model: StoredModel) -> History | None:
 
 
 def read_filter_rows(
-    given: Any, model: StoredModel, asked: Sequence[str]
+    name: str, given: Any, model: StoredModel, asked: Sequence[str]
 ) -> tuple[list[str], pa.Table] | None:
     """If `given` has a list for each user: its first users, and the rows of those asked for."""
     if _has_columns(given):
         columns, run = _open_table(given, model)
-        return columns.read_filter_rows(run, asked)
-    series: Any = getattr(sys.modules.get("pandas"), "Series", ())
-    if not isinstance(given, (Mapping, series)):
+        if not columns.rows or (rows := columns.read_filter_rows(run, name)) is None:
+            return None
+        return rows["user"][:_SAMPLED].to_pylist(), select_rows_of(model, rows, asked)
+    if not _is_by_user(name, given, model, asked):
         return None
-    is_empty = isinstance(given, Mapping) and not given  # As a table of no users is.
-    if not (
-        is_empty or any(map(_is_list, given.values() if isinstance(given, Mapping) else given))
-    ):
-        return None
-    users, items, wanted = list[str](), list[str | None](), set(asked)
-    for key, listed in given.items():
-        if (user := _as_id(key)) in wanted and not (
-            listed is None or (is_one(listed) and listed != listed)
-        ):
+    keys, wanted = [_as_id(key) for key in given.keys()], set(asked)  # noqa: SIM118
+    owners = respell_user_column(model, from_strings(keys), asked).to_pylist()
+    users, items = list[str](), list[str | None]()
+    for user, (_, listed) in zip(owners, given.items(), strict=True):
+        if user in wanted and not _is_missing(listed):
             items += [*as_ids(listed, "item", model), None]  # So that an empty list is one too.
             users += [user] * (len(items) - len(users))
     rows = pa.table({"user": pa.array(users, pa.string()), "item": pa.array(items, pa.string())})
-    return [_as_id(key) for key in islice(given.keys(), 100)], rows
+    return keys[:_SAMPLED], rows
+
+
+def _is_by_user(name: str, given: Any, model: StoredModel, asked: Sequence[str]) -> bool:
+    """Without a list among its values, it may be for everyone, and the ids must tell."""
+    series: Any = getattr(sys.modules.get("pandas"), "Series", ())
+    if isinstance(given, series):
+        return any(map(_is_list, given)) or _is_user_index(given.index, model, asked)
+    if not isinstance(given, Mapping):
+        return False
+    if any(map(_is_list, given.values())):
+        return True
+    keys = [_as_id(key) for key in given]
+    values = [_as_id(value) for value in given.values() if _may_be_id(value)]
+    has_item_values = bool((match_items(model, values) >= 0).any())
+    has_user_keys = not set(keys).isdisjoint(asked) or has_users(model, keys[:_SAMPLED], asked)
+    if not (match_items(model, keys) >= 0).any():
+        return has_item_values or has_user_keys
+    if has_item_values and has_user_keys:
+        raise UplError(
+            f"The keys of {name} may be users or items. Give a list of items for everyone, or a "
+            "mapping from users to lists."
+        )
+    return False
+
+
+def _is_user_index(index: Any, model: StoredModel, asked: Sequence[str]) -> bool:
+    """The numbers of a DataFrame's rows may be users' ids by chance."""
+    from upl_dist._logs.columns import naming
+
+    if naming.has_user([str(index.name), ""], model.summary.id_columns.get("user")):
+        return True
+    labels = [label.strip() for label in index[:_SAMPLED] if isinstance(label, str)]
+    return has_users(model, labels, asked)
+
+
+def _is_missing(value: object) -> bool:
+    absent = getattr(sys.modules.get("pandas"), "NA", None)
+    return value is None or value is absent or (isinstance(value, float) and math.isnan(value))
+
+
+def _may_be_id(value: object) -> bool:
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
+    return is_whole or (isinstance(value, str | Integral | UUID) and not isinstance(value, bool))
 
 
 def hold_stream(given: Any) -> Any:

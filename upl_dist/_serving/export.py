@@ -1,9 +1,7 @@
 """Exports a model for other systems: vectors always, a SavedModel and a Faiss index on request."""
 
 import logging
-import tempfile
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,25 +19,37 @@ from upl_dist._store.arrays import as_one_chunk, encode_parquet, to_table
 from upl_dist._store.folder import Folder, compute_digest
 from upl_dist._store.large import split_rows
 from upl_dist._store.model import StoredModel
-from upl_dist._store.outputs import claim
+from upl_dist._store.outputs import BeforeSwap, replace_folder
 from upl_dist._store.stacked import Vectors
 
 log = logging.getLogger(__name__)
 
-_TABLES = ("user_vectors", "item_vectors", "seen_items", "repeat_items")
-_PARTS = ("_SUCCESS", *_TABLES, "saved_model", "faiss")
 
-
-def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int) -> None:
+def export(
+    model: StoredModel,
+    out: str,
+    saved_model: bool,
+    faiss: bool,
+    k: int,
+    before_swap: BeforeSwap | None = None,
+) -> None:
     model.get_trained_vectors("Export")
     if faiss:
         require_faiss("A Faiss index")
     if saved_model:
         check_size(model)
     model.run.check_files(model.manifest)
-    folder = claim(out, "export")
-    for part in _PARTS:
-        folder.remove(part)
+    with replace_folder(out, "export", before_swap) as draft:
+        _write_tables(model, draft)
+        if saved_model:
+            save(model, draft, k)
+        if faiss:
+            save_index(model, draft, k)
+        draft.write_json("model.json", _describe(model))
+    log.info("Exported to %s.", Folder.at(out))
+
+
+def _write_tables(model: StoredModel, folder: Folder) -> None:
     _write(folder, "item_vectors/part-00000.parquet", model.items["id"], model.item_vectors)
     for bucket in range(len(model.buckets)):
         users, ids = read_bucket_users(model, bucket), model.users(bucket)["id"]
@@ -49,15 +59,6 @@ def export(model: StoredModel, out: str, saved_model: bool, faiss: bool, k: int)
         if model.summary.repeats:
             repeats = {"id": ids, **_list_repeats(model, users)}
             folder.write(f"repeat_items/part-{bucket:05}.parquet", encode_parquet(repeats))
-    with tempfile.TemporaryDirectory() as scratch:
-        if saved_model:
-            save(model, Path(scratch, "saved_model"), k)
-        if faiss:
-            save_index(model, Path(scratch, "faiss"), k)
-        _upload(Path(scratch), folder)
-    folder.write_json("model.json", _describe(model))
-    folder.write("_SUCCESS", b"")
-    log.info("Exported to %s.", folder)
 
 
 def _list_item_ids(model: StoredModel, cells: Cells, users: int) -> pa.Array:
@@ -97,9 +98,3 @@ def _write(folder: Folder, name: str, ids: pa.ChunkedArray, vectors: Vectors) ->
         for span in split_rows(*vectors.shape):
             block = slice(span.start, span.stop)
             writer.write_table(to_table({"id": ids[block], "vector": vectors[block]}).cast(schema))
-
-
-def _upload(local: Path, folder: Folder) -> None:
-    for file in filter(Path.is_file, local.rglob("*")):
-        with folder.writing(str(file.relative_to(local))) as stream, file.open("rb") as source:
-            stream.upload(source, buffer_size=2**22)

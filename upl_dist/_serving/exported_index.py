@@ -1,18 +1,23 @@
 """The Faiss index of an export, set to search just widely enough for lists of its length."""
 
-import json
 import logging
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from upl_dist._method import Array
-from upl_dist._serving.faiss_index import TUNING_LISTS, Index, build_index, choose_probes
+from upl_dist._serving.faiss_index import (
+    TUNING_LISTS,
+    Index,
+    build_index,
+    choose_probes,
+    write_index,
+)
 from upl_dist._serving.queries import UserQueries
 from upl_dist._serving.top_k import Cells, Search
 from upl_dist._serving.tuning import sample_tuning_ids
 from upl_dist._store.arrays import encode_parquet
+from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import count_usable_cores
 
@@ -36,7 +41,8 @@ def _compare_with_exact(
     index: Index, exact: Search, users: Array, k: int
 ) -> Callable[[int], Array]:
     """Gives a function that sets the index's probes, and returns the share found of each list."""
-    wanted, k = exact.top(users, k, threads=count_usable_cores()), min(k, exact.n_items)
+    k = min(k, exact.n_items)
+    wanted = exact.top(users, k, threads=count_usable_cores())
 
     def measure_shares(probes: int) -> Array:
         index.nprobe = probes
@@ -47,16 +53,14 @@ def _compare_with_exact(
     return measure_shares
 
 
-def save_index(model: StoredModel, folder: Path, k: int) -> None:
-    import faiss
-
+def save_index(model: StoredModel, folder: Folder, k: int) -> None:
     queries = UserQueries(model)
     users = queries.find(sample_tuning_ids(queries)).vectors
     index, recall = build_tuned_index(queries.open_search(), users, k)
-    folder.mkdir()
-    faiss.write_index(index, str(folder / "items.index"))
+    with folder.writing("faiss/items.index") as stream:
+        write_index(index, stream.write)
     ids = {"index": np.arange(len(model.items)), "id": model.items["id"]}
-    (folder / "ids.parquet").write_bytes(encode_parquet(ids))
+    folder.write("faiss/ids.parquet", encode_parquet(ids))
     facts = {"k": k, "recall": recall, "nlist": index.nlist, "nprobe": index.nprobe}
-    (folder / "recall.json").write_text(json.dumps(facts) + "\n")
+    folder.write_json("faiss/recall.json", facts)
     log.info("The Faiss index finds %.1f%% of the exact top %d.", 100 * recall, k)

@@ -10,6 +10,7 @@ import numpy as np
 from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, merge_by_row, search_in_blocks
+from upl_dist._store.folder import Damaged
 from upl_dist._store.indexes import IndexFile
 from upl_dist._store.large import open_on_disk
 from upl_dist._toolchain import count_usable_cores
@@ -64,12 +65,34 @@ def _choose_training_items(exact: Search, queries: Array, clusters: int) -> Arra
     return np.union1d(listed, drawn)
 
 
+def write_index(index: Index, write: Callable[[bytes], object]) -> None:
+    """Faiss's own writer of files passes over an error in its last write."""
+    import faiss
+
+    failures: list[BaseException] = []
+
+    def pass_on(data: bytes) -> int:
+        try:
+            if not failures:
+                write(data)
+        except BaseException as error:  # Faiss would keep only its text.
+            failures.append(error)
+        return len(data)
+
+    faiss.write_index(index, faiss.PyCallbackIOWriter(pass_on))  # type: ignore[attr-defined]
+    if failures:
+        raise failures[0]
+
+
 def map_index(file: IndexFile) -> Index:
     """The processes of one host then share its pages."""
     import faiss
 
     with open_on_disk(*file) as path:
-        index: Index = faiss.read_index(path, faiss.IO_FLAG_MMAP | faiss.IO_FLAG_READ_ONLY)
+        try:
+            index: Index = faiss.read_index(path, faiss.IO_FLAG_MMAP | faiss.IO_FLAG_READ_ONLY)
+        except RuntimeError:
+            raise Damaged(f"{file.folder}/{file.name} is not a whole index.") from None
     # Otherwise every search starts 32 threads to read ahead.
     clusters: Any = faiss.downcast_InvertedLists(index.invlists)
     clusters.prefetch_nthread = 0

@@ -6,7 +6,6 @@ import logging
 from collections.abc import Sequence
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from upl_dist._config.input import InputSettings
 from upl_dist._errors import UplError
@@ -15,10 +14,11 @@ from upl_dist._logs import Log, Tally, open_log, open_side_log
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.matching import Matcher, RunIds
 from upl_dist._logs.item_files import open_item_list, read_first_cells
+from upl_dist._logs.log import EmptyTable
 from upl_dist._logs.side import name_columns
-from upl_dist._serving.lookup import find_items
+from upl_dist._serving.respelling import match_items
 from upl_dist._serving.run_ids import describe_ids
-from upl_dist._serving.user_filters import UserFilter, warn_of_strangers
+from upl_dist._serving.user_filters import UserFilter, select_rows_of, warn_of_strangers
 from upl_dist._store.model import StoredModel
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,18 @@ _MOST_ROWS = 10_000_000
 def open_filter(
     model: StoredModel, name: str, location: str, settings: InputSettings, asked: Sequence[str]
 ) -> list[str] | Log:
-    """Every row of a table counts, whatever the run's rule for a click."""
+    """Every row of a table counts, whatever the run's rule for a click. It may have none."""
+    try:
+        return _open_rows(model, name, location, settings, asked)
+    except EmptyTable:
+        if name == "allow":
+            log.warning("%s has no rows, and so allows no item.", format_location(location))
+        return []
+
+
+def _open_rows(
+    model: StoredModel, name: str, location: str, settings: InputSettings, asked: Sequence[str]
+) -> list[str] | Log:
     rows, plain, run = (
         read_first_cells(location),
         settings.drop_rule(),
@@ -41,7 +52,7 @@ def open_filter(
         opened = headless
     else:
         listed = open_item_list(location, run)
-        if (user := Matcher(listed.sample, run).find_unnamed_users(listed.item)) is None:
+        if (user := Matcher(listed.sample, run).find_unnamed_users(listed.item, name)) is None:
             return listed.read()
         places = {"user": user, "item": listed.item}
         opened = open_log(location, name_columns(listed.settings, listed.first, places), wary=False)
@@ -64,8 +75,8 @@ def _open_headless(
     with contextlib.suppress(UplError):
         opened = open_side_log(location, settings)
         lines = [(opened.first.separator or ",").join(cells) for cells in rows]
-        is_flat = (find_items(model, lines) >= 0).any() or lines[0].startswith("[")
-        if not is_flat and (find_items(model, _read_first(opened, "item")) >= 0).mean() > 0.5:
+        is_flat = (match_items(model, lines) >= 0).any() or lines[0].startswith("[")
+        if not is_flat and (match_items(model, _read_first(opened, "item")) >= 0).mean() > 0.5:
             return opened
     return None
 
@@ -88,15 +99,15 @@ def read_user_filter(
     model: StoredModel, name: str, opened: Log, asked: Sequence[str]
 ) -> UserFilter:
     """Of the users asked for, or without any, of all."""
-    tally, wanted, rows = Tally(), pa.array(asked, pa.string()), 0
-    parts = [pa.table(dict.fromkeys(("user", "item"), wanted[:0]))]
+    tally, rows = Tally(), 0
+    parts = [pa.table(dict.fromkeys(("user", "item"), pa.array([], pa.string())))]
     for table in opened.batches(tally):
-        table = table.filter(pc.is_in(table["user"], wanted)) if asked else table
-        parts.append(table.select(["user", "item"]))
+        table = select_rows_of(model, table, asked) if asked else table.select(["user", "item"])
+        parts.append(table)
         if (rows := rows + len(table)) > _MOST_ROWS:
             raise UplError(
                 f"{format_location(str(opened.first.file))} has over {_MOST_ROWS:,} rows to apply, "
                 "too many for one process. Add --spark and --out."
             )
     check_rows(tally, name)
-    return UserFilter.of(model, name, pa.concat_tables(parts))
+    return UserFilter.of(model, name, select_rows_of(model, pa.concat_tables(parts), asked))

@@ -10,14 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from upl_dist._data.interactions import Interactions
-from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.top_k import NO_CELLS, Cells
 from upl_dist._store.arrays import as_one_chunk, from_numpy, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
 
 _FEW = 16
-_WIDEST_NUMBER = 13
 
 
 def find_positions(stored: pa.ChunkedArray, ids: Sequence[str]) -> Array:
@@ -52,23 +50,9 @@ def find_items(model: StoredModel, ids: Sequence[str]) -> Array:
     return found
 
 
-def find_known_items(model: StoredModel, ids: Sequence[str]) -> Array:
-    found = find_items(model, ids)
-    if (found < 0).any():
-        examples = model.items["id"][:3].to_pylist()
-        unknown = ids[int(found.argmin())]
-        hint = suggest_spelling(unknown, lambda others: find_items(model, others) >= 0)
-        raise UplError(
-            f"The model has no item {unknown!r}{hint}. Its item ids look like {examples}."
-        )
-    return found
-
-
 def suggest_spelling(unknown: str, are_known: Callable[[list[str]], Array]) -> str:
-    """A hint, if the model has that id as another tool writes it: 7.0 or 007 for 7."""
-    bare = unknown.removesuffix(".0").lstrip("0") or "0"
-    others = [bare, f"{bare}.0", unknown.lower(), unknown.upper()]
-    others += [bare.zfill(width) for width in range(len(bare) + 1, _WIDEST_NUMBER + 1)]
+    """A hint, if the model has that id in another case."""
+    others = [unknown.lower(), unknown.upper()]
     known = np.flatnonzero(are_known(others))
     return f" (did you mean {others[known[0]]!r}?)" if len(known) else ""
 

@@ -15,10 +15,11 @@ from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.arguments import as_history, as_ids, hold_stream, is_one, read_filter_rows
 from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import find_known_items, find_users
+from upl_dist._serving.lookup import find_users
 from upl_dist._serving.queries import ItemQueries
 from upl_dist._serving.recommender import Recommender, find_allowed_items, notice_unknown
 from upl_dist._serving.repeats import Mix, rank_repeats
+from upl_dist._serving.respelling import match_known_items, respell_users
 from upl_dist._serving.rows import find_rows
 from upl_dist._serving.top_k import Cells, score_exactly
 from upl_dist._serving.user_filters import UserFilter, warn_of_strangers, warn_of_unlisted
@@ -32,8 +33,9 @@ Ids = Id | Iterable[Id]
 class Model:
     """A trained model, as `load` and `run` return it.
 
-    Ids are those of the log, and an integer stands for its digits. A pickled or copied model holds
-    only its location, so it is cheap to send to another process that can reach the run folder.
+    Ids are those of the log. An integer stands for its digits, and an unknown id for the one known
+    id that is the same number, as 7 for 007. A pickled or copied model holds only its location, so
+    it is cheap to send to another process that can reach the run folder.
     """
 
     def __init__(self, stored: StoredModel) -> None:
@@ -85,7 +87,7 @@ class Model:
                 `input.repeats=keep` it always may.
             allow: The only items that may be recommended: ids for everyone, or each user's own, as
                 a mapping from users to lists or a table of user and item rows. A user who has no
-                list there may get any item, with a warning.
+                list there gets no item.
             deny: Items that are never recommended, in the same forms. Unknown ids in either draw
                 a warning.
             history: Clicks that the model has not seen, to which their users' vectors are fitted
@@ -189,7 +191,7 @@ class Model:
         """
         found, places = (
             find_users(self._stored.with_debias(debias), self._ids(users, "user")),
-            find_known_items(self._stored, self._ids(items, "item")),
+            match_known_items(self._stored, self._ids(items, "item")),
         )
         sizes = len(found.ids), len(places)
         if sizes[0] != sizes[1] and 1 not in sizes:
@@ -206,7 +208,7 @@ class Model:
         return float(scores[0]) if is_one(users) and is_one(items) else scores
 
     def _make_user_filter(self, name: str, given: Any, asked: list[str]) -> UserFilter | None:
-        if given is None or not (found := read_filter_rows(given, self._stored, asked)):
+        if given is None or not (found := read_filter_rows(name, given, self._stored, asked)):
             return None
         if not len(found[1]):
             warn_of_strangers(self._stored, name, found[0], asked)
@@ -233,7 +235,8 @@ class Model:
         return [self._labels[column] for column in columns]
 
     def _ids(self, ids: Ids, role: str) -> list[str]:
-        return as_ids(ids, role, self._stored)
+        texts = as_ids(ids, role, self._stored)
+        return respell_users(self._stored, texts) if role == "user" else texts
 
     @cached_property
     def _unfiltered(self) -> Recommender:
@@ -251,7 +254,8 @@ def load(run: str | os.PathLike[str]) -> Model:
         run: The path or URI of a run folder, or of a pointer to one.
 
     Returns:
-        Its current model, with any calibration and added items. Retraining does not change it.
+        Its current model, with any calibration and added items. Retraining does not change it,
+        and on a disk it goes on working if the run is removed.
 
     Raises:
         UplError: The folder is no run, has no finished model, or is damaged.

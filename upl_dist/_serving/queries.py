@@ -7,7 +7,8 @@ import pyarrow as pa
 
 from upl_dist._method import Array
 from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import Users, find_known_items, find_users, read_bucket_users
+from upl_dist._serving.lookup import Users, find_users, read_bucket_users
+from upl_dist._serving.respelling import match_known_items
 from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, normalise
 from upl_dist._store.arrays import from_numpy, from_strings
 from upl_dist._store.model import StoredModel
@@ -65,7 +66,8 @@ class ItemQueries:
         return Search(self._vectors, cosine=True)
 
     def find(self, ids: Sequence[str]) -> Users:
-        return self._describe(ids, find_known_items(self._model, ids))
+        items = match_known_items(self._model, ids)
+        return self._describe(self._model.items["id"].take(from_numpy(items)).to_pylist(), items)
 
     def read_bucket(self, bucket: int) -> Users:
         start = bucket * _ITEMS_A_BUCKET

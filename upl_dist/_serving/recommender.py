@@ -13,9 +13,10 @@ from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.faiss_index import ApproximateSearch, Index
 from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import History, Users, find_items, find_users, suggest_spelling, unite
+from upl_dist._serving.lookup import History, Users, find_users, suggest_spelling, unite
 from upl_dist._serving.queries import Queries, UserQueries
 from upl_dist._serving.repeats import Mix, rank_repeats
+from upl_dist._serving.respelling import match_items
 from upl_dist._serving.rows import find_rows
 from upl_dist._serving.top_k import (
     NO_CELLS,
@@ -23,7 +24,6 @@ from upl_dist._serving.top_k import (
     Lists,
     Search,
     merge_best,
-    merge_by_row,
     merge_reserved,
 )
 from upl_dist._serving.user_filters import Matches, UserFilter
@@ -46,7 +46,7 @@ def find_allowed_items(
         return None
     kept = np.full(len(model.items), allow is None)
     for name, ids, verdict in (("allow", allow, True), ("deny", deny, False)):
-        found = find_items(model, ids or [])
+        found = match_items(model, ids or [])
         kept[found[found >= 0]] = verdict
         if ids:
             Matches(len(ids), int(np.count_nonzero(found < 0)), ids[int(found.argmin())]).check(
@@ -78,7 +78,7 @@ class Recommender:
         self._labels: Sequence[Labels] = ()
         self._user_filters: Mapping[str, UserFilter] = {}
         self.unlisted = 0
-        """How many of the users so far had no allow list of their own, while others have."""
+        """How many of the users so far had no row in the allow table, and so got no item."""
 
     def among(
         self, allowed: Array | None, only_new: bool = False, min_new: int = 0
@@ -136,6 +136,8 @@ class Recommender:
 
     def lists(self, users: Users, k: int, keep_seen: bool = False) -> Lists:
         check_k(k)
+        self._check_places(k)
+        k = min(k, len(self.model.items))
         mix, mixes = self._mix, self.queries.has_repeats
         seen = users.seen if mixes or mix != Mix() or not keep_seen else NO_CELLS
         denied = NO_CELLS
@@ -145,10 +147,11 @@ class Recommender:
         top = partial(self._search.top, users.vectors, seen=seen, threads=self._threads)
         own_lists = None
         if "allow" in self._user_filters:
-            own_lists = listed_cells, listed = self._user_filters["allow"].cells(users.ids)
+            own_lists, listed = self._user_filters["allow"].cells(users.ids)
             self.unlisted += int(np.count_nonzero(~listed))
-            unseen = listed_cells.where(~listed_cells.among(seen))
-            top = partial(self._search_listed, users.vectors, unseen, listed, seen)
+            top = partial(
+                self._search_listed, users.vectors, own_lists.where(~own_lists.among(seen))
+            )
         if mix.only == "repeats":
             return self._list_repeats(users, k, denied, own_lists)
         lists, reserved = top(k, allowed=self._allowed), []
@@ -157,7 +160,6 @@ class Recommender:
             reserved.append(top(min(slots, k), allowed=new))
         if mixes and mix.only is None:
             repeats = self._list_repeats(users, k, denied, own_lists)
-            self._check_places(k)
             reserved += [repeats.head(mix.min_repeats), lists.head(mix.min_discoveries)]
             lists = merge_best(k, lists, repeats)
         return merge_reserved(lists, merge_best(k, *reserved), k) if reserved else lists
@@ -168,41 +170,21 @@ class Recommender:
         if by_kind and places > k:
             raise UplError(f"Cannot reserve {places} places in a list of {k}. Raise k.")
 
-    def _list_repeats(
-        self, users: Users, k: int, denied: Cells, own_lists: tuple[Cells, Array] | None
-    ) -> Lists:
-        """`own_lists` are the users' allow lists, and whether each has one."""
+    def _list_repeats(self, users: Users, k: int, denied: Cells, own_lists: Cells | None) -> Lists:
+        """`own_lists` are the users' allow lists."""
         rows = find_rows(self.model, users.ids) if users.rows is None else users.rows
         repeats = rank_repeats(self.model, rows)
         kept = ~repeats.cells.among(denied)
         if self._allowed is not None:
             kept &= self._allowed[repeats.cells.item]
-        if own_lists:
-            listed_cells, listed = own_lists
-            kept &= ~listed[repeats.cells.row] | repeats.cells.among(listed_cells)
+        if own_lists is not None:
+            kept &= repeats.cells.among(own_lists)
         return repeats.where(kept).top(self.exact_search, users.vectors, k)
 
-    def _search_listed(
-        self,
-        vectors: Array,
-        listed_cells: Cells,
-        listed: Array,
-        seen: Cells,
-        k: int,
-        allowed: Array | None,
-    ) -> Lists:
-        """Only the cells of a user's own list are scored. Other users get the usual search."""
-        lists = self.exact_search.search_among(
-            vectors,
-            k,
-            listed_cells if allowed is None else listed_cells.where(allowed[listed_cells.item]),
-        )
-        if listed.all():
-            return lists
-        others, seen = np.flatnonzero(~listed), seen.where(~listed[seen.row])
-        seen = Cells(np.searchsorted(others, seen.row), seen.item)
-        rest = self._search.top(vectors[others], k, seen, threads=self._threads, allowed=allowed)
-        return merge_by_row(lists, rest._replace(row=others[rest.row]))
+    def _search_listed(self, vectors: Array, listed: Cells, k: int, allowed: Array | None) -> Lists:
+        """Only the cells of the users' own lists are scored."""
+        cells = listed if allowed is None else listed.where(allowed[listed.item])
+        return self.exact_search.search_among(vectors, k, cells)
 
     def recommend_to_buckets(
         self, buckets: Iterable[int], k: int, keep_seen: bool

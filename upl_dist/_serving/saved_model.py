@@ -1,5 +1,7 @@
 """A TensorFlow SavedModel that maps user ids to their best item ids, with stock ops alone."""
 
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 from upl_dist._console import quieten_tensorflow
 from upl_dist._errors import UplError
 from upl_dist._store.arrays import to_numpy
+from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 
 _MOST_NUMBERS = 2**31
@@ -23,7 +26,7 @@ def check_size(model: StoredModel) -> None:
         )
 
 
-def save(model: StoredModel, path: Path, fixed_k: int) -> None:
+def save(model: StoredModel, folder: Folder, fixed_k: int) -> None:
     quieten_tensorflow()
     import tensorflow as tf
 
@@ -59,7 +62,15 @@ def save(model: StoredModel, path: Path, fixed_k: int) -> None:
     module.recommend = tf.function(recommend, input_signature=inputs, autograph=False)
     # TensorFlow Serving joins requests along the first dimension of every input.
     module.batched = tf.function(
-        lambda user: recommend(user, fixed_k), input_signature=[user], autograph=False
+        lambda user: recommend(user, min(fixed_k, n_items)), input_signature=[user], autograph=False
     )
     signatures = {"serving_default": module.recommend, "batched": module.batched}
-    tf.saved_model.save(module, str(path), signatures=signatures)
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            tf.saved_model.save(module, scratch, signatures=signatures)
+        except tf.errors.OpError as error:
+            raise OSError(f"Cannot write the SavedModel in {scratch}: {error.message}") from None
+        for path in filter(Path.is_file, Path(scratch).rglob("*")):
+            name = f"saved_model/{path.relative_to(scratch)}"
+            with path.open("rb") as source, folder.writing(name) as stream:
+                shutil.copyfileobj(source, stream, 2**22)  # Arrow's `upload` loses write errors.

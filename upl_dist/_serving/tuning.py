@@ -6,11 +6,12 @@ import logging
 import shutil
 import tempfile
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from upl_dist._errors import is_forbidden
 from upl_dist._method import Array
 from upl_dist._serving.faiss_index import (
     SHAPING_LISTS,
@@ -20,6 +21,7 @@ from upl_dist._serving.faiss_index import (
     choose_probes,
     map_index,
     require_faiss,
+    write_index,
 )
 from upl_dist._serving.queries import Queries
 from upl_dist._serving.recommender import Recommender
@@ -99,21 +101,20 @@ def _compare_with_exact(
 
 
 def _open_or_build(recommender: Recommender, shaping: Sequence[str]) -> tuple[IndexFile, Index]:
-    import faiss
-
     model, purpose = recommender.model, recommender.queries.noun
     if file := Indexes(model, purpose).find():
         with contextlib.suppress(Damaged):
             return file, map_index(file)
     log.info("Building an index of %s items.", f"{len(model.items):,}")
     queries = recommender.queries.find(shaping).vectors
-    with tempfile.NamedTemporaryFile() as built:
-        faiss.write_index(build_index(recommender.exact_search, queries), built.name)
-        try:
-            file = Indexes(model, purpose).add(Path(built.name))
-        except OSError as error:
-            log.warning("Cannot keep the index in %s: %s", model.run, error)
-            scratch = tempfile.mkdtemp()
-            atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-            file = Indexes(model, purpose, Folder(scratch)).add(Path(built.name))
+    write = partial(write_index, build_index(recommender.exact_search, queries))
+    try:
+        file = Indexes(model, purpose).add(write)
+    except OSError as error:
+        if not is_forbidden(error):
+            raise
+        log.warning("Cannot keep the index in %s: %s", model.run, error)
+        scratch = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        file = Indexes(model, purpose, Folder(scratch)).add(write)
     return file, map_index(file)

@@ -9,7 +9,8 @@ import pyarrow as pa
 
 from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._serving.lookup import expand_spans, find_items, find_users
+from upl_dist._serving.lookup import expand_spans
+from upl_dist._serving.respelling import are_users, match_items, respell_user_column, respell_users
 from upl_dist._serving.top_k import Cells
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
@@ -39,7 +40,7 @@ class Matches(NamedTuple):
 def locate_items(model: StoredModel, items: pa.Array) -> tuple[Array, Matches]:
     """Each item's index among the model's, with -1 for an unknown one and for a null."""
     coded = items.dictionary_encode()
-    found = np.append(find_items(model, coded.dictionary.to_pylist()), -1)
+    found = np.append(match_items(model, coded.dictionary.to_pylist()), -1)
     places = found[to_numpy(coded.indices.fill_null(len(coded.dictionary)))]
     unknown = items.filter(places < 0).drop_null()
     example = unknown[0].as_py() if len(unknown) else None
@@ -70,12 +71,27 @@ class UserFilter:
         return Cells(row, self._items[places]), number < nobody
 
 
+def select_rows_of(model: StoredModel, rows: pa.Table, asked: Sequence[str]) -> pa.Table:
+    """The user and item of the rows of the users asked for, or without any, of all."""
+    import pyarrow.compute as pc  # Not before, as it would slow a command for one user.
+
+    users = respell_user_column(model, as_one_chunk(rows["user"]), asked)
+    table = pa.table({"user": users, "item": rows["item"]})
+    return table.filter(pc.is_in(users, pa.array(asked, users.type))) if asked else table
+
+
+def has_users(model: StoredModel, ids: Sequence[str], asked: Sequence[str]) -> bool:
+    """Whether any is a user of the model, or one who was asked for."""
+    meant = respell_users(model, ids, asked)
+    return not set(meant).isdisjoint(asked) or bool(are_users(model, meant).any())
+
+
 def warn_of_strangers(
     model: StoredModel, name: str, listed: Sequence[str], asked: Sequence[str]
 ) -> None:
     """Lists whose users are spelled otherwise would filter nothing."""
     some = list(dict.fromkeys(listed))[:_SAMPLED]
-    if some and set(some).isdisjoint(asked) and not find_users(model, some).known.any():
+    if some and not has_users(model, some, asked):
         log.warning(
             "The model knows none of the first users of the %s list, such as %r. Its user ids "
             "look like %s.",
@@ -85,4 +101,4 @@ def warn_of_strangers(
 
 def warn_of_unlisted(users: int) -> None:
     if users:
-        log.warning("%s users have no allow list of their own, and may get any item.", f"{users:,}")
+        log.warning("%s users have no row in the allow table, and so get no item.", f"{users:,}")

@@ -11,7 +11,8 @@ from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._method.repeats import Clock
 from upl_dist._serving.fold_in import FoldIn
-from upl_dist._serving.lookup import History, Users, expand_spans, find_items
+from upl_dist._serving.lookup import History, Users, expand_spans
+from upl_dist._serving.respelling import match_items, respell_user_column
 from upl_dist._serving.rows import find_rows, list_cells
 from upl_dist._serving.top_k import NO_CELLS
 from upl_dist._store.arrays import as_one_chunk, from_strings, to_numpy
@@ -42,13 +43,14 @@ def apply_history(model: StoredModel, users: Users, history: History) -> Users:
 def _read_new_rows(model: StoredModel, users: Users, history: History) -> Interactions:
     """Those of the users who were asked for, on the model's items."""
     asked = from_strings(users.ids).dictionary_encode()  # One may be asked for twice.
-    number = to_numpy(pc.index_in(history.rows["user"], asked.dictionary).fill_null(-1))
+    given = respell_user_column(model, as_one_chunk(history.rows["user"]), users.ids)
+    number = to_numpy(pc.index_in(given, asked.dictionary).fill_null(-1))
     order = np.argsort(number, kind="stable")
     spans = (np.searchsorted(number[order], to_numpy(asked.indices) + end) for end in (0, 1))
     user, places = expand_spans(*spans)
     table = history.rows.take(order[places])
     items = as_one_chunk(table["item"]).dictionary_encode()
-    item = find_items(model, items.dictionary.to_pylist())[to_numpy(items.indices)]
+    item = match_items(model, items.dictionary.to_pylist())[to_numpy(items.indices)]
     if missing := np.count_nonzero(item < 0):
         example = table["item"][int(item.argmin())].as_py()
         if missing == len(item):

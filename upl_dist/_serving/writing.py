@@ -9,14 +9,14 @@ from itertools import chain
 from typing import BinaryIO
 
 import pyarrow as pa
-from pyarrow import fs
 
-from upl_dist._errors import UplError
 from upl_dist._locations import make_absolute, split_query
 from upl_dist._store.arrays import to_numpy
-from upl_dist._store.folder import Folder
+from upl_dist._store.outputs import BeforeSwap, replace_file, require_replaceable
 
 _IDS = ("user", "item", "similar")
+_HEADER = re.compile(rb"(user,item|item,(.+,)?similar),(.+,)?rank,score(,repeat)?")
+_LONGEST_HEADER = 2**16
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
@@ -27,7 +27,25 @@ def make_inert(text: str) -> str:
     return text
 
 
-def write_tables(tables: Iterable[pa.Table], out: str | None, raw_ids: bool) -> None:
+def check_destination(out: str) -> None:
+    require_replaceable(out, "lists", _has_lists)
+
+
+def _has_lists(file: pa.NativeFile) -> bool:
+    """Whether a file has the columns that we write."""
+    import pyarrow.parquet as pq
+
+    start = file.read(_LONGEST_HEADER)
+    try:
+        header = ",".join(pq.read_schema(file).names).encode()
+    except (pa.ArrowException, OSError):
+        header = start.partition(b"\n")[0].rstrip()
+    return bool(_HEADER.fullmatch(header))
+
+
+def write_tables(
+    tables: Iterable[pa.Table], out: str | None, raw_ids: bool, before_swap: BeforeSwap | None
+) -> None:
     """To stdout or a file. A name that ends in .csv or .txt gets CSV, and any other Parquet."""
     first = next(rest := iter(tables))
     tables = chain([first], rest)
@@ -35,11 +53,8 @@ def write_tables(tables: Iterable[pa.Table], out: str | None, raw_ids: bool) -> 
         _write_csv(tables, sys.stdout.buffer, raw_ids)
         sys.stdout.buffer.flush()
         return
-    folder, name = _split(make_absolute(out))
-    if folder.kind(name) == fs.FileType.Directory:
-        raise UplError(f"{out} is a folder. Name a .csv or .parquet file.")
-    with folder.writing(name) as stream:
-        if name.lower().endswith((".csv", ".txt")):
+    with replace_file(out, before_swap) as stream:
+        if split_query(make_absolute(out))[0].lower().endswith((".csv", ".txt")):
             _write_csv(tables, stream, raw_ids)
             return
         import pyarrow.parquet as pq
@@ -47,12 +62,6 @@ def write_tables(tables: Iterable[pa.Table], out: str | None, raw_ids: bool) -> 
         with pq.ParquetWriter(stream, first.schema) as writer:
             for table in tables:
                 writer.write_table(table)
-
-
-def _split(uri: str) -> tuple[Folder, str]:
-    path, query = split_query(uri)
-    parent, _, name = path.rpartition("/")
-    return Folder((parent or "/") + query), name
 
 
 def _write_csv(tables: Iterable[pa.Table], stream: BinaryIO, raw_ids: bool) -> None:

@@ -54,7 +54,10 @@ def count_affordable_negatives(prepared: Prepared, config: Config) -> int:
             f"budget of {settings.budget:,}. Lower pairs.negatives or raise pairs.budget."
         )
     if run.is_local:
-        needed = pairs * (40 if settings.explain else 16)
+        has_click_weight = (
+            prepared.manifest.summary.weight_scale and METHODS[config.method].click_weight
+        )
+        needed = pairs * ((40 if settings.explain else 16) + (4 if has_click_weight else 0))
         free = shutil.disk_usage(run.uri).free + sum(run.listing("pairs").values())
         if needed > free:
             raise UplError(

@@ -17,6 +17,7 @@ from pyspark.sql import functions as F
 from upl_dist._config import Config
 from upl_dist._errors import UplError
 from upl_dist._evaluation.cautions import advise_on_repeats
+from upl_dist._locations import format_location
 from upl_dist._logs import Log
 from upl_dist._logs.suspects import warn_of_ids
 from upl_dist._method.biases import Period, format_seconds
@@ -46,7 +47,7 @@ MAX_INDEX = 2**31 - 1
 
 def fingerprint_frame(frame: DataFrame) -> list[str]:
     """Stands in for file sizes and dates, which a DataFrame does not have."""
-    row = F.xxhash64(F.to_json(F.struct("*"))).cast("decimal(38, 0)")
+    row = F.xxhash64(F.to_json(F.struct("*"), {"timeZone": "UTC"})).cast("decimal(38, 0)")
     return [str(value) for value in frame.agg(F.count("*"), F.sum(row)).collect()[0]]
 
 
@@ -124,6 +125,7 @@ def prepare(
         keeps_repeats=config.input.repeats == "keep",
         repeat_share=repeat_share,
         repeat_period=None if cut is None else Period.after(cut, written.row_lags),
+        locations=list(map(format_location, source.locations)) if isinstance(source, Log) else [],
     )
     seconds = run.publish(plan, files | written.files, summary, started).seconds
     shape = f"{summary.users:,} users, {len(items):,} items, {kept:,} clicks"

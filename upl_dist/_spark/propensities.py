@@ -20,7 +20,7 @@ from upl_dist._spark.reading import read_clicks
 def estimate_propensities(
     spark: SparkSession, items: pa.Table, config: Config, id_columns: Mapping[str, str]
 ) -> Array:
-    """`items` has the columns id, count (training clicks) and clicks (all)."""
+    """`items` has the columns id and count, which is of training clicks alone."""
     settings, run = config.propensity, RunIds.of_items(id_columns, items["id"])
     if settings.file:
         theta = _from_file(settings.file, items, run)
@@ -64,5 +64,5 @@ def _from_impressions(
         raise UplError(f"No item of {file} ({theirs}) is in the log ({ours}). Check its columns.")
     warn_if_unmatched("item", matched, len(place), theirs, ours)
     # Whoever clicked an item was shown it, whether or not the impression was logged.
-    saw = np.maximum(reach["count"].take(place).fill_null(0).to_numpy(), items["clicks"].to_numpy())
-    return np.minimum(saw / audience, 1)
+    saw = np.maximum(reach["count"].take(place).fill_null(0).to_numpy(), items["count"].to_numpy())
+    return np.minimum(np.maximum(saw, 1) / audience, 1)

@@ -5,6 +5,7 @@ import contextlib
 import os
 import re
 import shutil
+import subprocess
 import sys
 import tempfile
 import threading
@@ -26,6 +27,10 @@ T = TypeVar("T")
 
 _PACKAGE = Path(__file__).parents[1]
 _ARCHIVE = "upl_dist.zip"
+_DRIVER_GONE = re.compile(
+    r"sending or receiving|has gone|refused|shut down|stopped|occurred while calling \S+$"
+)
+_OUT_OF_MEMORY, _SECONDS_TO_EXIT = 52, 10
 
 _starting = threading.Lock()
 _users: dict[SparkSession, int] = {}
@@ -101,7 +106,17 @@ def shorten_errors() -> Iterator[None]:
             text = str(error)
         except (Py4JError, OSError):
             text = "its driver has gone"
-        raise shorten_error(text) from None
+        raise shorten_error(text + _explain_end_of_driver(text)) from None
+
+
+def _explain_end_of_driver(text: str) -> str:
+    """A JVM that we started says by its exit code alone that it ran out of memory."""
+    process = getattr(SparkContext._gateway, "proc", None)
+    if process and _DRIVER_GONE.search(text):
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            if process.wait(_SECONDS_TO_EXIT) == _OUT_OF_MEMORY:
+                return "\nOutOfMemoryError"
+    return ""
 
 
 def shorten_error(text: str) -> UplError:

@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pyspark
 from pyspark.sql import SparkSession
@@ -35,7 +36,8 @@ def start(brief: bool = False) -> SparkSession:
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     builder = SparkSession.builder
     if "PYSPARK_GATEWAY_PORT" in os.environ:
-        return builder.getOrCreate()  # spark-submit has started and configured the JVM.
+        # spark-submit has started and configured the JVM.
+        return _exit_on_fatal_errors(builder.getOrCreate())
     require_java()
     log.info("Starting Spark.")
     options = os.environ.get("SPARK_SUBMIT_OPTS", "")
@@ -52,6 +54,15 @@ def start(brief: bool = False) -> SparkSession:
     if not context.getConf().contains("spark.sql.shuffle.partitions") and is_local(session):
         # The default of 200 suits a cluster; on one machine it is mostly overhead.
         session.conf.set("spark.sql.shuffle.partitions", 4 * context.defaultParallelism)
+    return _exit_on_fatal_errors(session)
+
+
+def _exit_on_fatal_errors(session: SparkSession) -> SparkSession:
+    """Spark does this for executors. A driver that lost a thread to one would wait for ever."""
+    jvm: Any = session.sparkContext._jvm
+    if jvm.Thread.getDefaultUncaughtExceptionHandler() is None:
+        handler = jvm.org.apache.spark.util.SparkUncaughtExceptionHandler(False)
+        jvm.Thread.setDefaultUncaughtExceptionHandler(handler)
     return session
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -12,15 +13,18 @@ from pyspark.sql import functions as F
 
 from upl_dist._logs import Log, Tally
 from upl_dist._serving.filter_files import check_rows
+from upl_dist._serving.respelling import are_users
 from upl_dist._serving.user_filters import Matches, UserFilter, locate_items
 from upl_dist._spark.arrow import Batches, collect, distribute, map_batches, split_by_key
 from upl_dist._spark.reading import distribute_pieces, map_with_tally
 from upl_dist._store.arrays import as_one_chunk, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
+from upl_dist._store.spellings import INERT, NUMBER, PLAIN, list_other_spellings
 
 _SCHEMA = "bucket int, name string, user string, item long, unknown string"
+_SPELLINGS = pa.schema({"owner": pa.int32(), "user": pa.string(), "meant": pa.string()})
 
-PerBucket = Callable[[Iterator[tuple[int, dict[str, UserFilter]]]], Iterator[list[int]]]
+PerBucket = Callable[[Iterator[tuple[int, dict[str, UserFilter]]]], Iterator[dict[str, Any]]]
 
 
 @contextlib.contextmanager
@@ -39,8 +43,39 @@ def read_checked_rows(
             known, missing, example = rows.agg(*counts).collect()[0]
             check_rows(tally(), name)
             Matches(known + missing, missing, example).check(name)
-            found = found.union(rows)
+            found = found.union(_respell_users(rows, model))
         yield found.drop("unknown")
+
+
+def _respell_users(rows: DataFrame, model: StoredModel) -> DataFrame:
+    """Each spelling is looked up by a task that has its bucket, so that none reads all users."""
+    shapes = list(model.user_shapes)
+
+    def spell(batches: Batches) -> Batches:
+        for batch in batches:
+            tried = [
+                {"owner": model.buckets.of(spelling), "user": user, "meant": spelling}
+                for user in batch[0].to_pylist()
+                if (others := list_other_spellings(user, shapes))
+                for spelling in (user, *others)
+            ]
+            yield pa.RecordBatch.from_pylist(tried, _SPELLINGS)
+
+    def keep_known(batches: Batches) -> Batches:
+        for batch in batches:
+            yield batch.filter(are_users(model, batch["meant"].to_pylist()))
+
+    user, schema = F.col("user"), "owner int, user string, meant string"
+    is_number = user.rlike(NUMBER) & F.lit(bool(shapes))
+    if shapes == [PLAIN]:
+        is_number &= ~user.rlike("^[1-9][0-9]*$")
+    doubtful = rows.select("user").where(is_number | user.rlike(INERT)).distinct()
+    tried = map_batches(doubtful, spell, schema).repartition("owner").sortWithinPartitions("owner")
+    known = map_batches(tried, keep_known, schema).groupBy("user")
+    matches = known.agg(*(F.min(name).alias(name) for name in ("owner", "meant")), F.count("*"))
+    joined = rows.join(matches.where("`count(1)` = 1"), "user", "left")
+    changes = {"bucket": F.coalesce("owner", "bucket"), "user": F.coalesce("meant", "user")}
+    return joined.withColumns(changes).select(rows.columns)
 
 
 def collect_filters(
@@ -53,20 +88,19 @@ def collect_filters(
 
 def map_buckets_with_filters(
     rows: DataFrame, buckets: int, names: list[str], work: PerBucket
-) -> list[int]:
-    """The sums of the numbers that `work` gives for each bucket."""
+) -> list[dict[str, Any]]:
+    """What `work` gives for each bucket."""
 
     def lists(table: pa.Table) -> tuple[int, dict[str, UserFilter]]:
         return table["bucket"][0].as_py(), _make_filters(table, names)
 
     def task(batches: Batches) -> Batches:
-        for numbers in work(map(lists, split_by_key(batches))):
-            yield pa.RecordBatch.from_pydict({"numbers": [json.dumps(numbers)]})
+        for result in work(map(lists, split_by_key(batches))):
+            yield pa.RecordBatch.from_pydict({"result": [json.dumps(result)]})
 
     tasks = min(buckets, max(4 * rows.sparkSession.sparkContext.defaultParallelism, buckets // 4))
     ordered = rows.repartition(tasks, "bucket").sortWithinPartitions("bucket")
-    found = [json.loads(row[0]) for row in map_batches(ordered, task, "numbers string").collect()]
-    return list(map(sum, zip(*found, strict=True)))
+    return [json.loads(row[0]) for row in map_batches(ordered, task, "result string").collect()]
 
 
 def _make_filters(rows: pa.Table, names: list[str]) -> dict[str, UserFilter]:

@@ -14,7 +14,7 @@ from upl_dist._launcher import (
 )
 from upl_dist._store.lock import hold_lock
 from upl_dist._store.manifest import Plan
-from upl_dist._store.pointer import find_pointers
+from upl_dist._store.pointer import list_recorded_pointers
 from upl_dist._store.run import Run
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class Resources(contextlib.ExitStack):
 
 def _refuse_if_served(run: Run, plan: Plan) -> None:
     """Its next model would be served without a check."""
-    for pointer in find_pointers(run):
+    for pointer in list_recorded_pointers(run):
         if pointer.names(run):
             raise UplError(
                 f"{run} is the current run of {pointer}, and its {plan.stage} stage would be "

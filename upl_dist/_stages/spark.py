@@ -4,7 +4,10 @@ import contextlib
 from typing import TYPE_CHECKING, Any
 
 from upl_dist._config import Config
+from upl_dist._errors import UplError
+from upl_dist._locations import format_location
 from upl_dist._logs import Log
+from upl_dist._logs.finding import would_read
 from upl_dist._logs.frame_log import Frame
 from upl_dist._spark.sources import Source, fingerprint_inputs, open_source
 from upl_dist._stages.resources import Location, Resources
@@ -26,6 +29,7 @@ def run_prepare(resources: Resources, source: Source, out: Location, config: Con
     config = Run.resolve_settings(out, config)
     opened = _open_log(resources, source, config)
     sources, catalogue = fingerprint_inputs(opened, config), _open_catalogue(resources, config)
+    _keep_out_of_log(opened, out)
     run = resources.lock(Run.create(out, config))
     plan = run.plan("prepare", config, sources)
     if resources.is_due(run, plan):
@@ -40,6 +44,16 @@ def run_prepare(resources: Resources, source: Source, out: Location, config: Con
     if catalogue:
         _run_features(resources, catalogue, run, config)
     return run
+
+
+def _keep_out_of_log(opened: Any, out: Location) -> None:
+    a_file = Run.at(out).child("clicks/bucket-00000.parquet")
+    for location in opened.locations if isinstance(opened, Log) else ():
+        if would_read(location, a_file):
+            raise UplError(
+                f"{Run.at(out)} lies within the log, {format_location(location)}, so the next job "
+                "would read its files as clicks. Choose another --out."
+            )
 
 
 def _run_features(

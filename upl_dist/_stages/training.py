@@ -4,7 +4,7 @@ import contextlib
 import logging
 from typing import TYPE_CHECKING, Any, Literal
 
-from upl_dist._config import Config
+from upl_dist._config import Config, override
 from upl_dist._errors import JobFailed, UplError
 from upl_dist._launcher import (
     find_launch_fault,
@@ -14,8 +14,9 @@ from upl_dist._launcher import (
     may_have_peers,
     read_launch,
 )
+from upl_dist._locations import format_location
 from upl_dist._stages.resources import Resources
-from upl_dist._stages.warm_start import fingerprint_warm_start
+from upl_dist._stages.warm_start import fingerprint_warm_start, has_lost_start
 from upl_dist._store.checkpoints import remove_checkpoints, remove_finished_checkpoints
 from upl_dist._store.manifest import ModelStage, Plan
 from upl_dist._store.run import Run
@@ -67,7 +68,8 @@ class Training:
         _check_launch()
         if is_worker():
             self._fit_as_worker(stage, run, config)
-        elif plan := self._plan_fit(stage, run, config):
+        elif due := self._plan_fit(stage, run, config):
+            config, plan = due
             if self._on_executors:
                 self._on_executors.fit(run, config, plan)
             elif self._workers > 1:
@@ -115,8 +117,8 @@ class Training:
         group = ProcessGroup(config.train.threads)
 
         def plan_as_leader() -> list[dict[str, Any]] | None:
-            plan = self._plan_fit(stage, run, config)
-            return [part.model_dump(mode="json") for part in (config, plan)] if plan else None
+            due = self._plan_fit(stage, run, config)
+            return [part.model_dump(mode="json") for part in due] if due else None
 
         with group.watch_progress():
             # The leader's settings hold. Another may have read the run's before they were stored.
@@ -125,16 +127,22 @@ class Training:
                 if group.leads:
                     run.store(config)
 
-    def _plan_fit(self, stage: ModelStage, run: Run, config: Config) -> Plan | None:
+    def _plan_fit(self, stage: ModelStage, run: Run, config: Config) -> tuple[Config, Plan] | None:
+        """The settings to train with and their plan, unless the stage is up to date."""
         plan = self._resources.lock(run).plan(
             stage, config, fingerprint_warm_start(stage, config, run.uri)
         )
         for earlier in plan.upstream:
             run.check_files(run.completed(earlier))
-        if self._resources.is_due(run, plan):
-            return plan
-        self._close_finished(run, config, plan)
-        return None
+        if not self._resources.is_due(run, plan):
+            self._close_finished(run, config, plan)
+            return None
+        if has_lost_start(config, run.uri):
+            start = format_location(str(config.train.warm_start))
+            log.info("%s: %s has been removed, so this starts cold.", stage, start)
+            config = override(config, {"train.warm_start": None})
+            plan = run.plan(stage, config)
+        return config, plan
 
     def _close_finished(self, run: Run, config: Config, plan: Plan) -> None:
         """Do what a job that died just after publishing has left undone."""

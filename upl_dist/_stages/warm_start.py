@@ -5,6 +5,7 @@ from typing import Any
 
 from upl_dist._config import Config, override
 from upl_dist._errors import UplError
+from upl_dist._locations import identify_location, make_absolute
 from upl_dist._stages.resources import Location
 from upl_dist._store.folder import Folder
 from upl_dist._store.manifest import ModelStage
@@ -28,10 +29,23 @@ def pin_warm_start(config: Config, out: Location) -> Config:
     return override(config, {"train.warm_start": earlier.uri if earlier else None})
 
 
+def has_lost_start(config: Config, location: str) -> bool:
+    """Whether the run has been trained from its warm start, and that has been removed since."""
+    start, run = config.train.warm_start, Run(location)
+    if not start or Run(make_absolute(start)).is_run() or not run.is_run():
+        return False
+    manifests = filter(None, (run.manifest("relevance"), run.manifest("train")))
+    recorded = filter(None, (manifest.settings.get("train.warm_start") for manifest in manifests))
+    return identify_location(start) in map(identify_location, recorded)
+
+
 def fingerprint_warm_start(stage: ModelStage, config: Config, location: str) -> Any:
     """What a warm start would begin from. A run that starts from itself depends on no other."""
     if not config.train.warm_start:
         return None
+    if has_lost_start(config, location):
+        manifest = Run(location).manifest(stage)
+        return manifest.sources if manifest else None
     try:
         earlier = Run.open(config.train.warm_start)
         earlier.completed("train")

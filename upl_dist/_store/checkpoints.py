@@ -42,9 +42,9 @@ def read_progress(run: Run, folder: str) -> list[bytes]:
 
 
 def remove_checkpoints(run: Run, stage: Stage) -> None:
-    run.remove(name_checkpoint_folder(stage))
+    run.discard(name_checkpoint_folder(stage))
     if not run.listing(_PARENT):
-        run.remove(_PARENT)
+        run.discard(_PARENT)
 
 
 def remove_finished_checkpoints(run: Run, finished: Plan) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,11 +20,20 @@ from upl_dist._locations import (
     make_absolute,
     split_query,
 )
-from upl_dist._store.streams import outwait_leases, sync_to_disk, write_whole_file
+from upl_dist._store.streams import (
+    clear_dead_drafts,
+    move_file,
+    name_set_aside,
+    outwait_leases,
+    sync_to_disk,
+    write_whole_file,
+)
 from upl_dist._watchdog import note_progress
 
 # The `size` and `hash` that a file must have when it is read back.
 Stamp = Mapping[str, Any]
+
+_READS_OF_A_CHANGING_FILE = 12
 
 
 class Damaged(UplError):
@@ -34,6 +43,10 @@ class Damaged(UplError):
 def compute_digest(value: Any) -> str:
     """A short fingerprint of anything that JSON can hold."""
     return xxhash.xxh3_64_hexdigest(json.dumps(value, sort_keys=True).encode())
+
+
+def encode_json(value: Mapping[str, Any]) -> bytes:
+    return json.dumps(value, indent=1, allow_nan=False).encode() + b"\n"
 
 
 def merge_stamps(parts: Iterable[Mapping[str, Stamp]]) -> dict[str, Stamp]:
@@ -50,6 +63,13 @@ class Folder:
     @classmethod
     def at(cls, location: str | os.PathLike[str]) -> "Folder":
         return cls(make_absolute(location))
+
+    @classmethod
+    def around(cls, file: str | os.PathLike[str]) -> tuple["Folder", str]:
+        """The folder of a file, and its name there. A link stands for what it leads to."""
+        path, query = split_query(make_absolute(file))
+        parent, _, name = (os.path.realpath(path) if path[0] == "/" else path).rpartition("/")
+        return cls((parent or "/") + query), name
 
     def __str__(self) -> str:
         return split_query(format_location(self.uri))[0]
@@ -68,8 +88,16 @@ class Folder:
         filesystem, root = locate(self.uri)
         return filesystem, f"{root}/{name}" if name else root
 
+    def _list_places(self, name: str) -> tuple[fs.FileSystem, list[str]]:
+        """Where to look for a file, in turn. On HDFS it may be set aside, or have just come."""
+        filesystem, path = self.resolve(name)
+        is_replaced_in_steps = name and filesystem.type_name == "hdfs"
+        return filesystem, [path, name_set_aside(path), path] if is_replaced_in_steps else [path]
+
     def kind(self, name: str = "") -> fs.FileType:
-        return get_info(*self.resolve(name)).type
+        filesystem, places = self._list_places(name)
+        kinds = (get_info(filesystem, path).type for path in places)
+        return next((kind for kind in kinds if kind != fs.FileType.NotFound), fs.FileType.NotFound)
 
     def exists(self, name: str = "") -> bool:
         return bool(self.kind(name) != fs.FileType.NotFound)
@@ -79,13 +107,27 @@ class Folder:
         found = list_entries(*self.resolve(name))
         return {e.base_name: e.size or 0 for e in found if not e.base_name.startswith(".")}
 
+    def walk(self, name: str = "") -> Iterator[str]:
+        """Every file in or below a sub-folder, hidden ones too. A link counts as a file."""
+        for entry in list_entries(*self.resolve(name)):
+            below = f"{name}/{entry.base_name}".lstrip("/")
+            is_folder = entry.type == fs.FileType.Directory and not self.is_link(below)
+            yield from self.walk(below) if is_folder else [below]
+
+    def is_link(self, name: str) -> bool:
+        return self.is_local and os.path.islink(self.child(name))
+
     def opened(self, name: str, mapped: bool = False) -> pa.NativeFile:
         """`mapped` memory-maps a local file."""
-        filesystem, path = self.resolve(name)
-        try:
-            return (pa.memory_map if mapped and self.is_local else filesystem.open_input_file)(path)
-        except FileNotFoundError:
-            raise Damaged(f"{self}/{name} is missing.") from None
+        filesystem, places = self._list_places(name)
+        open_file = pa.memory_map if mapped and self.is_local else filesystem.open_input_file
+        for path in places:
+            with contextlib.suppress(FileNotFoundError):
+                return open_file(path)
+        raise self.explain_missing(name)
+
+    def explain_missing(self, name: str) -> UplError:
+        return Damaged(f"{self}/{name} is missing.")
 
     def read(self, name: str, stamp: Stamp | None = None, mapped: bool = False) -> pa.Buffer:
         """A file's bytes, checked against `stamp`."""
@@ -118,20 +160,25 @@ class Folder:
             sync_to_disk(self.resolve(name)[1])
 
     def read_json(self, name: str) -> Any:
-        try:
-            return json.loads(self.read(name).to_pybytes())
-        except ValueError:
-            raise Damaged(f"{self}/{name} is not valid JSON.") from None
+        # Arrow asks a store for the size and then for the bytes, and they may be of two versions.
+        for _ in range(1 if self.is_local else _READS_OF_A_CHANGING_FILE):
+            with contextlib.suppress(ValueError):
+                return json.loads(self.read(name).to_pybytes())
+        raise Damaged(f"{self}/{name} is not valid JSON.")
 
     def write_json(self, name: str, value: Mapping[str, Any]) -> Stamp:
-        return self.write(name, json.dumps(value, indent=1, allow_nan=False).encode() + b"\n")
+        return self.write(name, encode_json(value))
+
+    def clear_dead_drafts(self, names: str = ".+") -> None:
+        """What killed jobs had begun to write here, of the files whose names match a pattern."""
+        clear_dead_drafts(*self.resolve(), names)
 
     def move(self, name: str, target: str) -> None:
-        """A file, in place of any other. An object store copies it, and may keep the source."""
-        filesystem, path = self.resolve(name)
-        # Without a hierarchical namespace, Azure has no move.
-        change = filesystem.copy_file if filesystem.type_name == "abfs" else filesystem.move
-        outwait_leases(change, path, self.resolve(target)[1])
+        """A file, in place of any other."""
+        filesystem, path = self.resolve(target)
+        if filesystem.type_name in ("local", "hdfs"):
+            filesystem.create_dir(path.rpartition("/")[0])
+        move_file(filesystem, self.resolve(name)[1], path)
 
     def remove(self, name: str) -> None:
         """Delete a file or a sub-folder, if it is there."""
@@ -145,4 +192,20 @@ class Folder:
         elif kind == fs.FileType.Directory:
             outwait_leases(filesystem.delete_dir, path)
         elif kind == fs.FileType.File:
-            outwait_leases(filesystem.delete_file, path)
+            for place in self._list_places(name)[1][-2:]:
+                with contextlib.suppress(FileNotFoundError):
+                    outwait_leases(filesystem.delete_file, place)
+
+    def remove_ours(self, name: str, is_ours: Callable[[str], object]) -> list[str]:
+        """Delete a file or a sub-folder, but for the links and others' files, which it returns."""
+        if self.is_link(name) or self.kind(name) == fs.FileType.File:
+            files = [name]
+        else:
+            files = list(self.walk(name))
+        others = [file for file in files if self.is_link(file) or not is_ours(file)]
+        if not others:
+            self.remove(name)
+        elif files != [name]:
+            for entry in list_entries(*self.resolve(name)):
+                self.remove_ours(f"{name}/{entry.base_name}".lstrip("/"), is_ours)
+        return others

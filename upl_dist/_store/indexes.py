@@ -3,7 +3,7 @@
 A file's name holds its hash and what it was built from. So it needs no manifest and no lock.
 """
 
-from pathlib import Path
+from collections.abc import Callable
 from typing import NamedTuple
 
 import xxhash
@@ -12,7 +12,8 @@ from upl_dist._store.folder import Folder, Stamp, compute_digest
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import INDEXES
 
-_CHUNK_BYTES = 2**22
+Writer = Callable[[Callable[[bytes], object]], None]
+"""Passes the bytes of a file, in parts, to the function that it is given."""
 
 
 class IndexFile(NamedTuple):
@@ -35,21 +36,19 @@ class Indexes:
                 return IndexFile(self._folder, name, {"size": size, "hash": hashed})
         return None
 
-    def add(self, built: Path) -> IndexFile:
+    def add(self, write: Writer) -> IndexFile:
         """The index before it stays, since a job may still be searching that one."""
         earlier, hasher = list(self._list()), xxhash.xxh3_64()
-        with built.open("rb") as file:
-            while chunk := file.read(_CHUNK_BYTES):
-                hasher.update(chunk)
-            number = int(earlier[-1].split("-")[1]) + 1 if earlier else 1
-            name = f"{self._purpose}-{number:06}-{self._source}-{hasher.hexdigest()}.faiss"
-            file.seek(0)
-            with self._folder.writing(name) as stream:
-                stream.upload(file, buffer_size=_CHUNK_BYTES)
+        write(hasher.update)
+        number = int(earlier[-1].split("-")[1]) + 1 if earlier else 1
+        name = f"{self._purpose}-{number:06}-{self._source}-{hasher.hexdigest()}.faiss"
+        self._folder.clear_dead_drafts()
+        with self._folder.writing(name) as stream:
+            write(stream.write)
+            size = stream.tell()
         for outdated in earlier[:-1]:
             self._folder.remove(outdated)
-        stamp = {"size": built.stat().st_size, "hash": hasher.hexdigest()}
-        return IndexFile(self._folder, name, stamp)
+        return IndexFile(self._folder, name, {"size": size, "hash": hasher.hexdigest()})
 
     def _list(self) -> dict[str, int]:
         """The size of each file, from the oldest."""

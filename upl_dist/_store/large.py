@@ -95,6 +95,9 @@ def write_arrow(
 def map_table(folder: Folder, name: str, stamp: Stamp) -> pa.Table:
     if stamp["size"] < _SMALL:
         return decode_arrow(folder.read(name, stamp, mapped=True))
+    if folder.is_local:
+        verify(folder, name, stamp)
+        return decode_arrow(folder.read(name, mapped=True))
     with open_on_disk(folder, name, stamp) as path:
         return _map(path)
 

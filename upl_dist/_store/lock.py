@@ -1,4 +1,4 @@
-"""Lets one job at a time write a run, without a dead job's lock blocking its retry.
+"""Lets one job at a time write a folder, without a dead job's lock blocking its retry.
 
 A lease works on any storage. On a mounted disk `flock` comes first, as it answers at once, but it
 cannot do alone: some Lustre and NFS mounts keep it within a host, or lack it.
@@ -15,13 +15,13 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
-import psutil
-
 from upl_dist._errors import RunLocked
+from upl_dist._store.conditional import SharedFile
 from upl_dist._store.folder import Damaged, Folder
+from upl_dist._store.processes import has_ended, identify_machine
 from upl_dist._watchdog import ignore_this_thread
 
-_NAME = ".lock"
+LOCK_FILES = _LOCK, _LEASE = ".lock", ".lease"
 # Horovod gives the workers of a killed launcher 5 seconds, and a retry should outwait them.
 GRACE_SECONDS = 7.0
 HEARTBEAT_SECONDS = 3.0
@@ -35,6 +35,7 @@ def hold_lock(folder: Folder) -> Iterator[None]:
         _hold_file_lock(folder) if folder.is_local else contextlib.nullcontext(),
         _Lease(folder).held(),
     ):
+        folder.clear_dead_drafts()
         yield
 
 
@@ -53,8 +54,8 @@ def _name_this_job() -> str:
 
 @contextlib.contextmanager
 def _hold_file_lock(folder: Folder) -> Iterator[None]:
-    """The kernel releases this lock when its holder dies."""
-    with open(folder.resolve(_NAME)[1], "a+") as file:
+    """The kernel releases this lock when its holder dies. Some mounts cannot append to a file."""
+    with open(folder.child(_LOCK), "w") as file:
         deadline = time.monotonic() + GRACE_SECONDS
         while True:
             try:
@@ -62,15 +63,12 @@ def _hold_file_lock(folder: Folder) -> Iterator[None]:
                 break
             except BlockingIOError:
                 if time.monotonic() > deadline:
-                    file.seek(0)
-                    raise _build_refusal(folder, file.read()) from None
+                    raise _build_refusal(folder, find_writer(folder) or "unknown") from None
                 time.sleep(0.1)
             except OSError as error:
                 if error.errno not in _NO_FLOCK:
                     raise
                 break
-        file.truncate(0)
-        print(_name_this_job(), end="", file=file, flush=True)
         yield
 
 
@@ -79,10 +77,11 @@ class _Lease:
 
     def __init__(self, folder: Folder) -> None:
         # Rewriting the file that `flock` holds would replace it with one that it does not.
-        self._folder, self._name = folder, ".lease" if folder.is_local else _NAME
+        self._folder, self._name = folder, _LEASE if folder.is_local else _LOCK
+        self._file = SharedFile(folder, self._name)
         self._token = uuid.uuid4().hex
         self._mine = {"token": self._token, "job": _name_this_job(), "pid": os.getpid()}
-        self._mine |= {"machine": _identify_machine(), "folder": str(folder), "beat": time.time()}
+        self._mine |= {"machine": identify_machine(), "folder": str(folder), "beat": time.time()}
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
@@ -97,10 +96,13 @@ class _Lease:
             released.set()
             heart.join()
             with contextlib.suppress(OSError):
-                self._folder.remove(self._name)
+                if self._read().get("token") == self._token:
+                    self._folder.remove(self._name)
 
     def holder(self) -> str | None:
-        lease = self._read() if self._folder.exists(self._name) else {}
+        lease = {}
+        with contextlib.suppress(Damaged):
+            lease = self._folder.read_json(self._name)
         if not lease or (lease["machine"] == self._mine["machine"] and self._is_void(lease)):
             return None
         silent = time.time() - lease.get("beat", time.time())
@@ -120,8 +122,8 @@ class _Lease:
 
     def _take_over(self) -> None:
         self._outwait_holder()
-        self._folder.write_json(self._name, self._mine)
-        # Of two jobs that found the lease free together, the one that wrote last keeps it.
+        self._file.replace(self._mine)
+        # Without conditional writes, the last of two jobs that found the lease free keeps it.
         time.sleep(HEARTBEAT_SECONDS / 6)
         if (holder := self._read()).get("token") != self._token:
             raise _build_refusal(self._folder, holder.get("job", "unknown"))
@@ -144,10 +146,7 @@ class _Lease:
             self._folder.uri
         ):
             return True
-        try:
-            return bool(psutil.Process(lease["pid"]).status() == psutil.STATUS_ZOMBIE)
-        except psutil.Error as error:
-            return isinstance(error, psutil.NoSuchProcess)
+        return has_ended(lease["pid"])
 
     def _renew(self, released: threading.Event) -> None:
         ignore_this_thread()
@@ -158,19 +157,9 @@ class _Lease:
                     os.write(2, f"error: another job has taken over {self._folder}.\n".encode())
                     os._exit(RunLocked.exit_code)
                 if self._folder.exists():
-                    self._folder.write_json(self._name, {**self._mine, "beat": time.time()})
+                    self._file.replace({**self._mine, "beat": time.time()})
 
     def _read(self) -> dict[str, Any]:
-        # On HDFS, a lease is gone for a moment at each renewal.
-        for pause in (0, HEARTBEAT_SECONDS / 6):
-            time.sleep(pause)
-            with contextlib.suppress(Damaged):
-                return dict(self._folder.read_json(self._name))
+        with contextlib.suppress(Damaged):
+            return dict(self._file.read() or {})
         return {}
-
-
-def _identify_machine() -> str:
-    """Names the space within which a process id means something."""
-    namespace = "/proc/self/ns/pid"
-    inode = os.stat(namespace).st_ino if os.path.exists(namespace) else 0
-    return f"{socket.gethostname()}/{psutil.boot_time()}/{inode}"

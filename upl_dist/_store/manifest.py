@@ -64,6 +64,8 @@ class Manifest(Plan, Generic[Summary]):
     """Folders that only readers of the model before this one need."""
     published_at: str | None = None
     """Of a model, in ISO 8601. Earlier releases did not record it."""
+    scoring: str | None = None
+    """The digest of what shapes a model's scores and is in none of its files, such as its dial."""
 
     @property
     def folders(self) -> set[str]:
@@ -72,7 +74,8 @@ class Manifest(Plan, Generic[Summary]):
     @property
     def digest(self) -> str:
         """Follows the content, so a redone stage with the same output invalidates nothing."""
-        return compute_digest(sorted(stamp["hash"] for stamp in self.files.values()))
+        hashes = sorted(stamp["hash"] for stamp in self.files.values())
+        return compute_digest([*hashes, self.scoring] if self.scoring else hashes)
 
 
 def build_manifest(

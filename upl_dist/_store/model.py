@@ -8,7 +8,7 @@ are numbered on from the model's.
 import logging
 import numbers
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from itertools import pairwise, starmap
 from typing import Any
@@ -29,6 +29,8 @@ from upl_dist._store.large import map_table, read_matrix_rows, read_table_blocks
 from upl_dist._store.manifest import Manifest, ModelStage
 from upl_dist._store.pointer import open_run_to_read
 from upl_dist._store.run import Run
+from upl_dist._store.served import ServedRun
+from upl_dist._store.spellings import USUAL_SHAPES, find_shapes
 from upl_dist._store.stacked import Stacked, Vectors
 from upl_dist._store.summaries import AdditionsSummary, CalibrationSummary, ModelSummary
 from upl_dist._store.versions import find_layer
@@ -74,8 +76,12 @@ class StoredModel:
         manifest: Manifest[ModelSummary] | None = None,
         calibration: Manifest[CalibrationSummary] | None = None,
         additions: Manifest[AdditionsSummary] | None = None,
+        hold: bool = False,
     ) -> None:
-        """With a `manifest`, open that very model with what is given, whatever has come since."""
+        """With a `manifest`, open that very model with what is given, whatever has come since.
+
+        With `hold`, a model on a disk goes on working if its files are removed.
+        """
         self.run = run
         self.manifest = manifest or run.completed(stage)
         self.summary = self.manifest.summary
@@ -84,6 +90,9 @@ class StoredModel:
         if not manifest and stage == "train":
             self.calibration = find_layer(run, "calibrate", self.manifest)
             self.additions = find_layer(run, "additions", self.manifest)
+        if hold:
+            names = (name for one in self._list_manifests() for name in one.files)
+            self.run = run = ServedRun.hold(run, names)
         self.added = AddedItems(run, self.additions) if self.additions else None
         strengths = self.summary.terms
         self._bias_layer = strengths.layer if strengths else None
@@ -94,6 +103,7 @@ class StoredModel:
         if self.calibration and self.calibration.summary.applied:
             self._calibration_layer = CalibrationLayer(self.calibration.summary.slope)
             self._calibrated = self._read(ITEMS, self.calibration)
+        self._item_shapes: list[set[str]] = []  # Its copies share it.
         # A mapping costs no memory of its own, and a download does.
         # A cache of a bound method would keep this model alive until the garbage collector came.
         self._table = lru_cache(1024 if run.is_local else 4)(partial(_read, run, self.manifest))
@@ -103,11 +113,17 @@ class StoredModel:
         run = open_run_to_read(location)
         if warning := explain_stale_calibration(run):
             log.warning(warning)
-        return cls(run)
+        return cls(run, hold=True)
 
     def __reduce__(self) -> tuple[Any, ...]:
         beside = self.calibration, self.additions
-        arguments = self.run, self.manifest.stage, self.manifest, *beside
+        arguments = (
+            self.run,
+            self.manifest.stage,
+            self.manifest,
+            *beside,
+            isinstance(self.run, ServedRun),
+        )
         return StoredModel, arguments, {"debias": self._given_debias}
 
     def __setstate__(self, state: dict[str, float | None]) -> None:
@@ -150,8 +166,10 @@ class StoredModel:
 
     @property
     def digest(self) -> str:
-        manifests = self.manifest, self.calibration, self.additions
-        return "".join(manifest.digest for manifest in manifests if manifest)
+        return "".join(manifest.digest for manifest in self._list_manifests())
+
+    def _list_manifests(self) -> list[Manifest[Any]]:
+        return [one for one in (self.manifest, self.calibration, self.additions) if one]
 
     def before_refit(self) -> "StoredModel":
         """The model as it was before it learnt from its held-out clicks, if it did."""
@@ -212,6 +230,17 @@ class StoredModel:
         """The runs of items within which the ids ascend."""
         ends = 0, self.logged_items, len(self._trained_items), len(self.items)
         return list(filter(None, starmap(range, pairwise(ends))))
+
+    @property
+    def user_shapes(self) -> Sequence[str]:
+        """Of the user ids that are numbers."""
+        return USUAL_SHAPES if self.summary.user_shapes is None else self.summary.user_shapes
+
+    def item_shapes(self) -> set[str]:
+        """The same for items. The first call passes over all their ids."""
+        if not self._item_shapes:
+            self._item_shapes.append(find_shapes(self.items["id"]))
+        return self._item_shapes[0]
 
     @property
     def has_newcomer_list(self) -> bool:

@@ -1,6 +1,7 @@
 """A run folder: its stored settings, and which of its stages are complete and current."""
 
 import contextlib
+import itertools
 import logging
 import os
 from collections.abc import Iterator, Mapping
@@ -10,11 +11,20 @@ import pyarrow as pa
 from pyarrow import fs
 from pydantic import ValidationError
 
-from upl_dist._config import Config
-from upl_dist._config.stored import ADDED, apply_defaults, restore_config, restore_defaults
-from upl_dist._errors import UplError
-from upl_dist._locations import get_info, make_absolute
+from upl_dist._config import Config, override
+from upl_dist._config.stored import (
+    ADDED,
+    apply_defaults,
+    describe_config,
+    list_locations,
+    restore_config,
+    restore_defaults,
+)
+from upl_dist._errors import UplError, hide_secrets
+from upl_dist._locations import borrow_credentials, get_info, make_absolute
+from upl_dist._store.contents import is_file_of_run
 from upl_dist._store.folder import Damaged, Folder
+from upl_dist._store.lock import LOCK_FILES
 from upl_dist._store.manifest import (
     FORMAT,
     Manifest,
@@ -49,6 +59,7 @@ INDEXES = "indexes"
 
 _MARKER = "run.json"
 _PRODUCT = "upl_dist"
+_SET_ASIDE = "set-aside"
 
 
 def name_manifest(stage: Stage) -> str:
@@ -99,8 +110,13 @@ class Run(Folder):
             )
 
     def config(self) -> Config:
+        """A location on the run's own store gets the credentials that the run was opened with."""
         with self._require_known_settings():
-            return restore_config(self.read_json(_MARKER)["settings"])
+            config = restore_config(self.read_json(_MARKER)["settings"])
+        if hide_secrets(self.uri) == self.uri:
+            return config
+        locations = list_locations(config).items()
+        return override(config, {key: borrow_credentials(uri, self.uri) for key, uri in locations})
 
     @contextlib.contextmanager
     def _require_known_settings(self) -> Iterator[None]:
@@ -111,12 +127,11 @@ class Run(Folder):
 
     def store(self, config: Config) -> None:
         marker = self.read_json(_MARKER)
-        # HDFS replaces a file in two steps, and a run without this one is lost.
-        if marker["settings"] != config.model_dump(mode="json"):
+        if marker["settings"] != describe_config(config):
             self._write_marker(config, marker.get("defaults"))
 
     def _write_marker(self, config: Config, defaults: Mapping[str, Any] | None) -> None:
-        settings = {"settings": config.model_dump(mode="json"), "defaults": defaults}
+        settings = {"settings": describe_config(config), "defaults": defaults}
         self.write_json(_MARKER, {"product": _PRODUCT, "format": FORMAT, **settings})
 
     @overload
@@ -171,6 +186,7 @@ class Run(Folder):
                 | select_inherited(earlier, config, manifests)
             )
             for key, value in (ADDED | manifest.settings | (manifest.inherited or {})).items():
+                value = hide_secrets(value) if isinstance(value, str) else value
                 # A warm start may be asked for late, and then applies to the ranker alone.
                 if wanted.get(key) != value and key != "train.warm_start":
                     raise UplError(
@@ -243,7 +259,19 @@ class Run(Folder):
         """Remove a stage's output. The manifest goes first, so no reader trusts what is left."""
         self._record_inherited()
         for name in (name_manifest(stage), *folders):
-            self.remove(name)
+            for stray in self.discard(name):
+                self._set_aside(stray)
+
+    def discard(self, name: str) -> list[str]:
+        """Delete a file or a sub-folder, but for what we did not write, which it returns."""
+        return self.remove_ours(name, is_file_of_run)
+
+    def _set_aside(self, stray: str) -> None:
+        """Programs that read a stage's folder would take the file for a part of it."""
+        places = (f"{_SET_ASIDE}/{number}/{stray}" for number in itertools.count(1))
+        place = next(place for place in places if not self.exists(place))
+        self.move(stray, place)
+        log.warning("%s/%s is not a file of the run. It is now %s.", self, stray, place)
 
     def _record_inherited(self) -> None:
         """Complete an earlier release's manifests, while the run still says what they mean."""
@@ -261,10 +289,14 @@ class Run(Folder):
         """When it was started, or its settings last changed, in nanoseconds since 1970."""
         return int(get_info(*self.resolve(_MARKER)).mtime_ns or 0)
 
-    def delete(self) -> None:
-        """Its manifests go first and its marker last, so a stop leaves an unfinished run."""
-        for name in ["manifests", *(self.listing().keys() - {_MARKER}), _MARKER, ""]:
-            self.remove(name)
+    def delete(self) -> list[str]:
+        """Under its lock, which stays. Returns the files that are not the run's, and also stay.
+
+        Its manifests go first and its marker last, so a stop leaves an unfinished run.
+        """
+        names = {name.partition("/")[0] for name in self.walk()} | set(self.listing())
+        names -= {"manifests", _MARKER, *LOCK_FILES}
+        return [other for name in ["manifests", *names, _MARKER] for other in self.discard(name)]
 
     def publish(
         self, plan: Plan, files: Mapping[str, Any], summary: Summary, started: float

@@ -68,6 +68,8 @@ class PrepareSummary(Record):
     """Of the latest rows, or without a period of all."""
     repeat_period: Period | None = None
     """The period with the repeats in it, if those are kept."""
+    locations: list[str] = []
+    """Of the log, if it was given as files. No output may go there."""
 
     @property
     def needs_rows(self) -> bool:
@@ -282,6 +284,8 @@ class ModelSummary(Fitted):
     """Whether it holds the users' interactions, as it does with weights, targets or repeats."""
     weight_scale: WeightScale | None = None
     repeats: RepeatModel | None = None
+    user_shapes: list[str] | None = None
+    """Of the user ids that are numbers, as `_store.spellings` has them."""
 
     @property
     def best(self) -> Epoch:

@@ -97,7 +97,7 @@ def _replace_model(run: Run, model: Manifest[Any]) -> None:
     now = datetime.now(UTC).isoformat(timespec="seconds")
     run.write_manifest(model.model_copy(update={"retired": sorted(retired), "published_at": now}))
     for name in [*map(name_manifest, outdated), *((unused | unused_layers) - retired)]:
-        run.remove(name)
+        run.discard(name)
 
 
 def _is_outdated(run: Run, layer: Layer, model: Manifest[Any]) -> bool:

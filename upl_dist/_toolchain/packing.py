@@ -3,6 +3,8 @@
 venv-pack and conda-pack refuse an editable install, which is what `make` leaves.
 """
 
+import contextlib
+import gzip
 import io
 import os
 import site
@@ -12,6 +14,7 @@ import tarfile
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
+from typing import IO
 
 from upl_dist._errors import UplError
 
@@ -21,6 +24,7 @@ PREBUILT = "lib/upl_dist"
 _PACKAGE = Path(__file__).parents[1]
 _PYTHON = f"python{sys.version_info.major}.{sys.version_info.minor}"
 _SITE = f"lib/{_PYTHON}/site-packages"
+_SETTINGS = "pyvenv.cfg"
 # A shell runs the second line, and Python takes the last two for a string.
 _BY_THE_PYTHON_BESIDE = b"""#!/bin/sh
 '''exec' "$(dirname -- "$(readlink -f -- "$0")")/python" "$0" "$@"
@@ -49,19 +53,24 @@ def check_archive_path(name: str) -> Path:
     return out
 
 
-def pack(out: Path, prebuilt: Path) -> None:
-    draft = out.with_name(f".{out.name}.{os.getpid()}")
-    try:
-        with tarfile.open(draft, "w:gz", dereference=True, compresslevel=1) as tar:
-            _add_python(tar)
-            tar.add(prebuilt, PREBUILT, filter=_clear_owner)
-            for name, entry in _list_packages().items():
-                tar.add(entry, f"{_SITE}/{name}", filter=_clear_owner)
-            for name, script in dict(_list_scripts()).items():
-                _add_bytes(tar, f"bin/{name}", _make_movable(script.read_bytes()), 0o755)
-        draft.replace(out)
-    finally:
-        draft.unlink(missing_ok=True)
+def is_archive(file: IO[bytes]) -> bool:
+    """Whether it is one that `pack` wrote."""
+    with contextlib.suppress(tarfile.TarError), tarfile.open(fileobj=file, mode="r|gz") as tar:
+        return getattr(tar.next(), "name", None) == _SETTINGS
+    return False
+
+
+def pack(stream: IO[bytes], prebuilt: Path) -> None:
+    with (
+        gzip.GzipFile("", "wb", compresslevel=1, fileobj=stream) as compressed,
+        tarfile.open(fileobj=compressed, mode="w", dereference=True) as tar,
+    ):
+        _add_python(tar)
+        tar.add(prebuilt, PREBUILT, filter=_clear_owner)
+        for name, entry in _list_packages().items():
+            tar.add(entry, f"{_SITE}/{name}", filter=_clear_owner)
+        for name, script in dict(_list_scripts()).items():
+            _add_bytes(tar, f"bin/{name}", _make_movable(script.read_bytes()), 0o755)
 
 
 def _list_sites() -> list[Path]:
@@ -100,7 +109,7 @@ def _add_python(tar: tarfile.TarFile) -> None:
     settings = (
         f"home = {os.path.dirname(find_interpreter())}\ninclude-system-site-packages = false\n"
     )
-    _add_bytes(tar, "pyvenv.cfg", settings.encode(), 0o644)
+    _add_bytes(tar, _SETTINGS, settings.encode(), 0o644)
     links = {"bin/python": find_interpreter(), "bin/python3": "python", f"bin/{_PYTHON}": "python"}
     if sys.platlibdir != "lib":
         links[sys.platlibdir] = "lib"

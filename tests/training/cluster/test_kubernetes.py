@@ -42,6 +42,9 @@ def test_the_manifest_fits_kubernetes_own_schema():
         validate(misspelt, "1.37", strict=True)
     size = next(entry["value"] for entry in CONTAINER["env"] if entry["name"] == "HOROVOD_SIZE")
     assert int(size) == JOB["spec"]["completions"] == JOB["spec"]["parallelism"]
+    [mount], [volume] = CONTAINER["volumeMounts"], JOB["spec"]["template"]["spec"]["volumes"]
+    assert (mount["mountPath"], mount["name"]) == ("/dev/shm", volume["name"])
+    assert volume["emptyDir"]["medium"] == "Memory"
 
 
 def test_pods_join_after_an_attempt_that_left_its_address(namespaces, run, by_horovodrun):

@@ -166,14 +166,21 @@ class Matcher:
             user = guessed["item"]
         return {role: n for role, n in (("user", user), ("item", item)) if n is not None}
 
-    def find_unnamed_users(self, item: int) -> int | None:
-        """In a list of items, a column that holds known users though its name does not say so."""
+    def find_unnamed_users(self, item: int, purpose: str) -> int | None:
+        """In an allow or deny list, a column that holds users though its name does not say so."""
         places = [n for n in range(len(self._table.names))[:_MOST_COLUMNS] if n != item]
         matches = {place: self.measure("user", place) for place in places}
         found = [place for place, match in matches.items() if match.share > 0.5]
         if sure := [place for place in found if not self._may_be_chance(matches[place])]:
             return self.choose("user", [], set(range(len(self._table.names))).difference(sure))
         for place in [n for n in found if matches[n].share == 1][:1]:
+            if (
+                purpose == "allow"
+            ):  # Taken for everyone's, it would give each user the others' items.
+                raise UplError(
+                    f"In {self._table.source}, {self._table.label(place)} may hold users. If it "
+                    "does, name it user. If the list is for everyone, leave that column out."
+                )
             log.warning(
                 "%s applies to every user, though %s may hold users. If it does, name it user.",
                 *(self._table.source, self._table.label(place)),

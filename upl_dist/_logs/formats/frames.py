@@ -3,12 +3,10 @@
 import dataclasses
 import logging
 import sys
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from upl_dist._config.input import EVENT_RULES, InputSettings
 from upl_dist._errors import UplError
@@ -110,25 +108,23 @@ class Columns:
             )
         return found
 
-    def read_filter_rows(
-        self, run: RunIds, asked: Sequence[str]
-    ) -> tuple[list[str], pa.Table] | None:
-        """If it has a user column: its first users, and the user and item of the rows asked for."""
+    def read_filter_rows(self, run: RunIds, purpose: str) -> pa.Table | None:
+        """The user and item of each row of an allow or deny list, if it has a user column."""
         matcher = Matcher(self.sample, run)
         if naming.has_user(self.names, run.columns.get("user")):
             places = matcher.choose_both({})
-        elif (user := matcher.find_unnamed_users(item := self.find_ids("item", run))) is not None:
-            places = {"user": user, "item": item}
         else:
-            return None
+            item = self.find_ids("item", run)
+            if (user := matcher.find_unnamed_users(item, purpose)) is None:
+                return None
+            places = {"user": user, "item": item}
         settings = InputSettings.model_validate({role: n + 1 for role, n in places.items()})
         rule = self.sample.decide(settings, False, wary=False)
         columns, tally = {role: self.get(n) for role, n in rule.places.items()}, Tally(0, self.rows)
         rows = dataclasses.replace(rule, needs_item=False).apply(columns, self.label, tally)
         if lost := tally.dropped["no_user"]:
             log.warning("%s rows of %s have no user, and are left out.", f"{lost:,}", self.label)
-        wanted = pc.is_in(rows["user"], pa.array(asked, pa.string()))
-        return rows["user"][:1000].to_pylist(), rows.filter(wanted)
+        return rows
 
     def read_rows(self, training: InputSettings, run: RunIds) -> pa.Table:
         """Read as a side file is: by the run's names and click rule, where it has those columns."""

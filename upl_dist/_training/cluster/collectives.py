@@ -27,6 +27,9 @@ _LOST = re.compile(
     r"unhandled system error",
     re.IGNORECASE,
 )
+_RESUME = "Run the same command again to resume."
+# A call that NCCL or CUDA finds invalid would be so again, and their other failures may pass.
+_FROM_A_DEVICE = re.compile(r"\b(nccl|cuda)\w*[ _](failed|error)(?![:_] ?invalid)", re.IGNORECASE)
 
 
 class PeerLost(JobFailed):
@@ -156,10 +159,12 @@ def _find_cycle_counter(hvd: Any) -> Callable[[], int] | None:
 
 def _explain(message: str) -> UplError:
     if _LOST.search(message):
-        return PeerLost("Lost contact with another worker. Run the same command again to resume.")
+        return PeerLost(f"Lost contact with another worker. {_RESUME}")
     if "bad_alloc" in message:
         return explain(MemoryError()) or JobFailed(message)
     cause = " ".join(re.sub(r"\{\{.*?\}\}|\[\[.*|\[Op:.*", "", message, flags=re.DOTALL).split())
+    if _FROM_A_DEVICE.search(message):
+        return JobFailed(f"A GPU or its link failed: {cause[:400].rstrip('.')}. {_RESUME}")
     return UplError(
         f"Horovod refused a collective, and would again: {cause[:400].rstrip('.')}. Check that "
         "every host has the same upl_dist, TensorFlow and Horovod."

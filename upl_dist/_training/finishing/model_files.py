@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from upl_dist._config.stored import describe_config
 from upl_dist._method import Array
 from upl_dist._store.arrays import encode_arrow, from_strings
-from upl_dist._store.folder import Stamp, merge_stamps
+from upl_dist._store.folder import Stamp, compute_digest, merge_stamps
 from upl_dist._store.large import Matrix, split_rows, write_arrow
 from upl_dist._store.manifest import Manifest, build_manifest
 from upl_dist._store.model import ITEMS, LAYERS, name_users_file
+from upl_dist._store.spellings import find_shapes
 from upl_dist._store.summaries import ModelSummary
 from upl_dist._training.finishing.item_biases import ItemBiases
 from upl_dist._training.loop.job import Job
@@ -28,7 +30,10 @@ class Draft(NamedTuple):
     summary: ModelSummary
 
     def build_manifest(self, job: Job) -> Manifest[ModelSummary]:
-        return build_manifest(job.plan, self.files, self.summary, job.started)
+        manifest = build_manifest(job.plan, self.files, self.summary, job.started)
+        if scoring := self.summary.model_dump(include={"terms", "repeats"}, exclude_none=True):
+            manifest.scoring = compute_digest(scoring)
+        return manifest
 
 
 class NewItems(NamedTuple):
@@ -57,7 +62,7 @@ def summarise_training(trainer: Trainer, folder: str, **more: Any) -> ModelSumma
     task = trainer.task
     return ModelSummary(
         folder=folder,
-        config=trainer.job.config.model_dump(mode="json"),
+        config=describe_config(trainer.job.config),
         buckets=trainer.prepared.buckets,
         ranker=task.settings.ranker,
         objective=task.objective,
@@ -78,16 +83,20 @@ def write_model(trainer: Trainer, summary: ModelSummary, extras: Extras) -> Draf
     group, folder = trainer.group, summary.folder
     trainer.prepared.release()
     mean_user = trainer.tables.average_users(group, trainer.prepared.n_users)
-    files = merge_stamps(group.each(lambda: _write_users(trainer, folder, mean_user, extras)))
+    written = group.each(lambda: _write_users(trainer, folder, mean_user, extras))
+    files = merge_stamps(their_files for their_files, _ in written)
+    shapes = sorted({shape for _, their_shapes in written for shape in their_shapes})
     item_files = _write_items(trainer, folder, extras)
     files |= group.leader(lambda: item_files)
-    return Draft(files, summary.model_copy(update={"mean_user": mean_user.tolist()}))
+    found = {"mean_user": mean_user.tolist(), "user_shapes": shapes}
+    return Draft(files, summary.model_copy(update=found))
 
 
 def _write_users(
     trainer: Trainer, folder: str, mean_user: Array, extras: Extras
-) -> dict[str, Stamp]:
-    prepared, tables, files = trainer.prepared, trainer.tables, {}
+) -> tuple[dict[str, Stamp], list[str]]:
+    """Also gives the shapes of their ids."""
+    prepared, tables, files, shapes = trainer.prepared, trainer.tables, {}, set[str]()
     for bucket, rows in tables.spans.items():
         columns = {"id": prepared.read_user_ids(bucket), **_read_kept(tables.users, rows)}
         if trainer.task.negative_sampler or extras.biases.for_newcomers is not None:
@@ -99,7 +108,8 @@ def _write_users(
         name = f"{folder}/{name_users_file(bucket)}"
         columns |= extras.read_user_columns(bucket)
         files[name] = prepared.run.write(name, encode_arrow(columns))
-    return files
+        shapes |= find_shapes(columns["id"])
+    return files, sorted(shapes)
 
 
 def _write_items(trainer: Trainer, folder: str, extras: Extras) -> dict[str, Stamp]:

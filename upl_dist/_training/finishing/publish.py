@@ -1,6 +1,5 @@
 """Makes a written model the current one of its stage. Every worker must make the same calls."""
 
-import contextlib
 import logging
 
 from upl_dist._features.carry_over import carry_over
@@ -8,12 +7,11 @@ from upl_dist._method.biases import format_seconds
 from upl_dist._store.checkpoints import (
     remove_checkpoints,
 )
-from upl_dist._store.folder import Damaged
 from upl_dist._store.manifest import Manifest
 from upl_dist._store.model import explain_stale_calibration
 from upl_dist._store.run import Run
 from upl_dist._store.summaries import ModelSummary
-from upl_dist._store.versions import find_current, find_layer, publish_version
+from upl_dist._store.versions import publish_version
 from upl_dist._training.finishing.model_files import Draft
 from upl_dist._training.loop.job import Job
 
@@ -25,25 +23,14 @@ def publish_model(job: Job, draft: Draft) -> None:
 
 
 def publish_ranker(job: Job, draft: Draft) -> None:
-    """With the added items that a warm start carries over, in one step."""
+    """With the added items that it carries over, in one step."""
     run, warm_start = job.run, job.config.train.warm_start
 
     def publish() -> None:
-        manifest, added = draft.build_manifest(job), None
-        if warm_start:
-            manifest = carry_over(run, manifest, Run.open(warm_start))
-        elif previous := find_current(run, "train"):
-            with contextlib.suppress(Damaged):
-                added = find_layer(run, "additions", previous)
-        _publish(job, manifest)
+        earlier = Run.open(warm_start) if warm_start else None
+        _publish(job, carry_over(run, draft.build_manifest(job), earlier))
         if warning := explain_stale_calibration(run):
             log.warning(warning)
-        if added and not find_layer(run, "additions", manifest):
-            log.warning(
-                "The %s items that were added to the last model are in this one only if the log or "
-                "the catalogue has them. A warm start would have carried them over.",
-                f"{added.summary.items:,}",
-            )
 
     job.group.leader(publish)
 

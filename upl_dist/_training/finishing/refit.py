@@ -55,11 +55,11 @@ def save_validation_model(job: Job, draft: Draft) -> None:
     run, folder = job.run, name_checkpoint_folder(job.plan.stage)
 
     def save() -> None:
-        run.remove(f"{folder}/{_REFIT.folder}")  # Any is of another validation model.
+        run.discard(f"{folder}/{_REFIT.folder}")  # Any is of another validation model.
         record = {"files": draft.files, "summary": draft.summary.model_dump(mode="json")}
         write_record(run, job.plan, _VALIDATION_MODEL, record)
         for name in [POINTER, *filter(str.isdigit, run.listing(folder))]:
-            run.remove(f"{folder}/{name}")
+            run.discard(f"{folder}/{name}")
 
     job.group.leader(save)
 

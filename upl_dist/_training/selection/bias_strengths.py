@@ -51,10 +51,12 @@ def choose_bias_strengths(
 ) -> BiasStrengths | None:
     """Every worker must call it. None if there can be no biases."""
     settings, period = config.train, prepared.period
-    given = settings.popularity, settings.trend if period else 0
+    given: tuple[float | str | None, ...] = settings.popularity, settings.trend if period else 0
     if settings.ranker != "mf" or given == (0, 0):
         return None
     debiases, has_dial = METHODS[config.method].debiases, not find_obstacle_to_dial(config)
+    if has_dial and all(value in (None, "auto", 0) for value in given):  # Unset is auto, then.
+        given = tuple(None if value == "auto" else value for value in given)
     # Unasked, a debiaser without a dial only finds out what it forgoes.
     applied = has_dial or not debiases or any(given)
     searches_unset = not (debiases and any(given))

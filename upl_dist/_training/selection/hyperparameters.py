@@ -144,7 +144,7 @@ class _Search:
             free_dropped_tables(self._prepared)
             job.group.leader(self._save)
             folder = f"{name_checkpoint_folder(job.plan.stage)}/{_CANDIDATES}"
-            job.group.leader(lambda: job.run.remove(folder))
+            job.group.leader(lambda: job.run.discard(folder))
         return _Scores(*self._scores[key])
 
     def _save(self) -> None:

@@ -123,7 +123,7 @@ class Checkpoints:
         self._run.write_json(self._pointer, pointer)
         for name in self._run.listing(self._folder):
             if name.isdigit() and int(name) not in kept:
-                self._run.remove(f"{self._folder}/{name}")
+                self._run.discard(f"{self._folder}/{name}")
 
     def _load_pointer(self) -> Any:
         try:

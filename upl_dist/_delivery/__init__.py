@@ -1,0 +1,1 @@
+"""Writes lists and exports where they are served from, and takes them back with their run."""
