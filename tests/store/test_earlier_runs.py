@@ -6,9 +6,11 @@ import pickle
 import shutil
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import upl_dist
@@ -18,6 +20,7 @@ from upl_dist._config import Config
 from upl_dist._config.loading import flatten, list_fields
 from upl_dist._config.stored import ADDED
 from upl_dist._store.arrays import decode_arrow, to_numpy
+from upl_dist._store.contents import is_file_of_run
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.process_group import ProcessGroup
@@ -30,6 +33,8 @@ FORMAT_1, FORMAT_1_COMMIT = ROOT / "tests/store/format-1", "ea89310"
 INTERRUPTED = FORMAT_1.with_name("format-1-interrupted")
 # Stored by 29c97f0: a finished run with every layer on its item vectors, and two stopped ones.
 LAYERS, STOPPED = (FORMAT_1.with_name(f"format-1-{name}") for name in ("layers", "stopped"))
+# Stored by cc9806b: two promoted nights with their outputs, and a run stopped in each phase.
+NIGHTS, PAUSED = (FORMAT_1.with_name(f"format-1-{name}") for name in ("nights", "paused"))
 
 
 def assert_same_lists(found, file):
@@ -108,6 +113,48 @@ def test_a_promoted_run_of_a_shop_opens_whole(upl, tmp_path):
     assert run.read_json("metrics.json")["metrics"]["all"] == pytest.approx(validated)
     assert upl("train", run, "--force", "--set", "train.epochs=1").code == 0
     assert any(upl_dist.load(run.uri).recommend("u10", 5)["repeat"].to_pylist())
+
+
+def test_two_promoted_nights_open_whole(upl, tmp_path, monkeypatch):
+    """A warm start that carried added items over, more of those, candidates and an export."""
+
+    def assert_serves(day):
+        model, users = upl_dist.load("current"), [*(f"u{n}" for n in range(40)), "stranger"]
+        lists = (model.recommend(users, 3, min_new=1, debias=point) for point in (None, 0, 1))
+        assert_same_lists(pa.concat_tables(lists).to_pandas(), NIGHTS / f"{day}-lists.csv")
+
+    def read_all():
+        return {file: file.read_bytes() for file in Path().rglob("*") if file.is_file()}
+
+    monkeypatch.chdir(shutil.copytree(NIGHTS, tmp_path / "nights"))
+    stored = read_all()
+    assert_serves("tuesday")
+    assert json.loads(upl("status", "current", "--json").out)["complete"] and read_all() == stored
+    assert all(is_file_of_run(name) for name in Run.open("days/tuesday").walk())
+    for stage in ("relevance", "pairs", "train"):
+        assert "up to date" in upl(stage, "days/tuesday").err
+    assert upl("prune", "days", "--keep", 1).out.count("Kept") == 2
+    assert upl("promote", "--undo", "--to", "current").code == 0
+    assert_serves("monday")
+    assert upl("export", "current", "--out", "export").code == 0
+    assert upl("recommend", "current", "--spark", "--k", 1, "--out", "candidates").code == 0
+    assert pd.read_parquet("candidates")["rank"].max() == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    [
+        ("in-search", "resuming the search after 1 of"),
+        ("in-train", "resuming in epoch 3"),
+        ("in-refit", "resuming the refit in epoch 2"),
+    ],
+)
+def test_what_the_fourth_release_began_ends_as_it_would_have(upl, tmp_path, name, said):
+    run = shutil.copytree(PAUSED / name, tmp_path / "run")
+    assert said in upl("train", run).err
+    theirs = pd.read_csv(PAUSED / "finished.csv")
+    ours = upl_dist.load(run).score(theirs["user"], theirs["item"])
+    np.testing.assert_allclose(ours, theirs["score"], atol=0.01)
 
 
 def test_a_model_that_the_third_release_pickled_outlasts_a_retraining(tmp_path):
