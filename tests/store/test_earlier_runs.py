@@ -2,7 +2,6 @@
 
 import io
 import json
-import pickle
 import shutil
 import signal
 import sys
@@ -92,6 +91,8 @@ def test_a_run_with_a_calibration_and_added_items_opens_whole(upl, tmp_path):
     assert json.loads(upl("status", run, "--json").out)["complete"]
     lists = read_lists(upl("recommend", run, "--k", 3, "--min-new", 1, "--show", "title"))
     assert_same_lists(lists, LAYERS / "recommendations.csv")
+    folded_in = upl_dist.load(run.uri).recommend("new", 72, history={"new": ["i1", "i7", "i73"]})
+    assert_same_lists(folded_in.to_pandas(), LAYERS / "history.csv")
     assert upl("evaluate", run).code == upl("report", run).code == 0
     assert upl("add-items", run, "--features", write(tmp_path, "item,shelf\ni76,toys\n")).code == 0
     retrain(run, {"train.warm_start": run.uri})
@@ -155,17 +156,6 @@ def test_what_the_fourth_release_began_ends_as_it_would_have(upl, tmp_path, name
     theirs = pd.read_csv(PAUSED / "finished.csv")
     ours = upl_dist.load(run).score(theirs["user"], theirs["item"])
     np.testing.assert_allclose(ours, theirs["score"], atol=0.01)
-
-
-def test_a_model_that_the_third_release_pickled_outlasts_a_retraining(tmp_path):
-    run = Run.open(shutil.copytree(LAYERS / "run", tmp_path / "run"))
-    retrain(run, {"train.seed": 1})
-    # The pickle is text, and names the folder in which it was made.
-    pickled = (LAYERS / "model.pickle").read_bytes()
-    model = pickle.loads(pickled.replace(b"/tmp/format-1/layers/run", run.uri.encode()))
-    lists = model.recommend("new", 72, history={"new": ["i1", "i7", "i73"]})
-    assert_same_lists(lists.to_pandas(), LAYERS / "history.csv")
-    assert model.similar_items("i73", 1, show="title")["title"][0].as_py().endswith("73")
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ class Model:
 
     Ids are those of the log. An integer stands for its digits, and an unknown id for the one known
     id that is the same number, as 7 for 007. A pickled or copied model holds only its location, so
-    it is cheap to send to another process that can reach the run folder.
+    it is cheap to send to a process of the same release that can reach the run folder.
     """
 
     def __init__(self, stored: StoredModel) -> None:

@@ -68,7 +68,7 @@ def are_users(model: StoredModel, ids: Sequence[str]) -> Array:
 
 def respell_users(model: StoredModel, ids: Sequence[str], asked: Sequence[str] = ()) -> list[str]:
     """The users who were `asked` for count as known, though the model may lack them."""
-    shapes, wanted = set(model.user_shapes), set(asked)
+    shapes, wanted = set(model.summary.user_shapes), set(asked)
     if asked:
         shapes |= find_shapes(from_strings(asked))
 

@@ -49,7 +49,7 @@ def read_checked_rows(
 
 def _respell_users(rows: DataFrame, model: StoredModel) -> DataFrame:
     """Each spelling is looked up by a task that has its bucket, so that none reads all users."""
-    shapes = list(model.user_shapes)
+    shapes = model.summary.user_shapes
 
     def spell(batches: Batches) -> Batches:
         for batch in batches:

@@ -23,7 +23,7 @@ CELLS = "cells.arrow"
 class AddedItems:
     def __init__(self, run: Run, manifest: Manifest[AdditionsSummary]) -> None:
         self.run, self.manifest = run, manifest
-        self.segments = manifest.summary.all_segments
+        self.segments = manifest.summary.segments
         self._tables = self._map_segments(VECTORS)
 
     def __len__(self) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 from upl_dist._store.folder import Damaged
 from upl_dist._store.manifest import Plan, Stage
 from upl_dist._store.run import Run
+from upl_dist._store.upgrade import upgrade_progress
 
 POINTER = "latest.json"
 _PARENT = "checkpoints"
@@ -24,8 +25,8 @@ def write_record(run: Run, plan: Plan, name: str, record: Mapping[str, Any]) -> 
 def read_record(run: Run, plan: Plan, name: str) -> dict[str, Any] | None:
     """None if it is missing or damaged, or another plan's."""
     with contextlib.suppress(Damaged):
-        record: dict[str, Any] = run.read_json(f"{name_checkpoint_folder(plan.stage)}/{name}")
-        if plan.made(record.get("plan", record)):
+        record = upgrade_progress(run.read_json(f"{name_checkpoint_folder(plan.stage)}/{name}"))
+        if plan.made(record):
             return record
     return None
 

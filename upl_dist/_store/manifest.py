@@ -14,8 +14,8 @@ from upl_dist._store.summaries import (
     ModelSummary,
     PairsSummary,
     PrepareSummary,
-    Record,
 )
+from upl_dist._store.upgrade import upgrade_manifest
 
 FORMAT = 1
 
@@ -25,7 +25,7 @@ Summary = TypeVar("Summary", bound=BaseModel)
 ModelStage = Literal["relevance", "train"]
 
 
-class Plan(Record):
+class Plan(BaseModel):
     """Everything that a stage's output follows from."""
 
     stage: Stage
@@ -88,7 +88,7 @@ def build_manifest(
         "summary": summary,
         "seconds": round(time.monotonic() - started, 3),
     }
-    return parse_manifest(plan.stage, record)
+    return _KINDS[plan.stage].model_validate(record)
 
 
 _KINDS: dict[Stage, type[Manifest[Any]]] = {
@@ -103,4 +103,4 @@ _KINDS: dict[Stage, type[Manifest[Any]]] = {
 
 
 def parse_manifest(stage: Stage, record: Any) -> Manifest[Any]:
-    return _KINDS[stage].model_validate(record)
+    return _KINDS[stage].model_validate(upgrade_manifest(stage, record))

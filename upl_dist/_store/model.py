@@ -8,7 +8,7 @@ are numbered on from the model's.
 import logging
 import numbers
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import cached_property, lru_cache, partial
 from itertools import pairwise, starmap
 from typing import Any
@@ -30,7 +30,7 @@ from upl_dist._store.manifest import Manifest, ModelStage
 from upl_dist._store.pointer import open_run_to_read
 from upl_dist._store.run import Run
 from upl_dist._store.served import ServedRun
-from upl_dist._store.spellings import USUAL_SHAPES, find_shapes
+from upl_dist._store.spellings import find_shapes
 from upl_dist._store.stacked import Stacked, Vectors
 from upl_dist._store.summaries import AdditionsSummary, CalibrationSummary, ModelSummary
 from upl_dist._store.versions import find_layer
@@ -231,13 +231,8 @@ class StoredModel:
         ends = 0, self.logged_items, len(self._trained_items), len(self.items)
         return list(filter(None, starmap(range, pairwise(ends))))
 
-    @property
-    def user_shapes(self) -> Sequence[str]:
-        """Of the user ids that are numbers."""
-        return USUAL_SHAPES if self.summary.user_shapes is None else self.summary.user_shapes
-
     def item_shapes(self) -> set[str]:
-        """The same for items. The first call passes over all their ids."""
+        """Of the item ids that are numbers. The first call passes over all ids."""
         if not self._item_shapes:
             self._item_shapes.append(find_shapes(self.items["id"]))
         return self._item_shapes[0]

@@ -17,8 +17,6 @@ PLAIN = ".0f"
 NUMBER = r"^[-+]?[0-9]{1,40}(\.[0-9]{1,40})?([eE][-+]?[0-9]{1,2})?$"
 INERT = r"^'[-+=@]"
 """How our own CSV begins an id that a spreadsheet would run as a formula."""
-USUAL_SHAPES = (PLAIN, ".1f", *(f"0{width}.0f" for width in range(2, 14)))
-"""For a model that has not recorded its own."""
 
 
 def find_shapes(ids: pa.Array | pa.ChunkedArray) -> set[str]:

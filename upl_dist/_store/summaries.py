@@ -22,18 +22,7 @@ from upl_dist._store.buckets import Buckets
 _FACTORS_FOR_TWO_BIASES = 8
 
 
-class Record(BaseModel):
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        """A model that an earlier release pickled lacks the fields that have come since."""
-        defaults = {
-            name: field.get_default(call_default_factory=True)
-            for name, field in type(self).model_fields.items()
-            if not field.is_required()
-        }
-        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
-
-
-class RowAccount(Record):
+class RowAccount(BaseModel):
     """What became of the log's rows."""
 
     read: int
@@ -45,7 +34,7 @@ class RowAccount(Record):
     """The clicks that have no usable time in a log with times, by the reason."""
 
 
-class PrepareSummary(Record):
+class PrepareSummary(BaseModel):
     rows: RowAccount
     users: int
     items: int
@@ -86,7 +75,7 @@ class PrepareSummary(Record):
         return self.clicks - self.validation_clicks
 
 
-class FeaturesSummary(Record):
+class FeaturesSummary(BaseModel):
     logged: int
     """The log's items."""
     matched: int
@@ -103,12 +92,12 @@ class FeaturesSummary(Record):
     title: str | None
 
 
-class Histogram(Record):
+class Histogram(BaseModel):
     edges: list[float]
     counts: list[int]
 
 
-class WeightSummary(Record):
+class WeightSummary(BaseModel):
     mean: float
     mean_absolute: float
     quantiles: dict[str, float]
@@ -116,7 +105,7 @@ class WeightSummary(Record):
     histogram: Histogram
 
 
-class PairsSummary(Record):
+class PairsSummary(BaseModel):
     pairs: int
     negatives: int
     """Draws for each click."""
@@ -127,7 +116,7 @@ class PairsSummary(Record):
     """If set, each j lies in the block of its i, unless that i is hot."""
 
 
-class Epoch(Record):
+class Epoch(BaseModel):
     epoch: int
     loss: float
     validation: float | None
@@ -152,7 +141,7 @@ def list_scores(history: list[Epoch]) -> list[float]:
     return [epoch.validation for epoch in history if epoch.validation is not None]
 
 
-class Fitted(Record):
+class Fitted(BaseModel):
     """What it takes to fit a new user to a model."""
 
     objective: Objective
@@ -163,7 +152,7 @@ class Fitted(Record):
         return {k: v for k, v in dataclasses.asdict(objective).items() if v != -math.inf}
 
 
-class NewcomerList(Record):
+class NewcomerList(BaseModel):
     """The most clicked items, which users without a click get in place of the average user's."""
 
     half_life: float | None
@@ -174,7 +163,7 @@ class NewcomerList(Record):
     """The one that carries it in the vectors."""
 
 
-class BiasStrengths(Record):
+class BiasStrengths(BaseModel):
     """The strengths of what `_method.biases` adds to the score."""
 
     popularity: float = 0
@@ -227,7 +216,7 @@ class CatalogueUse(FeaturesSummary):
     """The share of the item vectors' variance that their features predict."""
 
 
-class RepeatModel(Record):
+class RepeatModel(BaseModel):
     """How the items that a user has had are ranked among the others."""
 
     period: Period | None
@@ -239,15 +228,12 @@ class RepeatModel(Record):
     """Those whose held-out rows it was fitted on."""
 
 
-class ValidationModel(Record):
+class ValidationModel(BaseModel):
     """How a model differed before its refit, while it had not learnt from its held-out clicks."""
 
     folder: str
     mean_user: list[float]
     terms: BiasStrengths | None
-
-
-Terms, Judged = BiasStrengths, ValidationModel  # As the third release's pickles name them.
 
 
 class ModelSummary(Fitted):
@@ -284,7 +270,7 @@ class ModelSummary(Fitted):
     """Whether it holds the users' interactions, as it does with weights, targets or repeats."""
     weight_scale: WeightScale | None = None
     repeats: RepeatModel | None = None
-    user_shapes: list[str] | None = None
+    user_shapes: list[str] = []
     """Of the user ids that are numbers, as `_store.spellings` has them."""
 
     @property
@@ -292,7 +278,7 @@ class ModelSummary(Fitted):
         return self.history[self.best_epoch - 1]
 
 
-class CalibrationSummary(Record):
+class CalibrationSummary(BaseModel):
     folder: str
     sample: str
     rows: int
@@ -308,21 +294,17 @@ class CalibrationSummary(Record):
     """An added item's offset is the dot product of this with its vector and a 1."""
 
 
-class Segment(Record):
+class Segment(BaseModel):
     """Added items that were written together."""
 
     folder: str
     rows: int
 
 
-class AdditionsSummary(Record):
+class AdditionsSummary(BaseModel):
     folder: str
     """Of the newest segment."""
     items: int
     """In all segments, with an item that was added again counted once."""
-    segments: list[Segment] = []
-    """The oldest first. Earlier releases wrote only the one in `folder`."""
-
-    @property
-    def all_segments(self) -> list[Segment]:
-        return self.segments or [Segment(folder=self.folder, rows=self.items)]
+    segments: list[Segment]
+    """The oldest first."""

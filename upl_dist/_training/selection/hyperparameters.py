@@ -6,7 +6,7 @@ It trains a model for each candidate, and notes each one's scores, so that it ca
 import dataclasses
 import logging
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,9 +49,7 @@ def choose_hyperparameters(job: Job, prepared: Prepared) -> Hyperparameters:
     """A resumed stage keeps its choice, and a warm start that of the model that it starts from."""
     run, plan, group = job.run, job.plan, job.group
     if record := group.leader(lambda: read_record(run, plan, _DECIDED)):
-        # Earlier releases noted only whether the loss was the logistic one.
-        loss: Any = "logistic" if record.get("logistic") else record.get("loss")
-        return Hyperparameters(loss, record.get("temperature"), record.get("pull"))
+        return Hyperparameters(*map(record.get, ("loss", "temperature", "pull")))
     if job.config.train.warm_start:
         decided = Hyperparameters(*group.leader(lambda: _inherit(job, prepared)))
     else:

@@ -10,6 +10,7 @@ from pydantic import Field
 from upl_dist._store.checkpoints import POINTER, name_checkpoint_folder
 from upl_dist._store.folder import Damaged, Stamp, merge_stamps
 from upl_dist._store.summaries import Epoch
+from upl_dist._store.upgrade import upgrade_progress
 from upl_dist._training.feed.epoch import Position
 from upl_dist._training.loop.job import Job
 from upl_dist._training.state.table_files import read_tables, write_tables
@@ -114,9 +115,7 @@ class Checkpoints:
     def _point_and_prune(self) -> None:
         kept = {*self._complete, *(self._best_of[number] for number in self._complete)} - {0}
         pointer = {
-            # Earlier releases look for this at the top. Not finding it, they start afresh, where
-            # they would take a file of blocks for no items at all.
-            "plan": self._plan.mark,
+            **self._plan.mark,
             "complete": [{"number": n, "best": self._best_of[n]} for n in self._complete],
             "stamps": {number: self._stamps[number] for number in kept},
         }
@@ -133,9 +132,9 @@ class Checkpoints:
             return {}
 
     def _read_pointer(self) -> None:
-        pointer = self._group.leader(self._load_pointer)
+        pointer = upgrade_progress(self._group.leader(self._load_pointer))
         self._stamps = {int(number): stamp for number, stamp in pointer.get("stamps", {}).items()}
         self.next_number = max(self._stamps, default=0) + 1
-        if self._plan.made(pointer.get("plan", pointer)):
+        if self._plan.made(pointer):
             self._best_of = {entry["number"]: entry["best"] for entry in pointer["complete"]}
             self._complete = list(self._best_of)
