@@ -9,8 +9,8 @@ import pyarrow.parquet as pq
 
 from upl_dist._evaluation.exposure import assign_popularity_groups
 from upl_dist._method import Array
-from upl_dist._serving.lookup import find_items, find_users
-from upl_dist._serving.top_k import Cells, Search
+from upl_dist._serving.ids.lookup import find_items, find_users
+from upl_dist._serving.search.top_k import Cells, Search
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run

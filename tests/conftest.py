@@ -19,7 +19,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def spark():
-    from upl_dist._spark.session import open_spark_session
+    from upl_dist._spark.session.opening import open_spark_session
 
     with open_spark_session() as session:
         session.conf.set("spark.sql.shuffle.partitions", 2)

@@ -12,7 +12,8 @@ from unittest import mock
 import click
 
 import upl_dist
-from upl_dist import _errors, cli
+from upl_dist import cli
+from upl_dist._base import errors
 from upl_dist._config.loading import list_fields
 
 
@@ -79,7 +80,7 @@ def jobs():
 
 
 def exit_codes():
-    ours = [kind for _, kind in inspect.getmembers(_errors, inspect.isclass)]
+    ours = [kind for _, kind in inspect.getmembers(errors, inspect.isclass)]
     for kind in [*ours, click.Abort, OSError, MemoryError]:
         with mock.patch.object(cli._upl, "main", side_effect=kind("")):
             try:

@@ -12,7 +12,7 @@ from upl_dist._store.run import Run
     ("program", "forbidden"),
     [
         ("import upl_dist.cli", {"pyspark", "tensorflow", "numpy", "pydantic"}),
-        ("import upl_dist._spark.prepare, upl_dist._spark.pairs", {"tensorflow"}),
+        ("import upl_dist._spark.prepare.stage, upl_dist._spark.pairs.stage", {"tensorflow"}),
         ("import upl_dist._pipeline, upl_dist._training.worker", {"pyspark"}),
         (
             "import upl_dist; m = upl_dist.load(sys.argv[1]); m.recommend('u1');"

@@ -8,7 +8,7 @@ from pyarrow import fs
 
 from tests.support import write
 from upl_dist import UplError
-from upl_dist._locations import format_location, get_info, make_absolute
+from upl_dist._base.locations import format_location, get_info, make_absolute
 from upl_dist._logs.files import File
 
 AZURE = "box@account.dfs.core.windows.net/run"
@@ -49,7 +49,7 @@ def test_a_local_folder_may_end_in_a_colon(tmp_path, monkeypatch):
 
 
 def test_dbfs_is_read_through_its_mount(tmp_path, monkeypatch):
-    monkeypatch.setattr("upl_dist._locations._DBFS_MOUNT", str(tmp_path / "dbfs"))
+    monkeypatch.setattr("upl_dist._base.locations._DBFS_MOUNT", str(tmp_path / "dbfs"))
     with pytest.raises(UplError, match="which this host lacks"):
         make_absolute("dbfs:/runs/x")
     (tmp_path / "dbfs").mkdir()

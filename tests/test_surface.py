@@ -3,7 +3,8 @@ import pytest
 import upl_dist
 from tests.support import ROOT
 from tests.surface import surface
-from upl_dist import _errors, cli
+from upl_dist import cli
+from upl_dist._base import errors
 from upl_dist._config.schema import TrainSettings
 
 RELEASED = set((ROOT / "tests/released/surface.txt").read_text().splitlines())
@@ -22,7 +23,7 @@ def test_all_that_was_released_is_still_offered():
         (lambda patch: patch.delitem(cli._upl.commands, "shift"), "upl shift"),
         (lambda patch: patch.setattr(cli._upl.commands["demo"], "params", []), "demo --out"),
         (lambda patch: patch.delitem(TrainSettings.model_fields, "beta"), "train.beta"),
-        (lambda patch: patch.setattr(_errors.RunLocked, "exit_code", 5), "exits with 4"),
+        (lambda patch: patch.setattr(errors.RunLocked, "exit_code", 5), "exits with 4"),
     ],
 )
 def test_a_removal_or_rename_is_noticed(monkeypatch, change, lost):

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from upl_dist._api import run
+    from upl_dist._base.errors import UplError
     from upl_dist._config import Config
-    from upl_dist._errors import UplError
     from upl_dist._method.weights import upl_weight
     from upl_dist._serving.model import Model, load
 
@@ -19,7 +19,7 @@ __all__ = ["Config", "Model", "UplError", "load", "run", "upl_weight"]
 _HOMES = {
     "Config": "_config",
     "Model": "_serving.model",
-    "UplError": "_errors",
+    "UplError": "_base.errors",
     "load": "_serving.model",
     "run": "_api",
     "upl_weight": "_method.weights",

@@ -4,14 +4,14 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from upl_dist._base.console import show_notebook_log
+from upl_dist._base.errors import UplError, describe_value
 from upl_dist._config import Config, override, read_changes
 from upl_dist._config.loading import flatten
-from upl_dist._console import show_notebook_log
-from upl_dist._errors import UplError, describe_value
 from upl_dist._evaluation.report import evaluate_and_report
 from upl_dist._pipeline import Pipeline
 from upl_dist._serving.model import Model, load
-from upl_dist._spark.session import has_cluster
+from upl_dist._spark.session.opening import has_cluster
 from upl_dist._stages.training import Where
 
 

@@ -1,9 +1,9 @@
 """The order of stages, from a log to a model."""
 
+from upl_dist._base.locations import make_absolute
 from upl_dist._config import Config
-from upl_dist._locations import make_absolute
 from upl_dist._method.weights import METHODS
-from upl_dist._spark.sources import Source
+from upl_dist._spark.prepare.sources import Source
 from upl_dist._stages.calibration import calibrate_as_set, check_sample
 from upl_dist._stages.resources import Location, Resources
 from upl_dist._stages.spark import run_pairs, run_prepare
@@ -33,7 +33,7 @@ class Pipeline(Resources):
         return run
 
     def run_after_prepare(self, run: Run, config: Config) -> None:
-        from upl_dist._spark.pairs import count_affordable_negatives
+        from upl_dist._spark.pairs.stage import count_affordable_negatives
 
         count_affordable_negatives(Prepared(run), config)
         self.fit("relevance", run, config)

@@ -11,8 +11,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from upl_dist._base.errors import UplError, rebuild_error
 from upl_dist._config import Config
-from upl_dist._errors import UplError, rebuild_error
 from upl_dist._store.folder import Folder
 from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run

@@ -8,11 +8,11 @@ from typing import NoReturn
 
 import click
 
+from upl_dist._base.console import show_log
+from upl_dist._base.errors import explain
+from upl_dist._base.garbage import collect_less_often
+from upl_dist._base.launcher import is_leader, is_worker, read_launch
 from upl_dist._commands import experiments, measuring, promotion, serving, setup, stages
-from upl_dist._console import show_log
-from upl_dist._errors import explain
-from upl_dist._garbage import collect_less_often
-from upl_dist._launcher import is_leader, is_worker, read_launch
 
 __all__ = ["main"]
 

@@ -19,10 +19,10 @@ from upl_dist._training.loop.ranker_task import build_ranker_task
 from upl_dist._training.loop.relevance_task import build_relevance_task
 from upl_dist._training.loop.trainer import Trainer
 from upl_dist._training.steps.ops import OpsStep
-from upl_dist._training.steps.specimen import LIKELIHOOD, Specimen
+from upl_dist._training.steps.random_problem import LIKELIHOOD, RandomProblem
 
 GPU_SETTINGS = read_changes(str(Path(__file__).parents[2] / "configs/gpu.yaml"))
-SPECIMENS = {"ranker": Specimen(), "relevance model": Specimen(LIKELIHOOD, None)}
+SPECIMENS = {"ranker": RandomProblem(), "relevance model": RandomProblem(LIKELIHOOD, None)}
 
 
 def measure(bench: Bench) -> None:
@@ -37,8 +37,8 @@ def measure(bench: Bench) -> None:
     show(["Yelp2018: million stored pairs a second", "1 thread", "2 threads"], rows)
 
     rows = []
-    for name, specimen in SPECIMENS.items():
-        steps = [ready(dataclasses.replace(specimen, items=n)) for n in (100_000, 5_000_000)]
+    for name, problem in SPECIMENS.items():
+        steps = [ready(dataclasses.replace(problem, items=n)) for n in (100_000, 5_000_000)]
         small, large = np.transpose([[_step_seconds(*step) for step in steps] for _ in range(9)])
         rows.append([name, f"{1000 * np.median(small):.1f} ms", median_ratio(large, small)])
     show(["a step", "100,000 items", "5 million"], rows)
@@ -64,9 +64,9 @@ def _fed(run: Run, stage: str, threads: int) -> float:
     return float(np.median([e.pairs / (e.seconds or np.nan) for e in trainer.state.history[2:]]))
 
 
-def ready(specimen: Specimen) -> tuple[OpsStep, list[tf.Tensor]]:
-    step = OpsStep(specimen.recipe, specimen.tables())
-    with step.batches([[specimen.work()]]) as batches:
+def ready(problem: RandomProblem) -> tuple[OpsStep, list[tf.Tensor]]:
+    step = OpsStep(problem.recipe, problem.tables())
+    with step.batches([[problem.work()]]) as batches:
         full = list(batches)[:-1]
     step.take(full[0])
     return step, full

@@ -24,9 +24,9 @@ _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast"}
 
 def measure(bench: Bench) -> None:
     rows = []
-    for name, specimen in SPECIMENS.items():
+    for name, problem in SPECIMENS.items():
         # XLA counts all of a table that is updated in place, so this one is small.
-        step, batches = ready(dataclasses.replace(specimen, items=1000))
+        step, batches = ready(dataclasses.replace(problem, items=1000))
         program = step.function.experimental_get_compiler_ir(batches[0])(stage="optimized_hlo")
         (operations, moved), kernels = _count(program), _kernels(program)
         seconds = operations / _OPERATIONS + moved / _BYTES + kernels * _LAUNCH_SECONDS

@@ -8,7 +8,7 @@ from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, vectors_of
 from benchmarks.quality.tomorrow import past_and_future
 from upl_dist._config import Config, override
-from upl_dist._serving.recommender import find_new_items
+from upl_dist._serving.lists.recommender import find_new_items
 from upl_dist._store.model import StoredModel
 
 _CATALOGUES = {

@@ -11,7 +11,7 @@ from benchmarks.quality.new_users import write_clicks
 from upl_dist._experiments.protocols import Protocol, read_ratings
 from upl_dist._method import Array
 from upl_dist._method.metrics import compute_paper_metrics, shown_ndcg
-from upl_dist._serving.lookup import find_items
+from upl_dist._serving.ids.lookup import find_items
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from benchmarks.bench import Bench, click_matrix, show
 from benchmarks.judging import Judge, Vectors, read_lists, vectors_of
 from upl_dist._config import Config, override
-from upl_dist._serving.top_k import normalise
+from upl_dist._serving.search.top_k import normalise
 from upl_dist._store.catalogue import Encoded
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run

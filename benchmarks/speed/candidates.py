@@ -11,7 +11,7 @@ from pyspark.ml.recommendation import ALS
 
 from benchmarks.bench import Bench, seconds, show, upl
 from upl_dist._config import Config
-from upl_dist._serving.recommender import Recommender
+from upl_dist._serving.lists.recommender import Recommender
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 from upl_dist._toolchain import count_usable_cores

@@ -5,7 +5,7 @@ from pyspark.sql import functions as F
 
 from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show
 from upl_dist._config import override
-from upl_dist._spark.pairs import plan_pairs, write_pairs
+from upl_dist._spark.pairs.stage import plan_pairs, write_pairs
 from upl_dist._store.prepared import Prepared
 
 _NEGATIVES = 20

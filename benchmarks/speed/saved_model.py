@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.bench import Bench, seconds, show, upl
 from upl_dist import load
 from upl_dist._evaluation.samples import sample_model_users
-from upl_dist._serving.export import export
+from upl_dist._serving.export.folder import export
 from upl_dist._store.model import StoredModel
 
 _K, _REQUESTS = 100, 15

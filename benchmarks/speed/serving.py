@@ -9,9 +9,9 @@ from benchmarks.bench import REPEATS, Bench, median_ratio, seconds, show
 from upl_dist import load
 from upl_dist._config import override
 from upl_dist._evaluation.samples import sample_model_users
-from upl_dist._serving.exported_index import build_tuned_index
-from upl_dist._serving.lookup import find_users
-from upl_dist._serving.top_k import Search
+from upl_dist._serving.export.index import build_tuned_index
+from upl_dist._serving.ids.lookup import find_users
+from upl_dist._serving.search.top_k import Search
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run

@@ -6,7 +6,7 @@ import pytest
 from tests.support import retrain
 from upl_dist._data.interactions import Interactions
 from upl_dist._data.splits import ALL_CLICKS, AS_PREPARED, StoredBucket, split_after_warm_start
-from upl_dist._serving.fold_in import FoldIn
+from upl_dist._serving.users.fold_in import FoldIn
 from upl_dist._store.arrays import to_numpy
 
 HEAVY = 20

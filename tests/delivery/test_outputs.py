@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import PLAIN, QUICK, make_run, sets, shell, write
-from upl_dist._serving import tuning
-from upl_dist._serving.recommender import Recommender
+from tests.support import PLAIN, QUICK, ROOT, make_run, sets, shell, write
+from upl_dist._serving.lists import tuning
+from upl_dist._serving.lists.recommender import Recommender
 from upl_dist._store import folder, streams
 from upl_dist._store.folder import Folder
 from upl_dist._store.lock import hold_lock
@@ -107,13 +107,13 @@ def test_a_swap_that_was_cut_short_is_taken_back_by_the_next_job(upl, run, tmp_p
     assert not (tmp_path / "out/_SUCCESS").exists()
     disk.fail(None)
     (tmp_path / "out/.lease").unlink(missing_ok=True)
-    monkeypatch.setattr("upl_dist._serving.export._write_tables", lambda *_: sys.exit(9))
+    monkeypatch.setattr("upl_dist._serving.export.folder._write_tables", lambda *_: sys.exit(9))
     assert upl(*export).code == 9
     assert snapshot(tmp_path / "out") == earlier
 
 
 def test_a_failed_task_keeps_the_earlier_candidates(upl, spark, trained, tmp_path):
-    from upl_dist._spark.recommend import recommend_all
+    from upl_dist._spark.lists.recommend import recommend_all
 
     class FailsLate(Recommender):
         def recommend_to_buckets(self, buckets, k, keep_seen):
@@ -209,10 +209,16 @@ def test_earlier_lists_and_places_beside_a_log_may_be_written(upl, shop, tmp_pat
 
 @pytest.mark.parametrize(
     "command",
-    ["recommend", "recommend --user u1", "similar", "export --out out --faiss", "shift run"],
+    [
+        "recommend --min-new 2",
+        "similar --min-new 2",
+        "shift run",
+        pytest.param("export --out out --faiss --saved-model", marks=pytest.mark.slow),
+    ],
 )
-def test_a_k_of_any_size_gives_all_items(upl, run, tmp_path, monkeypatch, command):
+def test_a_k_of_any_size_gives_all_items(upl, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "tests/store/format-1-features/run", "run")
     name, *options = command.split()
-    huge, whole = (upl(name, run, *options, "--k", k) for k in (2**63, 120))
-    assert huge.code == 0 and huge.out.replace(str(2**63), "120") == whole.out
+    huge, whole = (upl(name, "run", *options, "--k", k) for k in (2**63, 999))
+    assert huge.code == 0 and huge.out.replace(str(2**63), "999") == whole.out

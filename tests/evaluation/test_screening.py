@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from upl_dist._evaluation import samples, screening
-from upl_dist._serving.top_k import Cells, Search
+from upl_dist._serving.search.top_k import Cells, Search
 
 
 @pytest.fixture(autouse=True)

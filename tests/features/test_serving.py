@@ -48,8 +48,8 @@ def test_the_command_and_the_spark_job_give_pythons_lists(upl, spark, described,
 
 
 def test_an_index_has_new_and_added_items_and_keeps_their_places(upl, shop_run, files, monkeypatch):
-    monkeypatch.setattr("upl_dist._serving.tuning.TUNING_LISTS", 100)
-    monkeypatch.setattr("upl_dist._serving.faiss_index._PRODUCT_SPEED", 0)
+    monkeypatch.setattr("upl_dist._serving.lists.tuning.TUNING_LISTS", 100)
+    monkeypatch.setattr("upl_dist._serving.search.faiss_index._PRODUCT_SPEED", 0)
     options = "--recall", 0.6, "--k", 6, "--min-new", 3
     assert "Building" in upl("recommend", shop_run, *options).err
     assert upl("add-items", shop_run, "--features", files / "today.csv").code == 0

@@ -105,7 +105,7 @@ def test_repeated_ids_are_merged_and_empty_cells_cost_no_item(encode, caplog):
     ],
 )
 def test_a_bad_catalogue_is_refused_and_nothing_is_lost(encode, shop_run, change, said):
-    from upl_dist._spark.session import shorten_errors
+    from upl_dist._spark.session.opening import shorten_errors
 
     before = contents(shop_run, "features", "manifests")
     with pytest.raises(UplError, match=said), shorten_errors():

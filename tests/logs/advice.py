@@ -35,7 +35,7 @@ def said_of(location, caplog, *typed):
     settings, needs_time = settings_of(typed)
     caplog.clear()
     try:
-        open_log(str(location), settings, needs_time=needs_time).announce(warn_if_unruled=True)
+        open_log(str(location), settings, needs_time=needs_time).announce(warn_of_non_clicks=True)
     except UplError as error:
         return str(error)
     return " ".join(r.getMessage() for r in caplog.records if r.levelname == "WARNING")

@@ -9,7 +9,7 @@ from benchmarks import faults
 from tests.promotion.days import BPR, ROWS, YESTERDAY, name_current
 from tests.support import QUICK, make_run, sets, table
 from upl_dist import UplError, load
-from upl_dist._errors import RunLocked
+from upl_dist._base.errors import RunLocked
 from upl_dist._promotion.checks import find_missing_days
 from upl_dist._store.pointer import Pointer
 from upl_dist._store.run import Run

@@ -8,7 +8,7 @@ import pytest
 
 from tests.promotion.days import name_current
 from tests.support import table, write
-from upl_dist._serving import export
+from upl_dist._serving.export import folder as export
 from upl_dist._store.pointer import Pointer
 
 UNDO = "promote", "--undo", "--to", "current"

@@ -129,7 +129,7 @@ def test_exact_search_is_taken_where_an_index_gains_nothing(lists, topical, more
 def test_a_long_exact_search_names_the_flag(lists, trained, monkeypatch):
     said = lists("recommend", trained)[1]
     assert "Exact lists for 600 users will take" in said and "--recall" not in said
-    monkeypatch.setattr("upl_dist._serving.batch._time_one_list", lambda *_: 6)
+    monkeypatch.setattr("upl_dist._serving.lists.batch._time_one_list", lambda *_: 6)
     monkeypatch.setattr("upl_dist._delivery.lists.count_usable_cores", lambda: 2)
     assert "about 30 minutes. With --recall 0.95" in lists("recommend", trained)[1]
 
@@ -137,13 +137,13 @@ def test_a_long_exact_search_names_the_flag(lists, trained, monkeypatch):
 def test_recall_is_refused_without_faiss_or_candidates(upl, trained, log, tmp_path, monkeypatch):
     done = upl("run", log, "--out", tmp_path / "new", "--recall", 0.9)
     assert done.code == 2 and "needs --candidates" in done.err
-    monkeypatch.setattr("upl_dist._serving.faiss_index.find_spec", lambda _: None)
+    monkeypatch.setattr("upl_dist._serving.search.faiss_index.find_spec", lambda _: None)
     done = upl("recommend", trained, "--recall", 0.9)
     assert done.code == 2 and "pip install faiss-cpu" in done.err
 
 
 def test_similar_items_of_all_agree_with_those_asked_for(lists, trained, tmp_path, monkeypatch):
-    monkeypatch.setattr("upl_dist._serving.queries._ITEMS_A_BUCKET", 50)
+    monkeypatch.setattr("upl_dist._serving.lists.queries._ITEMS_A_BUCKET", 50)
     denied = [f"i{n}" for n in range(30)]
     deny = write(tmp_path, "\n".join(denied), "deny.txt")
     found, _ = lists("similar", trained, "--deny", deny)

@@ -85,7 +85,7 @@ def test_a_request_neither_casts_nor_gathers_from_the_item_table(upl, trained, t
 def test_a_saved_model_past_its_limit_is_refused_before_any_work(
     upl, trained, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("upl_dist._serving.saved_model._MOST_NUMBERS", 1000)
+    monkeypatch.setattr("upl_dist._serving.export.saved_model._MOST_NUMBERS", 1000)
     done = upl("export", trained, "--out", tmp_path / "out", "--saved-model")
     assert done.code == 2 and "up to 1,000 numbers" in done.err and not (tmp_path / "out").exists()
 
@@ -131,6 +131,6 @@ def test_blocks_change_no_exported_vector(upl, trained, tmp_path, monkeypatch):
 
 
 def test_a_history_past_its_limit_is_refused(upl, trained, log, monkeypatch):
-    monkeypatch.setattr("upl_dist._serving.history._MOST_ROWS", 1000)
+    monkeypatch.setattr("upl_dist._serving.users.history._MOST_ROWS", 1000)
     done = upl("recommend", trained, "--history", log)
     assert done.code == 2 and "over 1,000 rows" in done.err

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from upl_dist._serving.faiss_index import ApproximateSearch, build_index, choose_probes
-from upl_dist._serving.top_k import NO_CELLS, Cells, Search
+from upl_dist._serving.search.faiss_index import ApproximateSearch, build_index, choose_probes
+from upl_dist._serving.search.top_k import NO_CELLS, Cells, Search
 from upl_dist._store.stacked import Stacked
 
 ITEMS, USERS = 4000, 60
@@ -30,8 +30,8 @@ def see_the_best(users, exact):
 
 @pytest.mark.parametrize("share_allowed", [None, 0.5, 0.002])
 def test_with_every_cluster_it_is_the_exact_search(space, share_allowed, monkeypatch):
-    monkeypatch.setattr("upl_dist._serving.faiss_index._PRODUCT_SPEED", 0)
-    monkeypatch.setattr("upl_dist._serving.faiss_index._USERS_AT_ONCE", 7)
+    monkeypatch.setattr("upl_dist._serving.search.faiss_index._PRODUCT_SPEED", 0)
+    monkeypatch.setattr("upl_dist._serving.search.faiss_index._USERS_AT_ONCE", 7)
     users, exact, index = space
     allowed = share_allowed and np.random.default_rng(1).random(ITEMS) < share_allowed
     seen = see_the_best(users, exact)

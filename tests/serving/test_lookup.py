@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from upl_dist._serving.lookup import find_positions
+from upl_dist._serving.ids.lookup import find_positions
 
 
 @pytest.mark.parametrize("stored", [1, 2, 500, 513])

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from upl_dist._method.rankers import draw_initial_layers
-from upl_dist._serving import top_k
-from upl_dist._serving.top_k import Cells, Search, score_exactly
+from upl_dist._serving.search import top_k
+from upl_dist._serving.search.top_k import Cells, Search, score_exactly
 
 
 @settings(max_examples=60)

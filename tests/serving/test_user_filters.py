@@ -12,7 +12,7 @@ import pytest
 
 from tests.support import contents, write
 from upl_dist import UplError, load
-from upl_dist._serving import filter_files
+from upl_dist._serving.filters import filter_files
 
 USERS = [f"u{n}" for n in range(1, 40)]
 

@@ -200,8 +200,8 @@ def test_the_command_the_spark_job_and_a_pickle_agree(upl, model, keeping, tmp_p
 
 
 def test_an_index_finds_the_same_repeats(keeping, tmp_path):
-    from upl_dist._serving.faiss_index import build_index
-    from upl_dist._serving.recommender import Recommender
+    from upl_dist._serving.lists.recommender import Recommender
+    from upl_dist._serving.search.faiss_index import build_index
     from upl_dist._store.model import StoredModel
 
     exact = Recommender(StoredModel(keeping))

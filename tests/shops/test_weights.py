@@ -18,8 +18,8 @@ from upl_dist._config.loading import read_changes
 from upl_dist._data.interactions import Interactions
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._pipeline import Pipeline
-from upl_dist._spark.clicks import merge_repeats
-from upl_dist._spark.pairs import count_affordable_negatives
+from upl_dist._spark.pairs.stage import count_affordable_negatives
+from upl_dist._spark.prepare.clicks import merge_repeats
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pyarrow as pa
 
-from upl_dist._spark import arrow
+from upl_dist._spark.session import arrow
 
 
 def test_a_large_table_reaches_spark_whole_and_not_as_rows_in_the_drivers_heap(spark, monkeypatch):

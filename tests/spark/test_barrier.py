@@ -9,11 +9,11 @@ import pytest
 
 from tests.processes import wait_for
 from tests.support import QUICK, sets, table
+from upl_dist._base.errors import JobFailed, UplError
 from upl_dist._config import override
-from upl_dist._errors import JobFailed, UplError
-from upl_dist._spark import barrier
-from upl_dist._spark.barrier import BarrierGroup
-from upl_dist._spark.session import shorten_errors
+from upl_dist._spark.session.opening import shorten_errors
+from upl_dist._spark.workers import barrier
+from upl_dist._spark.workers.barrier import BarrierGroup
 
 ENDLESS = {"train.epochs": 10**6, "train.patience": 0}
 
@@ -121,7 +121,7 @@ def test_a_share_of_a_gpu_is_refused_where_nccl_would_refuse_it(spark, monkeypat
 
     give_each_task("0.5")
     BarrierGroup(spark, 2, 2)
-    monkeypatch.setattr("upl_dist._spark.executors._has_nccl", lambda _: True)
+    monkeypatch.setattr("upl_dist._spark.workers.executors._has_nccl", lambda _: True)
     with pytest.raises(UplError, match=r"amount=0\.5, Spark may give two workers one GPU"):
         BarrierGroup(spark, 2, 2)
     BarrierGroup(spark, 1, 1)

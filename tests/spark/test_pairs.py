@@ -9,7 +9,7 @@ from upl_dist import UplError
 from upl_dist._config import override
 from upl_dist._method import stripes
 from upl_dist._pipeline import Pipeline
-from upl_dist._spark.pairs import write_shards
+from upl_dist._spark.pairs.stage import write_shards
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 

@@ -6,7 +6,7 @@ import pytest
 from tests.support import contents, quick, table, write
 from upl_dist import UplError
 from upl_dist._pipeline import Pipeline
-from upl_dist._spark import prepare as stage
+from upl_dist._spark.prepare import stage
 from upl_dist._store.prepared import Prepared
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from tests.support import shell
 from upl_dist._pipeline import Pipeline
-from upl_dist._spark.session import open_spark_session
+from upl_dist._spark.session.opening import open_spark_session
 
 FROM_THREADS = """
 import sys
@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pyspark import SparkContext
 from pyspark.sql import SparkSession
 import upl_dist
-from upl_dist._spark.session import open_spark_session
+from upl_dist._spark.session.opening import open_spark_session
 
 with ThreadPoolExecutor(1) as other:
     first, second = open_spark_session(), open_spark_session()
@@ -56,7 +56,7 @@ def test_a_driver_on_yarn_starts_spark_though_it_has_nothing_to_do(run, monkeypa
 
 
 COLLECTORS = """
-from upl_dist._spark.session import open_spark_session
+from upl_dist._spark.session.opening import open_spark_session
 
 with open_spark_session(brief=True) as spark:
     beans = spark._jvm.java.lang.management.ManagementFactory.getGarbageCollectorMXBeans()
@@ -72,8 +72,8 @@ def test_a_brief_jvm_gives_way_to_the_users_own_options(options, used):
 
 
 OUT_OF_MEMORY = """
-from upl_dist._spark.session import open_spark_session
-from upl_dist._errors import UplError
+from upl_dist._spark.session.opening import open_spark_session
+from upl_dist._base.errors import UplError
 
 try:
     with open_spark_session() as spark:
@@ -101,7 +101,7 @@ def test_a_driver_that_loses_a_thread_for_want_of_memory_ends_the_job():
 
 
 def test_a_frames_fingerprint_is_the_same_in_every_time_zone(spark):
-    from upl_dist._spark.prepare import fingerprint_frame
+    from upl_dist._spark.prepare.stage import fingerprint_frame
 
     usual, found = spark.conf.get("spark.sql.session.timeZone"), []
     try:

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from tests.support import shell
-from upl_dist._errors import RunLocked
+from upl_dist._base.errors import RunLocked
 from upl_dist._store import lock
 from upl_dist._store.folder import Folder
 

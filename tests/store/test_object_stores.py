@@ -16,10 +16,10 @@ from tests.processes import Job
 from tests.store.emulators import azure, emulated, gcs, lease, s3
 from tests.support import QUICK, sets, shell
 from upl_dist import UplError, load
-from upl_dist._errors import RunLocked
+from upl_dist._base.errors import RunLocked
 from upl_dist._logs import Log
 from upl_dist._logs.finding import find_files
-from upl_dist._spark import prepare
+from upl_dist._spark.prepare import stage as prepare
 from upl_dist._store import streams
 from upl_dist._store.conditional import SharedFile
 from upl_dist._store.folder import Folder

@@ -13,7 +13,7 @@ from upl_dist._config.loading import list_fields
 from upl_dist._config.section import Section
 from upl_dist._experiments.world import World
 from upl_dist._pipeline import Pipeline
-from upl_dist._spark.pairs import plan_pairs, write_shards
+from upl_dist._spark.pairs.stage import plan_pairs, write_shards
 from upl_dist._store.run import Run
 from upl_dist._store.stages import READS
 

@@ -9,8 +9,8 @@ import pytest
 from packaging.requirements import Requirement
 
 from tests.support import shell
-from upl_dist._errors import UplError, explain
-from upl_dist._spark.session import shorten_error
+from upl_dist._base.errors import UplError, explain
+from upl_dist._spark.session.opening import shorten_error
 from upl_dist._toolchain import horovod
 
 WITH_OLD_ARROW = """

@@ -8,8 +8,8 @@ import pytest
 import tensorflow as tf
 
 from tests.support import HOROVODRUN, ROOT, retrain, shell
+from upl_dist._base.errors import UplError
 from upl_dist._config import override
-from upl_dist._errors import UplError
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster import devices
 from upl_dist._training.cluster.process_group import ProcessGroup
@@ -19,7 +19,7 @@ from upl_dist._training.loop.ranker_task import build_ranker_task
 from upl_dist._training.loop.trainer import Trainer
 from upl_dist._training.steps import ops_stored
 from upl_dist._training.steps.device_check import _check_step, _check_transport
-from upl_dist._training.steps.specimen import LIKELIHOOD, Specimen
+from upl_dist._training.steps.random_problem import LIKELIHOOD, RandomProblem
 
 AS_A_GPU = """
 import sys, tensorflow as tf
@@ -65,11 +65,11 @@ def test_the_doctor_speaks_once_for_every_worker_of_a_launcher():
 
 
 def test_the_doctor_finds_a_wrong_step_and_tells_nccl_from_gloo(monkeypatch):
-    specimen, right = Specimen(LIKELIHOOD, None, 1000), ops_stored.apply_adagrad
+    problem, right = RandomProblem(LIKELIHOOD, None, 1000), ops_stored.apply_adagrad
     monkeypatch.setattr(
         ops_stored, "apply_adagrad", lambda *arguments: right(*arguments[:3], 1.02 * arguments[3])
     )
-    assert "Do not train" in _check_step("step", specimen).fix
+    assert "Do not train" in _check_step("step", problem).fix
     events = '{"name": "NCCL_ALLREDUCE"}, {"name": "GLOO_ALLGATHER"}'
     assert not _check_transport("allreduce", True, events).fix
     assert "not by NCCL" in _check_transport("allgather", True, events).found

@@ -9,7 +9,7 @@ from tests.support import make_run, retrain
 from tests.training.cluster.process_groups import copy, fit_all
 from upl_dist import load
 from upl_dist._config import resolved
-from upl_dist._serving.lookup import read_bucket_users
+from upl_dist._serving.ids.lookup import read_bucket_users
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 from upl_dist._training.loop.trainer import Trainer

@@ -5,8 +5,8 @@ import pytest
 
 from tests.support import make_run, quick, retrain, rewrite_shards, shell, vectors, write
 from upl_dist import Model, UplError
+from upl_dist._base.errors import Diverged
 from upl_dist._config.resolved import resolve_relevance_negatives, resolve_relevance_patience
-from upl_dist._errors import Diverged
 from upl_dist._method.rankers import sigmoid
 from upl_dist._method.weights import METHODS
 from upl_dist._store.model import StoredModel

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
 from upl_dist._evaluation.samples import merge_repeated_rows, respell_rows, sample_log_rows
 from upl_dist._logs import Log, open_shown_log, warn_if_unmatched
 from upl_dist._logs.columns.matching import NO_IDS, RunIds
 from upl_dist._logs.tally import quote
 from upl_dist._method import Array
 from upl_dist._method.calibration import Rows, measure_popularity_lean
-from upl_dist._serving.lookup import find_items, find_users
-from upl_dist._serving.top_k import Cells, score_exactly
+from upl_dist._serving.ids.lookup import find_items, find_users
+from upl_dist._serving.search.top_k import Cells, score_exactly
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from upl_dist._base.locations import format_location
 from upl_dist._calibration.sample import match_sample, read_sample
 from upl_dist._config import Config
 from upl_dist._config.loading import flatten
-from upl_dist._locations import format_location
 from upl_dist._logs import Log
 from upl_dist._method import Array
 from upl_dist._method.calibration import Features, Fit, choose, fit

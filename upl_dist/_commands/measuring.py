@@ -5,9 +5,9 @@ import logging
 
 import click
 
+from upl_dist._base.errors import UplError
 from upl_dist._commands import options
 from upl_dist._commands.options import Changes
-from upl_dist._errors import UplError
 
 logger = logging.getLogger(__name__)
 

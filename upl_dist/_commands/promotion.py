@@ -2,9 +2,9 @@
 
 import click
 
+from upl_dist._base.errors import UplError
 from upl_dist._commands import options
 from upl_dist._commands.options import Changes
-from upl_dist._errors import UplError
 
 
 @click.command("promote")

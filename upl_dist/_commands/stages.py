@@ -70,7 +70,7 @@ def run_all(
 
     config, started = options.from_defaults(changes), time.monotonic()
     if recall:
-        from upl_dist._serving.faiss_index import require_faiss
+        from upl_dist._serving.search.faiss_index import require_faiss
 
         if not candidates or config.train.ranker == "mlp":
             raise click.UsageError("--recall needs --candidates, and train.ranker=mf.")
@@ -86,7 +86,7 @@ def run_all(
         pipeline.last_in_process = True
         pipeline.soon_needed.append("upl_dist._evaluation.report")
         if lists:
-            from upl_dist._spark.scratch import require_visible
+            from upl_dist._spark.session.scratch import require_visible
 
             require_visible(pipeline.spark, lists)
         run = pipeline.run_all(log, out, config)

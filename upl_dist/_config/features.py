@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
+from upl_dist._base.locations import make_absolute
 from upl_dist._config.input import Column, Encoding, InputSettings, Separator
 from upl_dist._config.section import Section
-from upl_dist._locations import make_absolute
 
 IN_MEMORY = "<a table in memory>"
 Kind = Literal["categories", "tags", "numbers", "text", "embeddings", "ignore"]

@@ -11,10 +11,10 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic.fields import FieldInfo
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.schema import Config
 from upl_dist._config.section import Section
 from upl_dist._config.yaml_file import read_yaml
-from upl_dist._errors import UplError
 
 _MAPPINGS = ("input.event_weights",)
 """The settings whose one value is a mapping."""

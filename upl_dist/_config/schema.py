@@ -4,10 +4,10 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from upl_dist._base.locations import make_absolute
 from upl_dist._config.features import FeatureSettings
 from upl_dist._config.input import InputSettings
 from upl_dist._config.section import Section
-from upl_dist._locations import make_absolute
 from upl_dist._method.weights import METHODS
 
 # Later stages may start in another working directory.

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from upl_dist._base.errors import hide_secrets
 from upl_dist._config.features import OVERRULED
 from upl_dist._config.loading import flatten, set_values, validate
 from upl_dist._config.schema import Config, PromotionSettings
-from upl_dist._errors import hide_secrets
 
 ADDED: dict[str, Any] = {
     "train.loss": "logistic",

@@ -7,9 +7,9 @@ from typing import Any
 
 import yaml
 
-from upl_dist._encoding import Decoder, find_marked_encoding
-from upl_dist._errors import UplError, explain_unreadable
-from upl_dist._locations import format_location, locate
+from upl_dist._base.encoding import Decoder, find_marked_encoding
+from upl_dist._base.errors import UplError, explain_unreadable
+from upl_dist._base.locations import format_location, locate
 
 log = logging.getLogger(__name__)
 

@@ -3,9 +3,9 @@
 import logging
 from functools import partial
 
+from upl_dist._base.errors import RunLocked, is_forbidden
 from upl_dist._delivery.guard import check_output
 from upl_dist._delivery.requests import ExportRequest, Request
-from upl_dist._errors import RunLocked, is_forbidden
 from upl_dist._store.folder import Stamp
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import BeforeSwap
@@ -47,7 +47,7 @@ def deliver(request: Request, model: StoredModel, pointer: Pointer | None) -> No
 
 def _write(model: StoredModel, request: Request, before_swap: BeforeSwap | None) -> None:
     if isinstance(request, ExportRequest):
-        from upl_dist._serving.export import export
+        from upl_dist._serving.export.folder import export
 
         export(model, request.out, request.saved_model, request.faiss, request.k, before_swap)
     else:

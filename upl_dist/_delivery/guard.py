@@ -3,11 +3,11 @@
 import contextlib
 from collections.abc import Mapping
 
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import find_path_within, format_location
 from upl_dist._config import Config
 from upl_dist._config.stored import list_locations
 from upl_dist._delivery.requests import ExportRequest, Request
-from upl_dist._errors import UplError
-from upl_dist._locations import find_path_within, format_location
 from upl_dist._store.contents import is_reserved_for_run
 from upl_dist._store.folder import Damaged, Folder
 from upl_dist._store.run import Run

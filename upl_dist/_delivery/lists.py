@@ -4,21 +4,21 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
+from upl_dist._base.errors import UplError
 from upl_dist._config import override
 from upl_dist._config.input import InputSettings
 from upl_dist._delivery.requests import ListRequest
-from upl_dist._errors import UplError
 from upl_dist._method import Array
-from upl_dist._serving.batch import plan_search, recommend_to_all
-from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import History
-from upl_dist._serving.queries import ItemQueries, UserQueries
-from upl_dist._serving.recommender import Recommender, find_allowed_items
-from upl_dist._serving.repeats import Mix
-from upl_dist._serving.respelling import respell_users
-from upl_dist._serving.tuning import tune_index
-from upl_dist._serving.user_filters import warn_of_unlisted
-from upl_dist._serving.writing import check_destination, write_tables
+from upl_dist._serving.filters.user_filters import warn_of_unlisted
+from upl_dist._serving.ids.lookup import History
+from upl_dist._serving.ids.respelling import respell_users
+from upl_dist._serving.lists.batch import plan_search, recommend_to_all
+from upl_dist._serving.lists.labels import Labels
+from upl_dist._serving.lists.queries import ItemQueries, UserQueries
+from upl_dist._serving.lists.recommender import Recommender, find_allowed_items
+from upl_dist._serving.lists.tuning import tune_index
+from upl_dist._serving.lists.writing import check_destination, write_tables
+from upl_dist._serving.users.repeats import Mix
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import BeforeSwap, require_claimable
 from upl_dist._toolchain import count_usable_cores
@@ -42,8 +42,8 @@ def write_lists(model: StoredModel, request: ListRequest, before_swap: BeforeSwa
     if not request.spark:
         _write_here(recommender, request, ids, history, user_filters, before_swap)
         return
-    from upl_dist._spark.recommend import recommend_all
-    from upl_dist._spark.session import open_spark_session
+    from upl_dist._spark.lists.recommend import recommend_all
+    from upl_dist._spark.session.opening import open_spark_session
 
     assert request.out
     with open_spark_session() as session:
@@ -57,8 +57,8 @@ def write_lists(model: StoredModel, request: ListRequest, before_swap: BeforeSwa
 
 
 def _read_history(model: StoredModel, location: str, settings: InputSettings) -> History:
-    from upl_dist._serving.history import read_history
-    from upl_dist._serving.run_ids import describe_ids
+    from upl_dist._serving.ids.run_ids import describe_ids
+    from upl_dist._serving.users.history import read_history
 
     return read_history(location, settings, describe_ids(model, settings))
 
@@ -70,7 +70,7 @@ def _open_filters(
     flat, by_user = dict[str, list[str]](), dict[str, "Log"]()
     for name, file in (("allow", request.allow), ("deny", request.deny)):
         if file is not None:
-            from upl_dist._serving.filter_files import open_filter
+            from upl_dist._serving.filters.filter_files import open_filter
 
             if isinstance(opened := open_filter(model, name, file, settings, asked), list):
                 flat[name] = opened
@@ -104,7 +104,7 @@ def _write_here(
     write = partial(write_tables, out=request.out, raw_ids=request.raw_ids, before_swap=before_swap)
     recommender = recommender.with_threads(cores)
     if user_filters:
-        from upl_dist._serving.filter_files import read_user_filter
+        from upl_dist._serving.filters.filter_files import read_user_filter
 
         recommender = recommender.filter_per_user(
             {

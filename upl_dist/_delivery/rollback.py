@@ -3,10 +3,10 @@
 import logging
 from functools import partial
 
+from upl_dist._base.errors import explain, rebuild_error
+from upl_dist._base.locations import format_location
 from upl_dist._delivery.deliver import deliver
 from upl_dist._delivery.requests import Request, parse_request
-from upl_dist._errors import explain, rebuild_error
-from upl_dist._locations import format_location
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import holds

@@ -6,8 +6,8 @@ from upl_dist._evaluation.measures import Contender
 from upl_dist._evaluation.rows import EvaluationRows
 from upl_dist._method import Array
 from upl_dist._method.repeats import Sales
-from upl_dist._serving.rows import find_rows, list_cells
-from upl_dist._serving.top_k import Cells, Lists, take_best
+from upl_dist._serving.search.top_k import Cells, Lists, take_best
+from upl_dist._serving.users.rows import find_rows, list_cells
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import format_location
 from upl_dist._config import Config
-from upl_dist._errors import UplError
 from upl_dist._evaluation.list_table import read_list_table
 from upl_dist._evaluation.measures import ByUser, Contender, measure_by_subset, score_cells
 from upl_dist._evaluation.rows import EvaluationRows, read_calibration_cells, read_evaluation_rows
 from upl_dist._evaluation.uncertainty import count_users_for_ab_test, estimate_difference
-from upl_dist._locations import format_location
 from upl_dist._logs import warn_if_unmatched
 from upl_dist._method import Array
-from upl_dist._serving.lookup import find_items, find_users, unite
-from upl_dist._serving.repeats import rank_repeats
-from upl_dist._serving.rows import find_rows
-from upl_dist._serving.top_k import Cells, Lists, Search
+from upl_dist._serving.ids.lookup import find_items, find_users, unite
+from upl_dist._serving.search.top_k import Cells, Lists, Search
+from upl_dist._serving.users.repeats import rank_repeats
+from upl_dist._serving.users.rows import find_rows
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.pointer import find_run

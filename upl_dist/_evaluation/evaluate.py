@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from upl_dist._base.errors import is_forbidden
+from upl_dist._base.locations import format_location
 from upl_dist._config import Config
-from upl_dist._errors import is_forbidden
 from upl_dist._evaluation.baselines import build_baselines
 from upl_dist._evaluation.exposure import measure_exposure
 from upl_dist._evaluation.frontier import trace_frontier
@@ -17,11 +18,10 @@ from upl_dist._evaluation.measures import Contender, average, measure_by_subset,
 from upl_dist._evaluation.rows import CALIBRATED_ON, EvaluationRows, read_evaluation_rows
 from upl_dist._evaluation.samples import sample_rows_to_list
 from upl_dist._evaluation.uncertainty import estimate_difference, estimate_interval
-from upl_dist._locations import format_location
 from upl_dist._method import Array
-from upl_dist._serving.lookup import find_users
-from upl_dist._serving.recommender import Recommender
-from upl_dist._serving.top_k import Cells, Lists, Search
+from upl_dist._serving.ids.lookup import find_users
+from upl_dist._serving.lists.recommender import Recommender
+from upl_dist._serving.search.top_k import Cells, Lists, Search
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.evaluations import store_evaluation
 from upl_dist._store.model import StoredModel

@@ -10,9 +10,9 @@ from upl_dist._data.splits import ALL_CLICKS
 from upl_dist._evaluation.cautions import is_made_from
 from upl_dist._evaluation.tables import Rows
 from upl_dist._method import Array
-from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import find_users, read_bucket_users
-from upl_dist._serving.recommender import Recommender
+from upl_dist._serving.ids.lookup import find_users, read_bucket_users
+from upl_dist._serving.lists.labels import Labels
+from upl_dist._serving.lists.recommender import Recommender
 from upl_dist._store.folder import Damaged
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared

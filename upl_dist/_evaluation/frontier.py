@@ -7,7 +7,7 @@ import numpy as np
 from upl_dist._evaluation.baselines import build_baselines
 from upl_dist._evaluation.exposure import measure_exposure
 from upl_dist._evaluation.rows import EvaluationRows
-from upl_dist._serving.top_k import Lists, Search
+from upl_dist._serving.search.top_k import Lists, Search
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 

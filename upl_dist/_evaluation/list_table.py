@@ -12,18 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import format_location
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
 from upl_dist._evaluation.samples import respell_rows
-from upl_dist._locations import format_location
 from upl_dist._logs import Log, open_log, open_side_log
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.matching import RunIds
 from upl_dist._logs.columns.outcomes import parse_numbers
 from upl_dist._logs.finding import find_files
 from upl_dist._logs.log import open_first_part
-from upl_dist._serving.respelling import respell_user_column
-from upl_dist._serving.run_ids import describe_ids
+from upl_dist._serving.ids.respelling import respell_user_column
+from upl_dist._serving.ids.run_ids import describe_ids
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
 
@@ -76,7 +76,9 @@ def _open_ordered(location: str, settings: InputSettings, run: RunIds) -> tuple[
     for name, direction in _DIRECTIONS.items():
         for place in naming.find_named(name, opened.first.names):
             rule = {"value": place + 1, "min_value": -math.inf}
-            opened = open_log(location, opened.rule.settings.model_copy(update=rule), wary=False)
+            opened = open_log(
+                location, opened.rule.settings.model_copy(update=rule), checks_values=False
+            )
             with_value = dataclasses.replace(opened.rule, gives_value=True)
             return dataclasses.replace(opened, rule=with_value), direction
     if (varying := _find_varying_numbers(opened)) is not None:

@@ -8,7 +8,7 @@ from upl_dist._config.schema import EvaluationSettings
 from upl_dist._evaluation.rows import EvaluationRows
 from upl_dist._method import Array
 from upl_dist._method.metrics import compute_catalogue_metrics, compute_paper_metrics, shown_ndcg
-from upl_dist._serving.top_k import Cells, Lists, Search, score_exactly
+from upl_dist._serving.search.top_k import Cells, Lists, Search, score_exactly
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
@@ -27,10 +27,10 @@ def measure_by_subset(
 ) -> dict[str, ByUser]:
     """For all users, cold users and rare items. The `model` gives only θ and the counts."""
     (lists, scores), relevant = contender, test.relevant
-    spare = (0, test.n_items - len(model.items))
-    theta = np.pad(to_numpy(model.items["theta"]), spare)
+    padding = (0, test.n_items - len(model.items))
+    theta = np.pad(to_numpy(model.items["theta"]), padding)
     weight = 1 / np.maximum(theta, theta[theta > 0].min())
-    rare = np.pad(to_numpy(model.items["count"]), spare) < settings.rare_item_clicks
+    rare = np.pad(to_numpy(model.items["count"]), padding) < settings.rare_item_clicks
     n_users = len(test.users.ids)
     cold = np.bincount(test.users.clicks.row, minlength=n_users) < settings.cold_user_clicks
     everyone, everything = np.ones_like(cold), np.ones_like(rare)

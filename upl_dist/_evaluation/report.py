@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from upl_dist._base.locations import format_location
 from upl_dist._config import Config
 from upl_dist._config.loading import flatten
 from upl_dist._evaluation import plots
@@ -43,10 +44,9 @@ from upl_dist._evaluation.tables import (
     tabulate_kinds,
     tabulate_metrics,
 )
-from upl_dist._locations import format_location
 from upl_dist._method.weights import METHODS
-from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import find_items
+from upl_dist._serving.ids.lookup import find_items
+from upl_dist._serving.lists.labels import Labels
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.evaluations import REPORT_FILE, read_evaluation
 from upl_dist._store.folder import Folder

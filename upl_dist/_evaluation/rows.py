@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import format_location
 from upl_dist._config import Config
 from upl_dist._config.schema import EvaluationSettings
-from upl_dist._errors import UplError
 from upl_dist._evaluation.samples import (
     merge_repeated_rows,
     respell_rows,
@@ -19,14 +20,13 @@ from upl_dist._evaluation.samples import (
     sample_model_users,
 )
 from upl_dist._evaluation.screening import find_rows_in_reach
-from upl_dist._locations import format_location
 from upl_dist._logs import open_test_log, warn_if_unmatched
 from upl_dist._method import Array
-from upl_dist._serving.lookup import Users, find_items, find_users, unite
-from upl_dist._serving.repeats import Repeats, rank_repeats
-from upl_dist._serving.rows import find_rows, list_cells
-from upl_dist._serving.run_ids import describe_ids
-from upl_dist._serving.top_k import NO_CELLS, Cells, Lists, Search, merge_best
+from upl_dist._serving.ids.lookup import Users, find_items, find_users, unite
+from upl_dist._serving.ids.run_ids import describe_ids
+from upl_dist._serving.search.top_k import NO_CELLS, Cells, Lists, Search, merge_best
+from upl_dist._serving.users.repeats import Repeats, rank_repeats
+from upl_dist._serving.users.rows import find_rows, list_cells
 from upl_dist._store.arrays import as_one_chunk, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import count_usable_cores
@@ -171,7 +171,7 @@ def _read_test_log(
     with_repeats = [one for one in (model, rival) if one and one.summary.repeats]
     run, needs_time = describe_ids(model, config.input), None if with_repeats else False
     opened = open_test_log(location, config.input, run, needs_time)
-    opened.announce(warn_if_unruled=True)
+    opened.announce(warn_of_non_clicks=True)
     rows, unusable = sample_log_rows(opened, config.evaluation.max_users)
     if not pc.any(rows["click"]).as_py():
         raise UplError(f"{format_location(location)} has no clicks under the run's input settings.")

@@ -8,7 +8,7 @@ import xxhash
 from upl_dist._logs import Log
 from upl_dist._logs.columns.rule import NON_CLICKS
 from upl_dist._method import Array
-from upl_dist._serving.respelling import match_items, respell_user_column
+from upl_dist._serving.ids.respelling import match_items, respell_user_column
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.model import StoredModel
 

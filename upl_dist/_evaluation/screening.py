@@ -7,7 +7,7 @@ whole. Every metric of that user's list is then 0, whatever else is in it.
 import numpy as np
 
 from upl_dist._method import Array
-from upl_dist._serving.top_k import Cells, Search
+from upl_dist._serving.search.top_k import Cells, Search
 from upl_dist._toolchain import count_usable_cores
 
 _PARTS = (1 / 128, 1 / 16)

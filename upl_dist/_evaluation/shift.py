@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._evaluation.exposure import GROUPS, assign_popularity_groups, compute_shares
 from upl_dist._evaluation.samples import sample_model_users
-from upl_dist._serving.lookup import find_items, find_users
-from upl_dist._serving.recommender import Recommender
-from upl_dist._serving.top_k import Cells
+from upl_dist._serving.ids.lookup import find_items, find_users
+from upl_dist._serving.lists.recommender import Recommender
+from upl_dist._serving.search.top_k import Cells
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import count_usable_cores

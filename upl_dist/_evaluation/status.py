@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from upl_dist._base.errors import UplError
 from upl_dist._config import Config
-from upl_dist._errors import UplError
 from upl_dist._evaluation.tables import BASELINES, format_name, format_table
 from upl_dist._method.biases import format_seconds
 from upl_dist._method.weights import METHODS

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from upl_dist._base.errors import UplError
 from upl_dist._config import Config, override
 from upl_dist._config.stored import describe_config, restore_config, select_identifying
-from upl_dist._errors import UplError
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._evaluation.report import (
     BIASED,

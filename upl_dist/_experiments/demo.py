@@ -4,9 +4,9 @@ import logging
 
 import numpy as np
 
+from upl_dist._base.console import show_only_warnings
+from upl_dist._base.errors import UplError
 from upl_dist._config import Config
-from upl_dist._console import show_only_warnings
-from upl_dist._errors import UplError
 from upl_dist._evaluation.report import evaluate_and_report
 from upl_dist._evaluation.tables import format_table
 from upl_dist._experiments.world import World

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-from upl_dist._console import show_only_warnings
+from upl_dist._base.console import show_only_warnings
 from upl_dist._store.folder import Damaged, Folder, compute_digest
 
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from upl_dist._base.errors import UplError
 from upl_dist._config import Config, override
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
 from upl_dist._logs import Tally
 from upl_dist._logs.files import Cut
 from upl_dist._logs.finding import find_files

@@ -21,8 +21,8 @@ from upl_dist._experiments.protocols import Protocol, Ratings, read_ratings
 from upl_dist._experiments.statistics import compute_greater_p
 from upl_dist._method.metrics import compute_paper_metrics
 from upl_dist._pipeline import Pipeline
-from upl_dist._serving.lookup import find_items, find_users
-from upl_dist._serving.top_k import score_exactly
+from upl_dist._serving.ids.lookup import find_items, find_users
+from upl_dist._serving.search.top_k import score_exactly
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 from upl_dist._store.outputs import claim

@@ -9,10 +9,10 @@ import optuna
 import yaml
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
+from upl_dist._base.errors import Diverged, UplError
 from upl_dist._config import Config, override
 from upl_dist._config.resolved import uses_softmax
 from upl_dist._config.stored import describe_config
-from upl_dist._errors import Diverged, UplError
 from upl_dist._evaluation.tables import format_table
 from upl_dist._experiments.ledger import run_once
 from upl_dist._pipeline import Pipeline

@@ -7,9 +7,9 @@ from collections.abc import Collection
 import numpy as np
 import pyarrow as pa
 
+from upl_dist._base.errors import UplError
 from upl_dist._config import Config
 from upl_dist._config.features import FeatureSettings
-from upl_dist._errors import UplError
 from upl_dist._features.encoder import Encoder
 from upl_dist._features.segments import (
     MOST_ROWS,
@@ -25,8 +25,8 @@ from upl_dist._logs.catalogue import Catalogue, Rows, check_rows, open_catalogue
 from upl_dist._logs.columns import naming
 from upl_dist._logs.files import Cut
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._serving.respelling import match_items
-from upl_dist._serving.run_ids import describe_ids
+from upl_dist._serving.ids.respelling import match_items
+from upl_dist._serving.ids.run_ids import describe_ids
 from upl_dist._store.added_items import CELLS, AddedItems
 from upl_dist._store.manifest import Manifest
 from upl_dist._store.model import StoredModel

@@ -14,7 +14,7 @@ from upl_dist._features.segments import (
     write_segment,
 )
 from upl_dist._logs.catalogue import Rows
-from upl_dist._serving.lookup import find_items
+from upl_dist._serving.ids.lookup import find_items
 from upl_dist._store.added_items import AddedItems
 from upl_dist._store.arrays import as_one_chunk, to_numpy
 from upl_dist._store.manifest import Manifest

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.features import OVERRULED, FeatureSettings, Kind
-from upl_dist._errors import UplError
 from upl_dist._features.tokens import Column, parse_embeddings, parse_numbers, space_words
 from upl_dist._logs.catalogue import Layout, Rows, find_column
 from upl_dist._logs.columns import naming

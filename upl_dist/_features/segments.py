@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._features.encoder import Encoder
 from upl_dist._features.packing import pack, unpack_text, unpack_tokens
 from upl_dist._features.survey import concat_rows, from_bytes, to_bytes

@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 import xxhash
 from pydantic import BaseModel
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.features import Kind
-from upl_dist._errors import UplError
 from upl_dist._logs.catalogue import Rows
 from upl_dist._logs.columns.cells import MARK, cells_as_text, split_elements
 from upl_dist._logs.columns.times import as_times_of_any_standard

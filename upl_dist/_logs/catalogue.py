@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import format_location
 from upl_dist._config.features import READING, FeatureSettings
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
-from upl_dist._locations import format_location
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.cells import cells_as_text
 from upl_dist._logs.columns.deciding import Sample

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from upl_dist._errors import UplError, explain_unreadable
-from upl_dist._locations import locate
+from upl_dist._base.errors import UplError, explain_unreadable
+from upl_dist._base.locations import locate
 from upl_dist._method import Array
 from upl_dist._store.folder import compute_digest
 

@@ -12,8 +12,8 @@ from urllib.parse import unquote
 
 from pyarrow import fs
 
-from upl_dist._errors import UplError
-from upl_dist._locations import (
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import (
     find_path_within,
     format_location,
     get_info,

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
-from upl_dist._logs.columns import telling
+from upl_dist._logs.columns import announcing
 from upl_dist._logs.finding import find_files
 from upl_dist._logs.formats.frames import Columns, is_only_a_stream
 from upl_dist._logs.formats.streams import read_tables
@@ -55,10 +55,10 @@ class Frame:
             file.flush()
             return pa.py_buffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
-    def announce(self, warn_if_unruled: bool = False) -> None:
-        telling.announce(self._columns.sample, self._rule, f"{self._rows:,} rows")
-        if warn_if_unruled:
-            telling.warn_if_unruled(self._columns.sample, self._rule)
+    def announce(self, warn_of_non_clicks: bool = False) -> None:
+        announcing.announce(self._columns.sample, self._rule, f"{self._rows:,} rows")
+        if warn_of_non_clicks:
+            announcing.warn_of_non_clicks(self._columns.sample, self._rule)
 
     @contextlib.contextmanager
     def copy_to(self, folder: Folder) -> Iterator[Log]:

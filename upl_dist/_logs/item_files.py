@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.encoding import find_marked_encoding
+from upl_dist._base.errors import UplError
 from upl_dist._config.input import InputSettings
-from upl_dist._encoding import find_marked_encoding
-from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.deciding import Sample, UnknownIdColumn
 from upl_dist._logs.columns.lists import explode

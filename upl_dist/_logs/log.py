@@ -9,10 +9,10 @@ from itertools import islice
 
 import pyarrow as pa
 
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import format_location, make_absolute
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
-from upl_dist._locations import format_location, make_absolute
-from upl_dist._logs.columns import naming, telling
+from upl_dist._logs.columns import announcing, naming
 from upl_dist._logs.columns.deciding import Sample, join_samples
 from upl_dist._logs.columns.rule import Rule
 from upl_dist._logs.files import PIECE_BYTES, Cut, File, cut_into_pieces, fingerprint
@@ -52,13 +52,13 @@ class Log:
     def add_own_outcomes(self) -> "Log":
         return replace(self, rule=self.sample().add_own_outcomes(self.rule))
 
-    def announce(self, warn_if_unruled: bool = False) -> None:
+    def announce(self, warn_of_non_clicks: bool = False) -> None:
         """Say what was decided, and show the first rows as they were read."""
         sample = self.sample()
         more = f", first of {len(self.files):,} files" * (len(self.files) > 1)
-        telling.announce(sample, self.rule, f"{self.first.reader}{more}")
-        if warn_if_unruled:
-            telling.warn_if_unruled(sample, self.rule)
+        announcing.announce(sample, self.rule, f"{self.first.reader}{more}")
+        if warn_of_non_clicks:
+            announcing.warn_of_non_clicks(sample, self.rule)
 
     def make_tally(self) -> Tally:
         return Tally(self.rule.settings.max_bad_rows)
@@ -70,8 +70,8 @@ class Log:
         """The usable rows of one piece, as user, item, time and click."""
         if (part := self._open(file)) is not None:
             places = self.rule.places if part is self.first else self._places_in(part)
-            spare = places.get("time") if self.rule.time_is_optional else None
-            for found in part.read(list(places.values()), cut, tally, spare):
+            optional = places.get("time") if self.rule.time_is_optional else None
+            for found in part.read(list(places.values()), cut, tally, optional):
                 yield self.rule.apply(dict(zip(places, found, strict=True)), file, tally)
 
     def read_columns(self, places: list[int], file: File, cut: Cut) -> Iterator[list[pa.Array]]:
@@ -182,13 +182,16 @@ def open_log(
     settings: InputSettings,
     *,
     needs_time: bool | None = False,
-    wary: bool = True,
+    checks_values: bool = True,
 ) -> Log:
     paths = [paths] if isinstance(paths, str) else paths
     files, location = find_files(paths), ", ".join(paths[:3])
     first, sample = open_first_part(files, settings, location)
     log = Log(
-        files, first, sample.decide(settings, needs_time, wary), tuple(map(make_absolute, paths))
+        files,
+        first,
+        sample.decide(settings, needs_time, checks_values),
+        tuple(map(make_absolute, paths)),
     )
     if log.size < _CHECKED_AT_ONCE:
         tally = log.make_tally()

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import format_location
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
-from upl_dist._locations import format_location
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.matching import NO_IDS, Matcher, RunIds
 from upl_dist._logs.columns.outcomes import find_click_flags, parse_numbers
@@ -48,7 +48,9 @@ def open_side_log(
         places = Matcher(opened.sample(), run).choose_both(guessed) if has_columns else {}
     if not places.items() <= guessed.items():
         settings = name_columns(settings, first, places)
-        opened = open_log(location, settings.drop_rule(), needs_time=needs_time, wary=False)
+        opened = open_log(
+            location, settings.drop_rule(), needs_time=needs_time, checks_values=False
+        )
     return _open_with_rule(location, settings, opened, needs_time)
 
 
@@ -79,7 +81,9 @@ def _open_by_names(
     failure = None
     for attempt, settings in enumerate((*evident, stored, bare)):
         try:
-            opened = open_log(location, settings.drop_rule(), needs_time=needs_time, wary=False)
+            opened = open_log(
+                location, settings.drop_rule(), needs_time=needs_time, checks_values=False
+            )
         except UplError as error:
             failure = error if attempt == len(evident) - 1 or not failure else failure
             continue
@@ -91,9 +95,9 @@ def _open_by_names(
 
 
 def _open_with_rule(
-    location: str, settings: InputSettings, unruled: Log, needs_time: bool | None
+    location: str, settings: InputSettings, without_rule: Log, needs_time: bool | None
 ) -> Log:
-    names, column = unruled.first.names, settings.weight_column
+    names, column = without_rule.first.names, settings.weight_column
     has_weights = (
         naming.find_named(column, names)
         if isinstance(column, str)
@@ -103,19 +107,19 @@ def _open_with_rule(
     ruled = settings.min_value is not None or bool(settings.named_events)
     alternatives = naming.find_candidates("value", names) + naming.find_candidates("event", names)
     if settings.min_value is not None and settings.value is None and settings.min_value <= 1:
-        alternatives += find_click_flags(names, unruled.first.sample())
+        alternatives += find_click_flags(names, without_rule.first.sample())
     given = [
         c
         for c in (settings.value, settings.event)
         if isinstance(c, str) and naming.find_named(c, names)
     ]
-    has_rule = len(names) > 2 and (alternatives or given or not unruled.first.has_header)
+    has_rule = len(names) > 2 and (alternatives or given or not without_rule.first.has_header)
     if ruled and not has_rule:
         log.info("%s has no column for the run's click rule, so every row is a click.", location)
         settings = settings.drop_rule()
     if (settings := settings.model_copy(update=weighing)) == settings.drop_rule():
-        return unruled
-    return open_log(location, settings, needs_time=needs_time, wary=False)
+        return without_rule
+    return open_log(location, settings, needs_time=needs_time, checks_values=False)
 
 
 def open_test_log(
@@ -134,12 +138,12 @@ def open_test_log(
     for place in [] if chosen else flags:
         values = parse_numbers(rows[place])
         found = set(values[~np.isnan(values)].tolist())
-        unruled = training.min_value is None
-        binary = found and found <= {0, 1} and (any(names) or 0 in found or unruled)
-        if binary or (unruled and any(names) and found >= {0, 1}):
+        has_no_minimum = training.min_value is None
+        binary = found and found <= {0, 1} and (any(names) or 0 in found or has_no_minimum)
+        if binary or (has_no_minimum and any(names) and found >= {0, 1}):
             rule = {"value": place + 1, "min_value": 1}
             settings = opened.rule.settings.model_copy(update=rule)
-            return open_log(location, settings, needs_time=needs_time, wary=False)
+            return open_log(location, settings, needs_time=needs_time, checks_values=False)
     return _leave_out_returns(open_side_log(location, training, run, needs_time).add_own_outcomes())
 
 

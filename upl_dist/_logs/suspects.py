@@ -48,16 +48,18 @@ def warn_of_ids(tally: Tally, rule: Rule, users: int) -> None:
         )
         dropped = [*(getattr(rule.settings, f"drop_{role}s") or []), *found]
         fixes = [f"{advice.suggest_setting(f'drop_{role}s', dropped)} to leave it out"]
-        if role == "user" and rule.stand_in:
+        if role == "user" and rule.other_user_column:
             too_many_to_lose = sum(counts[suspect] for suspect in found) > _MANY_LOST * clicks
-            fixes.insert(not too_many_to_lose, f"{rule.stand_in} to take that for the user")
+            fixes.insert(
+                not too_many_to_lose, f"{rule.other_user_column} to take that for the user"
+            )
         log.warning(
             "Of the clicks, the %s %s. It may stand for %s. Set %s.",
             *(role, shares, "guests or a robot" if role == "user" else "a missing id"),
             ", or set ".join(fixes),
         )
     if (lost := tally.dropped["no_user"]) > _MANY_LOST * tally.read:
-        fix = f" Set {rule.stand_in} to keep them." if rule.stand_in else ""
+        fix = f" Set {rule.other_user_column} to keep them." if rule.other_user_column else ""
         log.warning(
             "%s of the rows have no user, and are left out.%s",
             _format_share(lost / tally.read),

@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from dataclasses import dataclass, field
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 
 log = logging.getLogger(__name__)
 

@@ -14,9 +14,9 @@ from upl_dist._evaluation.rows import read_evaluation_rows
 from upl_dist._evaluation.samples import sample_model_users
 from upl_dist._evaluation.tables import format_name, get_baselines
 from upl_dist._evaluation.uncertainty import judge
-from upl_dist._serving.lookup import Users, find_items, find_users
-from upl_dist._serving.recommender import Recommender
-from upl_dist._serving.top_k import Cells
+from upl_dist._serving.ids.lookup import Users, find_items, find_users
+from upl_dist._serving.lists.recommender import Recommender
+from upl_dist._serving.search.top_k import Cells
 from upl_dist._store.evaluations import read_evaluation
 from upl_dist._store.model import StoredModel
 from upl_dist._store.summaries import PrepareSummary

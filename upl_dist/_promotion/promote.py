@@ -2,8 +2,8 @@
 
 import logging
 
+from upl_dist._base.errors import CheckFailed, UplError
 from upl_dist._config import Config
-from upl_dist._errors import CheckFailed, UplError
 from upl_dist._promotion.checks import Check, run_checks
 from upl_dist._store.model import StoredModel
 from upl_dist._store.pointer import Pointer

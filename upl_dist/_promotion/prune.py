@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from pyarrow import fs
 
-from upl_dist._errors import UplError
-from upl_dist._locations import format_location
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import format_location
 from upl_dist._store.folder import Folder
 from upl_dist._store.lock import LOCK_FILES, find_writer, hold_lock
 from upl_dist._store.pointer import Pointer, find_run, is_same_folder, list_recorded_pointers

@@ -10,10 +10,10 @@ from uuid import UUID
 import numpy as np
 import pyarrow as pa
 
-from upl_dist._errors import UplError, describe_value
-from upl_dist._serving.lookup import History
-from upl_dist._serving.respelling import match_items, respell_user_column
-from upl_dist._serving.user_filters import has_users, select_rows_of
+from upl_dist._base.errors import UplError, describe_value
+from upl_dist._serving.filters.user_filters import has_users, select_rows_of
+from upl_dist._serving.ids.lookup import History
+from upl_dist._serving.ids.respelling import match_items, respell_user_column
 from upl_dist._store.arrays import from_strings
 from upl_dist._store.model import StoredModel
 
@@ -144,7 +144,7 @@ def hold_stream(given: Any) -> Any:
 def _open_table(table: Any, model: StoredModel) -> tuple["Columns", "RunIds"]:
     """The reader takes longer to import than one user's list takes to make."""
     from upl_dist._logs.formats.frames import Columns
-    from upl_dist._serving.run_ids import describe_ids
+    from upl_dist._serving.ids.run_ids import describe_ids
 
     return Columns(table), describe_ids(model, model.config.input)
 

@@ -10,19 +10,19 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from upl_dist._console import show_notebook_log
-from upl_dist._errors import UplError
+from upl_dist._base.console import show_notebook_log
+from upl_dist._base.errors import UplError
 from upl_dist._method import Array
 from upl_dist._serving.arguments import as_history, as_ids, hold_stream, is_one, read_filter_rows
-from upl_dist._serving.labels import Labels
-from upl_dist._serving.lookup import find_users
-from upl_dist._serving.queries import ItemQueries
-from upl_dist._serving.recommender import Recommender, find_allowed_items, notice_unknown
-from upl_dist._serving.repeats import Mix, rank_repeats
-from upl_dist._serving.respelling import match_known_items, respell_users
-from upl_dist._serving.rows import find_rows
-from upl_dist._serving.top_k import Cells, score_exactly
-from upl_dist._serving.user_filters import UserFilter, warn_of_strangers, warn_of_unlisted
+from upl_dist._serving.filters.user_filters import UserFilter, warn_of_strangers, warn_of_unlisted
+from upl_dist._serving.ids.lookup import find_users
+from upl_dist._serving.ids.respelling import match_known_items, respell_users
+from upl_dist._serving.lists.labels import Labels
+from upl_dist._serving.lists.queries import ItemQueries
+from upl_dist._serving.lists.recommender import Recommender, find_allowed_items, notice_unknown
+from upl_dist._serving.search.top_k import Cells, score_exactly
+from upl_dist._serving.users.repeats import Mix, rank_repeats
+from upl_dist._serving.users.rows import find_rows
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import count_usable_cores
 

@@ -3,11 +3,11 @@
 import contextlib
 import logging
 
+from upl_dist._base.console import show_only_warnings
+from upl_dist._base.launcher import is_leader
 from upl_dist._config import Config
-from upl_dist._console import show_only_warnings
-from upl_dist._launcher import is_leader
 from upl_dist._logs.columns.deciding import UnknownIdColumn
-from upl_dist._serving.run_ids import describe_ids
+from upl_dist._serving.ids.run_ids import describe_ids
 from upl_dist._stages.resources import Resources
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run

@@ -7,8 +7,8 @@ from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from upl_dist._errors import UplError
-from upl_dist._launcher import (
+from upl_dist._base.errors import UplError
+from upl_dist._base.launcher import (
     is_worker,
     read_launch,
 )
@@ -40,7 +40,7 @@ class Resources(contextlib.ExitStack):
 
     @cached_property
     def spark(self) -> "SparkSession":
-        from upl_dist._spark.session import open_spark_session
+        from upl_dist._spark.session.opening import open_spark_session
 
         # Starting a JVM leaves this process idle, and these take about as long to import.
         with ThreadPoolExecutor(1) as background:

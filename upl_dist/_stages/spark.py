@@ -3,27 +3,27 @@
 import contextlib
 from typing import TYPE_CHECKING, Any
 
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import format_location
 from upl_dist._config import Config
-from upl_dist._errors import UplError
-from upl_dist._locations import format_location
 from upl_dist._logs import Log
 from upl_dist._logs.finding import would_read
 from upl_dist._logs.frame_log import Frame
-from upl_dist._spark.sources import Source, fingerprint_inputs, open_source
+from upl_dist._spark.prepare.sources import Source, fingerprint_inputs, open_source
 from upl_dist._stages.resources import Location, Resources
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 
 if TYPE_CHECKING:
-    from upl_dist._spark.catalogue_rows import CatalogueSource
+    from upl_dist._spark.features.catalogue_rows import CatalogueSource
 
 
 _SMALL_LOG = 2**25  # In bytes.
 
 
 def run_prepare(resources: Resources, source: Source, out: Location, config: Config) -> Run:
-    from upl_dist._spark.prepare import prepare
-    from upl_dist._spark.progress import show_progress
+    from upl_dist._spark.prepare.stage import prepare
+    from upl_dist._spark.session.progress import show_progress
 
     resources.begin_spark_stage("prepare")
     config = Run.resolve_settings(out, config)
@@ -34,7 +34,7 @@ def run_prepare(resources: Resources, source: Source, out: Location, config: Con
     plan = run.plan("prepare", config, sources)
     if resources.is_due(run, plan):
         if isinstance(opened, Log | Frame):
-            opened.announce(warn_if_unruled=True)
+            opened.announce(warn_of_non_clicks=True)
         with contextlib.ExitStack() as stack:
             if isinstance(opened, Frame):
                 opened = stack.enter_context(opened.copy_to(run))
@@ -59,8 +59,8 @@ def _keep_out_of_log(opened: Any, out: Location) -> None:
 def _run_features(
     resources: Resources, catalogue: "CatalogueSource", run: Run, config: Config
 ) -> None:
-    from upl_dist._spark.features import encode
-    from upl_dist._spark.progress import show_progress
+    from upl_dist._spark.features.stage import encode
+    from upl_dist._spark.session.progress import show_progress
 
     plan = run.plan("features", config, catalogue.fingerprint)
     if resources.is_due(run, plan):
@@ -69,8 +69,8 @@ def _run_features(
 
 
 def run_pairs(resources: Resources, run: Run, config: Config) -> None:
-    from upl_dist._spark.pairs import count_affordable_negatives, plan_pairs, write_pairs
-    from upl_dist._spark.progress import show_progress
+    from upl_dist._spark.pairs.stage import count_affordable_negatives, plan_pairs, write_pairs
+    from upl_dist._spark.session.progress import show_progress
 
     resources.begin_spark_stage("pairs")
     plan = plan_pairs(resources.lock(run), config)
@@ -91,7 +91,7 @@ def fingerprint_sources(resources: Resources, source: Source, config: Config) ->
 def _open_catalogue(resources: Resources, config: Config) -> "CatalogueSource | None":
     if not config.features.items:
         return None
-    from upl_dist._spark.catalogue_rows import CatalogueSource
+    from upl_dist._spark.features.catalogue_rows import CatalogueSource
 
     catalogue = CatalogueSource(config, lambda: resources.spark)
     resources.has_small_inputs &= catalogue.size < _SMALL_LOG

@@ -4,9 +4,8 @@ import contextlib
 import logging
 from typing import TYPE_CHECKING, Any, Literal
 
-from upl_dist._config import Config, override
-from upl_dist._errors import JobFailed, UplError
-from upl_dist._launcher import (
+from upl_dist._base.errors import JobFailed, UplError
+from upl_dist._base.launcher import (
     find_launch_fault,
     has_rendezvous,
     is_leader,
@@ -14,7 +13,8 @@ from upl_dist._launcher import (
     may_have_peers,
     read_launch,
 )
-from upl_dist._locations import format_location
+from upl_dist._base.locations import format_location
+from upl_dist._config import Config, override
 from upl_dist._stages.resources import Resources
 from upl_dist._stages.warm_start import fingerprint_warm_start, has_lost_start
 from upl_dist._store.checkpoints import remove_checkpoints, remove_finished_checkpoints
@@ -25,7 +25,7 @@ from upl_dist._training.cluster.file_rendezvous import get_rendezvous_folder
 from upl_dist._training.cluster.launch import launch
 
 if TYPE_CHECKING:
-    from upl_dist._spark.barrier import BarrierGroup
+    from upl_dist._spark.workers.barrier import BarrierGroup
 
 
 log = logging.getLogger(__name__)
@@ -79,8 +79,8 @@ class Training:
             run.store(config)
 
     def _enlist_executors(self) -> None:
-        from upl_dist._spark.barrier import BarrierGroup
-        from upl_dist._spark.session import shorten_errors
+        from upl_dist._spark.session.opening import shorten_errors
+        from upl_dist._spark.workers.barrier import BarrierGroup
 
         self._resources.begin_spark_stage("prepare")
         spark = self._resources.spark

@@ -3,9 +3,9 @@
 import logging
 from typing import Any
 
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import identify_location, make_absolute
 from upl_dist._config import Config, override
-from upl_dist._errors import UplError
-from upl_dist._locations import identify_location, make_absolute
 from upl_dist._stages.resources import Location
 from upl_dist._store.folder import Folder
 from upl_dist._store.manifest import ModelStage

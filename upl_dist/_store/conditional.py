@@ -13,8 +13,8 @@ from functools import lru_cache
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from upl_dist._errors import UplError, hide_secrets
-from upl_dist._locations import locate, read_options
+from upl_dist._base.errors import UplError, hide_secrets
+from upl_dist._base.locations import locate, read_options
 from upl_dist._store.folder import Damaged, Folder, encode_json
 
 _RETRIES = {"max_retries": 3, "retry_timeout": timedelta(seconds=30)}

@@ -11,8 +11,8 @@ import pyarrow as pa
 import xxhash
 from pyarrow import fs
 
-from upl_dist._errors import UplError
-from upl_dist._locations import (
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import (
     format_location,
     get_info,
     list_entries,
@@ -20,6 +20,7 @@ from upl_dist._locations import (
     make_absolute,
     split_query,
 )
+from upl_dist._base.watchdog import note_progress
 from upl_dist._store.streams import (
     clear_dead_drafts,
     move_file,
@@ -28,7 +29,6 @@ from upl_dist._store.streams import (
     sync_to_disk,
     write_whole_file,
 )
-from upl_dist._watchdog import note_progress
 
 # The `size` and `hash` that a file must have when it is read back.
 Stamp = Mapping[str, Any]

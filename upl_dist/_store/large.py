@@ -15,10 +15,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
+from upl_dist._base.watchdog import note_progress
 from upl_dist._method import Array
 from upl_dist._store.arrays import decode_arrow, to_table
 from upl_dist._store.folder import Folder, Stamp
-from upl_dist._watchdog import note_progress
 
 _BYTES = 2**22
 _SMALL = 2**24
@@ -61,10 +61,10 @@ class _Outline:
 def write_arrow(
     folder: Folder, name: str, rows: int, columns: Mapping[str, Any], durable: bool = True
 ) -> Stamp:
-    """Arrow lays the file out around stand-ins that take no memory, and the blocks replace them."""
+    """Arrow lays the file out around placeholders that take no memory. The blocks replace them."""
     shapes, coming = dict(columns), dict[Any, Iterable[pa.Buffer]]()
 
-    def stand_in(kind: type, count: int, blocks: Iterable[Array]) -> pa.Array:
+    def make_placeholder(kind: type, count: int, blocks: Iterable[Array]) -> pa.Array:
         size = count * np.dtype(kind).itemsize
         empty = pa.py_buffer(mmap.mmap(-1, size + 1, mmap.MAP_PRIVATE, mmap.PROT_READ))[:size]
         if size:
@@ -73,9 +73,9 @@ def write_arrow(
 
     for key, column in columns.items():
         if isinstance(column, Numbers):
-            shapes[key] = stand_in(column.kind, rows, column.blocks)
+            shapes[key] = make_placeholder(column.kind, rows, column.blocks)
         elif isinstance(column, Matrix):
-            values = stand_in(np.float32, rows * column.width, column.blocks)
+            values = make_placeholder(np.float32, rows * column.width, column.blocks)
             shapes[key] = pa.FixedSizeListArray.from_arrays(values, column.width)
     table, outline = to_table(shapes).combine_chunks(), _Outline()
     options = pa.ipc.IpcWriteOptions(allow_64bit=True)

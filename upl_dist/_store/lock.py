@@ -15,11 +15,11 @@ import uuid
 from collections.abc import Iterator
 from typing import Any
 
-from upl_dist._errors import RunLocked
+from upl_dist._base.errors import RunLocked
+from upl_dist._base.watchdog import ignore_this_thread
 from upl_dist._store.conditional import SharedFile
 from upl_dist._store.folder import Damaged, Folder
 from upl_dist._store.processes import has_ended, identify_machine
-from upl_dist._watchdog import ignore_this_thread
 
 LOCK_FILES = _LOCK, _LEASE = ".lock", ".lease"
 # Horovod gives the workers of a killed launcher 5 seconds, and a retry should outwait them.

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from upl_dist._base.errors import UplError
 from upl_dist._config import Config
 from upl_dist._config.schema import find_obstacle_to_dial
 from upl_dist._config.stored import restore_config
-from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._method.biases import compute_unclicked_bias
 from upl_dist._method.score_layers import BiasLayer, CalibrationLayer

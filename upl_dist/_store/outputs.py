@@ -17,7 +17,7 @@ import pyarrow as pa
 import xxhash
 from pyarrow import fs
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._store.folder import Damaged, Folder, Stamp, compute_digest
 from upl_dist._store.large import verify
 from upl_dist._store.lock import hold_lock

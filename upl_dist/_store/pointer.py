@@ -15,8 +15,8 @@ from typing import Any
 from pyarrow import fs
 from pydantic import BaseModel, ValidationError
 
-from upl_dist._errors import RunLocked, UplError
-from upl_dist._locations import (
+from upl_dist._base.errors import RunLocked, UplError
+from upl_dist._base.locations import (
     format_location,
     identify_location,
     make_absolute,

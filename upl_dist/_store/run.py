@@ -11,6 +11,8 @@ import pyarrow as pa
 from pyarrow import fs
 from pydantic import ValidationError
 
+from upl_dist._base.errors import UplError, hide_secrets
+from upl_dist._base.locations import borrow_credentials, get_info, make_absolute
 from upl_dist._config import Config, override
 from upl_dist._config.stored import (
     ADDED,
@@ -20,8 +22,6 @@ from upl_dist._config.stored import (
     restore_config,
     restore_defaults,
 )
-from upl_dist._errors import UplError, hide_secrets
-from upl_dist._locations import borrow_credentials, get_info, make_absolute
 from upl_dist._store.contents import is_file_of_run
 from upl_dist._store.folder import Damaged, Folder
 from upl_dist._store.lock import LOCK_FILES

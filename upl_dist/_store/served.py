@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._store.run import Run
 
 

@@ -15,9 +15,9 @@ import pyarrow as pa
 import xxhash
 from pyarrow import fs
 
-from upl_dist._locations import get_info, list_entries
+from upl_dist._base.locations import get_info, list_entries
+from upl_dist._base.watchdog import note_progress
 from upl_dist._store.processes import has_ended, identify_machine
-from upl_dist._watchdog import note_progress
 
 _FLUSH_BYTES = 2**26
 # A copy within a store is one request, which S3 limits, and so does Azure before PyArrow 19.

@@ -182,12 +182,12 @@ class BiasStrengths(BaseModel):
     """One for the trend alone, if the dial turns the two apart."""
     newcomers: NewcomerList | None = None
 
-    def assign_directions(self, spare: list[list[float]]) -> "BiasStrengths":
+    def assign_directions(self, directions: list[list[float]]) -> "BiasStrengths":
         """Each part that is in use takes the next of them."""
-        unused, changes = iter(spare), dict[str, Any]()
+        unused, changes = iter(directions), dict[str, Any]()
         if self.popularity or self.trend:
             changes["direction"] = next(unused)
-        has_room = len(spare[0]) >= _FACTORS_FOR_TWO_BIASES
+        has_room = len(directions[0]) >= _FACTORS_FOR_TWO_BIASES
         if self.popularity and self.trend and self.debias is not None and has_room:
             changes["trend_direction"] = next(unused)
         if self.newcomers:

@@ -11,7 +11,7 @@ import sys
 from importlib.util import find_spec
 from typing import NamedTuple
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._toolchain import horovod
 from upl_dist._toolchain.packing import is_packed
 

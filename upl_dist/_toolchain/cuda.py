@@ -6,7 +6,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 
 _BUILD_VARIABLES = (
     *("HOROVOD_CUDA_HOME", "HOROVOD_BUILD_CUDA_CC_LIST", "CMAKE_PREFIX_PATH"),

@@ -14,7 +14,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-from upl_dist._errors import JobFailed, UplError, explain_unfit_packages
+from upl_dist._base.errors import JobFailed, UplError, explain_unfit_packages
 from upl_dist._toolchain import count_usable_cores, find_cache_dir
 from upl_dist._toolchain.cuda import fingerprint_cuda, has_gpu_driver
 from upl_dist._toolchain.horovod_patches import patch

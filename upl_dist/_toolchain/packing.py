@@ -16,7 +16,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import IO
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 
 PREBUILT = "lib/upl_dist"
 """Where a packed environment keeps its compiled ops."""

@@ -11,8 +11,8 @@ from upl_dist._logs import open_test_log
 from upl_dist._logs.columns.matching import NO_IDS
 from upl_dist._logs.columns.rule import select_clicks_and_returns
 from upl_dist._logs.formats.frames import Columns
-from upl_dist._serving.history import read_history
-from upl_dist._serving.lookup import History
+from upl_dist._serving.ids.lookup import History
+from upl_dist._serving.users.history import read_history
 
 SPELLINGS = [("1", "0"), ("true", "False"), ("t", "f"), ("Yes", "NO"), ("Y", "N"), ("1", "-1")]
 SPELLINGS += [("1.000", "0.000"), ("1", ""), ("2", "0")]

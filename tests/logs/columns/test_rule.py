@@ -101,6 +101,6 @@ def test_columns_without_names_are_found_by_content(tmp_path):
 )
 def test_a_label_without_a_rule_is_warned_of(tmp_path, caplog, text, settings, warned):
     caplog.set_level("INFO")
-    open_log(write(tmp_path, text), InputSettings(**settings)).announce(warn_if_unruled=True)
+    open_log(write(tmp_path, text), InputSettings(**settings)).announce(warn_of_non_clicks=True)
     assert ("Every row is taken as a click" in caplog.text) == warned
     assert "user = 'user'" in caplog.text and "user 'a', item 'b'" in caplog.text

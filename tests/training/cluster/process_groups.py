@@ -22,7 +22,7 @@ for folder, stage, changes in json.loads(sys.argv[1]):
 """
 
 
-_AS_OUR_WORKERS = "from upl_dist._garbage import collect_less_often; collect_less_often()\n"
+_AS_OUR_WORKERS = "from upl_dist._base.garbage import collect_less_often; collect_less_often()\n"
 
 
 def fit_all(workers, jobs, first=""):

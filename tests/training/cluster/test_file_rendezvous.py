@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from tests.processes import wait_for
-from upl_dist._errors import JobFailed, UplError
+from upl_dist._base.errors import JobFailed, UplError
 from upl_dist._store.folder import Folder
 from upl_dist._training.cluster import file_rendezvous
 from upl_dist._training.cluster.file_rendezvous import follow, lead
@@ -43,7 +43,7 @@ def test_what_an_earlier_attempt_left_misleads_no_one(folder, start):
 def test_a_worker_that_answered_a_dead_leader_answers_the_next(folder, start):
     folder.write_json("call.json", {"token": "of a leader that was killed"})
     follower = start(follow, folder, 1, 2, "b", 30)
-    wait_for(lambda: folder.exists("card-1.json"))
+    wait_for(lambda: folder.exists("reply-1.json"))
     assert lead(folder, 2, "a", tell_all, 30) == [0, ["a", "b"]]
     assert follower.result() == [1, ["a", "b"]]
 
@@ -54,7 +54,7 @@ def test_a_restarted_worker_takes_the_place_of_its_earlier_self(folder, start):
     with pytest.raises(JobFailed, match="Worker 2 of 3"):
         follow(folder, 1, 3, "dead", 0.1)
     second = start(follow, folder, 1, 3, "b", 30)
-    wait_for(lambda: "dead" not in Path(folder.child("card-1.json")).read_text())
+    wait_for(lambda: "dead" not in Path(folder.child("reply-1.json")).read_text())
     assert follow(folder, 2, 3, "c", 30)[1] == leader.result()[1] == second.result()[1] == [*"abc"]
 
 

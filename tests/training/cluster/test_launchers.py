@@ -7,7 +7,7 @@ import pytest
 
 from tests.processes import Job
 from tests.support import HOROVODRUN, ROOT, sets, shell, vectors
-from upl_dist._launcher import find_launch_fault, read_job_name, read_launch
+from upl_dist._base.launcher import find_launch_fault, read_job_name, read_launch
 
 TRAIN = ["python", ROOT / "jobs/train.py"]
 SRUN = {"SLURM_PROCID": "1", "SLURM_NTASKS": "4", "SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_ID": "0"}

@@ -2,7 +2,7 @@ import http.client
 
 import pytest
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._training.cluster.placement import Host, list_addresses, place_workers
 
 

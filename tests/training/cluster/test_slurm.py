@@ -78,7 +78,8 @@ def test_workers_of_srun_join_across_two_nodes(slurm, run, by_horovodrun):
 def test_a_shell_of_slurms_is_one_process_and_its_steps_are_groups(slurm, tmp_path):
     ask, typed = tmp_path / "ask.py", tmp_path / "typed"
     ask.write_text(
-        "from upl_dist._launcher import read_launch; print('place %d of %d' % read_launch()[1:3])"
+        "from upl_dist._base.launcher import read_launch\n"
+        "print('place %d of %d' % read_launch()[1:3])"
     )
     typed.write_text(f"python {ask}; srun --overlap python {ask}")
     done = slurm("script", "-qec", f"srun --nodes 2 --pty bash {typed}", "/dev/null")

@@ -12,7 +12,7 @@ LIMIT = {"HOROVOD_STALL_SHUTDOWN_TIME_SECONDS": "36000"}
 # Each file of one worker's first checkpoint takes some ticks. The other's pass while it waits.
 SLOWED = """
 import os, sys, threading, time
-from upl_dist import _watchdog
+from upl_dist._base import watchdog
 from upl_dist._store.folder import Folder
 from upl_dist.cli import main
 
@@ -22,12 +22,12 @@ def tick_while_waiting():
     ticked_at = None
     while not time.sleep(0.001):
         # A real tick is seconds long, and so holds many of Horovod's cycles.
-        count = _watchdog._Signs.waiting and _watchdog._Signs.count_answers
+        count = watchdog._Signs.waiting and watchdog._Signs.count_answers
         if count and count() != ticked_at:
             watchdogs[0].tick()
             ticked_at = count()
 
-def start(watchdog, *more, original=_watchdog.Watchdog.__init__):
+def start(watchdog, *more, original=watchdog.Watchdog.__init__):
     original(watchdog, *more)
     watchdogs.append(watchdog)
     if os.environ["HOROVOD_RANK"] != sys.argv[1]:
@@ -40,14 +40,14 @@ def write(folder, name, *more, original=Folder.write, **options):
             watchdogs[0].tick()
     return original(folder, name, *more, **options)
 
-_watchdog.Watchdog.__init__, Folder.write = start, write
+watchdog.Watchdog.__init__, Folder.write = start, write
 main(["train", sys.argv[3], "--force"])
 """
 # A frozen worker keeps its sockets open, so Horovod's thread blocks, as it does in NCCL.
 FROZEN = """
 import os, signal, threading, time
 from upl_dist._training.cluster.process_group import ProcessGroup
-from upl_dist._watchdog import Watchdog
+from upl_dist._base.watchdog import Watchdog
 
 group = ProcessGroup(1)
 group.total([1])
@@ -64,7 +64,7 @@ group.total([1])
 """
 WATCHED = """
 import ctypes, threading, time
-from upl_dist._watchdog import *
+from upl_dist._base.watchdog import *
 
 def beat():
     ignore_this_thread()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.support import PLAIN, retrain, vectors
-from upl_dist._errors import Interrupted
+from upl_dist._base.errors import Interrupted
 from upl_dist._store import folder
 from upl_dist._store.folder import Folder
 from upl_dist._training.loop.trainer import Trainer

@@ -11,8 +11,8 @@ import pytest
 from tests.fashions import fashions
 from tests.support import make_run, retrain, vectors
 from tests.training.cluster.process_groups import copy, fit_all
+from upl_dist._base.errors import Interrupted
 from upl_dist._config import resolved
-from upl_dist._errors import Interrupted
 from upl_dist._store.checkpoints import read_progress
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run

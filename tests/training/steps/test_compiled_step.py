@@ -14,31 +14,31 @@ from upl_dist._method.losses import Objective
 from upl_dist._training.feed.negatives import Sharing
 from upl_dist._training.state.embeddings import Table
 from upl_dist._training.steps.ops import OpsStep
+from upl_dist._training.steps.random_problem import LIKELIHOOD, SOFTMAX, RandomProblem
 from upl_dist._training.steps.reference import measure_error_against_numpy
-from upl_dist._training.steps.specimen import LIKELIHOOD, SOFTMAX, Specimen
 
 ITEMS, LOGISTIC = 5003, Objective("pairwise", 0.02, scale=0.7)
 GAMMA, PLAIN = Sharing(37, 50, 5), Sharing(16, 24, 0)
 
 
-def specimen(objective, sharing, items=ITEMS, **settings):
+def problem(objective, sharing, items=ITEMS, **settings):
     chosen = TrainSettings(**{"dim": 13, "batch": 1500, "learning_rate": 0.05} | settings)
-    return Specimen(objective, sharing, items, chosen)
+    return RandomProblem(objective, sharing, items, chosen)
 
 
 FACTORISATIONS = {
-    "softmax with γ": specimen(SOFTMAX, GAMMA),
-    "softmax with 1/θ in the weight": specimen(
+    "softmax with γ": problem(SOFTMAX, GAMMA),
+    "softmax with 1/θ in the weight": problem(
         dataclasses.replace(SOFTMAX, exposure_floor=0), GAMMA
     ),
-    "softmax": specimen(SOFTMAX, PLAIN),
-    "logistic with γ": specimen(LOGISTIC, GAMMA),
-    "stored": specimen(LOGISTIC, None),
-    "relevance": specimen(LIKELIHOOD, None),
+    "softmax": problem(SOFTMAX, PLAIN),
+    "logistic with γ": problem(LOGISTIC, GAMMA),
+    "stored": problem(LOGISTIC, None),
+    "relevance": problem(LIKELIHOOD, None),
 }
 OTHERS = {
-    "mlp": specimen(LOGISTIC, None, ranker="mlp"),
-    "adam": specimen(Objective("squared", 0.01), None, optimizer="adam"),
+    "mlp": problem(LOGISTIC, None, ranker="mlp"),
+    "adam": problem(Objective("squared", 0.01), None, optimizer="adam"),
 }
 
 
@@ -143,7 +143,7 @@ def test_only_a_rounds_loss_comes_back_to_the_host(monkeypatch):
     ],
 )
 def test_a_small_log_gets_a_smaller_step(sharing, settings, epoch_rows, wanted):
-    case = specimen(LOGISTIC, sharing, batch=16_384, **settings)
+    case = problem(LOGISTIC, sharing, batch=16_384, **settings)
     assert OpsStep(case.recipe, case.tables(), epoch_rows).rows == wanted
 
 

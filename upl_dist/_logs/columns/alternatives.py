@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.columns import advice, naming
 from upl_dist._logs.columns.guessing import holds_ids
 from upl_dist._logs.columns.lists import flatten_lists, is_list
@@ -93,7 +93,7 @@ def refuse_if_beaten(
             )
 
 
-def find_stand_in(
+def find_other_user_column(
     names: Sequence[str], rows: Sequence[pa.Array], taken: Collection[int]
 ) -> str | None:
     """The setting for a column that could be the user in nearly every row."""

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
 from upl_dist._logs.columns import alternatives, naming, outcomes
 from upl_dist._logs.columns.descriptions import find_descriptions
 from upl_dist._logs.columns.guessing import guess_ids
@@ -52,10 +52,12 @@ class Sample:
         self.source, self.names, self.rows = source, names, rows
         self._elsewhere = cache(elsewhere or (lambda: rows))
 
-    def decide(self, settings: InputSettings, needs_time: bool | None, wary: bool = True) -> Rule:
+    def decide(
+        self, settings: InputSettings, needs_time: bool | None, checks_values: bool = True
+    ) -> Rule:
         """With None for `needs_time`, times are read if they can be, and never cost a row.
 
-        Only a training log is read `wary` of its values: one user's history is no sample of a log.
+        `checks_values` is for a training log, as one user's history is no sample of a log.
         """
         needed = {
             "user": True,
@@ -80,7 +82,7 @@ class Sample:
             places[role] = self._find_by_content(role, settings, taken)
         if places["user"] == places["item"]:
             raise UplError(f"input.user and input.item are the same column of {self.source}.")
-        if wary:
+        if checks_values:
             self._refuse_doubts(settings, places, [r for r in found if found[r] is not None])
         lists, window = self._lists(places, settings), (-np.inf, np.inf)
         spelling = settings.time_format or EPOCH
@@ -92,19 +94,30 @@ class Sample:
             window = parse_time_window(
                 settings, as_times(flatten_lists(times), spelling, self.source)[0]
             )
-        stand_in = (
-            alternatives.find_stand_in(self.names, self.rows, places.values()) if wary else None
+        other_user_column = (
+            alternatives.find_other_user_column(self.names, self.rows, places.values())
+            if checks_values
+            else None
         )
         named = {r: self.names[places[r]] for r in _IDS if self.names[places[r]] and not numbered}
-        rule = Rule(settings, places, spelling, window, lists, guess, named, stand_in=stand_in)
+        rule = Rule(
+            settings,
+            places,
+            spelling,
+            window,
+            lists,
+            guess,
+            named,
+            other_user_column=other_user_column,
+        )
         if needs_time is None and "time" not in places:
             rule = self._add_any_times(rule)
-        if wary and not lists:
+        if checks_values and not lists:
             described = find_descriptions(self.names, self.rows, rule.places)
             rule = dataclasses.replace(rule, descriptions=described)
         first_rows = self.apply(rule)  # What is wrong with these need not wait for Spark.
         has_lists = "item" in lists or is_list(self.rows[places["item"]].type)
-        if wary and has_lists and settings.flag_separator is None:
+        if checks_values and has_lists and settings.flag_separator is None:
             refuse_flag_suffixes(first_rows["item"].combine_chunks(), self.source)
         return rule
 
@@ -161,14 +174,14 @@ class Sample:
         shown: Sequence[str] = ()
         if "event" not in places and (
             events := outcomes.find_impression_events(
-                self.names, self.accept_every_event(), places.values()
+                self.names, self.sample_all_event_types(), places.values()
             )
         ):
             places["event"], shown = events.place, events.shown
         lists = self._lists(places, settings)
         return dataclasses.replace(rule, settings=settings, places=places, shown=shown, lists=lists)
 
-    def accept_every_event(self) -> Sequence[pa.Array]:
+    def sample_all_event_types(self) -> Sequence[pa.Array]:
         """The rows, and those from elsewhere too if the log may be in order of event type."""
         if not outcomes.has_one_event(self.names, self.rows):
             return self.rows

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.cells import cells_as_text
 from upl_dist._logs.columns.values import as_text

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pyarrow as pa
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 
 _ROWS = 2000
 _NO_ID = ("a time", "a measurement", "a row number", "empty")
@@ -65,16 +65,16 @@ def guess_ids(
         elif others[len(roles) - 1] == "perhaps a rating":
             kinds[0] = "perhaps a row number"
     possible = [place for place in kinds if kinds[place] not in _NO_ID]
-    chosen, spare = possible[: len(roles)], [kinds[place] for place in possible[len(roles) :]]
+    chosen, other_kinds = possible[: len(roles)], [kinds[place] for place in possible[len(roles) :]]
     passed = [p for p in kinds if p not in chosen and (len(chosen) < len(roles) or p < chosen[-1])]
-    doubts = [p for p in chosen if _explain_doubt(kinds[p], spare, rows[p])]
-    if any(kinds[p] != "a row number" for p in passed) and not doubts:
+    unsure = [p for p in chosen if _may_be_no_id(kinds[p], other_kinds, rows[p])]
+    if any(kinds[p] != "a row number" for p in passed) and not unsure:
         # Past a time or a measurement, the usual order says nothing about what comes next.
-        doubts = [p for p in chosen[-1:] if "an id" in spare or kinds[p] != "an id"]
+        unsure = [p for p in chosen[-1:] if "an id" in other_kinds or kinds[p] != "an id"]
     said = ", ".join(
-        f"column {p + 1} is {kinds[p]}" for p in passed + doubts if kinds[p] != "an id"
+        f"column {p + 1} is {kinds[p]}" for p in passed + unsure if kinds[p] != "an id"
     )
-    if len(chosen) < len(roles) or doubts:
+    if len(chosen) < len(roles) or unsure:
         settings = " and ".join(f"input.{role}" for role in roles)
         raise UplError(
             f"Cannot tell which column of {source} is the {' and which the '.join(roles)}. It has "
@@ -84,11 +84,13 @@ def guess_ids(
     return chosen, said
 
 
-def _explain_doubt(kind: str, spare: list[str], column: pa.Array) -> bool:
+def _may_be_no_id(kind: str, other_kinds: list[str], column: pa.Array) -> bool:
     if kind == "perhaps a row number":
-        return "an id" in spare or (column[0].as_py() in ("0", 0) and "perhaps a rating" in spare)
+        return "an id" in other_kinds or (
+            column[0].as_py() in ("0", 0) and "perhaps a rating" in other_kinds
+        )
     if kind != "perhaps a time":
         return False
     # Ids recur, and times seldom do.
     values = column[:_ROWS].to_pylist()
-    return "an id" in spare or (len(values) > 7 and len(set(values)) > 0.9 * len(values))
+    return "an id" in other_kinds or (len(values) > 7 and len(set(values)) > 0.9 * len(values))

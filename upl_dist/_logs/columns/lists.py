@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.advice import suggest_setting
 from upl_dist._logs.columns.literals import STRING, unquote

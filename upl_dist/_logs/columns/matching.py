@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.columns import advice, naming
 from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.columns.lists import find_bracket_separator, flatten_lists, split_lists

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.columns import advice
 from upl_dist._logs.tally import quote
 

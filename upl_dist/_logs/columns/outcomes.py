@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.columns import advice, naming
 from upl_dist._logs.columns.lists import find_bracket_separator, flatten_lists, split_lists
 from upl_dist._logs.columns.values import as_numbers, as_text, is_null_like
@@ -88,14 +88,14 @@ def has_one_event(names: Sequence[str], rows: Sequence[pa.Array]) -> bool:
     return any(len(_find_few_texts(rows[place])) == 1 for place in named)
 
 
-def list_doubts(
+def list_signs_of_non_clicks(
     names: Sequence[str], rows: Sequence[pa.Array], places: dict[str, int]
 ) -> Iterator[str]:
     """Why some rows that count as clicks seem to be none, and what to set. The surest is first."""
     taken = set(places.values())
     flags = [n for n in find_click_flags(names, rows) if n not in taken and "value" not in places]
-    telling = [place for place in flags if not (parse_numbers(rows[place]) >= 1).all()]
-    for place in telling:
+    with_zeros = [place for place in flags if not (parse_numbers(rows[place]) >= 1).all()]
+    for place in with_zeros:
         yield _find_flag_doubt(names, place)
     if (
         "event" not in places

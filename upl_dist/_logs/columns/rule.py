@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
 from upl_dist._logs.columns.lists import explode, split_flags, split_lists
 from upl_dist._logs.columns.times import as_times, as_times_of_any_standard, keep_only_dates
 from upl_dist._logs.columns.values import as_ids, as_numbers, as_text
@@ -46,7 +46,7 @@ class Rule:
     """The event types that are no clicks, where the settings list none that are."""
     needs_item: bool = True
     """Otherwise a row without one stays, and stands for a user's empty list."""
-    stand_in: str | None = None
+    other_user_column: str | None = None
     """The setting for another column that could be the user."""
     drops_returns: bool = False
     """Whether a negative quantity or a refund is left out, and not kept as a non-click."""

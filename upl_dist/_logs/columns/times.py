@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
 from upl_dist._logs.columns.values import as_numbers, as_text, is_absent
 from upl_dist._logs.tally import quote
 from upl_dist._method import Array

@@ -5,8 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.formats.records import Splitter
 from upl_dist._logs.tally import Tally

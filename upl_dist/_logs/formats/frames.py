@@ -8,8 +8,8 @@ from typing import Any
 
 import pyarrow as pa
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.input import EVENT_RULES, InputSettings
-from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.columns.matching import Matcher, RunIds
@@ -119,7 +119,7 @@ class Columns:
                 return None
             places = {"user": user, "item": item}
         settings = InputSettings.model_validate({role: n + 1 for role, n in places.items()})
-        rule = self.sample.decide(settings, False, wary=False)
+        rule = self.sample.decide(settings, False, checks_values=False)
         columns, tally = {role: self.get(n) for role, n in rule.places.items()}, Tally(0, self.rows)
         rows = dataclasses.replace(rule, needs_item=False).apply(columns, self.label, tally)
         if lost := tally.dropped["no_user"]:
@@ -137,7 +137,9 @@ class Columns:
         if isinstance(training.time, str) and naming.find_named(training.time, self.names):
             given |= {"time": training.time, "time_format": training.time_format}
         rule, tally = (
-            self.sample.decide(InputSettings(**given), training.history_needs_time, wary=False),
+            self.sample.decide(
+                InputSettings(**given), training.history_needs_time, checks_values=False
+            ),
             Tally(0, self.rows),
         )
         rule = self.sample.add_own_outcomes(rule)

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.cells import MARK
 from upl_dist._logs.columns.values import as_strings

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.columns.literals import parse
 from upl_dist._logs.columns.values import as_strings
 from upl_dist._logs.files import Cut
@@ -32,11 +32,14 @@ class JsonLines:
         return "JSON Lines"
 
     def read(
-        self, wanted: Sequence[int], cut: Cut, tally: Tally, spare: int | None = None
+        self, wanted: Sequence[int], cut: Cut, tally: Tally, optional: int | None = None
     ) -> Iterator[list[pa.Array]]:
-        """The column `spare` is left empty in a record whose rows it would change."""
+        """The column `optional` is left empty in a record whose rows it would change."""
         keys = [self.names[place] for place in wanted]
-        paths, needed = _list_paths(keys), _list_paths(self.names[n] for n in wanted if n != spare)
+        paths, needed = (
+            _list_paths(keys),
+            _list_paths(self.names[n] for n in wanted if n != optional),
+        )
         for records in self.records(cut, tally):
             rows = []
             for record in records:

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 
+from upl_dist._base.encoding import find_marked_encoding
+from upl_dist._base.errors import UplError
 from upl_dist._config.input import InputSettings
-from upl_dist._encoding import find_marked_encoding
-from upl_dist._errors import UplError
 from upl_dist._logs.files import Cut, File, explain_read_errors
 from upl_dist._logs.formats.dialect import sniff
 from upl_dist._logs.formats.json_records import START, JsonDocument, JsonLines, is_document
@@ -65,13 +65,13 @@ class Part:
         return self.reader.dialect.separator if isinstance(self.reader, Separated) else None
 
     def read(
-        self, wanted: Sequence[int], cut: Cut, tally: Tally, spare: int | None = None
+        self, wanted: Sequence[int], cut: Cut, tally: Tally, optional: int | None = None
     ) -> Iterator[list[pa.Array]]:
-        """`spare` is a wanted column that must neither add a row nor cost one."""
+        """`optional` is a wanted column that must neither add a row nor cost one."""
         in_file = sorted({place for place in wanted if place < len(self.reader.names)}) or [0]
         with explain_read_errors(self.file):
             batches = (
-                self.reader.read(in_file, cut, tally, spare)
+                self.reader.read(in_file, cut, tally, optional)
                 if isinstance(self.reader, JsonLines)
                 else self.reader.read(in_file, cut, tally)
             )

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.input import InputSettings
-from upl_dist._errors import UplError
 from upl_dist._logs.columns import naming
 from upl_dist._logs.files import Cut
 from upl_dist._logs.formats.dialect import Dialect

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from upl_dist._errors import UplError, describe_value
+from upl_dist._base.errors import UplError, describe_value
 from upl_dist._logs.columns.lists import is_list
 
 

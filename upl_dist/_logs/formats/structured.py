@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.columns.lists import count_elements, is_list
 from upl_dist._logs.files import Cut, File, TableView, list_leaves, read_field_id
 from upl_dist._logs.tally import Tally

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from upl_dist._encoding import Decoder
-from upl_dist._errors import UplError
+from upl_dist._base.encoding import Decoder
+from upl_dist._base.errors import UplError
 from upl_dist._logs.files import Cut, File
 from upl_dist._logs.tally import Tally
 

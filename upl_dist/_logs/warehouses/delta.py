@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import fs
 
-from upl_dist._errors import UplError
-from upl_dist._locations import locate
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import locate
 from upl_dist._logs.files import File, TableView, ViewColumn, list_leaves, read_field_id
 from upl_dist._logs.warehouses.refusing import USE_THE_CATALOG, refuse_on_failure
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from pyarrow import fs
 
-from upl_dist._errors import UplError
-from upl_dist._locations import list_entries, locate
+from upl_dist._base.errors import UplError
+from upl_dist._base.locations import list_entries, locate
 from upl_dist._logs.files import TableView, ViewColumn, list_leaves, read_field_id
 from upl_dist._logs.warehouses.refusing import USE_THE_CATALOG, refuse_on_failure
 

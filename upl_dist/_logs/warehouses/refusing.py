@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Iterable, Iterator
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.files import File
 
 USE_THE_CATALOG = "If Spark's catalog has the table, give its name, with input.format=table."

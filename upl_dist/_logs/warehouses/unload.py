@@ -6,7 +6,7 @@ import posixpath
 import re
 from urllib.parse import unquote
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._logs.files import File, explain_read_errors
 
 log = logging.getLogger(__name__)

@@ -6,11 +6,11 @@ import logging
 import signal
 import sys
 
+from upl_dist._base.console import show_log
+from upl_dist._base.errors import Interrupted, explain, hide_secrets
+from upl_dist._base.garbage import collect_less_often
+from upl_dist._base.launcher import is_leader, is_worker, read_launch
 from upl_dist._config import Config
-from upl_dist._console import show_log
-from upl_dist._errors import Interrupted, explain, hide_secrets
-from upl_dist._garbage import collect_less_often
-from upl_dist._launcher import is_leader, is_worker, read_launch
 from upl_dist._store.folder import Folder
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.orphans import exit_when_stdin_closes, exit_with_attempt

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from upl_dist._errors import JobFailed, UplError, explain
+from upl_dist._base.errors import JobFailed, UplError, explain
+from upl_dist._base.watchdog import excuse_wait
 from upl_dist._method import Array
-from upl_dist._watchdog import excuse_wait
 
 # Horovod counts the bytes or the numbers of a call in 32 bits, and past that fails or drops some.
 _MOST_BYTES = 2**30

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import tensorflow as tf
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._toolchain.cuda import has_gpu_driver
 
 FIND_THE_GPU = (

@@ -1,6 +1,6 @@
 """Workers that know only their rank find one another through a folder that all can reach.
 
-The leader writes a call with a fresh token. Each of the others leaves a card that quotes the token
+The leader writes a call with a fresh token. Each of the others leaves a reply that quotes the token
 and bears a fresh mark of its own, and the leader's answer quotes those marks. So no one acts on a
 file that an earlier attempt left, and no clocks are compared.
 """
@@ -11,8 +11,8 @@ import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from upl_dist._errors import JobFailed, UplError, rebuild_error
-from upl_dist._launcher import read_job_name, read_launch
+from upl_dist._base.errors import JobFailed, UplError, rebuild_error
+from upl_dist._base.launcher import read_job_name, read_launch
 from upl_dist._store.folder import Damaged, Folder, compute_digest
 
 Decide = Callable[[list[Any]], list[Any]]
@@ -34,17 +34,17 @@ def lead(folder: Folder, size: int, contribution: Any, decide: Decide, seconds: 
     """`decide` gets what each rank brings, and returns what each is told. All of it is JSON."""
     call: dict[str, Any] = {"token": uuid.uuid4().hex}
     folder.write_json(_CALL, call)
-    cards: dict[int, Any] = {}
+    replies: dict[int, Any] = {}
     for _ in _poll(seconds):
         with contextlib.suppress(Damaged, OSError):
-            cards = _read_cards(folder, call["token"])
-        if not _list_absent(size, cards):
+            replies = _read_replies(folder, call["token"])
+        if not _list_absent(size, replies):
             break
-    call["marks"] = [card["mark"] for card in cards.values()]
+    call["marks"] = [reply["mark"] for reply in replies.values()]
     try:
-        if absent := _list_absent(size, cards):
+        if absent := _list_absent(size, replies):
             raise _explain_too_late(folder, absent, size, seconds)
-        told = decide([contribution, *(cards[rank]["brings"] for rank in range(1, size))])
+        told = decide([contribution, *(replies[rank]["brings"] for rank in range(1, size))])
     except UplError as error:
         folder.write_json(_CALL, call | {"error": [error.exit_code, str(error)]})
         raise _mark_agreed(error) from None
@@ -64,20 +64,20 @@ def follow(folder: Folder, rank: int, size: int, contribution: Any, seconds: flo
                     raise _mark_agreed(rebuild_error(*call["error"]))
                 return call["told"][rank]
             if call and "marks" not in call and call["token"] != answered:
-                card = {"token": call["token"], "mark": mark, "rank": rank, "brings": contribution}
-                folder.write_json(f"card-{rank}.json", card)
+                reply = {"token": call["token"], "mark": mark, "rank": rank, "brings": contribution}
+                folder.write_json(f"reply-{rank}.json", reply)
                 answered = call["token"]
-    absent = _list_absent(size, _read_cards(folder, answered)) if answered else []
+    absent = _list_absent(size, _read_replies(folder, answered)) if answered else []
     raise _explain_too_late(folder, absent or [0], size, seconds)
 
 
-def _read_cards(folder: Folder, token: str) -> dict[int, Any]:
-    cards = (folder.read_json(name) for name in folder.listing() if name.startswith("card-"))
-    return {card["rank"]: card for card in cards if card["token"] == token}
+def _read_replies(folder: Folder, token: str) -> dict[int, Any]:
+    replies = (folder.read_json(name) for name in folder.listing() if name.startswith("reply-"))
+    return {reply["rank"]: reply for reply in replies if reply["token"] == token}
 
 
-def _list_absent(size: int, cards: dict[int, Any]) -> list[int]:
-    return [rank for rank in range(1, size) if rank not in cards]
+def _list_absent(size: int, replies: dict[int, Any]) -> list[int]:
+    return [rank for rank in range(1, size) if rank not in replies]
 
 
 def _explain_too_late(folder: Folder, absent: list[int], size: int, seconds: float) -> UplError:

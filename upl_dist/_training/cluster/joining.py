@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from upl_dist._errors import UplError
-from upl_dist._launcher import find_launch_fault, has_rendezvous, read_launch
+from upl_dist._base.errors import UplError
+from upl_dist._base.launcher import find_launch_fault, has_rendezvous, read_launch
 from upl_dist._store.folder import Folder
 from upl_dist._toolchain import count_usable_cores, horovod
 from upl_dist._training.cluster.file_rendezvous import get_rendezvous_folder

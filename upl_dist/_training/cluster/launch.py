@@ -12,8 +12,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
+from upl_dist._base.errors import Interrupted, JobFailed
 from upl_dist._config import Config
-from upl_dist._errors import Interrupted, JobFailed
 from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run
 from upl_dist._toolchain import horovod

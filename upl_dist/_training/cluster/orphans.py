@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import psutil
 
-from upl_dist._errors import JobFailed
-from upl_dist._watchdog import ignore_this_thread
+from upl_dist._base.errors import JobFailed
+from upl_dist._base.watchdog import ignore_this_thread
 from upl_dist._worker_job import Mailbox
 
 _ASK_EVERY_SECONDS = 1.0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import psutil
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._store.folder import compute_digest
 
 INTERFACE = "HOROVOD_GLOO_IFACE"

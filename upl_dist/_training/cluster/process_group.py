@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from upl_dist._errors import JobFailed, UplError, explain, rebuild_error
-from upl_dist._launcher import is_worker
+from upl_dist._base.errors import JobFailed, UplError, explain, rebuild_error
+from upl_dist._base.launcher import is_worker
+from upl_dist._base.watchdog import watch_progress
 from upl_dist._method import Array
 from upl_dist._toolchain import count_usable_cores
 from upl_dist._training.cluster import devices
 from upl_dist._training.cluster.collectives import Collectives
 from upl_dist._training.cluster.joining import Joined, join
-from upl_dist._watchdog import watch_progress
 
 Json = TypeVar("Json")
 

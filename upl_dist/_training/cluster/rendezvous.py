@@ -8,8 +8,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from upl_dist._errors import JobFailed
-from upl_dist._launcher import read_launch
+from upl_dist._base.errors import JobFailed
+from upl_dist._base.launcher import read_launch
 from upl_dist._store.folder import Folder
 from upl_dist._training.cluster.file_rendezvous import follow, lead
 from upl_dist._training.cluster.placement import (

@@ -19,10 +19,10 @@ def build_click_mask(users: Array, micro_batches: int, negatives: Negatives) -> 
     """Groups by micro-batches by words of 32 bits. `users` has each micro-batch's bucket row."""
     drawn, clicks, listed = negatives.items, negatives.clicks, len(negatives.click_starts) - 1
     groups, width = drawn.shape
-    estimate_by_user = sparse.csr_matrix(
+    clicks_by_user = sparse.csr_matrix(
         (clicks, clicks % _KEYS, negatives.click_starts), (listed, _KEYS)
     )
-    by_key, keys = estimate_by_user.tocsc(), drawn % _KEYS
+    by_key, keys = clicks_by_user.tocsc(), drawn % _KEYS
     found = np.diff(by_key.indptr).take(keys)
     step = min(groups, max(1, _CELLS_AT_ONCE // max(listed, found.sum(axis=1).max())))
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from upl_dist._base.errors import UplError
 from upl_dist._data.interactions import Interactions
-from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.sampling import Pairs

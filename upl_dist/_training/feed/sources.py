@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from upl_dist._base.errors import UplError
 from upl_dist._data.interactions import Interactions
-from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._method.sampling import Pairs, Sampler, Weighting, count_shard_passes
 from upl_dist._method.shared import order_in_micro_batches

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from upl_dist._errors import JobFailed
+from upl_dist._base.errors import JobFailed
 from upl_dist._method import Array
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
 from upl_dist._store.buckets import Buckets
 from upl_dist._training.cluster.choice import choose_layout
 from upl_dist._training.cluster.devices import describe_own_device

@@ -5,8 +5,8 @@ import threading
 import time
 from typing import NamedTuple
 
+from upl_dist._base.errors import Interrupted
 from upl_dist._config import Config
-from upl_dist._errors import Interrupted
 from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.process_group import ProcessGroup

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import tensorflow as tf
 
-from upl_dist._console import make_progress_bar
+from upl_dist._base.console import make_progress_bar
 from upl_dist._store.run import Run
 from upl_dist._store.summaries import Epoch
 

@@ -7,7 +7,7 @@ from concurrent.futures import Future
 
 import numpy as np
 
-from upl_dist._errors import Interrupted
+from upl_dist._base.errors import Interrupted
 from upl_dist._method import Array
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.summaries import Epoch, list_scores

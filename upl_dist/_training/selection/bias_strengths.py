@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from upl_dist._base.errors import UplError
 from upl_dist._config import Config
 from upl_dist._config.schema import find_obstacle_to_dial
-from upl_dist._errors import UplError
 from upl_dist._method import Array, biases
 from upl_dist._method.ranks import ScoredItems
 from upl_dist._method.score_layers import BiasLayer

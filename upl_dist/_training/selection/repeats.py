@@ -7,10 +7,10 @@ import numpy as np
 
 from upl_dist._method import Array
 from upl_dist._method.repeats import Choices, Clock, describe_users, fit_repeat_ranker
-from upl_dist._serving.lookup import find_users, unite
-from upl_dist._serving.repeats import describe_own_items, measure_scale
-from upl_dist._serving.rows import find_rows, list_cells
-from upl_dist._serving.top_k import Cells, Search
+from upl_dist._serving.ids.lookup import find_users, unite
+from upl_dist._serving.search.top_k import Cells, Search
+from upl_dist._serving.users.repeats import describe_own_items, measure_scale
+from upl_dist._serving.users.rows import find_rows, list_cells
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared

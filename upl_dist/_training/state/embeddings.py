@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 import tensorflow as tf
 
+from upl_dist._base.watchdog import note_progress
 from upl_dist._method import Array
 from upl_dist._method.rankers import scale_to_length
 from upl_dist._store.large import split_rows
 from upl_dist._training.loop.task import Recipe, Task
 from upl_dist._training.state.huge_pages import allocate_zeros
-from upl_dist._watchdog import note_progress
 
 INITIAL_ACCUMULATOR = 0.01
 

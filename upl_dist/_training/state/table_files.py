@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from upl_dist._errors import Diverged
+from upl_dist._base.errors import Diverged
 from upl_dist._method import Array
 from upl_dist._store.arrays import decode_arrow, encode_arrow, to_numpy
 from upl_dist._store.folder import Stamp

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.errors import UplError
 from upl_dist._config import Config
 from upl_dist._data.interactions import Interactions
 from upl_dist._data.splits import split_after_warm_start
-from upl_dist._errors import UplError
 from upl_dist._method import Array
 from upl_dist._method.rankers import scale_to_length
-from upl_dist._serving.lookup import find_items, find_users
-from upl_dist._serving.top_k import Cells
+from upl_dist._serving.ids.lookup import find_items, find_users
+from upl_dist._serving.search.top_k import Cells
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.manifest import ModelStage
 from upl_dist._store.model import StoredModel

@@ -2,8 +2,8 @@
 
 import logging
 
+from upl_dist._base.errors import UplError
 from upl_dist._config.schema import TrainSettings
-from upl_dist._errors import UplError
 from upl_dist._training.steps.compiling import CannotCompile, load_op
 
 log = logging.getLogger(__name__)

@@ -15,12 +15,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from upl_dist._errors import UplError
+from upl_dist._base.errors import UplError
+from upl_dist._base.watchdog import excuse_wait
 from upl_dist._store.folder import compute_digest
 from upl_dist._toolchain import find_cache_dir
 from upl_dist._toolchain.checks import find_compiler
 from upl_dist._toolchain.packing import PREBUILT
-from upl_dist._watchdog import excuse_wait
 
 log = logging.getLogger(__name__)
 

@@ -17,8 +17,8 @@ from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.steps.choice import choose_step
 from upl_dist._training.steps.fused import FusedStep
 from upl_dist._training.steps.ops import OpsStep
+from upl_dist._training.steps.random_problem import LIKELIHOOD, RandomProblem
 from upl_dist._training.steps.reference import measure_error_against_numpy
-from upl_dist._training.steps.specimen import LIKELIHOOD, Specimen
 
 # Recent GPUs round the inputs of a matrix product to ten bits.
 _TOLERANCE = 0.01
@@ -65,23 +65,26 @@ def _check_on_device(group: ProcessGroup) -> list[Check]:
     gpu = Check("GPU", device)
     if not group.has_gpu:
         gpu = Check("GPU", f"TensorFlow finds none, so the rest ran on {device}", FIND_THE_GPU)
-    specimens = {"ranker's step": Specimen(), "relevance model's step": Specimen(LIKELIHOOD, None)}
+    problems = {
+        "ranker's step": RandomProblem(),
+        "relevance model's step": RandomProblem(LIKELIHOOD, None),
+    }
     return [
         gpu,
-        *(_check_step(*named) for named in specimens.items()),
+        *(_check_step(*named) for named in problems.items()),
         _measure_speed(group, device),
     ]
 
 
-def _check_step(name: str, specimen: Specimen) -> Check:
-    error = measure_error_against_numpy(specimen)
+def _check_step(name: str, problem: RandomProblem) -> Check:
+    error = measure_error_against_numpy(problem)
     fix = "" if error < _TOLERANCE else "Do not train on this device with this TensorFlow."
     return Check(name, f"off NumPy's by {error:.1e} of what it changed", fix)
 
 
 def _measure_speed(group: ProcessGroup, device: str) -> Check:
-    specimen = Specimen()
-    work = [[specimen.work(seed)] * 2 for seed in range(group.threads)]
+    problem = RandomProblem()
+    work = [[problem.work(seed)] * 2 for seed in range(group.threads)]
 
     def rate(step: FusedStep | OpsStep) -> float:
         step.train(work)
@@ -91,10 +94,10 @@ def _measure_speed(group: ProcessGroup, device: str) -> Check:
             pairs += sum(len(pairs_of_work.u) for thread in work for pairs_of_work, _ in thread)
         return pairs / seconds / 1e6
 
-    ours = rate(OpsStep(specimen.recipe, specimen.tables()))
-    fused, _ = choose_step(specimen.settings, has_gpu=False)
+    ours = rate(OpsStep(problem.recipe, problem.tables()))
+    fused, _ = choose_step(problem.settings, has_gpu=False)
     with tf.device("CPU:0"):
-        parts = specimen.recipe, specimen.tables()
+        parts = problem.recipe, problem.tables()
         theirs = rate(FusedStep(*parts, group.threads) if fused else OpsStep(*parts))
     other = f"{'the fused op' if fused else 'the same ops'} on {group.threads} CPU threads"
     return Check(

@@ -7,11 +7,11 @@ from functools import partial
 
 import tensorflow as tf
 
+from upl_dist._base.watchdog import note_progress
 from upl_dist._training.feed.negatives import ByThread, Work
 from upl_dist._training.loop.task import Recipe
 from upl_dist._training.state.tables import Variables
 from upl_dist._training.steps.compiling import load_op
-from upl_dist._watchdog import note_progress
 
 
 class FusedStep:

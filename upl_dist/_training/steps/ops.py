@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from upl_dist._base.watchdog import note_progress
 from upl_dist._method import Array
 from upl_dist._method.sampling import Pairs
 from upl_dist._method.shared import MICRO_BATCH_ROWS
@@ -21,7 +22,6 @@ from upl_dist._training.steps.grouping import choose_fastest_fill
 from upl_dist._training.steps.ops_shared import train_shared
 from upl_dist._training.steps.ops_stored import train_stored
 from upl_dist._training.steps.user_gamma import UserGamma
-from upl_dist._watchdog import note_progress
 
 _LEAST_STEPS = 32
 _CHUNKS_AHEAD, _BATCHES_ON_DEVICE = 2, 16

@@ -45,12 +45,12 @@ def train_shared(recipe: Recipe, tables: Variables, gamma: tf.Variable, batch: G
         if objective.l2:
             squares = sum(tf.reduce_sum(tf.square(side), axis=-1) for side in (by_row, *rows[:2]))
             penalised += objective.l2 / 2 * tf.reduce_sum(tf.where(real, squares, 0))
-    estimate_by_user, *by_items = (
+    user_gradient, *item_gradients = (
         tf.reshape(g, [-1, users.width]) for g in tape.gradient(penalised, [user, *rows])
     )
-    apply_adagrad(users, tf.reshape(batch.u, [-1]), estimate_by_user, batch.rate[0])
+    apply_adagrad(users, tf.reshape(batch.u, [-1]), user_gradient, batch.rate[0])
     every = tf.concat([tf.reshape(at, [-1]) for at in places], 0)
-    apply_adagrad(items, every, tf.concat(by_items, 0), batch.rate[0])
+    apply_adagrad(items, every, tf.concat(item_gradients, 0), batch.rate[0])
     return loss
 
 

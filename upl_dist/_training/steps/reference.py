@@ -13,7 +13,7 @@ from upl_dist._training.feed.groups import Groups
 from upl_dist._training.loop.task import Recipe
 from upl_dist._training.state.tables import Variables
 from upl_dist._training.steps.ops import OpsStep
-from upl_dist._training.steps.specimen import Specimen
+from upl_dist._training.steps.random_problem import RandomProblem
 
 _NUDGE = 1e-5
 
@@ -55,8 +55,8 @@ class ReferenceStep:
         user_free, user_l2, item_free, item_l2 = self._objective.coordinates(user.shape[1])
         rate = self._recipe.settings.learning_rate or 0
         by_items = item_free * np.array([by_i, by_j]) * user + item_l2 * np.array([clicked, drawn])
-        estimate_by_user = user_free * (by_i * clicked + by_j * drawn) + user_l2 * user
-        self._update(self.users, [pairs.u], [estimate_by_user], rate)
+        user_gradient = user_free * (by_i * clicked + by_j * drawn) + user_l2 * user
+        self._update(self.users, [pairs.u], [user_gradient], rate)
         self._update(self.items, [pairs.i, pairs.j], by_items, rate)
 
     def _shared(self, batch: Groups) -> None:
@@ -94,12 +94,10 @@ class ReferenceStep:
         by_i = -by_j - by_shared.sum(axis=-1, keepdims=True)
 
         by_shared, l2 = by_shared.sum(axis=2), objective.l2 * real[..., None]
-        estimate_by_user = (by_i * clicked + by_j * drawn + l2 * user).sum(
-            axis=2
-        ) + by_shared @ shared
+        user_gradient = (by_i * clicked + by_j * drawn + l2 * user).sum(axis=2) + by_shared @ shared
         by_items = [by_i * user + l2 * clicked, by_j * user + l2 * drawn]
         by_items.append(by_shared.swapaxes(1, 2) @ user[:, :, 0])
-        self._update(self.users, [batch.u], [estimate_by_user], batch.rate[0])
+        self._update(self.users, [batch.u], [user_gradient], batch.rate[0])
         self._update(self.items, places, by_items, batch.rate[0])
 
     def _update(
@@ -119,9 +117,9 @@ class ReferenceStep:
         vectors[at] = scale_to_length(self._objective.length, vectors[at])
 
 
-def measure_error_against_numpy(specimen: Specimen, rows: int = 40_000) -> float:
+def measure_error_against_numpy(problem: RandomProblem, rows: int = 40_000) -> float:
     """Trains both ways, and gives the worst table's difference over how far it has moved."""
-    recipe, tables, (pairs, draw) = specimen.recipe, specimen.tables(), specimen.work()
+    recipe, tables, (pairs, draw) = problem.recipe, problem.tables(), problem.work()
     gamma_users = draw(1).gamma_users if draw else np.zeros(0)
     step, reference = OpsStep(recipe, tables), ReferenceStep(recipe, tables, gamma_users)
     start = [table.copy() for table in reference.users + reference.items]

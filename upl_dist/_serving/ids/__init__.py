@@ -1,0 +1,1 @@
+"""From the ids that a caller gives to a model's rows."""

@@ -1,0 +1,1 @@
+"""Making lists, for a few or for all, and writing them."""

@@ -1,0 +1,1 @@
+"""The best items for some vectors, exactly or through an index."""

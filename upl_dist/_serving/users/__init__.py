@@ -1,0 +1,1 @@
+"""What a user has clicked, and what a history adds to that."""

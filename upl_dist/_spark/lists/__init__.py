@@ -1,0 +1,1 @@
+"""Every user's or item's list, in parallel."""

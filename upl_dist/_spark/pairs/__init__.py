@@ -1,0 +1,1 @@
+"""From clicks to shards of weighted pairs."""

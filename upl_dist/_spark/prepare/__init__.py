@@ -1,0 +1,1 @@
+"""From a log to clicks, counts and propensities."""

@@ -1,0 +1,1 @@
+"""A Spark session, and what every job does with it."""
