@@ -88,3 +88,14 @@ def test_a_job_whose_run_is_rolled_back_meanwhile_replaces_nothing(upl, tuesday,
     monkeypatch.setattr(export, "_write_tables", roll_back_first)
     assert upl("export", "current", "--out", "export").code == 4
     assert json.loads(Path("export/model.json").read_text())["run"].endswith("monday")
+
+
+def test_a_rollback_that_was_never_finished_does_not_hold_up_a_later_one(upl, tuesday, tmp_path):
+    deny = Path(write(tmp_path, "i1\n", "deny.txt"))
+    assert upl("recommend", "current", "--deny", deny, "--out", "lists.csv").code == 0
+    deny.unlink()
+    assert upl(*UNDO).code == 2
+    deny.write_text("i1\n")
+    shutil.copytree("runs/tuesday", "runs/wednesday")
+    assert upl("promote", "runs/wednesday", "--to", "current").code == 0
+    assert upl(*UNDO).code == 0 and name_current(upl) == "monday"

@@ -126,6 +126,11 @@ def test_an_empty_file_denies_nothing_and_allows_nothing(upl, trained, tmp_path,
     assert allowed[:2] == (0, "user,item,rank,score\n"), allowed.err
 
 
+def test_a_deny_table_that_has_lost_its_items_stops_the_job(upl, trained, tmp_path):
+    done = upl("recommend", trained, "--deny", write(tmp_path, "user_id\nu1\nu2\n"))
+    assert done.code == 2 and "a column of users, and none of items" in done.err
+
+
 def test_an_empty_part_hides_no_other(upl, trained, model, tmp_path):
     best = model.recommend("u1", 1)["item"][0].as_py()
     write(tmp_path, "user,item\n", "deny/a.csv")

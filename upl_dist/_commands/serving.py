@@ -46,7 +46,9 @@ def _deliver(request: "Request", location: str) -> None:
     from upl_dist._store.model import StoredModel
     from upl_dist._store.pointer import Pointer
 
-    deliver(request, StoredModel.open_to_serve(location), Pointer.find(location))
+    # Each of Spark's tasks would map every file.
+    model = StoredModel.open_to_serve(location, hold=not request.spark)
+    deliver(request, model, Pointer.find(location))
 
 
 @click.command()

@@ -27,7 +27,8 @@ def deliver(request: Request, model: StoredModel, pointer: Pointer | None) -> No
     listed: list[Output] = []
 
     def list_output(stamp: Stamp) -> None:
-        _require_standing(pointer, model.run, "Nothing is replaced.")
+        if pointer.has_rolled_back(model.run):
+            raise _explain_rollback(pointer, model.run, "Nothing is replaced.")
         output = _describe_output(pointer, model.run, request, stamp)
         try:
             pointer.add_output(output)
@@ -41,7 +42,9 @@ def deliver(request: Request, model: StoredModel, pointer: Pointer | None) -> No
 
     _write(model, request, list_output)
     for output in listed:
-        _require_standing(pointer, model.run, "Run `upl promote --undo` again to finish that.")
+        if pointer.has_rolled_back(model.run):  # Between that check and the swap.
+            pointer.note_rollback(is_finished=False)
+            raise _explain_rollback(pointer, model.run, "Finish that with `upl promote --undo`.")
         _tidy_outputs(pointer, output)
 
 
@@ -67,9 +70,8 @@ def _describe_output(pointer: Pointer, run: Run, request: Request, stamp: Stamp)
     )
 
 
-def _require_standing(pointer: Pointer, run: Run, outcome: str) -> None:
-    if pointer.has_rolled_back(run):
-        raise RunLocked(f"{run} was rolled back from {pointer} while this job ran. {outcome}")
+def _explain_rollback(pointer: Pointer, run: Run, outcome: str) -> RunLocked:
+    return RunLocked(f"{run} was rolled back from {pointer} while this job ran. {outcome}")
 
 
 def _tidy_outputs(pointer: Pointer, output: Output) -> None:

@@ -10,6 +10,7 @@ class _Request(BaseModel):
     out: str | None = None
     k: int
     debias: float | None = None
+    spark: bool = False
 
     @property
     def inputs(self) -> dict[str, str]:
@@ -38,7 +39,6 @@ class ListRequest(_Request):
     min_new: int = 0
     show: list[str] = []
     recall: float | None = None
-    spark: bool = False
     raw_ids: bool = False
 
     @property

@@ -92,7 +92,8 @@ class StoredModel:
             self.additions = find_layer(run, "additions", self.manifest)
         if hold:
             names = (name for one in self._list_manifests() for name in one.files)
-            self.run = run = ServedRun.hold(run, names)
+            unused = f"{self.summary.judged.folder}/" if self.summary.judged else ()
+            self.run = run = ServedRun.hold(run, (n for n in names if not n.startswith(unused)))
         self.added = AddedItems(run, self.additions) if self.additions else None
         strengths = self.summary.terms
         self._bias_layer = strengths.layer if strengths else None
@@ -109,11 +110,11 @@ class StoredModel:
         self._table = lru_cache(1024 if run.is_local else 4)(partial(_read, run, self.manifest))
 
     @classmethod
-    def open_to_serve(cls, location: str | os.PathLike[str]) -> "StoredModel":
+    def open_to_serve(cls, location: str | os.PathLike[str], hold: bool = True) -> "StoredModel":
         run = open_run_to_read(location)
         if warning := explain_stale_calibration(run):
             log.warning(warning)
-        return cls(run, hold=True)
+        return cls(run, hold=hold)
 
     def __reduce__(self) -> tuple[Any, ...]:
         beside = self.calibration, self.additions

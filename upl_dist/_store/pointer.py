@@ -56,6 +56,8 @@ class _Record(BaseModel):
     promotions: list[Promotion]
     rolled_back: list[Promotion] = []
     outputs: list[Output] = []
+    is_rolling_back: bool = False
+    """Whether the last move was back, and some outputs may be yet to follow."""
 
 
 class Pointer(Folder):
@@ -117,6 +119,7 @@ class Pointer(Folder):
             record.rolled_back = [
                 one for one in record.rolled_back if not self._leads(one.run, run)
             ]
+            record.is_rolling_back = False
             named = {one.run for one in (*record.promotions, *record.rolled_back)}
             record.outputs = [output for output in record.outputs if output.run in named]
 
@@ -135,8 +138,18 @@ class Pointer(Folder):
         def step_back(record: _Record) -> None:
             self._require_unmoved(record, runs)
             record.rolled_back = [*record.rolled_back, record.promotions.pop()][-_PROMOTIONS_KEPT:]
+            record.is_rolling_back = True
 
         self._change(step_back)
+
+    def is_rolling_back(self) -> bool:
+        return self._read().is_rolling_back
+
+    def note_rollback(self, is_finished: bool) -> None:
+        def note(record: _Record) -> None:
+            record.is_rolling_back = not is_finished
+
+        self._change(note)
 
     def list_outputs(self) -> list[Output]:
         return self._read().outputs

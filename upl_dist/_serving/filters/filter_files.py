@@ -46,6 +46,8 @@ def _open_rows(
         settings.drop_rule(),
         describe_ids(model, settings),
     )
+    if rows and len(rows[0]) == 1 and _is_user_column(model, rows[0][0], run):
+        raise UplError(f"{format_location(location)} has a column of users, and none of items.")
     if any(naming.has_user(cells, run.columns.get("user")) for cells in rows[:10]):
         opened = open_side_log(location, plain, run)
     elif headless := _open_headless(model, location, plain, run, rows):
@@ -62,6 +64,11 @@ def _open_rows(
     opened.announce()
     warn_of_strangers(model, name, _read_first(opened, "user"), asked)
     return opened
+
+
+def _is_user_column(model: StoredModel, name: str, run: RunIds) -> bool:
+    is_named = name == run.columns.get("user") or naming.settles("user", name)
+    return is_named and match_items(model, [name])[0] < 0
 
 
 def _open_headless(

@@ -3,6 +3,7 @@
 An id that is unknown as written, and equals exactly one known id as a number, is that id.
 """
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -82,12 +83,14 @@ def respell_user_column(model: StoredModel, users: pa.Array, asked: Sequence[str
     """With `asked`, only the rows that may be theirs are looked at, as a table may be large."""
     import pyarrow.compute as pc  # Not before, as it would slow a command for one user.
 
-    is_number = pc.match_substring_regex(users, NUMBER)
+    distinct = users.unique()
+    is_number = pc.match_substring_regex(distinct, NUMBER)
     if asked:
-        numbers = from_strings(asked)
-        numbers = numbers.filter(pc.match_substring_regex(numbers, NUMBER))
-        is_number = pc.is_in(_as_floats(pc.if_else(is_number, users, None)), _as_floats(numbers))
-    doubtful = users.filter(pc.or_(is_number, pc.match_substring_regex(users, INERT))).unique()
+        wanted = _as_floats(from_strings([text for text in asked if re.match(NUMBER, text)]))
+        is_number = pc.is_in(_as_floats(pc.if_else(is_number, distinct, None)), wanted)
+    doubtful = distinct.filter(pc.or_(is_number, pc.match_substring_regex(distinct, INERT)))
+    if set(doubtful.to_pylist()) <= set(asked):
+        return users
     meant = from_strings(respell_users(model, doubtful.to_pylist(), asked)).cast(users.type)
     return pc.coalesce(meant.take(pc.index_in(users, doubtful)), users)
 
