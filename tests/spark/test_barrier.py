@@ -12,7 +12,7 @@ from tests.support import QUICK, sets, table
 from upl_dist._base.errors import JobFailed, UplError
 from upl_dist._config import override
 from upl_dist._spark.session.opening import shorten_errors
-from upl_dist._spark.workers import barrier
+from upl_dist._spark.workers import barrier, executors
 from upl_dist._spark.workers.barrier import BarrierGroup
 
 ENDLESS = {"train.epochs": 10**6, "train.patience": 0}
@@ -95,8 +95,8 @@ def test_a_group_does_not_go_on_below_its_minimum(spark, run, monkeypatch):
     group = BarrierGroup(spark, 2, 2)
 
     def lose_a_slot():
-        for module in ("barrier", "executors"):
-            monkeypatch.setattr(f"upl_dist._spark.{module}.count_slots", lambda _: 1)
+        for module in (barrier, executors):
+            monkeypatch.setattr(module, "count_slots", lambda _: 1)
 
     once(lambda: len(workers()) == 2, lose_a_slot)
     with pytest.raises(JobFailed, match="slots left for 1 of 2 workers, and the minimum is 2"):
