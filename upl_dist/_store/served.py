@@ -41,7 +41,7 @@ class ServedRun(Run):
         if not mapped:  # A pass through a mapping would leave its pages in this process.
             with contextlib.suppress(OSError):
                 file = pa.OSFile(self.child(name))
-                if os.fstat(file.fileno()).st_ino == self.held[name].inode:
+                if os.stat(self.child(name)).st_ino == self.held[name].inode:
                     return file
         return pa.BufferReader(self.held[name].data)
 
