@@ -83,6 +83,8 @@ def respell_user_column(model: StoredModel, users: pa.Array, asked: Sequence[str
     """With `asked`, only the rows that may be theirs are looked at, as a table may be large."""
     import pyarrow.compute as pc  # Not before, as it would slow a command for one user.
 
+    if asked and not any(may_be_respelled(text) or may_be_respelled(f"'{text}") for text in asked):
+        return users
     distinct = users.unique()
     is_number = pc.match_substring_regex(distinct, NUMBER)
     if asked:
