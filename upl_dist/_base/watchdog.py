@@ -14,6 +14,7 @@ import traceback
 from collections.abc import Callable, Iterator
 
 from upl_dist._base.errors import JobFailed
+from upl_dist._base.threads import run_beside
 
 TICKS = 20
 
@@ -88,19 +89,14 @@ class Watchdog:
 @contextlib.contextmanager
 def watch_progress(seconds: float, name: str) -> Iterator[None]:
     """Exit the process, saying where it stood, if the block shows no progress for that long."""
-    ended, watchdog = threading.Event(), Watchdog(seconds, name)
+    watchdog = Watchdog(seconds, name)
 
-    def watch() -> None:
+    def watch(ended: threading.Event) -> None:
         watchdog.arm()
         while not ended.wait(seconds / TICKS):
             watchdog.tick()
             watchdog.arm()
         faulthandler.cancel_dump_traceback_later()
 
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
+    with run_beside(watch):
         yield
-    finally:
-        ended.set()
-        watcher.join()

@@ -76,10 +76,8 @@ def read_debias(flag: float | None, changes: Changes) -> float | None:
 
 def select_input_settings(changes: Changes) -> Changes:
     """Those that say how to read a table. A mistake among the others is still an error."""
-    from upl_dist._config import Config, override
-
     inputs = {key: value for key, value in changes.items() if key.startswith("input.")}
-    override(Config(), {key: value for key, value in changes.items() if key not in inputs})
+    from_defaults({key: value for key, value in changes.items() if key not in inputs})
     return inputs
 
 

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from upl_dist._base.errors import UplError
 from upl_dist._base.locations import format_location
 from upl_dist._config.input import InputSettings
-from upl_dist._evaluation.samples import respell_rows
+from upl_dist._evaluation.samples import respell_items
 from upl_dist._logs import Log, open_log, open_side_log
 from upl_dist._logs.columns import naming
 from upl_dist._logs.columns.matching import RunIds
@@ -48,13 +48,13 @@ def read_list_table(
     for table in opened.batches(tally):
         users = respell_user_column(model, as_one_chunk(table["user"]), user_ids)
         order = direction * to_numpy(table["value"]) if direction else np.zeros(len(table))
-        columns = {"row": pc.index_in(users, wanted), "user": users, "item": table["item"]}
-        parts.append(pa.table(columns | {"order": order}).drop_null())
+        columns = {"row": pc.index_in(users, wanted), "item": table["item"], "order": order}
+        parts.append(pa.table(columns).drop_null())
     tally.check()
     if left_out := ", ".join(f"{rows:,} ({why})" for why, rows in tally.dropped.items()):
         log.warning("%s: rows left out of its lists: %s.", format_location(location), left_out)
     ordered = pa.concat_tables(parts).sort_by([("row", "ascending"), ("order", "ascending")])
-    return respell_rows(model, ordered).select(["row", "item"])
+    return pa.table({"row": ordered["row"], "item": respell_items(model, ordered["item"])})
 
 
 def _refuse_wide_lists(location: str) -> None:

@@ -201,8 +201,9 @@ def _find_trained_on(model: StoredModel, rows: pa.Table) -> Array:
     stored = find_rows(model, user.dictionary.to_pylist())
     if stored.time is None or not len(stored):
         return np.zeros(len(rows), bool)
-    order = np.lexsort((np.nan_to_num(stored.time, nan=-np.inf), list_cells(stored).keys()))
-    keys, times = list_cells(stored).keys()[order], stored.time[order]
+    keys = list_cells(stored).keys()
+    order = np.lexsort((np.nan_to_num(stored.time, nan=-np.inf), keys))
+    keys, times = keys[order], stored.time[order]
     items = find_items(model, item.dictionary.to_pylist())[to_numpy(item.indices)]
     wanted = Cells(to_numpy(user.indices), np.maximum(items, 0)).keys()
     last = np.searchsorted(keys, wanted, "right") - 1

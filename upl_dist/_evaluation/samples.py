@@ -56,16 +56,18 @@ def sample_log_rows(log: Log, most: int) -> tuple[pa.Table, dict[str, int]]:
     return rows, left_out | {"user_not_sampled": usable - len(rows)}
 
 
+def respell_items(model: StoredModel, items: pa.ChunkedArray) -> pa.Array:
+    coded = as_one_chunk(items).dictionary_encode()
+    found = match_items(model, coded.dictionary.to_pylist())
+    known = as_one_chunk(model.items["id"].take(pa.array(found, mask=found < 0)))
+    return pc.coalesce(known.cast(coded.dictionary.type), coded.dictionary).take(coded.indices)
+
+
 def respell_rows(model: StoredModel, rows: pa.Table) -> pa.Table:
     """With the users and items as the model spells them."""
-    items = as_one_chunk(rows["item"]).dictionary_encode()
-    found = match_items(model, items.dictionary.to_pylist())
-    known = as_one_chunk(model.items["id"].take(pa.array(found, mask=found < 0)))
     meant = {
         "user": respell_user_column(model, as_one_chunk(rows["user"])),
-        "item": pc.coalesce(known.cast(items.dictionary.type), items.dictionary).take(
-            items.indices
-        ),
+        "item": respell_items(model, rows["item"]),
     }
     return pa.table({name: meant.get(name, rows[name]) for name in rows.column_names})
 

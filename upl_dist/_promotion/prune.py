@@ -11,7 +11,7 @@ from upl_dist._base.locations import format_location
 from upl_dist._store.folder import Folder
 from upl_dist._store.lock import LOCK_FILES, find_writer, hold_lock
 from upl_dist._store.pointer import Pointer, find_run, is_same_folder, list_recorded_pointers
-from upl_dist._store.run import POINTER_FILE, Run
+from upl_dist._store.run import POINTER_FILE, Run, name_manifest
 
 
 def prune(parent: Folder, keep: int, dry_run: bool) -> Iterator[str]:
@@ -42,7 +42,7 @@ def _plan_pruning(parent: Folder, keep: int) -> dict[Run, str | None]:
     for run in runs[-keep:]:
         reasons[run] = reasons[run] or f"it is among the newest {keep}"
     # A job that is yet to finish, or a series of them that is failing, leaves no model.
-    for run in [run for run in runs if run.exists("manifests/train.json")][-1:]:
+    for run in [run for run in runs if run.exists(name_manifest("train"))][-1:]:
         reasons[run] = reasons[run] or "it is the newest with a model"
     staying = [run for run in runs if reasons[run]]
     for run in dict.fromkeys([*staying, *_find_served(runs)]):

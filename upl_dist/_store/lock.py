@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from upl_dist._base.errors import RunLocked
+from upl_dist._base.threads import run_beside
 from upl_dist._base.watchdog import ignore_this_thread
 from upl_dist._store.conditional import SharedFile
 from upl_dist._store.folder import Damaged, Folder
@@ -87,14 +88,10 @@ class _Lease:
     def held(self) -> Iterator[None]:
         if not (self._folder.is_local and self._try_to_create()):
             self._take_over()
-        released = threading.Event()
-        heart = threading.Thread(target=self._renew, args=(released,), daemon=True)
-        heart.start()
         try:
-            yield
+            with run_beside(self._renew):
+                yield
         finally:
-            released.set()
-            heart.join()
             with contextlib.suppress(OSError):
                 if self._read().get("token") == self._token:
                     self._folder.remove(self._name)

@@ -174,9 +174,8 @@ class Matcher:
         if sure := [place for place in found if not self._may_be_chance(matches[place])]:
             return self.choose("user", [], set(range(len(self._table.names))).difference(sure))
         for place in [n for n in found if matches[n].share == 1][:1]:
-            if (
-                purpose == "allow"
-            ):  # Taken for everyone's, it would give each user the others' items.
+            # Taken for everyone's, an allow list would give each user the others' items.
+            if purpose == "allow":
                 raise UplError(
                     f"In {self._table.source}, {self._table.label(place)} may hold users. If it "
                     "does, name it user. If the list is for everyone, leave that column out."

@@ -119,4 +119,6 @@ def read_user_filter(
                 "too many for one process. Add --spark and --out."
             )
     check_rows(tally, name)
-    return UserFilter.of(model, name, select_rows_of(model, pa.concat_tables(parts), asked))
+    kept = pa.concat_tables(parts)
+    # All users are looked up at once, as each batch would read every bucket.
+    return UserFilter.of(model, name, kept if asked else select_rows_of(model, kept, asked))

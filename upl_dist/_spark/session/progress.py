@@ -8,6 +8,7 @@ from py4j.protocol import Py4JError
 from pyspark.sql import SparkSession
 
 from upl_dist._base.console import make_progress_bar, shows_bars
+from upl_dist._base.threads import run_beside
 
 
 @contextlib.contextmanager
@@ -15,9 +16,9 @@ def show_progress(spark: SparkSession, label: str) -> Iterator[None]:
     if not shows_bars():
         yield
         return
-    tracker, ended = spark.sparkContext.statusTracker(), threading.Event()
+    tracker = spark.sparkContext.statusTracker()
 
-    def watch() -> None:
+    def watch(ended: threading.Event) -> None:
         with (
             make_progress_bar(label, 0, " tasks") as shown,
             contextlib.suppress(Py4JError, OSError),
@@ -30,10 +31,5 @@ def show_progress(spark: SparkSession, label: str) -> Iterator[None]:
                     shown.n = sum(stage.numCompletedTasks for stage in stages)
                 shown.refresh()
 
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
+    with run_beside(watch):
         yield
-    finally:
-        ended.set()
-        watcher.join()
