@@ -39,8 +39,8 @@ def vectors_of(run: Run, before_refit: bool = False, debias: float | None = None
     """The `before_refit` ones have not learnt from the run's held-out clicks."""
     model = StoredModel(run).before_refit() if before_refit else StoredModel(run)
     model = model.with_debias(debias)
-    users = [to_numpy(model.users(bucket)["vector"]) for bucket in range(len(model.buckets))]
-    return model.apply_to_users(np.concatenate(users)), np.asarray(model.item_vectors)
+    users = [model.read_user_vectors(model.users(bucket)) for bucket in range(len(model.buckets))]
+    return np.concatenate(users), np.asarray(model.item_vectors)
 
 
 class Trade(NamedTuple):

@@ -39,7 +39,7 @@ def test_it_searches_trains_the_sampled_softmax_and_refits(default_job):
     summary = model.summary
     assert model.config == Config() and summary.relevance and summary.step == "fused"
     assert (summary.objective.loss, summary.shared_negatives) == ("softmax", 256)
-    assert "and the logistic" in said and "has chosen a temperature" in said
+    assert "has chosen a temperature" in said
     assert summary.terms.recalls and summary.judged and not run.exists("checkpoints")
 
 

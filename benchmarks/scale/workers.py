@@ -3,9 +3,9 @@
 from benchmarks.bench import Bench, show
 from benchmarks.judging import Judge, read_lists, vectors_of
 from upl_dist._config import override
+from upl_dist._launching.launch import launch
 from upl_dist._pipeline import Pipeline
 from upl_dist._store.run import Run
-from upl_dist._training.cluster.launch import launch
 
 _GROUP_SIZES = {"replicated": (1, 4), "sharded": (4, 16)}
 

@@ -7,7 +7,6 @@ import pytest
 
 from tests.support import make_run, retrain, table, write
 from upl_dist import load
-from upl_dist._evaluation import evaluate as module
 from upl_dist._evaluation.cautions import list_cautions
 from upl_dist._store.model import StoredModel
 
@@ -37,8 +36,8 @@ def test_rated_candidates_give_the_papers_metrics(upl, run, tmp_path):
 
 
 def test_a_model_with_constant_scores_does_no_better_than_chance(upl, run, monkeypatch):
-    search = module.Search
-    monkeypatch.setattr(module, "Search", lambda items, layers: search(np.zeros_like(items)))
+    zeros = np.zeros_like(StoredModel(run).item_vectors)
+    monkeypatch.setattr(StoredModel, "item_vectors", zeros)
     assert measure(upl, run)["metrics"]["all"]["recall@20"] == 0
 
 
@@ -55,6 +54,7 @@ def test_many_users_are_sampled(upl, run, log, tmp_path):
 
 
 def test_the_report_is_self_contained(upl, run):
+    retrain(run, {"train.loss": "logistic"})  # With it, the weights have a figure too.
     page = Path(upl("report", run).out.strip()).read_text()
     assert page.count('src="data:image/svg+xml') == page.count("src=") == 6
     assert "snips_recall@20" in page and "<script" not in page and "href=" not in page
@@ -63,6 +63,7 @@ def test_the_report_is_self_contained(upl, run):
 def test_doubtful_runs_get_warnings(spark, log, trained, tmp_path):
     theta = "item,theta\ni0,0.00001\n" + "".join(f"i{n},0.01\n" for n in range(1, 120))
     changes = {"propensity.file": write(tmp_path, theta), "pairs.negatives": 2}
+    changes["train.loss"] = "logistic"  # Only it has the weights' variance, and no more negatives.
     doubtful = " ".join(list_cautions(StoredModel(make_run(log, tmp_path / "run", changes))))
     sound = " ".join(list_cautions(StoredModel(trained)))
     assert all(text in doubtful for text in ("effective sample", "γ is off", "too few negatives"))

@@ -16,7 +16,7 @@ def read_report(upl, run):
 
 
 def test_the_verdict_the_trade_and_some_lists_come_before_the_diagnostics(upl, run):
-    retrain(run, {"train.popularity": 1})
+    retrain(run, {"train.popularity": 1, "train.loss": "logistic"})
     result = json.loads(upl("evaluate", run, "--json").out)
     page, (low, high) = read_report(upl, run), result["intervals"]["recall@20"]
     parts = [

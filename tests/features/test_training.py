@@ -65,7 +65,7 @@ def test_items_that_nobody_clicked_go_to_the_users_of_their_topic(shop_run, chan
 
 def test_features_fix_rare_items_and_noise_is_left_out(shop_run, files):
     def quality(changes):
-        retrain(shop_run, changes)
+        retrain(shop_run, changes | {"train.temperature": 0.14})  # It overfits the rare items.
         return shop.on_topic(load(shop_run.uri).recommend(shop.USERS, 20, deny=NEW))
 
     assert quality({"train.feature_pull": 8}) > quality({"train.feature_pull": 0}) + 0.03
@@ -81,18 +81,18 @@ NEW = [f"i{n}" for n in range(shop.LOGGED, shop.LISTED)]
 
 
 @pytest.mark.slow
-def test_two_workers_learn_from_features_in_either_layout(shop_run, monkeypatch):
-    monkeypatch.setattr(resolved, "_FEW_CLICKS", 0)
+def test_two_workers_learn_from_features_in_either_layout(shop_run):
     runs = [copy(shop_run, layout) for layout in ("replicated", "sharded")]
     jobs = [(run, "train", DEFAULTS | {"train.items": run.rpartition("/")[2]}) for run in runs]
-    fit_all(2, jobs, first="from upl_dist._config import resolved; resolved._FEW_CLICKS = 0\n")
+    fit_all(2, jobs)
     features = Encoded(shop_run).matrix(0)
     for run in runs:
         model = load(run)
         assert shop.on_topic(model.recommend(shop.USERS, 5, only_new=True, show="title")) > 0.85
         assert model._stored.summary.workers == 2
         validated = model._stored.before_refit()
-        counts, learnt = (to_numpy(validated.items[n])[: shop.LOGGED] for n in ("count", "vector"))
+        counts = to_numpy(validated.items["count"])[: shop.LOGGED]
+        learnt = validated.get_trained_vectors("")[: shop.LOGGED]
         alone = Regression(features, counts, lambda sums: sums, 10).fit(learnt)
         assert validated.summary.catalogue.explained == pytest.approx(alone.explained, abs=0.1)
 
@@ -112,16 +112,13 @@ def test_a_resumed_stage_ends_with_the_same_model(shop_run, described, monkeypat
     np.testing.assert_array_equal(vectors(shop_run), vectors(described))
 
 
-def test_a_search_chooses_the_shrinkage_and_a_warm_start_keeps_it(shop_run, monkeypatch):
-    monkeypatch.setattr(hyperparameters, "_FEWEST_CLICKS", 1)
-    monkeypatch.setattr(hyperparameters, "_SHRINKAGES", (0.0, 5.0))
-    assert retrain(shop_run).summary.catalogue.pull == 5
-    monkeypatch.setattr(hyperparameters, "_Search", None)
-    assert retrain(shop_run, {"train.warm_start": shop_run.uri}).summary.catalogue.pull == 5
+def test_a_warm_start_keeps_the_shrinkage(shop_run):
+    retrain(shop_run, {"train.feature_pull": 5})
+    warm = retrain(shop_run, {"train.feature_pull": None, "train.warm_start": shop_run.uri})
+    assert warm.summary.catalogue.pull == 5
 
 
-def test_a_large_log_lowers_a_shrinkage_that_held_out_clicks_dislike(shop_run, monkeypatch):
-    monkeypatch.setattr(resolved, "_FEW_CLICKS", 0)
+def test_a_shrinkage_that_held_out_clicks_dislike_is_lowered(shop_run, monkeypatch):
     assert retrain(shop_run).summary.catalogue.pull == 8
     fit, shrink, shrinkages = ItemFeatures.fit, ItemFeatures.shrink, []
     monkeypatch.setattr(ItemFeatures, "fit", lambda features: fit(features).times(-1))

@@ -15,11 +15,13 @@ import pytest
 import upl_dist
 from tests.processes import Job
 from tests.support import ROOT, retrain, sets, shell, vectors, write
-from upl_dist._config import Config
+from upl_dist._config import Config, resolved
 from upl_dist._config.loading import flatten, list_fields
 from upl_dist._config.stored import ADDED
 from upl_dist._store.arrays import decode_arrow, to_numpy
 from upl_dist._store.contents import is_file_of_run
+from upl_dist._store.manifest import parse_manifest
+from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._training.cluster.process_group import ProcessGroup
@@ -44,6 +46,17 @@ def assert_same_lists(found, file):
 def read_lists(done):
     assert done.code == 0, done.err
     return pd.read_csv(io.StringIO(done.out))
+
+
+def count_draws(run):
+    """Of an epoch, where sharded workers draw again what the shards hold with any j."""
+    return run.completed("pairs").summary.negatives * run.completed("prepare").summary.n_clicks
+
+
+def open_trainer(run):
+    prepared, config = Prepared(run), run.config()
+    job = TrainingJob(ProcessGroup(1), run, config, run.plan("train", config))
+    return Trainer(build_ranker_task(prepared, config), prepared, job)
 
 
 def test_a_run_of_format_1_opens_whole(upl, tmp_path):
@@ -143,30 +156,65 @@ def test_two_promoted_nights_open_whole(upl, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "said"),
+    ("fixture", "said", "noted"),
     [
-        ("in-search", "resuming the search after 1 of"),
-        ("in-train", "resuming in epoch 3"),
-        ("in-refit", "resuming the refit in epoch 2"),
+        (PAUSED / "in-search", "a search has chosen", None),
+        (PAUSED / "in-train", "resuming in epoch 3", "000002/state.json"),
+        (PAUSED / "in-refit", "resuming from the validated model", "validation-model.json"),
+        (STOPPED / "in-refit", "resuming in epoch 4", "000003/state.json"),
     ],
+    ids=["in search", "in training", "in the refit", "in the third release's refit"],
 )
-def test_what_the_fourth_release_began_ends_as_it_would_have(upl, tmp_path, name, said):
-    run = shutil.copytree(PAUSED / name, tmp_path / "run")
-    assert said in upl("train", run).err
-    theirs = pd.read_csv(PAUSED / "finished.csv")
-    ours = upl_dist.load(run).score(theirs["user"], theirs["item"])
-    np.testing.assert_allclose(ours, theirs["score"], atol=0.01)
+def test_what_an_earlier_release_began_is_finished(upl, tmp_path, fixture, said, noted):
+    run = Run.open(shutil.copytree(fixture, tmp_path / "run"))
+    record = run.read_json(f"checkpoints/train/{noted}") if noted else {"state": {"history": []}}
+    begun = [epoch["loss"] for epoch in (record.get("state") or record["summary"])["history"]]
+    assert "up to date" in upl("pairs", run).err and said in upl("train", run).err
+    model = StoredModel(run)
+    assert [epoch.loss for epoch in model.summary.history][: len(begun)] == begun
+    assert model.matrix("count").sum() == run.completed("prepare").summary.clicks
+    assert upl("evaluate", run).code == 0 and not run.exists("checkpoints")
+    assert "up to date" in upl("train", run).err
+    afresh = retrain(run).summary
+    assert model.summary.best.validation > 0.97 * afresh.best.validation
+
+
+def test_a_checkpoint_of_format_1_gives_up_only_the_reserved_coordinates(tmp_path):
+    run = Run.open(shutil.copytree(PAUSED / "in-train", tmp_path / "run"))
+    trainer = open_trainer(run)
+    stored = to_numpy(decode_arrow(run.read("checkpoints/train/000002/items.arrow"))["vector"])
+    found = trainer.tables.layout.fetch(np.arange(len(stored)))
+    np.testing.assert_array_equal(found[:, :-2], stored[:, :-2])
+    assert not found[:, -2:].any() and trainer.task.schedule.is_worth_keeping(0.0)
+
+
+def test_a_validated_model_of_format_1_stays_as_it_was_beside_its_refit(upl, tmp_path):
+    run = Run.open(shutil.copytree(PAUSED / "in-refit", tmp_path / "run"))
+    summary = run.read_json("checkpoints/train/validation-model.json")["summary"]
+    items = decode_arrow(run.read(f"{summary['folder']}/items.arrow"))
+    served = to_numpy(items["scored" if "scored" in items.column_names else "vector"])
+    assert upl("train", run).code == 0
+    np.testing.assert_array_equal(StoredModel(run).before_refit().item_vectors, served)
 
 
 @pytest.mark.parametrize(
-    ("name", "workers", "epoch"),
-    [("in-refit", 1, 4), pytest.param("in-rotating", 2, 2, marks=pytest.mark.slow)],
+    ("items", "clicks", "wanted"),
+    [(1999, 10**6, (False, 0, None)), (2000, 9999, (False, 256, 4)), (2000, 10**4, (True, 256, 2))],
 )
-def test_what_the_third_release_began_ends_as_it_would_have(upl, tmp_path, name, workers, epoch):
-    run = shutil.copytree(STOPPED / name, tmp_path / "run")
+def test_a_run_of_format_1_keeps_the_loss_that_its_shape_gave_it(items, clicks, wanted):
+    record = json.loads((FORMAT_1 / "run/manifests/prepare.json").read_text())
+    record["summary"] |= {"items": items, "clicks": clicks + 50, "validation_clicks": 50}
+    log = parse_manifest("prepare", record).summary
+    rules = resolved.uses_softmax, resolved.resolve_shared_negatives, resolved.resolve_few_negatives
+    assert tuple(rule(Config(), log) for rule in rules) == wanted
+
+
+@pytest.mark.slow
+def test_a_rotation_that_the_third_release_began_ends_as_it_would_have(upl, tmp_path):
+    run = shutil.copytree(STOPPED / "in-rotating", tmp_path / "run")
     assert "up to date" in upl("pairs", run).err
-    assert f"resuming in epoch {epoch}" in upl("train", run, "--workers", workers).err
-    theirs = pd.read_csv(STOPPED / f"{name}-finished.csv", dtype={"user": str, "item": str})
+    assert "resuming in epoch 2" in upl("train", run, "--workers", 2).err
+    theirs = pd.read_csv(STOPPED / "in-rotating-finished.csv", dtype={"user": str, "item": str})
     ours = upl_dist.load(run).score(theirs["user"], theirs["item"])
     np.testing.assert_allclose(ours, theirs["score"], atol=0.01)
 
@@ -182,8 +230,9 @@ def test_no_stage_of_the_second_release_is_redone(upl, tmp_path, name, stage):
     if stage:
         done = upl(stage, run)
         assert done.code == 0 and "resuming in epoch 2" in done.err
-        first, *later = run.read_json(f"manifests/{stage}.json")["summary"]["history"]
-        assert {epoch["pairs"] for epoch in later} == {first["pairs"]}
+        first, *later = run.completed(stage).summary.history
+        wanted = count_draws(run) if stage == "train" else first.pairs
+        assert {epoch.pairs for epoch in later} == {wanted}
 
 
 @pytest.mark.slow
@@ -192,8 +241,8 @@ def test_rotating_workers_finish_what_the_second_releases_owners_began(tmp_path,
     run = shutil.copytree(INTERRUPTED / "in-train", tmp_path / "run")
     done = shell("upl", "train", run, "--workers", workers)
     assert "resuming in epoch 2" in done.err and "items sharded" in done.err
-    first, *later = Run.open(run).completed("train").summary.history
-    assert [epoch.pairs for epoch in later] == [first.pairs] * 2
+    _, *later = Run.open(run).completed("train").summary.history
+    assert [epoch.pairs for epoch in later] == [count_draws(Run.open(run))] * 2
     # That release's own model, which the order of the pairs alone sets apart from ours.
     theirs = pd.read_csv(INTERRUPTED / "in-train-finished.csv")
     ours = upl_dist.load(run).score(theirs["user"], theirs["item"])
@@ -202,13 +251,8 @@ def test_rotating_workers_finish_what_the_second_releases_owners_began(tmp_path,
 
 def test_the_rows_of_three_owners_are_read_into_blocks(tmp_path):
     run = Run.open(shutil.copytree(INTERRUPTED / "in-train", tmp_path / "run"))
-    prepared, config = Prepared(run), run.config()
-    trainer = Trainer(
-        build_ranker_task(prepared, config),
-        prepared,
-        TrainingJob(ProcessGroup(1), run, config, run.plan("train", config)),
-    )
-    found = trainer.tables.layout.fetch(np.arange(prepared.n_items))
+    trainer = open_trainer(run)
+    found = trainer.tables.layout.fetch(np.arange(trainer.prepared.n_items))
     for owner in range(3):
         stored = decode_arrow(run.read(f"checkpoints/train/000002/items-{owner:05}-of-00003.arrow"))
         np.testing.assert_array_equal(found[owner::3], to_numpy(stored["vector"]))

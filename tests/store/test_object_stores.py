@@ -17,6 +17,8 @@ from tests.store.emulators import azure, emulated, gcs, lease, s3
 from tests.support import QUICK, sets, shell
 from upl_dist import UplError, load
 from upl_dist._base.errors import RunLocked
+from upl_dist._launching.file_rendezvous import follow, lead
+from upl_dist._launching.worker_job import Mailbox
 from upl_dist._logs import Log
 from upl_dist._logs.finding import find_files
 from upl_dist._spark.prepare import stage as prepare
@@ -25,8 +27,6 @@ from upl_dist._store.conditional import SharedFile
 from upl_dist._store.folder import Folder
 from upl_dist._store.pointer import Pointer
 from upl_dist._store.run import Run
-from upl_dist._training.cluster.file_rendezvous import follow, lead
-from upl_dist._worker_job import Mailbox
 
 pytestmark = pytest.mark.slow
 

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support import ROOT, retrain, shell
 from upl_dist._store import lock
+from upl_dist._store.manifest import FORMAT
 
 SHARD = "pairs/bucket-00001-00002.parquet"
 
@@ -49,7 +50,7 @@ def test_shards_from_another_prepare_are_refused(upl, run, log, tmp_path):
 
 @pytest.mark.parametrize("file", ["run.json", "manifests/train.json"])
 def test_a_newer_format_is_refused(upl, run, file):
-    run.write_json(file, run.read_json(file) | {"format": 2})
+    run.write_json(file, run.read_json(file) | {"format": FORMAT + 1})
     done = upl("recommend", run)
     assert done.code == 2 and "Upgrade upl_dist" in done.err
 

@@ -270,5 +270,5 @@ def test_the_budget_reaches_a_trainer_that_draws_negatives_itself(upl, run):
     for negatives in (20, 5):
         budget = negatives * run.completed("prepare").summary.n_clicks
         assert upl("pairs", run, *sets(few | {"pairs.budget": budget})).code == 0
-        drawn.append(f"draws {negatives - 2} more" in upl("train", run, *alone).err)
+        drawn.append(f"workers draw {negatives} negatives" in upl("train", run, *alone).err)
     assert drawn == [True, True]

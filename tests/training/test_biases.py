@@ -10,12 +10,14 @@ import pytest
 
 from tests.fashions import DAY, DEFAULTS, fashions
 from tests.support import make_run, retrain, table, write
-from upl_dist import UplError, load
-from upl_dist._method.biases import Period, count_lags, find_spare_directions
-from upl_dist._method.score_layers import BiasLayer
+from upl_dist import Config, UplError, load
+from upl_dist._config import override
+from upl_dist._config.resolved import list_reserved_coordinates
+from upl_dist._method.biases import Period, count_lags
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
+from upl_dist._training import worker
 
 ROWS = fashions()
 
@@ -69,13 +71,13 @@ def test_exported_vectors_keep_their_length_and_give_the_score_of_the_formula(up
         column.groupby(ROWS["item"]).sum()[items].to_numpy()
         for column in (ages**0, 0.5 ** (ages / 2))
     )
-    q, direction = r.sum() / n.sum(), np.array(model.summary.terms.direction)
+    q = r.sum() / n.sum()
     biases = 0.7 * np.log(n + 2) + 1.5 * np.log((r + 2 * q) / ((n + 2) * q))
     trained = np.concatenate(
         [to_numpy(model.users(b)["vector"]) for b in range(len(model.buckets))]
     )
-    across = trained - np.outer(trained @ direction, direction)
-    scores = across @ to_numpy(model.items["vector"]).T + biases
+    assert model.summary.reserved == 1 and not trained[:, -1].any()
+    scores = trained[:, :-1] @ model.get_trained_vectors("").T + biases
     np.testing.assert_allclose(left @ right.T, scores, atol=1e-4)
 
     served = load(copy.uri)
@@ -88,8 +90,9 @@ def test_exported_vectors_keep_their_length_and_give_the_score_of_the_formula(up
     assert table(tmp_path, "all").to_pylist() == served.recommend(users).to_pylist()
 
 
-def test_new_users_get_the_biases_and_similar_items_do_not(timely, copy):
-    plain = retrain(copy, {"train.popularity": 0, "train.trend": 0})
+def test_new_users_get_the_biases_and_similar_items_do_not(timely, copy, monkeypatch):
+    monkeypatch.setattr(worker, "choose_bias_strengths", lambda *_: None)
+    plain = retrain(copy)
     ours, theirs = load(timely.uri), load(copy.uri)
     assert ours.similar_items("i3").equals(theirs.similar_items("i3"))
     lately = Counter(ROWS["item"][-500:])
@@ -99,7 +102,7 @@ def test_new_users_get_the_biases_and_similar_items_do_not(timely, copy):
             sum(lately[item] for item in column.to_pylist()) for column in lists
         )
         assert with_biases > 2 * without
-    assert plain.summary.terms is None and "scored" not in plain.items.column_names
+    assert plain.summary.terms is None
 
 
 def test_biases_that_gain_nothing_are_left_out(spark, tmp_path):
@@ -145,19 +148,42 @@ def test_biases_are_refused_where_they_cannot_be_had(run):
         retrain(run, {"train.trend": 1})
     with pytest.raises(UplError, match=r"need train\.ranker=mf"):
         retrain(run, {"train.popularity": 1, "train.ranker": "mlp"})
+    with pytest.raises(UplError, match=r"Set train\.dim to 2 or more"):
+        retrain(run, {"train.popularity": 1, "train.trend": 0, "train.dim": 1})
 
 
-def test_the_biases_take_the_direction_that_ranks_least():
-    rng = np.random.default_rng(0)
-    items = rng.normal(size=(200, 4)) * [1, 0.01, 1, 1] + [0, 5, 0, 0]
-    direction, users, offsets = (
-        find_spare_directions(items)[0],
-        rng.normal(size=(3, 4)),
-        rng.random(200),
-    )
-    layer = BiasLayer(direction)
-    scores = layer.apply_to_users(users) @ layer.apply_to_items(items, offsets).T
-    assert np.std(scores - users @ items.T - offsets, axis=1).max() < 0.03
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"train.step": "ops"}, {"train.optimizer": "adam", "train.steps": 3}, {"method": "wmf"}],
+    ids=str,
+)
+def test_training_leaves_the_reserved_coordinates_free_and_items_are_stored_once(copy, changes):
+    model = retrain(copy, changes | {"train.epochs": 2, "train.warm_start": None})
+    users = to_numpy(model.users(0)["vector"])
+    assert model.summary.reserved == 2 and not users[:, -2:].any() and users[:, :-2].all()
+    matrices = [
+        name for name in model.items.column_names[1:] if model.matrix(name).shape[1:] == (16,)
+    ]
+    assert matrices == ["vector"]
+    assert np.shares_memory(model.item_vectors, model.get_trained_vectors(""))
+
+
+@pytest.mark.parametrize(
+    ("changes", "has_times", "wanted"),
+    [
+        ({}, True, ["biases", "newcomers", "trend"]),
+        ({}, False, ["biases", "newcomers"]),
+        ({"method": "bpr"}, True, ["biases", "newcomers"]),
+        ({"train.popularity": 1, "train.trend": 1}, True, ["biases", "trend"]),
+        ({"train.popularity": 0}, False, []),
+        ({"method": "relmf"}, True, []),
+        ({"train.ranker": "mlp"}, True, []),
+        ({"train.dim": 4}, True, ["biases", "newcomers"]),
+        ({"train.dim": 1}, True, []),
+    ],
+)
+def test_only_what_can_be_used_gets_a_coordinate(changes, has_times, wanted):
+    assert list_reserved_coordinates(override(Config(), changes), has_times) == wanted
 
 
 def test_a_few_clicks_from_a_wrong_clock_do_not_stretch_the_period():

@@ -13,7 +13,7 @@ from upl_dist._serving.ids.lookup import read_bucket_users
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 from upl_dist._training.loop.trainer import Trainer
-from upl_dist._training.selection import hyperparameters
+from upl_dist._training.selection.temperature import find_peak
 
 ROWS = fashions(1)
 # On the last day an item arrives, which some users and one newcomer click.
@@ -47,14 +47,14 @@ def place_of_the_arrival(run):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("share", [1 / 2, 1 / 5])
 @pytest.mark.parametrize(
     "changes",
     [{}, {"method": "upl", "train.loss": "softmax"}, {"method": "relmf"}],
     ids=["bpr", "upl", "relmf"],
 )
-def test_the_published_model_has_learnt_the_held_out_clicks(refit_run, monkeypatch, changes, large):
-    monkeypatch.setattr(resolved, "_FEW_CLICKS", 0 if large else 10**6)
+def test_the_published_model_has_learnt_the_held_out_clicks(refit_run, monkeypatch, changes, share):
+    monkeypatch.setattr("upl_dist._training.finishing.refit.resolve_refit_share", lambda _: share)
     unfitted = retrain(refit_run, changes | {"train.refit": False}).item_vectors.copy()
     before = place_of_the_arrival(refit_run)
     model = retrain(refit_run, {"train.refit": True})
@@ -123,8 +123,6 @@ def test_a_run_keeps_its_last_two_models_with_their_validation_models(refit_run)
 
 
 def test_a_search_chooses_the_temperature_once_and_a_warm_start_keeps_it(refit_run, monkeypatch):
-    monkeypatch.setattr(hyperparameters, "_FEWEST_CLICKS", 1)
-    monkeypatch.setattr(resolved, "_FEW_CLICKS", 0)
     tried, epoch = [], Trainer.train_epoch
 
     def noting(trainer):
@@ -137,12 +135,29 @@ def test_a_search_chooses_the_temperature_once_and_a_warm_start_keeps_it(refit_r
     settings = {"train.loss": "softmax", "train.epochs": 5, "train.refit": False}
     settings["train.temperature"] = None
     chosen = retrain(refit_run, settings).summary.objective.length ** -2
-    assert [round(refit_run, 2) for refit_run, _ in tried] == [0.1, 0.14, 0.2]
+    usual = resolved.resolve_usual_temperature(refit_run.completed("prepare").summary)
+    assert sorted(t / usual for t, _ in tried) == pytest.approx([2**-0.5, 1, 2**0.5])
     assert min(tried, key=lambda candidate: abs(np.log(candidate[0] / chosen))) == max(
         tried, key=lambda candidate: candidate[1]
     )
     again = retrain(refit_run, {"train.warm_start": refit_run.uri}).summary.objective.length ** -2
-    assert again == pytest.approx(chosen) and chosen != pytest.approx(0.14) and len(tried) == 3
+    assert again == pytest.approx(chosen) and chosen != pytest.approx(usual) and len(tried) == 3
+
+
+@pytest.mark.parametrize(
+    ("best", "reach", "wanted", "rungs"),
+    [
+        (0.3, 3, 0.3, [-1, 0, 1]),
+        (1.8, 3, 1.8, [0, 1, 2, 3]),
+        (-2.2, 3, -1, [-1, 0, 1]),
+        (9, 3, 3, [0, 1, 2, 3]),
+        (9, 1, 1, [-1, 0, 1]),
+    ],
+)
+def test_the_search_climbs_to_the_peak_within_its_reach(best, reach, wanted, rungs):
+    tried = set()
+    peak = find_peak(lambda rung: tried.add(rung) or -((rung - best) ** 2), reach)
+    assert peak == pytest.approx(wanted) and sorted(tried) == rungs
 
 
 @pytest.mark.slow
@@ -151,7 +166,7 @@ def test_two_workers_choose_biases_and_refit_in_either_layout(refit_run):
     alone = retrain(refit_run, changes).summary.terms
     runs = [copy(refit_run, layout) for layout in ("replicated", "sharded")]
     jobs = [(run, "train", {"train.items": run.rpartition("/")[2]}) for run in runs]
-    fit_all(2, jobs, first="from upl_dist._config import resolved; resolved._FEW_CLICKS = 0\n")
+    fit_all(2, jobs)
     for run in runs:
         model = StoredModel(Run.open(run))
         assert model.summary.workers == 2 and stored(model, "clicks") == pairs_of(LOG)

@@ -43,24 +43,43 @@ def recall(run):
 @pytest.mark.parametrize(
     ("changes", "items", "clicks", "wanted"),
     [
-        ({}, 1999, 10**6, (False, 0, 20)),
+        ({}, 100, 100, (True, 32, 2)),
+        ({}, 1000, 10**6, (True, 128, 2)),
         ({}, 2000, 10**4, (True, 256, 2)),
-        ({}, 10**5, 10**5, (False, 256, 4)),
-        ({"train.loss": "softmax"}, 100, 100, (True, 256, 2)),
+        ({}, 10**5, 10**5, (True, 256, 2)),
         ({"train.loss": "logistic"}, 10**5, 10**7, (False, 0, 100)),
         ({"train.shared_negatives": 0}, 10**5, 10**7, (False, 0, 100)),
         ({"method": "ubpr"}, 10**5, 10**7, (False, 0, 100)),
         ({"pairs.negatives": 9}, 10**5, 10**7, (True, 256, 9)),
     ],
 )
-def test_the_logs_shape_decides_what_is_unset(changes, items, clicks, wanted):
+def test_the_settings_choose_the_loss_and_the_log_only_how_many_negatives(
+    changes, items, clicks, wanted
+):
     rules = (
         resolved.uses_softmax,
         resolved.resolve_shared_negatives,
         resolved.resolve_stored_negatives,
     )
-    log = SimpleNamespace(n_items=items, n_clicks=clicks)
+    log = SimpleNamespace(n_items=items, n_clicks=clicks, default_loss="softmax")
     assert tuple(rule(override(Config(), changes), log) for rule in rules) == wanted
+
+
+@pytest.mark.parametrize(
+    ("budget", "largest_step"),
+    [
+        (resolved.resolve_usual_temperature, 1.02),
+        (resolved.resolve_refit_share, 1.06),
+        (lambda log: resolved.resolve_epoch_stretch(log, True), 1.02),
+        (lambda log: resolved.resolve_epoch_stretch(log, False), 1.02),
+        (lambda log: resolved.resolve_search_epochs(Config(), log), 2),
+    ],
+)
+def test_no_budget_jumps_as_a_log_grows(budget, largest_step):
+    sizes = (100 * 1.05 ** np.arange(350)).astype(int).tolist()
+    found = np.array([budget(SimpleNamespace(n_items=n // 10, n_clicks=n)) for n in sizes[20:]])
+    steps = found[:-1] / found[1:]
+    assert found[0] > found[-1] > 0 and steps.min() >= 1 and steps.max() <= largest_step
 
 
 @pytest.mark.parametrize("asked", [{"train.loss": "softmax"}, {"train.shared_negatives": 8}])
@@ -110,7 +129,7 @@ def test_two_workers_learn_as_well_as_one(large, topics):
 
 def test_a_trainer_that_cannot_share_draws_the_negatives_that_the_shards_lack(large, upl):
     done = upl("train", large, *sets({"train.loss": "logistic", "train.epochs": 1}))
-    assert done.code == 0 and "draws 18 more" in done.err
+    assert done.code == 0 and "workers draw 20 negatives" in done.err
     assert StoredModel(large).summary.history[0].pairs > 9 * len(table(large, "pairs"))
 
 
@@ -125,20 +144,11 @@ def test_a_warm_start_from_either_loss_begins_ahead(large, topics, tmp_path, los
     assert recall(large) > 0.97 * recall(topics)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("loss", "limit", "value", "wanted"),
-    [("logistic", "_TRIED_ITEMS", 0, "pairwise"), ("softmax", "_CLICKS_AN_ITEM", 999, "softmax")],
-    ids=["too large to try both", "too sparse for the softmax"],
-)
-def test_a_warm_start_keeps_its_loss_whatever_the_log_has_become(
-    large, monkeypatch, loss, limit, value, wanted
-):
-    retrain(large, {"train.loss": loss, "train.epochs": 1})
-    monkeypatch.setattr(resolved, limit, value)
-    warm = retrain(large, {"train.loss": None, "train.warm_start": large.uri})
-    assert warm.summary.objective.loss == wanted
-    assert retrain(large, {"train.warm_start": None}).summary.objective.loss != wanted
+def test_a_warm_start_keeps_its_loss(run):
+    retrain(run, {"train.loss": "logistic", "train.epochs": 1})
+    warm = retrain(run, {"train.loss": None, "train.warm_start": run.uri})
+    assert warm.summary.objective.loss == "pairwise"
+    assert retrain(run, {"train.warm_start": None}).summary.objective.loss == "softmax"
 
 
 def test_a_new_user_is_recommended_the_topic_of_their_history(topics):
@@ -173,17 +183,14 @@ def test_every_export_gives_the_models_own_list(topics, upl, tmp_path):
 
 
 @pytest.mark.slow
-def test_held_out_clicks_keep_the_logistic_loss_where_the_softmax_overfits(spark, tmp_path, caplog):
-    caplog.set_level("INFO")
+def test_the_search_raises_the_temperature_where_the_softmax_overfits(spark, tmp_path):
     world = World.generate(seed=7, users=1500, items=2100, offset=-4)
-    run = make_run(
-        world.write_log(tmp_path / "log.csv"), tmp_path / "run", DEFAULTS | {"method": "bpr"}
-    )
-    chosen = StoredModel(run)
-    assert chosen.summary.objective.loss == "pairwise" and "in a search" in caplog.text
-    assert len(table(run, "pairs")) <= 2 * len(table(run, "clicks"))
-    quality = world.quality(world.scores(chosen))
-    assert quality > world.quality(world.scores(retrain(run, {"train.loss": "softmax"}))) + 0.03
+    settings = DEFAULTS | {"method": "bpr", "train.temperature": None}
+    run = make_run(world.write_log(tmp_path / "log.csv"), tmp_path / "run", settings)
+    quality = world.quality(world.scores(StoredModel(run)))
+    assert quality > world.quality(world.scores(retrain(run, {"train.temperature": 0.14}))) + 0.03
+    logistic = retrain(run, {"train.loss": "logistic", "train.shared_negatives": 256})
+    assert quality > world.quality(world.scores(logistic)) - 0.01
 
 
 @pytest.mark.slow
@@ -191,4 +198,4 @@ def test_two_workers_agree_on_the_softmax_for_real_tastes(spark, upl, real_data,
     log = real_data / "logs/movielens-small.csv"
     done = upl("run", log, "--out", tmp_path / "run", "--workers", 2, "--set", "method=bpr")
     summary = StoredModel(Run.open(tmp_path / "run")).summary
-    assert done.err.count("in a search") == 1 and summary.objective.loss == "softmax"
+    assert done.err.count("a search has chosen") == 1 and summary.objective.loss == "softmax"

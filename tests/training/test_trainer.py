@@ -58,7 +58,7 @@ def test_gamma_is_a_calibrated_probability(spark, world, log, tmp_path):
 
 def test_early_stopping_keeps_the_best_epoch(run):
     overfit = {"train.learning_rate": 0.3, "train.l2": 0, "train.epochs": 40, "train.patience": 2}
-    summary = retrain(run, overfit).summary
+    summary = retrain(run, overfit | {"train.loss": "logistic"}).summary
     scores, kept = [record.validation for record in summary.history], vectors(run)
     assert summary.best_epoch == 1 + np.argmax(scores) < len(scores) < 40
     retrain(run, {"train.epochs": summary.best_epoch})
@@ -69,7 +69,7 @@ def test_early_stopping_keeps_the_best_epoch(run):
 @pytest.mark.parametrize("step", ["fused", "ops"])
 def test_divergence_is_an_error_and_keeps_the_earlier_model(run, trained, step):
     with pytest.raises(Diverged, match=r"Lower train\.learning_rate"):
-        retrain(run, {"train.learning_rate": 1e6, "train.step": step})
+        retrain(run, {"train.loss": "logistic", "train.learning_rate": 1e6, "train.step": step})
     np.testing.assert_array_equal(vectors(run), vectors(trained))
 
 

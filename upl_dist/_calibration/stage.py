@@ -67,8 +67,9 @@ def calibrate(run: Run, sample: Log, plan: Plan) -> None:
                 "slope": best.slope,
                 "for_added": features.fit_unclicked(best.weights).tolist(),
             }
-            blocks = _apply_fit(np.asarray(model.item_vectors), features, items, best)
-            columns = {"vector": Matrix(vectors.shape[1] + 1, blocks)}
+            served = np.asarray(model.item_vectors)
+            blocks = _apply_fit(served, features, items, best)
+            columns = {"vector": Matrix(served.shape[1] + 1, blocks)}
             files[f"{folder}/{ITEMS}"] = write_arrow(
                 run, f"{folder}/{ITEMS}", len(vectors), columns
             )

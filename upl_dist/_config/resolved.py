@@ -1,29 +1,37 @@
 """What the settings come to on a given log."""
 
 import math
-from typing import Protocol
+from typing import Literal, Protocol
 
-from upl_dist._config.schema import Config, find_obstacle_to_shared_negatives
+from upl_dist._config.schema import (
+    Config,
+    TrainSettings,
+    find_obstacle_to_dial,
+    find_obstacle_to_shared_negatives,
+)
 from upl_dist._method import Array
 from upl_dist._method.propensities import noclick_propensity
 from upl_dist._method.sampling import Weighting, choose_default_negatives
 from upl_dist._method.stripes import StripedRows
 from upl_dist._method.weights import METHODS
 
-# Below this, a few stored negatives cover the catalogue, and the paper's loss ranks as well.
-_LARGE_CATALOGUE = 2000
-# Vectors of a fixed length cannot stay small where little is known, so they overfit sparser logs.
-_CLICKS_AN_ITEM = 5
-# Up to this size some logs have too little to learn for the softmax, and trying both is cheap.
-_TRIED_ITEMS, _TRIED_CLICKS = 20_000, 2_000_000
-_FEW_CLICKS = 500_000
+_LARGE_CATALOGUE, _LARGE_CATALOGUE_TEMPERATURE = 2**14, 0.14
+_MOST_SHARED_NEGATIVES, _ITEMS_A_SHARED_NEGATIVE = 256, 8
+_SHARED_TOGETHER = 32  # The steps score shared negatives in runs of so many.
+# From so many clicks, every budget is at its least. A smaller log can afford more.
+_MANY_CLICKS = 500_000
 # For the same work, the relevance model learns more from short epochs than from long ones.
 _RELEVANCE_EPOCH = 50_000_000
 _USUAL_PASSES = 5  # The fewest in the epoch of a small log.
 # From here, several workers train faster on sharded items than on replicas.
-SHARDED_FROM_ITEMS = 2**19
+_SHARDED_FROM_ITEMS = 2**19
+# A replica, its copy and an exchange's buffers take four to five times the table.
+_TOO_LARGE_TO_COPY = 2**27
 # In a smaller catalogue, an item's block holds too few negatives.
 _BLOCKS_FROM_ITEMS = 2**14
+
+DefaultLoss = Literal["softmax", "logistic with shared negatives", "logistic"]
+Reserved = Literal["biases", "newcomers", "trend"]
 
 
 class Shape(Protocol):
@@ -31,41 +39,54 @@ class Shape(Protocol):
     def n_items(self) -> int: ...
     @property
     def n_clicks(self) -> int: ...
+    @property
+    def default_loss(self) -> DefaultLoss: ...
 
 
-def _defaults_to_shared_negatives(config: Config, log: Shape) -> bool:
-    free = config.train.loss is None and config.train.shared_negatives != 0
-    return (
-        free and not find_obstacle_to_shared_negatives(config) and log.n_items >= _LARGE_CATALOGUE
-    )
+def _shares_by_default(config: Config, log: Shape) -> bool:
+    is_open = config.train.loss is None and config.train.shared_negatives != 0
+    can_share = not find_obstacle_to_shared_negatives(config)
+    return is_open and can_share and log.default_loss != "logistic"
 
 
 def uses_softmax(config: Config, log: Shape) -> bool:
-    dense = log.n_clicks >= _CLICKS_AN_ITEM * log.n_items
-    return config.train.loss == "softmax" or (dense and _defaults_to_shared_negatives(config, log))
+    by_default = _shares_by_default(config, log) and log.default_loss == "softmax"
+    return config.train.loss == "softmax" or by_default
 
 
-def tries_both_losses(config: Config, log: Shape) -> bool:
-    small = log.n_items < _TRIED_ITEMS and log.n_clicks < _TRIED_CLICKS
-    return small and config.train.loss is None and uses_softmax(config, log)
+def resolve_usual_temperature(log: Shape) -> float:
+    """Telling few items apart takes smaller scores, and larger ones would fit the log's noise."""
+    return float(_LARGE_CATALOGUE_TEMPERATURE * max(1, _LARGE_CATALOGUE / log.n_items) ** 0.2)
 
 
-def is_cheap_to_train(log: Shape) -> bool:
-    """Whether training takes seconds, and so may be done several times over."""
-    return log.n_clicks < _FEW_CLICKS
+def _compute_allowance(log: Shape, clicks: int = _MANY_CLICKS) -> float:
+    """How many passes over this log cost as much as one over so many clicks. At least 1."""
+    return max(1.0, clicks / log.n_clicks)
 
 
-def resolve_epoch_stretch(log: Shape) -> float:
-    """Twice the epochs gain a percent or more on nearly any log, and cost a small one seconds."""
-    return float(min(max(1, (8 * _FEW_CLICKS / log.n_clicks) ** (1 / 3)), 2))
+def resolve_epoch_stretch(log: Shape, gains_from_more: bool) -> float:
+    """By how much the learning rate's decay is drawn out, from 1 to 2."""
+    allowance = _compute_allowance(log, _MANY_CLICKS * (8 if gains_from_more else 1))
+    return min(math.cbrt(allowance), 2)
+
+
+def resolve_search_epochs(config: Config, log: Shape) -> int:
+    """For each temperature that is tried, from 1 to 4. A fifth of `train.epochs` is the most."""
+    return min(math.ceil(_compute_allowance(log)), 4, config.train.epochs // 5)
+
+
+def resolve_refit_share(log: Shape) -> float:
+    """Of the epochs that the model has had, from a fifth to a half."""
+    return min(_compute_allowance(log) / 5, 1 / 2)
 
 
 def resolve_shared_negatives(config: Config, log: Shape) -> int:
     if config.train.shared_negatives is not None:
         return config.train.shared_negatives
-    return (
-        256 if config.train.loss == "softmax" or _defaults_to_shared_negatives(config, log) else 0
-    )
+    if config.train.loss != "softmax" and not _shares_by_default(config, log):
+        return 0
+    runs = math.ceil(log.n_items / _ITEMS_A_SHARED_NEGATIVE / _SHARED_TOGETHER)
+    return min(runs * _SHARED_TOGETHER, _MOST_SHARED_NEGATIVES)
 
 
 def resolve_few_negatives(config: Config, log: Shape) -> int | None:
@@ -94,12 +115,49 @@ def resolve_relevance_patience(config: Config, log: Shape) -> int:
     )
 
 
+def resolve_sharding(settings: TrainSettings, items: int, workers: int) -> tuple[bool, str]:
+    """Whether the workers divide the item table among them, and the reason."""
+    if settings.items != "auto":
+        return settings.items == "sharded", "as set"
+    if workers == 1 or settings.optimizer == "adam":
+        return False, "for one worker" if workers == 1 else "for Adam"
+    if items >= _SHARDED_FROM_ITEMS:
+        return True, f"which is faster from {_SHARDED_FROM_ITEMS:,} items"
+    if (numbers := items * settings.dim) >= _TOO_LARGE_TO_COPY:
+        return True, f"as their {numbers / 2**18:,.0f} MB are at least 512 MB"
+    return False, f"as there are under {_SHARDED_FROM_ITEMS:,} items"
+
+
 def draws_within_blocks(config: Config, log: Shape) -> bool:
     """Whether a stored j comes from its i's block, as sharded items train fastest on."""
     if config.train.items == "replicated" or config.train.optimizer == "adam":
         return False
     asked = config.train.items == "sharded"
-    return log.n_items >= (_BLOCKS_FROM_ITEMS if asked else SHARDED_FROM_ITEMS)
+    return log.n_items >= (_BLOCKS_FROM_ITEMS if asked else _SHARDED_FROM_ITEMS)
+
+
+def applies_biases(config: Config, has_times: bool) -> bool:
+    """Unasked, a method that debiases and has no dial only finds out what they would gain."""
+    settings = config.train
+    given = settings.popularity, settings.trend if has_times else 0
+    if settings.ranker != "mf" or given == (0, 0):
+        return False
+    has_dial = not find_obstacle_to_dial(config)
+    return has_dial or not METHODS[config.method].debiases or any(given)
+
+
+def list_reserved_coordinates(config: Config, has_times: bool) -> list[Reserved]:
+    """What the last coordinates of a ranker's vectors are for. Short vectors spare fewer."""
+    if not applies_biases(config, has_times):
+        return []
+    settings = config.train
+    given = settings.popularity, settings.trend
+    uses: list[Reserved] = ["biases"]
+    if all(strength in (None, "auto") for strength in given):
+        uses.append("newcomers")
+    if has_times and 0 not in given and not find_obstacle_to_dial(config):
+        uses.append("trend")  # The dial turns it apart from popularity.
+    return uses[: int(math.log2(settings.dim))]
 
 
 def build_weighting(

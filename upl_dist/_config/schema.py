@@ -67,7 +67,7 @@ class RelevanceSettings(Section):
 
 class PairsSettings(Section):
     negatives: int | None = Field(default=None, ge=1)
-    """Negatives stored per click. Unset: 20 to 100 by the catalogue; with shared ones, 2 or 4."""
+    """Negatives stored per click. Unset: 20 to 100 by the catalogue; with shared ones, 2."""
     budget: int = Field(default=10_000_000_000, ge=1)
     """The most pairs that a run may store, at 16 bytes each."""
     explain: bool = False
@@ -86,11 +86,11 @@ class TrainSettings(Section):
     hidden: int = Field(default=32, ge=1, le=4096)
     """`mlp` only: the width of the hidden layer."""
     loss: Literal["logistic", "softmax"] | None = None
-    """The paper's `logistic` loss, or a sampled `softmax` on cosines. Unset: by the log's shape."""
+    """The paper's `logistic` loss, or a sampled `softmax` on cosines. Unset: that, if it can."""
     exposure: Literal["score", "weight"] = "score"
     """`upl`'s softmax has log θ in the `score`, or the paper's 1/θ in the `weight`."""
     shared_negatives: int | None = Field(default=None, ge=0, le=65_536)
-    """How many negatives each batch shares; 0 is off. Unset: 256 or 0, by the loss and the log."""
+    """How many negatives each batch shares; 0 is off. Unset: 32 to 256; `logistic`, 0."""
     temperature: float | None = Field(default=None, ge=0.04, le=10)
     """`softmax` only: a score is a cosine over this. Lower fits closer. Unset: by a search."""
     popularity: Strength = None
@@ -102,7 +102,7 @@ class TrainSettings(Section):
     debias: Annotated[float, Field(ge=0, le=1)] | Literal["auto", "off"] = "auto"
     """`upl`: from 0, most clicks, to 1, relevance. `auto` keeps 95% of recall; `off`, no dial."""
     feature_pull: float | None = Field(default=None, ge=0)
-    """Shrinkage toward an item's features: the clicks that they count for. Unset: by a search."""
+    """Shrinkage toward an item's features: the clicks that they count for. Unset: 8, 2 or 0."""
     new_item_scale: float | None = Field(default=None, gt=0, le=100)
     """Lengthens the vectors of items without clicks. Unset: as far as held-out clicks allow."""
     refit: bool = True

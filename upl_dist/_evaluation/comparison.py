@@ -16,12 +16,17 @@ from upl_dist._base.locations import format_location
 from upl_dist._config import Config
 from upl_dist._evaluation.list_table import read_list_table
 from upl_dist._evaluation.measures import ByUser, Contender, measure_by_subset, score_cells
-from upl_dist._evaluation.rows import EvaluationRows, read_calibration_cells, read_evaluation_rows
+from upl_dist._evaluation.rows import (
+    EvaluationRows,
+    open_recommender,
+    read_calibration_cells,
+    read_evaluation_rows,
+)
 from upl_dist._evaluation.uncertainty import count_users_for_ab_test, estimate_difference
 from upl_dist._logs import warn_if_unmatched
 from upl_dist._method import Array
 from upl_dist._serving.ids.lookup import find_items, find_users, unite
-from upl_dist._serving.search.top_k import Cells, Lists, Search
+from upl_dist._serving.search.top_k import Cells, Lists
 from upl_dist._serving.users.repeats import rank_repeats
 from upl_dist._serving.users.rows import find_rows
 from upl_dist._store.arrays import as_one_chunk, to_numpy
@@ -95,11 +100,11 @@ def pair_with_model(
         test = _leave_out(test.with_repeats(None), numbering.to_ours(other, their_seen))
     seen = unite(their_seen, _keep_known(numbering.to_theirs(other, test.barred)))
     relevant = _keep_known(numbering.to_theirs(other, test.relevant))
+    clicked = np.ones(len(relevant.row), bool)
     as_theirs = EvaluationRows(
-        their_users, seen, relevant, np.ones(len(relevant.row), bool), len(other.items)
+        open_recommender(other), their_users, seen, relevant, clicked, len(other.items)
     ).with_repeats(their_repeats)
-    search = Search(other.item_vectors, other.layers)
-    their_lists = as_theirs.make_lists(search, their_users.vectors, k)
+    their_lists = as_theirs.make_lists(k)
     listed = numbering.to_ours(other, Cells(their_lists.row, their_lists.item))
     scores = None
     if not test.clicked.all():
@@ -151,7 +156,7 @@ def _measure_both(
     lengths: Array | None = None,
 ) -> Paired:
     """With the `lengths` of their lists, each of ours is cut to the same."""
-    lists = test.make_lists(Search(model.item_vectors, model.layers), test.users.vectors, k)
+    lists = test.make_lists(k)
     if lengths is not None:
         lists = Lists(*(column[lists.rank <= lengths[lists.row]] for column in lists))
     ours = Contender(lists)

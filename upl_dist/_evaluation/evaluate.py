@@ -15,18 +15,21 @@ from upl_dist._evaluation.exposure import measure_exposure
 from upl_dist._evaluation.frontier import trace_frontier
 from upl_dist._evaluation.kinds import measure_kinds
 from upl_dist._evaluation.measures import Contender, average, measure_by_subset, score_cells
-from upl_dist._evaluation.rows import CALIBRATED_ON, EvaluationRows, read_evaluation_rows
+from upl_dist._evaluation.rows import (
+    CALIBRATED_ON,
+    EvaluationRows,
+    open_recommender,
+    read_evaluation_rows,
+)
 from upl_dist._evaluation.samples import sample_rows_to_list
 from upl_dist._evaluation.uncertainty import estimate_difference, estimate_interval
 from upl_dist._method import Array
 from upl_dist._serving.ids.lookup import find_users
-from upl_dist._serving.lists.recommender import Recommender
-from upl_dist._serving.search.top_k import Cells, Lists, Search
+from upl_dist._serving.search.top_k import Cells, Lists
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.evaluations import store_evaluation
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
-from upl_dist._toolchain import count_usable_cores
 
 log = logging.getLogger(__name__)
 
@@ -54,16 +57,15 @@ def measure_model(
     """Accuracy on held-out clicks is that before the refit. Exposure is always as served."""
     model, k = served if test_log else served.before_refit(), config.evaluation.k[-1]
     test = read_evaluation_rows(model, config, test_log)
-    search = Search(model.item_vectors, model.layers)
     if len(model.items) * len(test.users.ids) > _SCORES_WORTH_A_LINE:
         sizes = f"{len(model.items):,}", f"{len(test.users.ids):,}"
         log.info("evaluate: ranking %s items for %s users.", *sizes)
-    lists = test.make_lists(search, test.users.vectors, k)
+    lists = test.make_lists(k)
     # Without candidates that are not relevant, every order would be perfect.
     scores = None if test.clicked.all() else score_cells(model, test, test.candidates)
     baselines = build_baselines(model, test, k)
     listed = sample_rows_to_list(served, len(test.users.ids))
-    make_sample = cache(lambda: test.make_lists_for(listed, search, test.users.vectors[listed], k))
+    make_sample = cache(lambda: test.make_lists_for(listed, k))
     served_lists = make_sample() if model is served else _serve(served, test, listed, k)
     new_items = (
         _measure_new_items(model, make_sample(), test.relevant) if model.summary.catalogue else None
@@ -89,8 +91,8 @@ def measure_model(
         "exposure": {"k": k, **measure_exposure(recommended, counts)},
         "exposure_users": len(listed),
         "debias": model.dial.debias if model.dial else None,
-        "frontier": trace_frontier(model, search, test, k) if served.dial else None,
-        "kinds": measure_kinds(model, search, test, lists, baselines, k) if test.repeats else None,
+        "frontier": trace_frontier(model, test, k) if served.dial else None,
+        "kinds": measure_kinds(model, test, lists, baselines, k) if test.repeats else None,
         "target_events": (config if test_log else model.config).input.target_events,
         "new_items": new_items,
         "most_recommended": _list_most_recommended(served, recommended, counts),
@@ -99,7 +101,7 @@ def measure_model(
 
 def _serve(served: StoredModel, test: EvaluationRows, rows: Array, k: int) -> Lists:
     users = find_users(served, [test.users.ids[row] for row in rows])
-    return Recommender(served, count_usable_cores()).lists(users, k)
+    return open_recommender(served).lists(users, k)
 
 
 def _measure_accuracy(
@@ -141,8 +143,7 @@ def _measure_uncalibrated(
         return None
     plain = StoredModel(served.run, manifest=served.manifest, additions=served.additions)
     model, rows = plain.before_refit() if test.is_held_out else plain, np.unique(test.relevant.row)
-    users = find_users(model, test.users.ids).vectors
-    lists = test.make_lists(Search(model.item_vectors), users, k)
+    lists = test.for_model(model).make_lists(k)
     recommended = np.bincount(_serve(plain, test, listed, k).item, minlength=len(plain.items))
     return {
         "recall": test.measure_recall(lists, rows) if len(rows) else None,

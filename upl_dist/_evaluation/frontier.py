@@ -7,7 +7,7 @@ import numpy as np
 from upl_dist._evaluation.baselines import build_baselines
 from upl_dist._evaluation.exposure import measure_exposure
 from upl_dist._evaluation.rows import EvaluationRows
-from upl_dist._serving.search.top_k import Lists, Search
+from upl_dist._serving.search.top_k import Lists
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
@@ -16,12 +16,7 @@ _POINTS = (0, 0.25, 0.5, 0.75, 1)
 _LEAST_USERS, _MOST_USERS, _AFFORDABLE_SCORES = 1000, 4000, 4e8
 
 
-def trace_frontier(
-    model: StoredModel,
-    search: Search,
-    test: EvaluationRows,
-    k: int,
-) -> dict[str, Any] | None:
+def trace_frontier(model: StoredModel, test: EvaluationRows, k: int) -> dict[str, Any] | None:
     """Returning users' discoveries at a few points of the dial and at the served one."""
     test = test.with_repeats(None)
     rows = test.groups["returning_users"]
@@ -35,10 +30,10 @@ def trace_frontier(
         recommended = np.bincount(lists.item[np.isin(lists.row, rows)], minlength=len(counts))
         return {"recall": test.measure_recall(lists, rows), **measure_exposure(recommended, counts)}
 
-    points = []
-    for debias in sorted({*_POINTS, model.dial.debias}):
-        users = model.dial._replace(debias=debias).apply_to_users(test.users.vectors[rows])
-        points.append({"debias": debias, **measure(test.make_lists_for(rows, search, users, k))})
+    points = [
+        {"debias": debias, **measure(test.make_lists_for(rows, k, debias))}
+        for debias in sorted({*_POINTS, model.dial.debias})
+    ]
     baselines = build_baselines(model, test, k)
     measured = {name: measure(baseline.lists) for name, baseline in baselines.items()}
     return {"users": len(rows), "points": points, "baselines": measured}

@@ -8,7 +8,7 @@ from upl_dist._config.schema import EvaluationSettings
 from upl_dist._evaluation.rows import EvaluationRows
 from upl_dist._method import Array
 from upl_dist._method.metrics import compute_catalogue_metrics, compute_paper_metrics, shown_ndcg
-from upl_dist._serving.search.top_k import Cells, Lists, Search, score_exactly
+from upl_dist._serving.search.top_k import Cells, Lists, score_exactly
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
@@ -78,6 +78,6 @@ def score_cells(model: StoredModel, test: EvaluationRows, cells: Cells) -> Array
     for block in np.array_split(known, len(known) // 8192 + 1):
         scores[block] = score_exactly(users[rows[block]], vectors[items[block]], model.layers)
     if test.repeats:
-        search = Search(vectors, model.layers)
+        search = test.recommender.exact_search
         scores[known] = test.repeats.overrule(search, users, cells.where(known), scores[known])
     return scores

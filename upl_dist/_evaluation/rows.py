@@ -24,8 +24,9 @@ from upl_dist._logs import open_test_log, warn_if_unmatched
 from upl_dist._method import Array
 from upl_dist._serving.ids.lookup import Users, find_items, find_users, unite
 from upl_dist._serving.ids.run_ids import describe_ids
-from upl_dist._serving.search.top_k import NO_CELLS, Cells, Lists, Search, merge_best
-from upl_dist._serving.users.repeats import Repeats, rank_repeats
+from upl_dist._serving.lists.recommender import Recommender
+from upl_dist._serving.search.top_k import NO_CELLS, Cells, Lists
+from upl_dist._serving.users.repeats import Mix, Repeats, rank_repeats
 from upl_dist._serving.users.rows import find_rows, list_cells
 from upl_dist._store.arrays import as_one_chunk, from_strings, to_numpy
 from upl_dist._store.model import StoredModel
@@ -38,6 +39,8 @@ CALIBRATED_ON = "used_by_the_calibration"
 class EvaluationRows:
     """Items that the model lacks are numbered on from its own."""
 
+    recommender: Recommender
+    """Of the model. It makes every list that is measured, as it does those that are served."""
     users: Users
     seen: Cells
     candidates: Cells
@@ -98,21 +101,33 @@ class EvaluationRows:
             return "shown_ndcg@5"
         return f"snips_recall@{k}" if self.is_held_out else f"recall@{k}"
 
-    def make_lists(self, search: Search, vectors: Array, k: int) -> Lists:
-        """Every list that has a hit, and some others. `vectors` has a row for each of `users`."""
+    def for_model(self, model: StoredModel) -> "EvaluationRows":
+        """The same rows, for another version of the model that has the same items."""
+        users = find_users(model, self.users.ids)
+        return dataclasses.replace(self, recommender=open_recommender(model), users=users)
+
+    def make_lists(self, k: int) -> Lists:
+        """Every list that has a hit, and some others."""
         rows = np.unique(self.relevant.row)
         seen, relevant = self.seen.take_rows(rows), self.relevant.take_rows(rows)
-        rows = rows[find_rows_in_reach(search, vectors[rows], k, seen, relevant)]
+        search, vectors = self.recommender.exact_search, self.users.vectors[rows]
+        rows = rows[find_rows_in_reach(search, vectors, k, seen, relevant)]
         rows = np.union1d(rows, self.relevant.row[self.relevant.among(self.repeatable)])
-        return self.make_lists_for(rows, search, vectors[rows], k)
+        return self.make_lists_for(rows, k)
 
-    def make_lists_for(self, rows: Array, search: Search, vectors: Array, k: int) -> Lists:
-        """`vectors` are those of some ascending rows. A relevant item loses its ties."""
-        seen, relevant = self.seen.take_rows(rows), self.relevant.take_rows(rows)
-        lists = search.top(vectors, k, seen, relevant, count_usable_cores())
-        if self.repeats:
-            repeats = self.repeats.take_rows(rows).top(search, vectors, k, relevant)
-            lists = merge_best(k, lists, repeats, last=relevant)
+    def make_lists_for(
+        self, rows: Array, k: int, debias: float | None = None, only: str | None = None
+    ) -> Lists:
+        """Of some ascending rows. A relevant item loses its ties."""
+        mix = Mix(only if self.repeats else "discoveries")
+        recommender = self.recommender.with_debias(debias).with_mix(mix)
+        ids = [self.users.ids[row] for row in rows.tolist()]
+        vectors = (
+            self.users.vectors[rows] if debias is None else recommender.queries.find(ids).vectors
+        )
+        users = Users(ids, vectors, self.users.known[rows], self.seen.take_rows(rows), NO_CELLS)
+        repeats = self.repeats and self.repeats.take_rows(rows)
+        lists = recommender.lists(users, k, last=self.relevant.take_rows(rows), repeats=repeats)
         return lists._replace(row=rows[lists.row])
 
     def measure_recall(self, lists: Lists, rows: Array) -> float:
@@ -120,6 +135,10 @@ class EvaluationRows:
         is_hit = self.relevant.among(Cells(lists.row, lists.item))
         hits, clicks = np.bincount(self.relevant.row, is_hit), np.bincount(self.relevant.row)
         return float(np.mean(hits[rows] / clicks[rows]))
+
+
+def open_recommender(model: StoredModel) -> Recommender:
+    return Recommender(model, count_usable_cores())
 
 
 def read_evaluation_rows(
@@ -161,7 +180,13 @@ def _read_held_out(model: StoredModel, settings: EvaluationSettings) -> Evaluati
         held_out = unite(list_cells(find_rows(model, users.ids, "held_out").select_targets()))
     clicked = np.ones(len(held_out.row), bool)
     return EvaluationRows(
-        users, users.clicks, held_out, clicked, len(model.items), is_held_out=True
+        open_recommender(model),
+        users,
+        users.clicks,
+        held_out,
+        clicked,
+        len(model.items),
+        is_held_out=True,
     )
 
 
@@ -192,7 +217,9 @@ def _read_test_log(
     index[index < 0] = len(model.items) + np.arange(len(unknown))
     cells = Cells(to_numpy(user.indices), index[to_numpy(item.indices)])
     clicked, n_items = to_numpy(rows["click"]), len(model.items) + len(unknown)
-    return EvaluationRows(users, users.seen, cells, clicked, n_items, unknown, unusable)
+    return EvaluationRows(
+        open_recommender(model), users, users.seen, cells, clicked, n_items, unknown, unusable
+    )
 
 
 def _find_trained_on(model: StoredModel, rows: pa.Table) -> Array:

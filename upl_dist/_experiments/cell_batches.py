@@ -48,6 +48,7 @@ def fit_on_cells(run: Run, config: Config) -> None:
     @dataclasses.dataclass
     class Drawn:
         pairs: Pairs
+        blocks: None = None
 
         def pieces(self, epoch: int) -> list[Piece]:
             return [Piece(0, len(self.pairs.u), lambda: self.pairs)]

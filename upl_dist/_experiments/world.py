@@ -9,7 +9,6 @@ from pyarrow import csv
 
 from upl_dist._method import Array
 from upl_dist._method.rankers import score_all, sigmoid
-from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
 
@@ -52,7 +51,7 @@ class World:
         users = pa.concat_tables(model.users(bucket) for bucket in range(len(model.buckets)))
         rows, columns = (self.numbers(table["id"].to_pylist()) for table in (users, model.items))
         scores = np.full(self.gamma.shape, -np.inf)
-        left, right = model.apply_to_users(to_numpy(users["vector"])), model.item_vectors
+        left, right = model.read_user_vectors(users.combine_chunks()), model.item_vectors
         scores[np.ix_(rows, columns)] = score_all(left, np.asarray(right), model.layers)
         return scores
 

@@ -14,6 +14,7 @@ from upl_dist._features.segments import (
     write_segment,
 )
 from upl_dist._logs.catalogue import Rows
+from upl_dist._method.rankers import clear_last
 from upl_dist._serving.ids.lookup import find_items
 from upl_dist._store.added_items import AddedItems
 from upl_dist._store.arrays import as_one_chunk, to_numpy
@@ -90,7 +91,8 @@ def _keep_vectors(
     stored = pa.concat_tables(added.table for added in reversed(sources))
     ids = rows.ids.unique().sort()
     latest = stored.take(pc.index_in(ids, as_one_chunk(stored["id"])))
-    return write_segment(model, rows, len(ids), vectors=to_numpy(latest["vector"]))
+    vectors = clear_last(to_numpy(latest["vector"]), model.summary.reserved)
+    return write_segment(model, rows, len(ids), vectors=vectors)
 
 
 def _read_all_cells(sources: list[AddedItems]) -> list[Rows]:

@@ -102,9 +102,3 @@ def score_for_newcomers(counts: Array, recent: Array) -> Array:
     """It ranks by r, and where that is next to nothing by n. An item without clicks has 0."""
     by_recent = popularity(counts) + trend(counts, recent) - np.log(_SMOOTHING)
     return np.asarray(by_recent + _TIE_BREAK * np.log1p(counts))
-
-
-def find_spare_directions(items: Array) -> Array:
-    """As rows, the three unit vectors along which these differ least, and which so rank least."""
-    centred = items - items.mean(axis=0, dtype=float)
-    return np.asarray(np.linalg.eigh(centred.T @ centred)[1].T[:3])

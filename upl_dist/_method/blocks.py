@@ -61,7 +61,7 @@ class ItemBlocks:
         return np.asarray(self._hot_mask.take(items)) if self.hot else np.zeros(len(items), bool)
 
     def find_needed_blocks(self, i: Array, j: Array) -> tuple[Array, Array]:
-        """The two blocks, often the same, that a worker must hold to train each pair."""
+        """Those that a worker must hold for i and for j. A hot item goes with any."""
         of_i, of_j = self.find_block(i), self.find_block(j)
         of_i = np.where(self.is_hot(i), of_j, of_i)
         return of_i, np.where(self.is_hot(j), of_i, of_j)

@@ -53,3 +53,10 @@ def scale_to_length(length: float, vectors: Array) -> Array:
     if not length:
         return vectors
     return vectors * (length / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-15))
+
+
+def clear_last(vectors: Array, coordinates: int) -> Array:
+    """With 0 in so many last coordinates. If all vectors start so, training leaves them so."""
+    if not coordinates:
+        return vectors
+    return np.pad(vectors[:, :-coordinates], ((0, 0), (0, coordinates)))

@@ -1,6 +1,7 @@
 """What is laid over trained vectors, in order: biases, the newcomers' list and a calibration.
 
-Each changes both users and items, so that the score is still their dot product.
+Each changes both users and items, so that the score is still their dot product. A direction is a
+unit vector. Training keeps an axis free for each, so setting it takes nothing from what was learnt.
 """
 
 from typing import NamedTuple
@@ -51,9 +52,9 @@ class NewcomerLayer(NamedTuple):
     def apply_to_items(self, vectors: Array, scores: Array | float) -> Array:
         return _set_coordinate(vectors, self.direction, scores)
 
-    def apply_to_users(self, vectors: Array, is_newcomer: Array) -> Array:
+    def apply_to_users(self, vectors: Array, is_newcomer: Array | bool) -> Array:
         others = _set_coordinate(vectors, self.direction, 0)
-        return np.where(is_newcomer[..., None], self.direction.astype(np.float32), others)
+        return np.where(np.asarray(is_newcomer)[..., None], self.direction.astype("f"), others)
 
 
 class CalibrationLayer(NamedTuple):

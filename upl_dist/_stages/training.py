@@ -15,14 +15,14 @@ from upl_dist._base.launcher import (
 )
 from upl_dist._base.locations import format_location
 from upl_dist._config import Config, override
+from upl_dist._launching.file_rendezvous import get_rendezvous_folder
+from upl_dist._launching.launch import launch
 from upl_dist._stages.resources import Resources
 from upl_dist._stages.warm_start import fingerprint_warm_start, has_lost_start
 from upl_dist._store.checkpoints import remove_checkpoints, remove_finished_checkpoints
 from upl_dist._store.manifest import ModelStage, Plan
 from upl_dist._store.run import Run
 from upl_dist._toolchain import horovod
-from upl_dist._training.cluster.file_rendezvous import get_rendezvous_folder
-from upl_dist._training.cluster.launch import launch
 
 if TYPE_CHECKING:
     from upl_dist._spark.workers.barrier import BarrierGroup

@@ -16,20 +16,12 @@ def to_table(columns: Mapping[str, Any]) -> pa.Table:
     def convert(values: Any) -> Any:
         if not isinstance(values, np.ndarray):
             return values
-        flat = _from_numpy(values.ravel())
+        flat = from_numpy(values.ravel())
         return (
             pa.FixedSizeListArray.from_arrays(flat, values.shape[1]) if values.ndim == 2 else flat
         )
 
     return pa.table({name: convert(values) for name, values in columns.items()})
-
-
-def _from_numpy(values: Array) -> pa.Array:
-    """Arrow's own conversion would import pandas, even for numbers."""
-    if values.dtype.kind not in "iuf" or not values.dtype.isnative:
-        return pa.array(values)
-    kind = pa.from_numpy_dtype(values.dtype)
-    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
 
 
 def as_one_chunk(column: pa.ChunkedArray) -> pa.Array:
@@ -54,6 +46,8 @@ def to_numpy(column: pa.ChunkedArray | pa.Array) -> Array:
 
 def from_numpy(values: Array) -> pa.Array:
     """`pa.array` would import pandas, which takes longer than a whole small command."""
+    if values.dtype.kind not in "iuf" or not values.dtype.isnative:
+        return pa.array(values)
     data = pa.py_buffer(np.ascontiguousarray(values))
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, data])
 

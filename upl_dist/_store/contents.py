@@ -10,7 +10,7 @@ _TABLES = (
     r"encoder\.json",
 )
 _TABLE = f"({'|'.join(_TABLES)})"
-_CHECKPOINT_RECORD = r"(state|latest|loss|search|validation-model)\.json"
+_CHECKPOINT_RECORD = r"(state|latest|loss|search|temperatures|validation-model)\.json"
 _IN_FOLDERS = {
     "manifests": r"(prepare|features|relevance|pairs|train|calibrate|additions)\.json",
     "items": r"items\.parquet",

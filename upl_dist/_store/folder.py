@@ -54,6 +54,30 @@ def merge_stamps(parts: Iterable[Mapping[str, Stamp]]) -> dict[str, Stamp]:
     return {name: stamp for part in parts for name, stamp in part.items()}
 
 
+class Stamping:
+    """Passes bytes on to a stream, and keeps their size and hash."""
+
+    closed = False
+
+    def __init__(self, stream: pa.NativeFile) -> None:
+        self._stream, self._size, self._hasher = stream, 0, xxhash.xxh3_64()
+
+    def write(self, data: Any) -> None:
+        self._stream.write(data)
+        self._hasher.update(data)
+        self._size += len(data)
+
+    def flush(self) -> None:
+        self._stream.flush()
+
+    def close(self) -> None:
+        """Whoever opened the stream closes it."""
+
+    @property
+    def stamp(self) -> Stamp:
+        return {"size": self._size, "hash": self._hasher.hexdigest()}
+
+
 @dataclass(frozen=True)
 class Folder:
     """A folder, addressed by relative names. It holds only its URI, so tasks can carry it."""

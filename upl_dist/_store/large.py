@@ -18,7 +18,7 @@ import xxhash
 from upl_dist._base.watchdog import note_progress
 from upl_dist._method import Array
 from upl_dist._store.arrays import decode_arrow, to_table
-from upl_dist._store.folder import Folder, Stamp
+from upl_dist._store.folder import Folder, Stamp, Stamping
 
 _BYTES = 2**22
 _SMALL = 2**24
@@ -81,15 +81,14 @@ def write_arrow(
     options = pa.ipc.IpcWriteOptions(allow_64bit=True)
     with pa.ipc.new_file(pa.PythonFile(outline, "w"), table.schema, options=options) as writer:
         writer.write_table(table)
-    wanted, size, hasher = sum(map(len, outline.parts)), 0, xxhash.xxh3_64()
     with folder.writing(name, durable) as stream:
+        stamping = Stamping(stream)
         for part in outline.parts:
             for data in coming.pop(getattr(part, "address", None), [part]):
-                stream.write(data)
-                hasher.update(data)
-                size += len(data)
-        assert size == wanted and not coming, f"{name} does not have the shape of its blocks"
-    return {"size": size, "hash": hasher.hexdigest()}
+                stamping.write(data)
+        is_whole = stamping.stamp["size"] == sum(map(len, outline.parts)) and not coming
+        assert is_whole, f"{name} does not have the shape of its blocks"
+    return stamping.stamp
 
 
 def map_table(folder: Folder, name: str, stamp: Stamp) -> pa.Table:

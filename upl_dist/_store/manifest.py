@@ -17,7 +17,7 @@ from upl_dist._store.summaries import (
 )
 from upl_dist._store.upgrade import upgrade_manifest
 
-FORMAT = 1
+FORMAT = 2
 
 Stage = Literal["prepare", "features", "relevance", "pairs", "train", "calibrate", "additions"]
 

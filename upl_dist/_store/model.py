@@ -33,6 +33,7 @@ from upl_dist._store.served import ServedRun
 from upl_dist._store.spellings import find_shapes
 from upl_dist._store.stacked import Stacked, Vectors
 from upl_dist._store.summaries import AdditionsSummary, CalibrationSummary, ModelSummary
+from upl_dist._store.upgrade import upgrade_users
 from upl_dist._store.versions import find_layer
 
 log = logging.getLogger(__name__)
@@ -66,6 +67,10 @@ def _read(run: Run, manifest: Manifest[Any], file: str) -> pa.Table:
     name = f"{manifest.summary.folder}/{file}"
     with run.suggest_fix(manifest.stage):
         return map_table(run, name, manifest.files[name])
+
+
+def _read_users(run: Run, manifest: Manifest[ModelSummary], bucket: int) -> pa.Table:
+    return upgrade_users(_read(run, manifest, name_users_file(bucket)), manifest.summary)
 
 
 class StoredModel:
@@ -107,7 +112,9 @@ class StoredModel:
         self._item_shapes: list[set[str]] = []  # Its copies share it.
         # A mapping costs no memory of its own, and a download does.
         # A cache of a bound method would keep this model alive until the garbage collector came.
-        self._table = lru_cache(1024 if run.is_local else 4)(partial(_read, run, self.manifest))
+        cache = lru_cache(1024 if run.is_local else 4)
+        self._table = cache(partial(_read, run, self.manifest))
+        self._kept_users = cache(partial(_read_users, run, self.manifest))
 
     @classmethod
     def open_to_serve(cls, location: str | os.PathLike[str], hold: bool = True) -> "StoredModel":
@@ -189,7 +196,7 @@ class StoredModel:
         return Stacked(stored, self._added_with_layers) if self.added else stored
 
     def _get_scored_vectors(self) -> Array:
-        return self.matrix("scored" if self._bias_layer or self._newcomer_layer else "vector")
+        return self.matrix(self.summary.served_column)
 
     @cached_property
     def _calibrated_vectors(self) -> Array:
@@ -218,7 +225,8 @@ class StoredModel:
             vectors = self._newcomer_layer.apply_to_items(vectors, 0)
         if self._calibration_layer and self.calibration:
             *weights, intercept = self.calibration.summary.for_added
-            vectors = self._calibration_layer.apply_to_items(vectors, trained @ weights + intercept)
+            offsets = self._select_factors(trained) @ weights + intercept
+            vectors = self._calibration_layer.apply_to_items(vectors, offsets)
         return vectors
 
     @property
@@ -244,13 +252,21 @@ class StoredModel:
         is_overruled = self._calibration_layer or self.is_being_calibrated
         return bool(self._newcomer_layer and not is_overruled)
 
-    def apply_to_users(self, trained: Array) -> Array:
-        """What users with these vectors are scored by. A newcomer has the average user's."""
+    def read_user_vectors(self, users: pa.Table, rows: Array | slice = slice(None)) -> Array:
+        """What some rows of a bucket of `users` are scored by."""
+        is_newcomer = to_numpy(users["is_newcomer"])[rows].astype(bool)
+        return self.apply_to_users(to_numpy(users["vector"])[rows], is_newcomer)
+
+    @property
+    def unknown_user_vector(self) -> Array:
+        return self.apply_to_users(np.array(self.summary.mean_user, np.float32), is_newcomer=True)
+
+    def apply_to_users(self, trained: Array, is_newcomer: Array | bool = False) -> Array:
+        """What users with these vectors are scored by."""
         vectors = self._bias_layer.apply_to_users(trained) if self._bias_layer else trained
         if self._newcomer_layer:
-            is_average = np.all(trained == np.array(self.summary.mean_user, np.float32), axis=-1)
-            is_newcomer = np.asarray(is_average & self.has_newcomer_list)
-            vectors = self._newcomer_layer.apply_to_users(vectors, is_newcomer)
+            gets_their_list = is_newcomer & self.has_newcomer_list
+            vectors = self._newcomer_layer.apply_to_users(vectors, gets_their_list)
         if self._calibration_layer:
             vectors = self._calibration_layer.apply_to_users(vectors)
         return vectors
@@ -263,7 +279,7 @@ class StoredModel:
     def items(self) -> pa.Table:
         """id, vector and accumulator. A ranker adds count and theta, and may add others.
 
-        Those are relevance for UPL, recent and trend with times, and scored with biases.
+        Those are relevance for UPL, and recent and trend with times.
         With added items, the vectors are left out: `matrix` has them.
         """
         trained = self._trained_items
@@ -313,18 +329,21 @@ class StoredModel:
         return restore_config(self.summary.config)
 
     def get_trained_vectors(self, purpose: str) -> Vectors:
-        """The trained item vectors, for a purpose that needs the score to be their dot product."""
+        """The items' trained coordinates, for a purpose that needs scores to be dot products."""
         if self.layers is not None:
             raise UplError(
                 f"{purpose} needs plain vectors, and {self.run} has an MLP ranker. "
                 "Train with train.ranker=mf."
             )
-        trained = self.matrix("vector")
-        return Stacked(trained, self.added.vectors) if self.added else trained
+        own = self._select_factors(self.matrix("vector"))
+        return Stacked(own, self._select_factors(self.added.vectors)) if self.added else own
+
+    def _select_factors(self, vectors: Array) -> Array:
+        return vectors[:, : vectors.shape[1] - self.summary.reserved]
 
     def users(self, bucket: int, keep: bool = False) -> pa.Table:
-        """id, vector and accumulator. A ranker adds the lists clicks and held_out."""
-        return (self._table if keep else self._read)(name_users_file(bucket))
+        """id, vector, accumulator and is_newcomer. A ranker adds the lists clicks and held_out."""
+        return self._kept_users(bucket) if keep else _read_users(self.run, self.manifest, bucket)
 
     def rows(self, bucket: int) -> pa.Table:
         """The columns of its users' interactions, and validation. It needs `summary.has_rows`."""

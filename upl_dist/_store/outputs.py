@@ -11,14 +11,12 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
 
 import pyarrow as pa
-import xxhash
 from pyarrow import fs
 
 from upl_dist._base.errors import UplError
-from upl_dist._store.folder import Damaged, Folder, Stamp, compute_digest
+from upl_dist._store.folder import Damaged, Folder, Stamp, Stamping, compute_digest
 from upl_dist._store.large import verify
 from upl_dist._store.lock import hold_lock
 
@@ -76,30 +74,6 @@ def holds(location: str, stamp: Stamp) -> bool:
     return False
 
 
-class _Stamping:
-    """Passes bytes on to a stream, and keeps their size and hash."""
-
-    closed = False
-
-    def __init__(self, stream: pa.NativeFile) -> None:
-        self._stream, self._size, self._hasher = stream, 0, xxhash.xxh3_64()
-
-    def write(self, data: Any) -> None:
-        self._stream.write(data)
-        self._hasher.update(data)
-        self._size += len(data)
-
-    def flush(self) -> None:
-        self._stream.flush()
-
-    def close(self) -> None:
-        """Whoever opened the stream closes it."""
-
-    @property
-    def stamp(self) -> Stamp:
-        return {"size": self._size, "hash": self._hasher.hexdigest()}
-
-
 def require_replaceable(location: str, kind: str, is_ours: Callable[[pa.NativeFile], bool]) -> None:
     """A file that is new, empty, or an earlier output of the same kind."""
     folder, name = Folder.around(location)
@@ -119,7 +93,7 @@ def replace_file(location: str, before_swap: BeforeSwap | None = None) -> Iterat
     folder, name = Folder.around(location)
     folder.clear_dead_drafts(re.escape(name))
     with folder.writing(name) as stream:
-        stamping = _Stamping(stream)
+        stamping = Stamping(stream)
         yield pa.PythonFile(stamping, "w")
         if before_swap:
             before_swap(stamping.stamp)
@@ -134,7 +108,7 @@ class Draft(Folder):
     @contextlib.contextmanager
     def writing(self, name: str, durable: bool = True) -> Iterator[pa.NativeFile]:
         with super().writing(name, durable) as stream:
-            stamping = _Stamping(stream)
+            stamping = Stamping(stream)
             yield pa.PythonFile(stamping, "w")
         self.files[name] = stamping.stamp
 

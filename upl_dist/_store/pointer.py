@@ -27,9 +27,10 @@ from upl_dist._base.locations import (
 from upl_dist._store.conditional import SharedFile
 from upl_dist._store.folder import Damaged, Folder
 from upl_dist._store.lock import hold_lock
-from upl_dist._store.manifest import FORMAT
 from upl_dist._store.run import POINTER_FILE, Run
 
+_FORMAT = 1
+"""Of a pointer's own file, whatever that of its runs."""
 _POINTERS_FILE = "pointers.json"
 _PROMOTIONS_KEPT = 100
 _TRIES = 20
@@ -52,7 +53,7 @@ class Output(BaseModel):
 
 
 class _Record(BaseModel):
-    format: int = FORMAT
+    format: int = _FORMAT
     promotions: list[Promotion]
     rolled_back: list[Promotion] = []
     outputs: list[Output] = []
@@ -182,7 +183,7 @@ class Pointer(Folder):
         if stored is None:
             return _Record(promotions=[])
         with contextlib.suppress(ValidationError):
-            if (record := _Record.model_validate(stored)).format == FORMAT:
+            if (record := _Record.model_validate(stored)).format == _FORMAT:
                 return record
         raise UplError(f"{self}/{POINTER_FILE} is not a pointer that this release can read.")
 

@@ -49,6 +49,7 @@ class Prepared:
         self.n_users = self.manifest.summary.users
         self.n_clicks = sum(self.buckets.clicks)
         self.period = self.manifest.summary.period
+        self.default_loss = self.manifest.summary.default_loss
 
     @property
     def holds_out(self) -> bool:

@@ -6,11 +6,13 @@ as its default what that release did.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, field_serializer
 
+from upl_dist._config.resolved import DefaultLoss, Reserved
 from upl_dist._data.weights import WeightScale
 from upl_dist._method.biases import Period
 from upl_dist._method.blocks import ItemBlocks
@@ -18,8 +20,6 @@ from upl_dist._method.losses import Objective
 from upl_dist._method.repeats import RepeatRanker
 from upl_dist._method.score_layers import BiasLayer, NewcomerLayer
 from upl_dist._store.buckets import Buckets
-
-_FACTORS_FOR_TWO_BIASES = 8
 
 
 class RowAccount(BaseModel):
@@ -59,6 +59,8 @@ class PrepareSummary(BaseModel):
     """The period with the repeats in it, if those are kept."""
     locations: list[str] = []
     """Of the log, if it was given as files. No output may go there."""
+    default_loss: DefaultLoss = "softmax"
+    """What an unset `train.loss` means, for as long as these clicks are the run's."""
 
     @property
     def needs_rows(self) -> bool:
@@ -182,16 +184,18 @@ class BiasStrengths(BaseModel):
     """One for the trend alone, if the dial turns the two apart."""
     newcomers: NewcomerList | None = None
 
-    def assign_directions(self, directions: list[list[float]]) -> "BiasStrengths":
-        """Each part that is in use takes the next of them."""
-        unused, changes = iter(directions), dict[str, Any]()
-        if self.popularity or self.trend:
-            changes["direction"] = next(unused)
-        has_room = len(directions[0]) >= _FACTORS_FOR_TWO_BIASES
-        if self.popularity and self.trend and self.debias is not None and has_room:
-            changes["trend_direction"] = next(unused)
-        if self.newcomers:
-            changes["newcomers"] = self.newcomers.model_copy(update={"direction": next(unused)})
+    def assign_axes(self, reserved: Sequence[Reserved], dim: int) -> "BiasStrengths":
+        """Each part that is in use takes the coordinate that was reserved for it."""
+        identity = np.eye(len(reserved), dim, dim - len(reserved))
+        axes = dict(zip(reserved, identity.tolist(), strict=True))
+        newcomers = None
+        if self.newcomers and "newcomers" in axes:
+            newcomers = self.newcomers.model_copy(update={"direction": axes["newcomers"]})
+        changes = {
+            "direction": axes.get("biases", []) if self.popularity or self.trend else [],
+            "trend_direction": axes.get("trend", []) if self.popularity and self.trend else [],
+            "newcomers": newcomers,
+        }
         return self.model_copy(update=changes)
 
     @property
@@ -234,6 +238,8 @@ class ValidationModel(BaseModel):
     folder: str
     mean_user: list[float]
     terms: BiasStrengths | None
+    reserved: int = 0
+    served_column: str = "vector"
 
 
 class ModelSummary(Fitted):
@@ -259,6 +265,10 @@ class ModelSummary(Fitted):
     calibration: float | None = None
     """The clicks that its θγ predicts, over those of the log."""
     terms: BiasStrengths | None = None
+    reserved: int = 0
+    """How many of the vectors' last coordinates were not trained, to leave room for the terms."""
+    served_column: str = "vector"
+    """The column of its items that scores come from."""
     period: Period | None = None
     judged: ValidationModel | None = None
     catalogue: CatalogueUse | None = None

@@ -12,13 +12,13 @@ from threadpoolctl import threadpool_limits
 
 from upl_dist._config import Config
 from upl_dist._evaluation.findings import describe_biases, describe_features
+from upl_dist._launching.launch import handle_sigterm
 from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._store.versions import name_next_folder
 from upl_dist._toolchain import horovod
 from upl_dist._training.cluster.devices import explain_missing_gpu
-from upl_dist._training.cluster.launch import handle_sigterm
 from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.finishing.gamma_shift import shift_gamma
 from upl_dist._training.finishing.model_files import Draft, Extras, summarise_training, write_model
@@ -31,13 +31,17 @@ from upl_dist._training.finishing.refit import (
     save_validation_model,
 )
 from upl_dist._training.loop.job import Job
-from upl_dist._training.loop.ranker_task import build_ranker_task, warn_of_unused_settings
+from upl_dist._training.loop.ranker_task import (
+    build_ranker_task,
+    explain_unused_shards,
+    warn_of_unused_settings,
+)
 from upl_dist._training.loop.relevance_task import build_relevance_task
 from upl_dist._training.loop.task import Task
 from upl_dist._training.loop.trainer import Trainer
 from upl_dist._training.selection.bias_strengths import (
+    check_given_strengths,
     choose_bias_strengths,
-    require_times_for_a_trend,
 )
 from upl_dist._training.selection.hyperparameters import choose_hyperparameters
 from upl_dist._training.selection.new_item_scale import choose_new_item_scale
@@ -102,11 +106,13 @@ def _fit_ranker(job: Job) -> None:
     config = job.config
     with job.group.together():
         prepared = open_clicks(job.run, config)
-        require_times_for_a_trend(prepared, config)
+        check_given_strengths(prepared, config)
     hyperparameters = choose_hyperparameters(job, prepared)
     with job.group.together():
-        task = build_ranker_task(prepared, config, hyperparameters)
+        task = build_ranker_task(prepared, config, hyperparameters, job.group.size)
     warn_of_unused_settings(task)
+    if explanation := explain_unused_shards(task):
+        log.info("train: %s", explanation)
     refits = config.train.refit and prepared.holds_out
     if not (draft := load_validation_model(job)):
         draft = _finish_ranker(_train(job, task, prepared), refits)
@@ -133,8 +139,9 @@ def _finish_ranker(trainer: Trainer, refits: bool) -> Draft:
     if features := trainer.features:
         features.place_new(features.final)
     if strengths := choose_bias_strengths(prepared, job.config, tables, job.group):
-        newcomers = choose_newcomer_list(prepared, job.config, tables, strengths, job.group)
-        strengths = strengths.model_copy(update={"newcomers": newcomers})
+        if "newcomers" in trainer.task.reserved:
+            newcomers = choose_newcomer_list(prepared, job.config, tables, strengths, job.group)
+            strengths = strengths.model_copy(update={"newcomers": newcomers})
         log.info("train: %s", describe_biases(strengths))
     if features:
         scale = choose_new_item_scale(prepared, job.config, tables, features, strengths, job.group)

@@ -150,7 +150,7 @@ def test_a_worker_may_freeze_for_longer_than_gloos_own_timeout(run):
         )
         assert second and "epoch 60," not in job.output
         second[0].suspend()
-        time.sleep(40)
+        time.sleep(33)  # Gloo would give up after 30.
         second[0].resume()
         assert job.ends(120) == 0, job.output
 

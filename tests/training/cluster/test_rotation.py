@@ -1,6 +1,7 @@
 """Shards whose j were drawn within blocks, on a catalogue with a hot item."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -107,18 +108,9 @@ def test_a_stored_j_lies_in_the_block_of_its_i_unless_that_is_hot(blocked):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("in_blocks", [True, False])
-def test_two_workers_train_every_stored_pair_once_and_never_the_same_row(
-    blocked_run, blocked, in_blocks
-):
-    hot, alone = (
-        blocked_run.completed("pairs").summary.blocks.hot,
-        recall(retrain(blocked_run, REPLICATED).run),
-    )
-    if not in_blocks:
-        blocked_run.withdraw("pairs")
-        alone = recall(retrain(blocked_run).run)
-    assert bool(blocked_run.completed("pairs").summary.blocks) == in_blocks
+def test_two_workers_train_every_stored_pair_once_and_never_the_same_row(blocked_run):
+    hot = blocked_run.completed("pairs").summary.blocks.hot
+    alone = recall(retrain(blocked_run, REPLICATED).run)
     fit_all(2, [(blocked_run.uri, "train", {"train.items": "sharded"})], NOTING)
     noted = [np.fromfile(f"{blocked_run}/noted-{rank}").reshape(-1, 6) for rank in range(2)]
     both, stored = np.concatenate(noted), table(blocked_run, "pairs").to_pandas().to_numpy(float)
@@ -127,13 +119,32 @@ def test_two_workers_train_every_stored_pair_once_and_never_the_same_row(
     touched = [{(*row[:2], item) for row in rows.tolist() for item in row[3:5]} for rows in noted]
     assert {item for *_, item in touched[0] & touched[1]} == set(hot)
     assert recall(blocked_run) > 0.97 * alone
-    if in_blocks:
-        # The hot item has a seventh of the clicks, and a group a quarter of the blocks.
-        _, loads = np.unique(noted[0][noted[0][:, 0] == 1, 1], return_counts=True)
-        assert len(loads) == 8 and loads.max() < 1.15 * loads.mean()
-        # Five moves of a group in two rotations, and 32 + 1 + 1 + 8 numbers to a row.
-        last = blocked_run.completed("train").summary.history[-1]
-        assert last.bytes_sent == pytest.approx(5 * 640 * 42 * 4, rel=0.1)
+    # The hot item has a seventh of the clicks, and a group a quarter of the blocks.
+    _, loads = np.unique(noted[0][noted[0][:, 0] == 1, 1], return_counts=True)
+    assert len(loads) == 8 and loads.max() < 1.15 * loads.mean()
+    # Five moves of a group in two rotations, and 32 + 1 + 1 + 8 numbers to a row.
+    last = blocked_run.completed("train").summary.history[-1]
+    assert last.bytes_sent == pytest.approx(5 * 640 * 42 * 4, rel=0.1)
+
+
+def test_shards_with_any_j_are_drawn_again_for_sharded_items(blocked_run, caplog):
+    caplog.set_level("INFO", "upl_dist")
+    blocked_run.withdraw("pairs")
+    replicated = recall(retrain(blocked_run, REPLICATED).run)
+    assert "workers draw" not in caplog.text
+    summary = retrain(blocked_run, {"train.items": "sharded"}).summary
+    assert not blocked_run.completed("pairs").summary.blocks and summary.items == "sharded"
+    assert "The workers draw 2 negatives" in caplog.text and recall(blocked_run) > 0.97 * replicated
+
+
+@pytest.mark.slow
+def test_an_owner_that_cannot_read_its_pairs_stops_the_others(blocked_run):
+    rewrite_shards(
+        blocked_run,
+        lambda bucket, shard: shard | {"j": shard["j"] + np.int32(9999 * (bucket == 1))},
+    )
+    done = shell("upl", "train", blocked_run, "--workers", 2)
+    assert done.code == 2 and re.search(r"error: worker \d: .*out of range", done.err), done.err
 
 
 @pytest.mark.slow

@@ -1,10 +1,9 @@
-from collections import Counter
-from itertools import combinations, groupby, pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 import pytest
 
-from upl_dist._training.cluster.rotation import Ring, RoundRobin
+from upl_dist._training.cluster.rotation import Ring
 
 WORKERS = pytest.mark.parametrize("workers", [1, 2, 3, 16])
 CLICKS = np.random.default_rng(0).gamma(25, 100, 256)
@@ -45,16 +44,3 @@ def test_groups_are_even_and_blocks_meet_new_ones(workers):
         assert loads.max() < 1.2 * loads.mean()
         met |= {block for group in groups if 0 in group for block in group}
     assert len(met) > 3 * groups.shape[1]
-
-
-@WORKERS
-def test_a_round_robin_gives_every_worker_every_two_blocks_once(workers):
-    blocks = range(2 * workers)
-    for rotation in rotations(RoundRobin(workers, 0).steps(0)):
-        assert all(sorted(step.held.ravel()) == list(blocks) for step in rotation)
-        for rank in range(workers):
-            pairs = Counter(tuple(sorted(step.held[rank])) for step in rotation)
-            assert pairs == Counter(combinations(blocks, 2))
-            assert sorted(b for step in rotation if step.within for b in step.held[rank]) == list(
-                blocks
-            )

@@ -1,12 +1,11 @@
 import json
-import re
 import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from tests.support import HOROVODRUN, PLAIN, quick, retrain, rewrite_shards, sets, shell, vectors
+from tests.support import HOROVODRUN, PLAIN, quick, retrain, sets, shell, vectors
 from tests.training.cluster.process_groups import IN_TURN, copy, fit_all
 from upl_dist._config import override
 from upl_dist._pipeline import Pipeline
@@ -17,16 +16,16 @@ from upl_dist._training.cluster.choice import choose_layout
 
 SHARDED = {"train.items": "sharded"}
 KINDS = [
-    {},
-    {"train.step": "ops"},
+    {"train.loss": "logistic"},
+    {"train.loss": "logistic", "train.step": "ops"},
     {"train.loss": "softmax"},
     {"train.loss": "softmax", "train.step": "ops"},
-    {"train.shared_negatives": 16, "method": "bpr"},
+    {"train.loss": "logistic", "train.shared_negatives": 16, "method": "bpr"},
 ]
 
 
 @pytest.mark.slow
-def test_three_owners_learn_as_well_as_one_worker_from_shards_with_any_j(run, world):
+def test_three_owners_draw_their_own_pairs_and_learn_as_well_as_one_worker(run, world):
     jobs, alone = [], []
     for number, kind in enumerate(KINDS):
         config = override(
@@ -41,9 +40,8 @@ def test_three_owners_learn_as_well_as_one_worker_from_shards_with_any_j(run, wo
     for (folder, _, _), wanted in zip(jobs, alone, strict=True):
         model = StoredModel(Run.open(folder))
         assert (model.summary.items, model.summary.workers) == ("sharded", 3)
-        assert {e.pairs for e in model.summary.history} == {
-            model.run.completed("pairs").summary.pairs
-        }
+        draws = 8 * run.completed("prepare").summary.n_clicks
+        assert {epoch.pairs for epoch in model.summary.history} == {draws}
         assert world.quality(world.scores(model)) > 0.97 * wanted, folder
 
 
@@ -75,15 +73,6 @@ def test_three_owners_learn_as_well_as_three_replicas(log, run, world, kind):
 
 
 @pytest.mark.slow
-def test_an_owner_that_cannot_read_its_pairs_stops_the_others(run):
-    rewrite_shards(
-        run, lambda bucket, shard: shard | {"j": shard["j"] + np.int32(999 * (bucket == 1))}
-    )
-    done = shell("upl", "train", run, "--workers", 2, *sets(SHARDED))
-    assert done.code == 2 and re.search(r"error: worker \d: .*out of range", done.err), done.err
-
-
-@pytest.mark.slow
 def test_a_leader_that_cannot_write_the_model_stops_the_others(run, trained):
     failing = (
         "import upl_dist._training.finishing.model_files as p\n"
@@ -107,22 +96,20 @@ def test_the_size_of_spans_changes_nothing(run, trained, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("items", "dim", "in_blocks", "workers", "wanted"),
+    ("items", "changes", "workers", "wanted"),
     [
-        (10**8, 64, True, 1, "replicated, for one worker"),
-        (2**19 - 1, 64, True, 2, "replicated, as there are under 524,288 items"),
-        (2**19, 64, True, 2, "sharded, which is faster from 524,288 items"),
-        (2**21 - 1, 64, False, 16, "replicated, as the pairs were not drawn within blocks"),
-        (2**21, 64, False, 2, "sharded, as their 512 MB are at least 512 MB"),
-        (2**17, 1024, False, 2, "sharded, as their 512 MB are at least 512 MB"),
+        (10**8, {}, 1, "replicated, for one worker"),
+        (2**19 - 1, {}, 2, "replicated, as there are under 524,288 items"),
+        (2**19, {}, 2, "sharded, which is faster from 524,288 items"),
+        (2**17, {"train.dim": 1024}, 2, "sharded, as their 512 MB are at least 512 MB"),
+        (2**19, {"train.steps": 9}, 2, "replicated, as train.steps draws from pairs that do not"),
     ],
 )
-def test_auto_follows_its_rule(items, dim, in_blocks, workers, wanted):
-    task = SimpleNamespace(
-        settings=quick({"train.dim": dim}).train, n_items=items, blocks=in_blocks
-    )
+def test_auto_follows_its_rule(items, changes, workers, wanted):
+    source = SimpleNamespace(blocks=None)
+    task = SimpleNamespace(settings=quick(changes).train, n_items=items, source=source)
     layout, reason = choose_layout(task, workers)
-    assert f"{layout.name}, {reason}" == wanted
+    assert f"{layout.name}, {reason}".startswith(wanted)
 
 
 def test_the_choice_is_logged_and_adam_is_refused_by_name(upl, run):

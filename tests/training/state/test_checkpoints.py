@@ -69,6 +69,7 @@ def test_a_checkpoint_goes_only_once_a_later_one_is_on_the_disk(run, monkeypatch
 
     monkeypatch.setattr(folder, "sync_to_disk", slow_disk)
     monkeypatch.setattr(Folder, "remove", noting)
+    monkeypatch.setattr(Trainer, "validate", lambda trainer: len(trainer.state.history))
     retrain(run, PLAIN | {"train.patience": 0})
     assert there == [True, True]
 

@@ -12,13 +12,11 @@ from tests.fashions import fashions
 from tests.support import make_run, retrain, vectors
 from tests.training.cluster.process_groups import copy, fit_all
 from upl_dist._base.errors import Interrupted
-from upl_dist._config import resolved
 from upl_dist._store.checkpoints import read_progress
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 from upl_dist._training.finishing import publish, refit
 from upl_dist._training.loop.trainer import Trainer
-from upl_dist._training.selection import hyperparameters
 
 SETTINGS = {
     "method": "bpr",
@@ -38,9 +36,8 @@ def finished(spark, tmp_path_factory):
 
 
 @pytest.fixture
-def run(finished, tmp_path, monkeypatch, caplog):
+def run(finished, tmp_path, caplog):
     caplog.set_level("INFO", "upl_dist")
-    monkeypatch.setattr(hyperparameters, "_FEWEST_CLICKS", 1)
     return Run.open(shutil.copytree(finished.uri, tmp_path / "run"))
 
 
@@ -60,11 +57,7 @@ class Rounds(list):
         monkeypatch.setattr(Trainer, "_train_round", train_round)
 
 
-@pytest.mark.parametrize("large", [False, True], ids=["small", "large"])
-def test_a_stop_in_any_phase_repeats_no_round_and_ends_in_the_same_model(
-    run, monkeypatch, caplog, large
-):
-    monkeypatch.setattr(resolved, "_FEW_CLICKS", 0 if large else 10**6)
+def test_a_stop_in_any_phase_repeats_no_round_and_ends_in_the_same_model(run, monkeypatch, caplog):
     rounds = Rounds(monkeypatch)
     retrain(run)
     wanted, undisturbed = vectors(run), list(rounds)
@@ -115,7 +108,7 @@ def test_a_damaged_validation_model_is_trained_again(run, failed_in_the_refit, c
 def test_two_sharded_workers_finish_the_refit_of_one(run, failed_in_the_refit):
     """One job finds the refit's last checkpoint, and the other only the validation model."""
     folders = copy(run, "at its end"), copy(run, "at its start")
-    shutil.rmtree(Path(folders[1], "checkpoints/train/refit"))
+    shutil.rmtree(Path(folders[1], "checkpoints/train/all-clicks"))
     validated = run.read_json("checkpoints/train/validation-model.json")
     fit_all(2, [(folder, "train", {"train.items": "sharded"}) for folder in folders])
     np.testing.assert_allclose(vectors(folders[0]), failed_in_the_refit, atol=1e-6)
@@ -131,7 +124,7 @@ def test_a_stop_just_after_publishing_leaves_no_checkpoint_for_good(run, upl, mo
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(publish, "remove_checkpoints", lambda *_: 1 / 0)
         retrain(run)
-    assert run.exists("checkpoints/train/refit")
+    assert run.exists("checkpoints/train/all-clicks")
     run.write_json("checkpoints/relevance/latest.json", {})  # From when the method was UPL.
     assert "up to date" in upl("train", run).err and upl("relevance", run).code == 0
     assert not run.exists("checkpoints")

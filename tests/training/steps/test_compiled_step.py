@@ -149,7 +149,8 @@ def test_a_small_log_gets_a_smaller_step(sharing, settings, epoch_rows, wanted):
 
 def test_a_run_records_its_step_and_says_why(run, caplog):
     caplog.set_level("INFO")
-    rows = retrain(run, {"train.step": "ops", "train.batch": 16_384}).summary.rows_per_step
+    settings = {"train.loss": "logistic", "train.step": "ops", "train.batch": 16_384}
+    rows = retrain(run, settings).summary.rows_per_step
     assert rows == -(-run.completed("pairs").summary.pairs // 32)
     assert run.read_json("manifests/train.json")["summary"]["rows_per_step"] == rows
     assert f"TensorFlow ops on {rows:,} pairs at a time, as set" in caplog.text

@@ -31,7 +31,7 @@ class Case:
     """Bucket 1 of a run, with random vectors that are free to change their length."""
 
     def __init__(self, run, loss, method="upl", dim=16, shared=21, batch=30, free=True):
-        settings = {"dim": dim, "shared_negatives": shared, "batch": batch}
+        settings = {"dim": dim, "shared_negatives": shared, "batch": batch, "temperature": 0.14}
         settings |= LOSS_SETTINGS[loss]
         config = override(run.config(), {f"train.{k}": v for k, v in settings.items()})
         prepared = Prepared(run)

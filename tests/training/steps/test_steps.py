@@ -22,6 +22,7 @@ OBJECTIVES = [
 
 def build(run, objective, **settings):
     prepared, rng = Prepared(run), np.random.default_rng(0)
+    settings |= {"loss": "logistic", "popularity": 0}
     task = build_ranker_task(
         prepared, override(run.config(), {f"train.{k}": v for k, v in settings.items()})
     )

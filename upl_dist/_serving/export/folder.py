@@ -74,7 +74,6 @@ def _list_repeats(model: StoredModel, users: Users) -> dict[str, pa.Array]:
 
 
 def _describe(model: StoredModel) -> dict[str, Any]:
-    mean_user = np.array(model.summary.mean_user, np.float32)
     return {
         "run": str(model.run),
         "model": compute_digest(model.digest),
@@ -86,7 +85,7 @@ def _describe(model: StoredModel) -> dict[str, Any]:
         "repeats": model.config.input.repeats,
         "users": sum(model.buckets.users),
         "items": len(model.items),
-        "unknown_user_vector": model.apply_to_users(mean_user).tolist(),
+        "unknown_user_vector": model.unknown_user_vector.tolist(),
     }
 
 

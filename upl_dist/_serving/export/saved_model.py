@@ -8,7 +8,6 @@ import numpy as np
 
 from upl_dist._base.console import quieten_tensorflow
 from upl_dist._base.errors import UplError
-from upl_dist._store.arrays import to_numpy
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 
@@ -37,12 +36,12 @@ def save(model: StoredModel, folder: Folder, fixed_k: int) -> None:
     module.users = tf.Variable(tf.zeros([unknown + 1, model.item_vectors.shape[1]]))
     module.items = tf.Variable(np.asarray(model.item_vectors))
     module.item_ids = tf.Variable(model.items["id"].to_pylist())
-    module.users[unknown].assign(model.apply_to_users(np.array(model.summary.mean_user, "f")))
+    module.users[unknown].assign(model.unknown_user_vector)
     for bucket in range(len(model.buckets)):
         users = model.users(bucket)
         rows = np.arange(len(users)) + model.buckets.first_user[bucket]
         module.rows.insert(users["id"].to_pylist(), rows)
-        vectors = model.apply_to_users(to_numpy(users["vector"]))
+        vectors = model.read_user_vectors(users)
         module.users.scatter_update(tf.IndexedSlices(tf.constant(vectors), rows))
 
     def recommend(user: tf.Tensor, k: tf.Tensor) -> dict[str, tf.Tensor]:

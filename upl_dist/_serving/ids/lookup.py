@@ -105,7 +105,7 @@ def read_bucket_users(model: StoredModel, bucket: int) -> Users:
     table = model.users(bucket)
     rows = np.arange(len(table))
     clicks, held_out = (read_cells(table[name], rows) for name in ("clicks", "held_out"))
-    vectors = model.apply_to_users(to_numpy(table["vector"]))
+    vectors = model.read_user_vectors(table)
     return Users(table["id"].to_pylist(), vectors, rows >= 0, clicks, held_out)
 
 
@@ -120,14 +120,14 @@ def locate_users(model: StoredModel, ids: Sequence[str]) -> Iterator[tuple[int, 
 
 
 def find_users(model: StoredModel, ids: Sequence[str]) -> Users:
-    vectors = np.tile(np.array(model.summary.mean_user, np.float32), (len(ids), 1))
+    vectors = np.tile(model.unknown_user_vector, (len(ids), 1))
     known = np.zeros(len(ids), bool)
     lists: dict[str, list[Cells]] = {"clicks": [], "held_out": []}
     for bucket, ours, rows in locate_users(model, ids):
         table = model.users(bucket, keep=True)
-        vectors[ours], known[ours] = to_numpy(table["vector"])[rows], True
+        vectors[ours], known[ours] = model.read_user_vectors(table, rows), True
         for name, parts in lists.items():
             cells = read_cells(table[name], rows)
             parts.append(Cells(ours[cells.row], cells.item))
     clicks, held_out = (unite(*parts) for parts in lists.values())
-    return Users(ids, model.apply_to_users(vectors), known, clicks, held_out)
+    return Users(ids, vectors, known, clicks, held_out)

@@ -25,7 +25,7 @@ from upl_dist._serving.search.top_k import (
     merge_best,
     merge_reserved,
 )
-from upl_dist._serving.users.repeats import Mix, rank_repeats
+from upl_dist._serving.users.repeats import Mix, Repeats, rank_repeats
 from upl_dist._serving.users.rows import find_rows
 from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
@@ -134,7 +134,15 @@ class Recommender:
         mixed._mix = mix
         return mixed
 
-    def lists(self, users: Users, k: int, keep_seen: bool = False) -> Lists:
+    def lists(
+        self,
+        users: Users,
+        k: int,
+        keep_seen: bool = False,
+        last: Cells = NO_CELLS,
+        repeats: Repeats | None = None,
+    ) -> Lists:
+        """Cells in `last` lose their ties. `repeats` stand in for the users' own."""
         check_k(k)
         self._check_places(k)
         k = min(k, len(self.model.items))
@@ -145,6 +153,10 @@ class Recommender:
             denied = self._user_filters["deny"].cells(users.ids)[0]
             seen = unite(seen, denied)
         top = partial(self._search.top, users.vectors, seen=seen, threads=self._threads)
+        if len(last.row):
+            top = partial(
+                self.exact_search.top, users.vectors, seen=seen, last=last, threads=self._threads
+            )
         own_lists = None
         if "allow" in self._user_filters:
             own_lists, listed = self._user_filters["allow"].cells(users.ids)
@@ -152,16 +164,22 @@ class Recommender:
             top = partial(
                 self._search_listed, users.vectors, own_lists.where(~own_lists.among(seen))
             )
+
+        def list_repeats() -> Lists:
+            kept = self._filter_repeats(repeats or self._rank_repeats(users), denied, own_lists)
+            return kept.top(self.exact_search, users.vectors, k, last)
+
         if mix.only == "repeats":
-            return self._list_repeats(users, k, denied, own_lists)
+            return list_repeats()
         lists, reserved = top(k, allowed=self._allowed), []
         if self._reserved:
             slots, new = self._reserved
             reserved.append(top(min(slots, k), allowed=new))
         if mixes and mix.only is None:
-            repeats = self._list_repeats(users, k, denied, own_lists)
-            reserved += [repeats.head(mix.min_repeats), lists.head(mix.min_discoveries)]
-            lists = merge_best(k, lists, repeats)
+            own = list_repeats()
+            if mix.min_repeats or mix.min_discoveries:
+                reserved += [own.head(mix.min_repeats), lists.head(mix.min_discoveries)]
+            lists = merge_best(k, lists, own, last=last)
         return merge_reserved(lists, merge_best(k, *reserved), k) if reserved else lists
 
     def _check_places(self, k: int) -> None:
@@ -170,16 +188,18 @@ class Recommender:
         if by_kind and places > k:
             raise UplError(f"Cannot reserve {places} places in a list of {k}. Raise k.")
 
-    def _list_repeats(self, users: Users, k: int, denied: Cells, own_lists: Cells | None) -> Lists:
-        """`own_lists` are the users' allow lists."""
+    def _rank_repeats(self, users: Users) -> Repeats:
         rows = find_rows(self.model, users.ids) if users.rows is None else users.rows
-        repeats = rank_repeats(self.model, rows)
+        return rank_repeats(self.model, rows)
+
+    def _filter_repeats(self, repeats: Repeats, denied: Cells, own_lists: Cells | None) -> Repeats:
+        """`own_lists` are the users' allow lists."""
         kept = ~repeats.cells.among(denied)
         if self._allowed is not None:
             kept &= self._allowed[repeats.cells.item]
         if own_lists is not None:
             kept &= repeats.cells.among(own_lists)
-        return repeats.where(kept).top(self.exact_search, users.vectors, k)
+        return repeats.where(kept)
 
     def _search_listed(self, vectors: Array, listed: Cells, k: int, allowed: Array | None) -> Lists:
         """Only the cells of the users' own lists are scored."""

@@ -26,7 +26,7 @@ _STEP = 1e-5
 class _Fit:
     def __init__(self, fitted: Fitted, items: Vectors, method: Method, theta: Array) -> None:
         self._objective, self._items = fitted.objective, items
-        self._start = np.array(fitted.mean_user)
+        self._start = np.array(fitted.mean_user[: items.shape[1]])
         self._constants = tabulate_item_constants(method, theta)
         self._free, self._l2, _, _ = self._objective.coordinates(len(self._start))
 
@@ -104,6 +104,7 @@ class FoldIn:
         config, method = model.config, METHODS[model.config.method]
         self._theta, counts = to_numpy(model.items["theta"]), to_numpy(model.items["count"])
         items = model.get_trained_vectors("A history")
+        self._reserved = model.summary.reserved
         self._logged, self._pool = model.logged_items, None
         if model.summary.catalogue or model.additions:  # A new item counts, and is no negative.
             self._theta = np.maximum(self._theta, self._theta[self._theta > 0].min())
@@ -126,6 +127,9 @@ class FoldIn:
         clicks = clicks.select(self._theta[clicks.item] > 0)
         if not len(clicks):
             return None
+        return np.pad(self._fit_factors(clicks), (0, self._reserved))
+
+    def _fit_factors(self, clicks: Interactions) -> Array:
         passes, relevance = max(4, _PAIRS // len(clicks)), None
         if self._relevance:
             logged = clicks.select(clicks.item < self._logged)

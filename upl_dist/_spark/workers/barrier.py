@@ -17,6 +17,7 @@ from pyspark.sql import SparkSession
 
 from upl_dist._base.errors import JobFailed
 from upl_dist._config import Config
+from upl_dist._launching.worker_job import Cause, Mailbox, WorkerJob
 from upl_dist._spark.session.opening import shorten_error
 from upl_dist._spark.session.scratch import open_scratch, require_visible
 from upl_dist._spark.workers.executors import PATIENCE, await_slots, count_slots, require_able
@@ -25,7 +26,6 @@ from upl_dist._store.checkpoints import name_checkpoint_folder, read_progress
 from upl_dist._store.folder import Damaged
 from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run, name_manifest
-from upl_dist._worker_job import Cause, Mailbox, WorkerJob
 
 log = logging.getLogger(__name__)
 

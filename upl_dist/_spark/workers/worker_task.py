@@ -16,7 +16,7 @@ from pathlib import Path
 from pyspark import BarrierTaskContext
 
 from upl_dist._base.errors import JobFailed, UplError, explain_address_limit, read_address_limit
-from upl_dist._worker_job import Cause, Mailbox, WorkerJob
+from upl_dist._launching.worker_job import Cause, Mailbox, WorkerJob
 
 _LINES_KEPT = 12
 

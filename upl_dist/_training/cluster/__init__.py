@@ -1,1 +1,1 @@
-"""Several workers: starting them, how they agree, and how they share the item table."""
+"""Several workers: how they join, how they agree, and how they share the item table."""

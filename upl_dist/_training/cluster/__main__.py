@@ -11,10 +11,10 @@ from upl_dist._base.errors import Interrupted, explain, hide_secrets
 from upl_dist._base.garbage import collect_less_often
 from upl_dist._base.launcher import is_leader, is_worker, read_launch
 from upl_dist._config import Config
+from upl_dist._launching.orphans import exit_when_stdin_closes, exit_with_attempt
+from upl_dist._launching.worker_job import Cause, Mailbox, WorkerJob
 from upl_dist._store.folder import Folder
 from upl_dist._store.run import Run
-from upl_dist._training.cluster.orphans import exit_when_stdin_closes, exit_with_attempt
-from upl_dist._worker_job import Cause, Mailbox, WorkerJob
 
 
 class _Posted(logging.Handler):

@@ -7,10 +7,10 @@ import tensorflow as tf
 
 from upl_dist._base.errors import UplError
 from upl_dist._base.launcher import find_launch_fault, has_rendezvous, read_launch
+from upl_dist._launching.file_rendezvous import get_rendezvous_folder
+from upl_dist._launching.orphans import exit_with_horovodrun, exit_with_mpirun
 from upl_dist._store.folder import Folder
 from upl_dist._toolchain import count_usable_cores, horovod
-from upl_dist._training.cluster.file_rendezvous import get_rendezvous_folder
-from upl_dist._training.cluster.orphans import exit_with_horovodrun, exit_with_mpirun
 
 # Horovod's own stall shutdown cannot tell slow from stuck. It is left for workers that all wait.
 _LAST_RESORT_SECONDS = 24 * 3600
@@ -67,7 +67,7 @@ def _join(folder: Folder, reached_at: str) -> Joined:
     os.environ[_STALL] = str(int(max(_LAST_RESORT_SECONDS, 2 * stall_seconds)))
     import horovod.tensorflow as hvd
 
-    from upl_dist._training.cluster.rendezvous import rendezvous
+    from upl_dist._launching.rendezvous import rendezvous
 
     if not tf.config.list_physical_devices("GPU"):
         # At its default of 1 ms, Horovod's polling takes a sixth of a training core.

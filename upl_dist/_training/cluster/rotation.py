@@ -1,6 +1,5 @@
 """Which worker holds and trains which item blocks, step by step. All work out the same."""
 
-from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,10 +19,6 @@ class Step(NamedTuple):
     """The part of each bucket's pairs that its rotation covers."""
     divisor: int
     """How many steps that rotation has."""
-    within: bool = True
-    """Whether it trains the pairs that lie within one active block."""
-    across: bool = False
-    """Whether it trains those that have an item in each of two."""
 
 
 def _divide_epoch(epoch: int, rotations: int) -> list[tuple[float, float]]:
@@ -75,34 +70,3 @@ class Ring:
                     held[rows, idle] = np.roll(leaving, 1, axis=0)
         self._starts[epoch + 1 : epoch + 2] = [held]
         return steps
-
-
-class RoundRobin:
-    """For pairs whose j may be anywhere. In a rotation, each worker holds every pair of blocks.
-
-    There are two blocks for each worker. Both are trained, so neither can travel meanwhile.
-    """
-
-    def __init__(self, workers: int, seed: int) -> None:
-        self._workers, self._seed = workers, seed
-
-    def start(self, epoch: int) -> Array:
-        return next(self._list_matchings(epoch))
-
-    def steps(self, epoch: int) -> list[Step]:
-        workers, active = self._workers, np.ones((self._workers, 2), bool)
-        return [
-            Step(
-                np.roll(held, shift, axis=0), active, part, workers * (2 * workers - 1), not n, True
-            )
-            for part in _divide_epoch(epoch, 1)
-            for n, held in enumerate(self._list_matchings(epoch))
-            for shift in range(workers)
-        ]
-
-    def _list_matchings(self, epoch: int) -> Iterator[Array]:
-        """As in a tournament: one block stays in place, and the others move round it."""
-        circle = np.random.default_rng([self._seed, _SEED, epoch]).permutation(2 * self._workers)
-        for _ in range(len(circle) - 1):
-            yield np.c_[circle[: self._workers], circle[: self._workers - 1 : -1]]
-            circle[1:] = np.roll(circle[1:], 1)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from upl_dist._method import Array
-from upl_dist._method.blocks import ItemBlocks
+from upl_dist._method.blocks import BLOCKS, ItemBlocks
 from upl_dist._method.shared import Proposal
 from upl_dist._store.folder import compute_digest
 from upl_dist._store.large import split_rows
@@ -19,7 +19,7 @@ from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.layout import ItemLayout
 from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.cluster.replica import ReplicatedRows
-from upl_dist._training.cluster.rotation import Ring, RoundRobin, Step
+from upl_dist._training.cluster.rotation import Ring, Step
 from upl_dist._training.cluster.rounds import (
     count_rotations,
     size_longest_round,
@@ -42,21 +42,16 @@ class ShardedItems(ItemLayout):
         self, task: Task, prepared: Prepared, group: ProcessGroup, fused: bool = False
     ) -> None:
         self._task, self._group, self._counts = task, group, prepared.counts.astype(np.int32)
-        blocks, seed = task.blocks, task.order_seed
-        self._schedule: Ring | RoundRobin
-        if blocks:
-            clicks = _count_clicks_by_block(blocks, self._counts)
-            passes = sum(piece.rows for piece in task.source.pieces(0)) / prepared.n_clicks
-            self._schedule = Ring(
-                clicks, group.size, count_rotations(task, group.size, passes), seed
-            )
-        else:
-            blocks = ItemBlocks.of(self._counts, seed, 2 * group.size)
-            self._schedule = RoundRobin(group.size, seed)
+        blocks, seed = task.source.blocks, task.order_seed
+        assert blocks, "Sharded items need pairs that lie within blocks."
+        passes = sum(piece.rows for piece in task.source.pieces(0)) / prepared.n_clicks
+        rotations = count_rotations(task, group.size, passes)
+        clicks = _count_clicks_by_block(blocks, self._counts)
+        self._schedule = Ring(clicks, group.size, rotations, seed)
         self._slots = Slots(task, blocks, self._schedule.start(0), group)
         self.table, self.checkpoint_file = self._slots.table, f"blocks-{group.rank:05}.arrow"
         self._hot = ReplicatedRows(self.table, self._slots.hot_rows, group, fused)
-        self._shards = SortedShards(blocks, across=not task.blocks)
+        self._shards = SortedShards(blocks)
         self._thin = bool(task.sharing) and spreads_users_thinly(prepared, group.size)
         self._transfer_thread, self._sent, self._described = ThreadPoolExecutor(1), 0, False
         if task.negative_sampler:
@@ -64,8 +59,7 @@ class ShardedItems(ItemLayout):
 
     @staticmethod
     def estimate_footprint(task: Task, workers: int) -> tuple[float, float]:
-        blocks = task.blocks.count if task.blocks else 2 * workers
-        return 2 * math.ceil(blocks / (2 * workers)) / blocks, 1
+        return 2 * math.ceil(BLOCKS / (2 * workers)) / BLOCKS, 1
 
     def begin_epoch(self, pairs: EpochPairs, position: Position) -> None:
         task, workers = self._task, self._group.size
@@ -98,8 +92,7 @@ class ShardedItems(ItemLayout):
         later = self._steps[number + 1 : number + 2]
         coming = later[0].held if later else self._schedule.start(self._epoch + 1)
         self._hot.begin_round()
-        can_travel = (coming == step.held)[step.active].all()
-        transfer = self._transfer_thread.submit(slots.move, coming if can_travel else slots.held)
+        transfer = self._transfer_thread.submit(slots.move, coming)
         try:
             selection = self._select(number, step)
             proposal = None
@@ -153,8 +146,7 @@ class ShardedItems(ItemLayout):
         active = np.sort(step.held[rank, step.active[rank]])
         items = np.concatenate([blocks.list_items(block) for block in active.tolist()])
         active = active[active < blocks.count]
-        within, across = (active if wanted else active[:0] for wanted in (step.within, step.across))
-        return Selection(number, within, across, items[items >= 0], step.part, step.divisor)
+        return Selection(number, active, items[items >= 0], step.part, step.divisor)
 
     def _work(self, chunks: Iterable[Chunk], proposal: Proposal | None) -> Iterator[Work]:
         row_of = self._slots.row_of.take

@@ -22,12 +22,9 @@ class Selection(NamedTuple):
     """What a worker trains in one step."""
 
     step: int
-    within: Array
-    """The blocks whose own pairs it trains."""
-    across: Array
-    """The two blocks between which it trains pairs, or none."""
+    blocks: Array
     items: Array
-    """Those of the blocks that it may use."""
+    """Those of the blocks."""
     part: tuple[float, float]
     """Of each bucket's rows or users."""
     divisor: int
@@ -87,22 +84,12 @@ class BlockFeed:
         self, group: list[Rows], selection: Selection, rng: np.random.Generator, when: float
     ) -> Chunk:
         bucket, done = group[0].piece.bucket, self._epoch.done
-        parts: list[tuple[Pairs, int]] = []
-        if stored := [
-            self._shards.read(rows, selection.within, selection.across)
-            for rows in group
-            if not rows.piece.fresh
-        ]:
-            found = np.concatenate(stored)
-            due = found.compress(self._is_due(found[:, 0], selection), axis=0)
-            parts.append((to_pairs(due), len(due)))
-        if fresh := [rows for rows in group if rows.piece.fresh]:
-            parts.append(self._draw(fresh, selection, rng))
-        pairs = parts[0][0] if len(parts) == 1 else Pairs.concatenate(part for part, _ in parts)
+        load = self._draw if group[0].piece.fresh else self._read
+        pairs, rows = load(group, selection, rng)
         if self._epoch.micro_batches:
             pairs = pairs.rows(order_in_micro_batches(rng, pairs.u))
         earlier, first_user = int(done[bucket]), self._first_user[bucket]
-        done[bucket] += sum(rows for _, rows in parts)
+        done[bucket] += rows
         pairs = pairs._replace(u=pairs.u + np.int32(first_user))
         return Chunk(pairs, bucket, first_user, earlier, when)
 
@@ -114,16 +101,23 @@ class BlockFeed:
         start, stop = (bound * 2**32 for bound in selection.part)
         return np.asarray((start <= place) & (place < stop))
 
+    def _read(
+        self, group: list[Rows], selection: Selection, _: np.random.Generator
+    ) -> tuple[Pairs, int]:
+        found = np.concatenate([self._shards.read(rows, selection.blocks) for rows in group])
+        due = found.compress(self._is_due(found[:, 0], selection), axis=0)
+        return to_pairs(due), len(due)
+
     def _draw(
         self, group: list[Rows], selection: Selection, rng: np.random.Generator
     ) -> tuple[Pairs, int]:
         """Row n of a fresh piece is click n, counted round and round, with a j drawn just now."""
         fresh, bucket, blocks = group[0].piece.fresh, group[0].piece.bucket, self._shards.blocks
         assert fresh is not None
-        clicks, numbers, per_user = self._shards.read_clicks(fresh, bucket, selection.within)
+        clicks, numbers, per_user = self._shards.read_clicks(fresh, bucket, selection.blocks)
         # A hot item's clicks go with any block. All are here, as any may be drawn as a j.
         due, hot = self._is_due(clicks.user, selection), np.flatnonzero(blocks.is_hot(clicks.item))
-        due[hot] &= np.isin((numbers[hot] + self._epoch.number) % blocks.count, selection.within)
+        due[hot] &= np.isin((numbers[hot] + self._epoch.number) % blocks.count, selection.blocks)
         chosen, numbers = np.flatnonzero(due), numbers[due]
         passes = [
             chosen[slice(*np.searchsorted(numbers, [rows.start - at, rows.stop - at]))]

@@ -43,11 +43,8 @@ def to_pairs(rows: Array) -> Pairs:
 
 
 class SortedShards:
-    """Stored pieces by cell. A cell is a block, or with `across` also two different blocks."""
-
-    def __init__(self, blocks: ItemBlocks, across: bool) -> None:
+    def __init__(self, blocks: ItemBlocks) -> None:
         self.blocks, self._spill = blocks, Spill()
-        self._cells = blocks.count * (1 + blocks.count * across)
         self._sorted: dict[str, tuple[Spilled, Array]] = {}
         self._clicks: dict[int, dict[str, Spilled]] = {}
 
@@ -57,18 +54,16 @@ class SortedShards:
             self._spill.close()
             self._spill, self._sorted, self._clicks = Spill(), {}, {}
 
-    def read(self, rows: Rows, within: Array, across: Array) -> Array:
-        """Those that lie `within` any of some blocks, or `across` two.
+    def read(self, rows: Rows, within: Array) -> Array:
+        """Those that lie `within` any of some blocks.
 
         A row is the bits of a pair's columns, and then its number in its piece. See `to_pairs`.
         """
-        piece, cells = rows.piece, within
+        piece = rows.piece
         if piece.name not in self._sorted:
             self._sorted[piece.name] = self._sort(piece)
         spilled, starts = self._sorted[piece.name]
-        if len(across) == 2:
-            cells = np.append(cells, self._cell(*across))
-        runs = zip(starts[cells].tolist(), starts[cells + 1].tolist(), strict=True)
+        runs = zip(starts[within].tolist(), starts[within + 1].tolist(), strict=True)
         found = self._spill.get(spilled, runs)
         if rows.stop - rows.start == piece.rows:
             return found
@@ -94,19 +89,15 @@ class SortedShards:
     def close(self) -> None:
         self._spill.close()
 
-    def _cell(self, one: Array, other: Array) -> Array:
-        low, high = np.minimum(one, other), np.maximum(one, other)
-        return np.where(low == high, low, self.blocks.count * (1 + low) + high)
-
     def _sort(self, piece: Piece) -> tuple[Spilled, Array]:
         pairs = piece.load()
-        cells = self._cell(*self.blocks.find_needed_blocks(pairs.i, pairs.j))
-        if cells.max(initial=0) >= self._cells:
+        block, other = self.blocks.find_needed_blocks(pairs.i, pairs.j)
+        if (block != other).any():
             raise UplError(f"{piece.name} has a j outside its i's block. Run `upl pairs --force`.")
-        order = np.argsort(cells.astype(np.min_scalar_type(self._cells - 1)), kind="stable")
+        order = np.argsort(block.astype(np.min_scalar_type(self.blocks.count - 1)), kind="stable")
         matrix = np.empty((len(order), len(pairs.columns) + 1), np.int32)
         for number, column in enumerate(pairs.columns):
             matrix[:, number] = column.view(np.int32).take(order)
         matrix[:, -1] = order
-        starts = np.cumsum([0, *np.bincount(cells, minlength=self._cells)], dtype=np.int32)
+        starts = np.cumsum([0, *np.bincount(block, minlength=self.blocks.count)], dtype=np.int32)
         return self._spill.put(matrix), starts

@@ -10,6 +10,7 @@ import numpy as np
 from upl_dist._base.errors import UplError
 from upl_dist._data.interactions import Interactions
 from upl_dist._method import Array
+from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.sampling import Pairs, Sampler, Weighting, count_shard_passes
 from upl_dist._method.shared import order_in_micro_batches
 from upl_dist._store.arrays import decode_parquet, to_numpy
@@ -33,6 +34,10 @@ class Piece(NamedTuple):
 
 
 class Source(Protocol):
+    @property
+    def blocks(self) -> ItemBlocks | None:
+        """Set if every pair lies within one of these, or can be drawn so."""
+
     def pieces(self, epoch: int) -> list[Piece]:
         """An epoch's pieces in training order, which is the same on every worker."""
 
@@ -55,6 +60,7 @@ class StoredPairs:
     def __init__(self, prepared: Prepared, seed: int) -> None:
         self.prepared, self.seed = prepared, seed
         self.manifest = prepared.run.completed("pairs")
+        self.blocks = self.manifest.summary.blocks
 
     def pieces(self, epoch: int) -> list[Piece]:
         pieces = [
@@ -84,6 +90,8 @@ class Resampled:
 
     def __init__(self, source: Source, steps: int, batch: int, seed: int) -> None:
         self._source, self._steps, self._batch, self._seed = source, steps, batch, seed
+        # It loads whole pieces, and a fresh one then takes its j from anywhere.
+        self.blocks = source.blocks if isinstance(source, StoredPairs) else None
 
     def pieces(self, epoch: int) -> list[Piece]:
         stored = self._source.pieces(0)
@@ -117,7 +125,7 @@ def load_in_micro_batches(pieces: list[Piece], seed: int, epoch: int) -> list[Pi
 
 
 class FreshDraws:
-    """Pairs that workers draw themselves, alone or among stored ones."""
+    """Pairs that workers draw themselves, where no shard has what a task needs."""
 
     def __init__(
         self,
@@ -126,10 +134,10 @@ class FreshDraws:
         negatives: int,
         seed: int,
         gamma: StoredModel | None = None,
-        among: StoredPairs | None = None,
     ) -> None:
-        self._prepared, self._weighting, self._negatives = prepared, weighting, negatives
-        self._seed, self._gamma, self._among = seed, gamma, among
+        self._prepared, self._weighting, self.negatives = prepared, weighting, negatives
+        self._seed, self._gamma = seed, gamma
+        self.blocks = ItemBlocks.of(prepared.counts, seed)
 
     def pieces(self, epoch: int) -> list[Piece]:
         pieces = [
@@ -140,10 +148,9 @@ class FreshDraws:
                 fresh=self,
             )
             for bucket, clicks in enumerate(self._prepared.buckets.clicks)
-            for number, passes in enumerate(count_shard_passes(clicks, self._negatives))
+            for number, passes in enumerate(count_shard_passes(clicks, self.negatives))
         ]
-        stored = self._among.pieces(epoch) if self._among else []
-        return _interleave(pieces + stored, self._seed, epoch)
+        return _interleave(pieces, self._seed, epoch)
 
     def _load(self, bucket: int, passes: int, epoch: int, number: int) -> Pairs:
         rng = np.random.default_rng([self._seed, _DRAWS, epoch, bucket, number])

@@ -8,10 +8,7 @@ from upl_dist._method import Array, biases
 from upl_dist._method.ranks import ScoredItems
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.summaries import BiasStrengths
-from upl_dist._training.cluster.layout import ItemLayout
 from upl_dist._training.cluster.process_group import ProcessGroup
-
-_FOR_A_DIRECTION = 16_384
 
 
 def count_recent_clicks(prepared: Prepared, group: ProcessGroup, half_life: float) -> Array:
@@ -39,15 +36,6 @@ def score_for_newcomers(prepared: Prepared, group: ProcessGroup, half_life: floa
     return biases.score_for_newcomers(prepared.counts, recent)
 
 
-def choose_directions(
-    prepared: Prepared, layout: ItemLayout, group: ProcessGroup
-) -> list[list[float]]:
-    """The leader's, as processors may differ in the last digit, or in an eigenvector's sign."""
-    clicked = np.flatnonzero(prepared.counts)
-    vectors = layout.fetch(clicked[:: len(clicked) // _FOR_A_DIRECTION + 1])
-    return group.leader(lambda: biases.find_spare_directions(vectors).tolist())
-
-
 class ItemBiases(NamedTuple):
     """What a model stores of them."""
 
@@ -58,12 +46,9 @@ class ItemBiases(NamedTuple):
     for_newcomers: Array | None = None
     """Each item's score in the newcomers' list, if they have one."""
 
-    @property
-    def changes_vectors(self) -> bool:
-        return self.biases is not None or self.for_newcomers is not None
-
     def apply_to_items(self, items: slice, vectors: Array) -> Array:
-        assert self.strengths
+        if not self.strengths:
+            return vectors
         if (layer := self.strengths.layer) and self.biases is not None:
             vectors = layer.apply_to_items(vectors, *self.biases[:, items])
         if (newcomers := self.strengths.newcomer_layer) and self.for_newcomers is not None:
@@ -75,7 +60,7 @@ class ItemBiases(NamedTuple):
         if not (self.strengths and (layer := self.strengths.layer) and self.biases is not None):
             return ScoredItems.plain(vectors)
         offsets = np.array([layer.shares]) @ self.biases[:, items]
-        return ScoredItems(layer.apply_to_items(vectors, 0), offsets.astype(np.float32))
+        return ScoredItems(vectors, offsets.astype(np.float32))
 
     def add_unclicked(self, items: int) -> "ItemBiases":
         """Followed by those of so many items without clicks."""
@@ -91,7 +76,7 @@ class ItemBiases(NamedTuple):
 
 
 def compute_item_biases(
-    strengths: BiasStrengths | None, prepared: Prepared, layout: ItemLayout, group: ProcessGroup
+    strengths: BiasStrengths | None, prepared: Prepared, group: ProcessGroup
 ) -> ItemBiases:
     counts, columns = prepared.counts, {}
     if prepared.period:
@@ -102,7 +87,6 @@ def compute_item_biases(
         columns["trend"] = biases.trend(counts, recent)
     if not (strengths and strengths.applied):
         return ItemBiases(strengths, columns)
-    strengths = strengths.assign_directions(choose_directions(prepared, layout, group))
     by_item = for_newcomers = None
     if strengths.layer:
         by_item = np.zeros((2, len(counts)))

@@ -99,12 +99,14 @@ def _write_users(
     prepared, tables, files, shapes = trainer.prepared, trainer.tables, {}, set[str]()
     for bucket, rows in tables.spans.items():
         columns = {"id": prepared.read_user_ids(bucket), **_read_kept(tables.users, rows)}
+        is_newcomer = np.zeros(len(rows), bool)
         if trainer.task.negative_sampler or extras.biases.for_newcomers is not None:
             # One whose every click was held out would otherwise keep a random direction.
-            untrained = prepared.read_training(bucket).per_user == 0
+            is_newcomer = prepared.read_training(bucket).per_user == 0
             if "accumulator" in columns:  # A warm start may have brought a trained one.
-                untrained &= columns["accumulator"][:, 0] == np.float32(INITIAL_ACCUMULATOR)
-            columns["vector"][untrained] = mean_user
+                is_newcomer &= columns["accumulator"][:, 0] == np.float32(INITIAL_ACCUMULATOR)
+            columns["vector"][is_newcomer] = mean_user
+        columns["is_newcomer"] = is_newcomer.view(np.uint8)
         name = f"{folder}/{name_users_file(bucket)}"
         columns |= extras.read_user_columns(bucket)
         files[name] = prepared.run.write(name, encode_arrow(columns))
@@ -131,8 +133,7 @@ def _write_items(trainer: Trainer, folder: str, extras: Extras) -> dict[str, Sta
 
     widths = {name: table.shape[1] for name, table in layout.table.named.items() if name in _KEPT}
     matrices = {name: Matrix(width, fetch_blocks(name, width)) for name, width in widths.items()}
-    if extras.biases.changes_vectors:
-        matrices["scored"] = Matrix(layout.table.width, apply_biases())
+    matrices["vector"] = Matrix(layout.table.width, apply_biases())
     with group.together():
         try:
             files = _write_as_leader(trainer, folder, matrices, extras) if group.leads else {}

@@ -67,7 +67,9 @@ def summarise_ranker(
 def write_ranker(trainer: Trainer, summary: ModelSummary, is_served: bool = True) -> Draft:
     """A model that is only validated has no need of what adds and shows items."""
     prepared, group = trainer.prepared, trainer.group
-    biases = compute_item_biases(summary.terms, prepared, trainer.tables.layout, group)
+    reserved, strengths = trainer.task.reserved, summary.terms
+    strengths = strengths and strengths.assign_axes(reserved, trainer.task.settings.dim)
+    biases = compute_item_biases(strengths, prepared, group)
     new, catalogue_files = NewItems(), {}
     if (features := trainer.features) and summary.catalogue:
         predict = features.final.times(summary.catalogue.new_item_scale)
@@ -87,8 +89,8 @@ def write_ranker(trainer: Trainer, summary: ModelSummary, is_served: bool = True
 
     read_item_columns = partial(_read_item_columns, prepared, summary, biases, new)
     extras = Extras(new, biases, read_clicks, read_item_columns)
-    summary = summary.model_copy(update={"terms": biases.strengths})
-    files, summary = write_model(trainer, summary, extras)
+    layout = {"terms": strengths, "reserved": len(reserved), "served_column": "vector"}
+    files, summary = write_model(trainer, summary.model_copy(update=layout), extras)
     row_files = write_rows(trainer.job, prepared, summary.folder) if summary.has_rows else {}
     return Draft(files | catalogue_files | row_files, summary)
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from upl_dist._config import resolved
+from upl_dist._config.resolved import resolve_refit_share
 from upl_dist._data.splits import ALL_CLICKS
 from upl_dist._method import Array
 from upl_dist._method.propensities import popularity_propensity
@@ -21,20 +21,14 @@ from upl_dist._store.checkpoints import (
 )
 from upl_dist._store.folder import Damaged
 from upl_dist._store.large import verify
-from upl_dist._store.model import (
-    StoredModel,
-)
+from upl_dist._store.model import StoredModel
 from upl_dist._store.prepared import Prepared, Recount
-from upl_dist._store.summaries import (
-    ModelSummary,
-    ValidationModel,
-    list_scores,
-)
+from upl_dist._store.summaries import ModelSummary, ValidationModel
 from upl_dist._training.finishing.model_files import Draft
 from upl_dist._training.finishing.ranker_model import write_ranker
 from upl_dist._training.loop.job import Job, Phase
-from upl_dist._training.loop.learning_rate import LearningRateDecay
 from upl_dist._training.loop.ranker_task import extend_to_all_clicks
+from upl_dist._training.loop.schedule import Schedule
 from upl_dist._training.loop.task import Task
 from upl_dist._training.loop.trainer import Trainer
 
@@ -44,10 +38,9 @@ log = logging.getLogger(__name__)
 VALIDATION_SUFFIX = "-judged"
 """Of the folder of the model before its refit."""
 
-_REFIT = Phase("refit", "refit", reports_epochs=False)
+_REFIT = Phase("refit", "all-clicks", reports_epochs=False)
 _VALIDATION_MODEL = "validation-model.json"
-# A large log goes through this last share of its decay again, in this share of its epochs.
-_DECAY_AGAIN, _EPOCHS_AGAIN = 0.6, 0.2
+_DECAY_SPEEDUP = 3  # The most by which its learning rate decays faster than the training's did.
 
 
 def save_validation_model(job: Job, draft: Draft) -> None:
@@ -89,24 +82,16 @@ def refit(job: Job, task: Task, validated: Draft) -> Draft:
     """Returns the refitted model, with the files of both. `task` is the validated one's."""
     summary = validated.summary
     all_clicks = _open_all_clicks(job)
-    anew = resolved.is_cheap_to_train(all_clicks)
     with job.group.together():
-        task = extend_to_all_clicks(task, all_clicks, job.config)
-        task.decay.follow(list_scores(summary.history))
-        if anew:
-            task = _plan_repetition(task, summary.best_epoch)
-        else:
-            task = _plan_continuation(
-                task, StoredModel(job.run, manifest=validated.build_manifest(job))
-            )
+        task = extend_to_all_clicks(task, all_clicks, job.config, job.group.size)
+        model = StoredModel(job.run, manifest=validated.build_manifest(job))
+        task = _plan_continuation(task, model, resolve_refit_share(all_clicks))
     if summary.catalogue:
         task = dataclasses.replace(task, shrinkage=summary.catalogue.pull, chooses_shrinkage=False)
-    log.info("train: %s with the held-out clicks too.", "starting again" if anew else "going on")
+    log.info("train: going on with the held-out clicks too.")
     trainer = Trainer(task, all_clicks, job, _REFIT)
     trainer.train()
-    before = ValidationModel(
-        folder=summary.folder, mean_user=summary.mean_user, terms=summary.terms
-    )
+    before = ValidationModel.model_validate(summary, from_attributes=True)
     changes = {"folder": summary.folder.removesuffix(VALIDATION_SUFFIX), "judged": before}
     files, summary = write_ranker(trainer, summary.model_copy(update=changes))
     return Draft(validated.files | files, summary)
@@ -135,21 +120,17 @@ def _open_all_clicks(job: Job) -> Prepared:
     return Prepared(run, ALL_CLICKS, recount)
 
 
-def _plan_repetition(task: Task, epochs: int) -> Task:
-    settings = task.settings.model_copy(update={"epochs": epochs, "patience": 0})
-    return dataclasses.replace(task, settings=settings, decay=task.decay.freeze())
-
-
-def _plan_continuation(task: Task, validated: StoredModel) -> Task:
+def _plan_continuation(task: Task, validated: StoredModel, share: float) -> Task:
+    """In that `share` of its epochs, it goes through the last part of its decay again."""
     assert task.settings.learning_rate is not None
     best_epoch = validated.summary.best_epoch
-    epochs, decayed = math.ceil(best_epoch * _EPOCHS_AGAIN), task.decay.compute_exponent(best_epoch)
-    rate = task.settings.learning_rate * math.exp(-decayed * (1 - _DECAY_AGAIN))
+    followed = dataclasses.replace(task.schedule, history=validated.summary.history)
+    epochs, decayed = math.ceil(best_epoch * share), followed.compute_exponent(best_epoch)
+    again = decayed * min(1, _DECAY_SPEEDUP * share)
+    rate = task.settings.learning_rate * math.exp(again - decayed)
     return dataclasses.replace(
         task,
-        settings=task.settings.model_copy(
-            update={"epochs": epochs, "patience": 0, "learning_rate": rate}
-        ),
-        decay=LearningRateDecay(decayed * _DECAY_AGAIN / epochs),
+        settings=task.settings.model_copy(update={"learning_rate": rate}),
+        schedule=Schedule(epochs, pace=again / epochs),
         starts_from=validated,
     )

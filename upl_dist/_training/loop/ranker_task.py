@@ -9,7 +9,6 @@ import numpy as np
 from upl_dist._config import Config, resolved
 from upl_dist._config.schema import TrainSettings
 from upl_dist._method import Array
-from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.losses import Objective, scale_per_click, tabulate_item_constants
 from upl_dist._method.weights import METHODS
 from upl_dist._store.arrays import to_numpy
@@ -19,7 +18,7 @@ from upl_dist._store.model import (
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.feed.negatives import NegativeSampler
 from upl_dist._training.feed.sources import FreshDraws, Resampled, Source, StoredPairs
-from upl_dist._training.loop.learning_rate import LEAST_DECAY, AdaptiveDecay, LearningRateDecay
+from upl_dist._training.loop.schedule import LEAST_DECAY, Schedule
 from upl_dist._training.loop.task import Task
 from upl_dist._training.state.warm_start import (
     open_warm_start,
@@ -28,7 +27,6 @@ from upl_dist._training.state.warm_start import (
 log = logging.getLogger(__name__)
 
 
-USUAL_TEMPERATURE = 0.14
 _USUAL_SHRINKAGE = 8.0
 _DECAY_PER_PASS = 0.16
 _SHAPE = {"dim", "ranker", "hidden", "optimizer"}  # A warm start must agree on these settings.
@@ -46,27 +44,25 @@ UNDECIDED = Hyperparameters()
 
 
 def build_ranker_task(
-    prepared: Prepared, config: Config, decided: Hyperparameters = UNDECIDED
+    prepared: Prepared, config: Config, decided: Hyperparameters = UNDECIDED, workers: int = 1
 ) -> Task:
     settings, method = config.train, METHODS[config.method]
     shards = StoredPairs(prepared, config.seed)
     shares = bool(resolved.resolve_shared_negatives(config, prepared))
     constants = _tabulate_constants(prepared, config, shares)
     objective, rate = _build_objective(shards, config, constants)
-    decay = LearningRateDecay()
+    schedule = Schedule(settings.epochs, settings.patience)
     usual_loss = "softmax" if resolved.uses_softmax(config, prepared) else "logistic"
     if (decided.loss or usual_loss) == "softmax":
-        temperature = settings.temperature or decided.temperature or USUAL_TEMPERATURE
+        usual = resolved.resolve_usual_temperature(prepared)
+        temperature = settings.temperature or decided.temperature or usual
         objective, rate = Objective("softmax", 0, objective.scale, length=temperature**-0.5), 0.05
         if method.debiases and settings.exposure == "score":
             objective = _move_exposure_to_score(objective, prepared.theta)
-        decay = _plan_decay(prepared, settings, objective, shards.manifest.summary.negatives)
-    source = shards if shares else _top_up(shards, config)
-    # Resampling loads fresh pieces whole, with a j from anywhere.
-    blocks = shards.manifest.summary.blocks if source is shards or not settings.steps else None
+        schedule = _plan_decay(prepared, settings, objective, shards.manifest.summary.negatives)
     sampler = NegativeSampler(prepared, config) if shares else None
     shrinkage = decided.shrinkage if settings.feature_pull is None else settings.feature_pull
-    chooses_shrinkage = shrinkage is None and not resolved.is_cheap_to_train(prepared)
+    chooses_shrinkage = shrinkage is None
     if shrinkage is None:  # A pointwise loss learns too slowly to resist any.
         shrinkage = 0 if method.click else _USUAL_SHRINKAGE
     return Task(
@@ -78,11 +74,11 @@ def build_ranker_task(
         order_seed=config.seed,
         objective=objective,
         item_constants=constants,
-        source=_resample_if_set(source, config),
-        blocks=blocks,
+        source=_choose_source(prepared, config, workers, shards),
         negative_sampler=sampler,
         sharing=sampler.sharing if sampler else None,
-        decay=decay,
+        schedule=schedule,
+        reserved=resolved.list_reserved_coordinates(config, bool(prepared.period)),
         shrinkage=shrinkage if config.features.items else None,
         chooses_shrinkage=chooses_shrinkage,
     )
@@ -96,16 +92,12 @@ def warn_of_unused_settings(task: Task) -> None:
         )
 
 
-def extend_to_all_clicks(task: Task, all_clicks: Prepared, config: Config) -> Task:
-    """The same with no click held out. No shard has those, so the workers draw all the pairs."""
-    negatives = all_clicks.run.completed("pairs").summary.negatives
-    if not task.sharing:
-        negatives = max(negatives, resolved.resolve_stored_negatives(config, all_clicks))
+def extend_to_all_clicks(task: Task, all_clicks: Prepared, config: Config, workers: int) -> Task:
+    """The same with no click held out. No shard has those."""
     return dataclasses.replace(
         task,
         item_constants=_tabulate_constants(all_clicks, config, bool(task.sharing)),
-        source=_resample_if_set(_draw_afresh(all_clicks, config, negatives), config),
-        blocks=None if config.train.steps else ItemBlocks.of(all_clicks.counts, config.seed),
+        source=_choose_source(all_clicks, config, workers, shards=None),
         negative_sampler=NegativeSampler(all_clicks, config) if task.sharing else None,
     )
 
@@ -145,40 +137,49 @@ def _move_exposure_to_score(softmax: Objective, theta: Array) -> Objective:
 
 def _plan_decay(
     prepared: Prepared, settings: TrainSettings, objective: Objective, passes: int
-) -> LearningRateDecay:
+) -> Schedule:
+    epochs, patience = settings.epochs, settings.patience
     pace = _DECAY_PER_PASS * min(passes, 8)
     if settings.cooling == "fixed" or not prepared.holds_out:
-        return LearningRateDecay(max(pace, LEAST_DECAY / settings.epochs))
-    if objective.exposure_floor and not resolved.is_cheap_to_train(prepared):
-        return AdaptiveDecay(pace, settings.epochs)  # More epochs gain its lists next to nothing.
-    return AdaptiveDecay(pace / resolved.resolve_epoch_stretch(prepared), settings.epochs)
+        return Schedule(epochs, patience, max(pace, LEAST_DECAY / epochs))
+    # With exposure in the score, more epochs gain the lists little.
+    stretch = resolved.resolve_epoch_stretch(prepared, not objective.exposure_floor)
+    return Schedule(epochs, patience, pace / stretch, adapts=True)
 
 
-def _top_up(shards: StoredPairs, config: Config) -> Source:
-    """Shards that were written for shared negatives are too few to train on alone."""
-    prepared, summary = shards.prepared, shards.manifest.summary
-    wanted = resolved.resolve_stored_negatives(config, prepared)
-    if not summary.for_sharing or (more := wanted - summary.negatives) <= 0:
-        return shards
-    log.info(
-        "train: no negatives are shared, so each epoch draws %d more for each click. "
-        "`upl pairs` with these settings would store them.",
-        more,
+def _choose_source(
+    prepared: Prepared, config: Config, workers: int, shards: StoredPairs | None
+) -> Source:
+    """The `shards` if they suit the trainer, and otherwise the workers' own draws."""
+    stored, settings = prepared.run.completed("pairs").summary, config.train
+    negatives = stored.negatives
+    if stored.for_sharing and not resolved.resolve_shared_negatives(config, prepared):
+        negatives = max(negatives, resolved.resolve_stored_negatives(config, prepared))
+    is_sharded, _ = resolved.resolve_sharding(settings, prepared.n_items, workers)
+    fits_layout = stored.blocks or settings.steps or not is_sharded
+    source: Source
+    if shards and negatives == stored.negatives and fits_layout:
+        source = shards
+    else:
+        source = _draw_afresh(prepared, config, negatives)
+    if not settings.steps:
+        return source
+    return Resampled(source, settings.steps, settings.batch, config.seed)
+
+
+def explain_unused_shards(task: Task) -> str | None:
+    if not isinstance(task.source, FreshDraws):
+        return None
+    return (
+        f"The workers draw {task.source.negatives} negatives for each click themselves, as the "
+        "shards were written for another loss or item layout."
     )
-    return _draw_afresh(prepared, config, more, shards)
 
 
-def _draw_afresh(
-    prepared: Prepared, config: Config, negatives: int, among: StoredPairs | None = None
-) -> FreshDraws:
+def _draw_afresh(prepared: Prepared, config: Config, negatives: int) -> FreshDraws:
     gamma = StoredModel(prepared.run, "relevance") if METHODS[config.method].needs_gamma else None
     vectors = to_numpy(gamma.items["vector"]) if gamma else None
     weighting = resolved.build_weighting(
         config, prepared.theta, prepared.counts, prepared.n_users, vectors
     )
-    return FreshDraws(prepared, weighting, negatives, config.seed, gamma, among)
-
-
-def _resample_if_set(source: Source, config: Config) -> Source:
-    steps = config.train.steps
-    return Resampled(source, steps, config.train.batch, config.seed) if steps else source
+    return FreshDraws(prepared, weighting, negatives, config.seed, gamma)

@@ -1,14 +1,14 @@
 """What the trainer is asked to fit. The relevance model and the ranker differ only in this."""
 
-import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
+from upl_dist._config.resolved import Reserved
 from upl_dist._config.schema import TrainSettings
 from upl_dist._method import Array
-from upl_dist._method.blocks import ItemBlocks
 from upl_dist._method.losses import Objective
 from upl_dist._method.shared import Proposal
 from upl_dist._store.manifest import ModelStage
@@ -16,7 +16,7 @@ from upl_dist._store.model import StoredModel
 from upl_dist._training.feed.chunks import Chunk
 from upl_dist._training.feed.negatives import NegativeSampler, Sharing, Work
 from upl_dist._training.feed.sources import Source
-from upl_dist._training.loop.learning_rate import LearningRateDecay
+from upl_dist._training.loop.schedule import Schedule
 
 # A vector of fixed length can only turn. At this many radians for each unit of the learning rate,
 # the rates that suit the logistic loss suit the softmax too.
@@ -32,6 +32,8 @@ class Recipe:
     item_constants: Array
     """A row for each item. With shared negatives it is θ alone."""
     sharing: Sharing | None = None
+    reserved: Sequence[Reserved] = ()
+    """What the last coordinates of its vectors are kept at 0 for."""
     custom_loss: Any = None
     """Stands in for `steps.ops_stored.batch_loss`, in experiments on a model that is not ours."""
 
@@ -56,15 +58,13 @@ class Task(Recipe):
     """Of the starting weights."""
     order_seed: int
     source: Source
-    blocks: ItemBlocks | None
-    """Set if every pair lies within one of these, or can be drawn so."""
     negative_sampler: NegativeSampler | None = None
-    decay: LearningRateDecay = dataclasses.field(default_factory=LearningRateDecay)
-    """Of the learning rate, with shared negatives."""
+    schedule: Schedule
+    """Its decay needs shared negatives."""
     shrinkage: float | None = None
     """Of the items toward what their features predict. None without a catalogue."""
     chooses_shrinkage: bool = False
-    """Whether held-out clicks may lower it after the first epoch, for want of a search."""
+    """Whether held-out clicks may change it after the first epoch."""
 
     def make_work(self, chunk: Chunk, epoch: int, proposal: Proposal | None) -> Work:
         """`proposal` draws the shared negatives, if there are any."""
@@ -77,7 +77,7 @@ class Task(Recipe):
     def compute_rate(self, epochs: float) -> float:
         """The step size so far into training."""
         assert self.settings.learning_rate is not None
-        rate = self.settings.learning_rate * math.exp(-self.decay.compute_exponent(epochs))
+        rate = self.settings.learning_rate * math.exp(-self.schedule.compute_exponent(epochs))
         if self.objective.length:
             return rate * _RADIANS * self.objective.length / math.sqrt(self.settings.dim)
         return rate

@@ -10,7 +10,7 @@ import numpy as np
 from upl_dist._base.errors import Interrupted
 from upl_dist._method import Array
 from upl_dist._store.prepared import Prepared
-from upl_dist._store.summaries import Epoch, list_scores
+from upl_dist._store.summaries import Epoch
 from upl_dist._training.cluster.choice import choose_layout
 from upl_dist._training.cluster.devices import name_device
 from upl_dist._training.cluster.replica import Replica
@@ -19,7 +19,6 @@ from upl_dist._training.feed.epoch import EpochPairs
 from upl_dist._training.loop.device_memory import require_room
 from upl_dist._training.loop.item_features import ItemFeatures
 from upl_dist._training.loop.job import MAIN_TRAINING, Job, Phase
-from upl_dist._training.loop.learning_rate import FULLY_DECAYED, AdaptiveDecay
 from upl_dist._training.loop.progress import Progress, report_epoch
 from upl_dist._training.loop.task import Task
 from upl_dist._training.selection.shrinkage import choose_shrinkage
@@ -36,8 +35,6 @@ from upl_dist._training.steps.ops import OpsStep
 log = logging.getLogger(__name__)
 
 _BUSY_GPU = 16_384
-_LEAST_GAIN = 0.001
-_NOISE = 0.005  # Of a validation score, from one epoch to the next.
 
 
 class Trainer:
@@ -71,10 +68,9 @@ class Trainer:
             self.features = ItemFeatures(prepared, self.tables.layout, group)
         self.checkpoints = Checkpoints(job, phase.folder, self.tables)
         resumed = self.checkpoints.resume()
-        self.state = resumed or State(has_exact_ranks=True)
-        if task.measure == "rank" and not self.state.has_exact_ranks:
-            self._rescale_scores()
-        task.decay.follow(self._scores)
+        self.state = resumed or State()
+        task.schedule.history = self.state.history
+        task.schedule.incomparable = self.state.incomparable
         with group.together():
             if resumed:
                 what = f" the {phase.name}" if phase.name else ""
@@ -93,14 +89,6 @@ class Trainer:
                 shared = f"{items} of {prepared.n_items} items"
                 log.info("%s: %s start from %s.", task.stage, shared, earlier.run)
 
-    def _rescale_scores(self) -> None:
-        """Earlier releases estimated the ranks. Later epochs must not lose to such scores."""
-        if self._scores and (now := self.validate()):
-            ratio = now / self._scores[-1]
-            for epoch in self.state.history:
-                epoch.validation = epoch.validation and epoch.validation * ratio
-        self.state.has_exact_ranks = True
-
     def announce(self) -> None:
         """Say how it trains, and why."""
         stage, rows, group = self.task.stage, self.step.rows, self.group
@@ -112,37 +100,9 @@ class Trainer:
         if group.has_gpu and rows and self.task.settings.batch <= rows < _BUSY_GPU:
             log.warning("Steps so small leave a GPU idle. Set train.batch=%d or more.", _BUSY_GPU)
 
-    @property
-    def finished(self) -> bool:
-        epochs, patience = self.task.settings.epochs, self.task.settings.patience
-        scores, done = self._scores, len(self.state.history)
-        if patience and self.task.decay.compute_exponent(done) >= FULLY_DECAYED:
-            return True
-        if self._prefers_later:
-            return done >= epochs or 0 < patience <= done - self.state.best_epoch
-        if 0 < patience < len(scores) < epochs and not self._is_leaving_a_plateau:
-            before = max(scores[:-patience])
-            return bool(max(scores[-patience:]) <= before + _LEAST_GAIN * abs(before))
-        return done >= epochs
-
-    @property
-    def _scores(self) -> list[float]:
-        return list_scores(self.state.history)
-
-    @property
-    def _is_leaving_a_plateau(self) -> bool:
-        """The loss falls faster and faster once tastes set in, well before the score shows it."""
-        drops = -np.diff([epoch.loss for epoch in self.state.history[-3:]])
-        return len(drops) == 2 and bool(drops[1] > drops[0] > 0)
-
-    @property
-    def _prefers_later(self) -> bool:
-        """A decayed learning rate gains recall that the validation score is too coarse to show."""
-        return isinstance(self.task.decay, AdaptiveDecay)
-
     def train(self) -> None:
         """To the end, after which the tables can only be read."""
-        while not self.finished:
+        while not self.task.schedule.is_finished:
             self.train_epoch()
         self.group.each(self.checkpoints.wait_for_disk)  # What comes next may remove the files.
         self.tables.layout.end_training()
@@ -256,13 +216,11 @@ class Trainer:
             bytes_per_round=int(sums["bytes"] / sums["rounds"]),
             pull=shrinkage,
         )
-        bar = max(self._scores, default=-math.inf) * (1 - _NOISE * self._prefers_later)
-        if record.validation is None or record.validation > bar:
+        if self.task.schedule.is_worth_keeping(record.validation):
             state.best_epoch = record.epoch
             if self.phase.saves_each_epoch:
                 state.best_checkpoint = self.checkpoints.next_number
         state.history.append(record)
-        self.task.decay.follow(self._scores)
         with self.group.together():
             if self.group.leads and self.phase.reports_epochs:
                 report_epoch(self.job.run, self.task.stage, self.job.plan.identity[:8], record)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upl_dist._base.errors import UplError
-from upl_dist._config import Config
+from upl_dist._config import Config, resolved
 from upl_dist._config.schema import find_obstacle_to_dial
 from upl_dist._method import Array, biases
 from upl_dist._method.ranks import ScoredItems
@@ -16,7 +16,6 @@ from upl_dist._store.prepared import Prepared
 from upl_dist._store.summaries import BiasStrengths
 from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.finishing.item_biases import (
-    choose_directions,
     count_recent_clicks,
     order_likeliest_first,
 )
@@ -38,12 +37,14 @@ class _Point(NamedTuple):
         return self._replace(popularity=popularity * self.popularity, trend=trend * self.trend)
 
 
-def require_times_for_a_trend(prepared: Prepared, config: Config) -> None:
+def check_given_strengths(prepared: Prepared, config: Config) -> None:
     if config.train.trend not in (None, 0, "auto") and not prepared.period:
         raise UplError(
             "train.trend needs times, and the run was prepared without. Prepare it with "
             "split.by=time, or set train.trend=0."
         )
+    if config.train.dim == 1 and (config.train.popularity or config.train.trend):
+        raise UplError("A bias takes a coordinate of its own. Set train.dim to 2 or more.")
 
 
 def choose_bias_strengths(
@@ -52,13 +53,11 @@ def choose_bias_strengths(
     """Every worker must call it. None if there can be no biases."""
     settings, period = config.train, prepared.period
     given: tuple[float | str | None, ...] = settings.popularity, settings.trend if period else 0
-    if settings.ranker != "mf" or given == (0, 0):
+    if settings.ranker != "mf" or settings.dim == 1 or given == (0, 0):
         return None
     debiases, has_dial = METHODS[config.method].debiases, not find_obstacle_to_dial(config)
     if has_dial and all(value in (None, "auto", 0) for value in given):  # Unset is auto, then.
         given = tuple(None if value == "auto" else value for value in given)
-    # Unasked, a debiaser without a dial only finds out what it forgoes.
-    applied = has_dial or not debiases or any(given)
     searches_unset = not (debiases and any(given))
     free = [value == "auto" or (value is None and searches_unset) for value in given]
     half_lives = [settings.half_life if period else None]
@@ -71,13 +70,18 @@ def choose_bias_strengths(
     if search.held_out.users >= FEWEST_USERS:
         best = search.find_best(fixed, *free)
         recalls = search.measure_recalls(best)
+    strengths = BiasStrengths(
+        **best._asdict(), applied=resolved.applies_biases(config, bool(period)), recalls=recalls
+    ).assign_axes(resolved.list_reserved_coordinates(config, bool(period)), settings.dim)
     if not has_dial:
         debias = None
     elif not isinstance(settings.debias, str):
         debias = settings.debias
+    elif recalls and not any(given):
+        debias = search.find_most_debiasing(best, strengths.layer)
     else:  # Strengths that were asked for are served in full.
-        debias = search.find_most_debiasing(best) if recalls and not any(given) else 0
-    return BiasStrengths(**best._asdict(), applied=applied, recalls=recalls, debias=debias)
+        debias = 0
+    return strengths.model_copy(update={"debias": debias})
 
 
 class _Search:
@@ -100,8 +104,6 @@ class _Search:
             else np.zeros_like(self._popularity)
             for life in half_lives
         }
-        self._directions = choose_directions(prepared, tables.layout, group)
-        self._layer = BiasLayer(np.array(self._directions[0]))
         self._ranks: dict[_Point, Array] = {}
 
     def find_best(self, fixed: _Point, free_popularity: bool, free_trend: bool) -> _Point:
@@ -123,13 +125,12 @@ class _Search:
         others = [self._climb([start._replace(half_life=life)], free) for life in self._trends]
         return self._prefer_if_clear(self._take_best(others), best) if len(others) > 1 else best
 
-    def find_most_debiasing(self, best: _Point) -> float:
+    def find_most_debiasing(self, best: _Point, layer: BiasLayer | None) -> float:
         """The furthest that the dial can be turned before it costs too much recall."""
-        layer = BiasStrengths(**best._asdict(), debias=0).assign_directions(self._directions).layer
         if not layer:
             return 1
         points = [best.scale(*layer._replace(debias=debias).shares) for debias in _DIAL]
-        recalls = self.held_out.measure_recall(self._rank_anew(points, layer))
+        recalls = self.held_out.measure_recall(self._rank_anew(points))
         affordable = np.minimum.accumulate(recalls >= _RECALL_KEPT * recalls[0])
         return _DIAL[np.count_nonzero(affordable) - 1]
 
@@ -140,21 +141,14 @@ class _Search:
         return before, after
 
     def _rank(self, points: list[_Point]) -> Array:
-        new = [point for point in dict.fromkeys(points) if point not in self._ranks]
-        unbiased = [point for point in new if not (point.popularity or point.trend)]
-        biased = [point for point in new if point not in unbiased]
-        for layer, some in ((None, unbiased), (self._layer, biased)):
-            if some:
-                self._ranks |= zip(some, self._rank_anew(some, layer), strict=True)
+        if new := [point for point in dict.fromkeys(points) if point not in self._ranks]:
+            self._ranks |= zip(new, self._rank_anew(new), strict=True)
         return np.array([self._ranks[point] for point in points])
 
-    def _rank_anew(self, points: list[_Point], layer: BiasLayer | None) -> Array:
-        """The `layer` makes room in the vectors for the biases."""
-
+    def _rank_anew(self, points: list[_Point]) -> Array:
         def score_items(items: Array) -> ScoredItems:
             vectors, popularity = self._layout.fetch(items), self._popularity[items]
             offsets = [a * popularity + b * self._trends[life][items] for a, b, life in points]
-            vectors = layer.apply_to_items(vectors, 0) if layer else vectors
             return ScoredItems(vectors, np.array(offsets, np.float32))
 
         return self.held_out.rank(score_items, self._order)

@@ -43,7 +43,7 @@ def choose_new_item_scale(
     held_out = HeldOutRanks(prepared, tables, group, config.seed)
     if held_out.users < FEWEST_USERS:
         return 1
-    biases = compute_item_biases(strengths, prepared, tables.layout, group).add_unclicked(more[1])
+    biases = compute_item_biases(strengths, prepared, group).add_unclicked(more[1])
 
     def fetch_vectors(items: Array) -> Array:
         vectors = np.empty((len(items), tables.items.width), np.float32)

@@ -19,8 +19,6 @@ from upl_dist._training.finishing.item_biases import (
 from upl_dist._training.selection.held_out import FEWEST_USERS, HeldOutRanks
 from upl_dist._training.state.tables import Tables
 
-_FEWEST_FACTORS = 4  # The list takes one, and the biases another.
-
 
 def choose_newcomer_list(
     prepared: Prepared,
@@ -30,14 +28,10 @@ def choose_newcomer_list(
     group: ProcessGroup,
 ) -> NewcomerList | None:
     """None if they keep the average user's. Every worker must call it."""
-    settings = config.train
-    is_given = any(value not in (None, "auto") for value in (settings.popularity, settings.trend))
-    if is_given or not strengths.applied or settings.dim < _FEWEST_FACTORS:
-        return None
     held_out = HeldOutRanks(prepared, tables, group, config.seed, newcomers=True)
     if held_out.users < FEWEST_USERS:
         return None
-    biases = compute_item_biases(strengths, prepared, tables.layout, group)
+    biases = compute_item_biases(strengths, prepared, group)
 
     def score_items(items: Array) -> ScoredItems:
         return biases.score_as_served(items, tables.layout.fetch(items))
@@ -50,7 +44,6 @@ def choose_newcomer_list(
     best = int(held_out.average(held_out.smooth_recall(by_list)).argmax())
     gain = held_out.measure_gain(by_list[0], by_list[best])
     best = best if gain.mean > 2 * gain.error else 0
-    # A list of their own costs everyone else a factor, so it must gain more than chance would.
     gain = held_out.measure_gain(as_average_user, by_list[best])
     if gain.mean <= gain.error:
         return None

@@ -9,8 +9,9 @@ from pydantic import Field
 
 from upl_dist._store.checkpoints import POINTER, name_checkpoint_folder
 from upl_dist._store.folder import Damaged, Stamp, merge_stamps
+from upl_dist._store.manifest import FORMAT
 from upl_dist._store.summaries import Epoch
-from upl_dist._store.upgrade import upgrade_progress
+from upl_dist._store.upgrade import upgrade_checkpoint, upgrade_progress
 from upl_dist._training.feed.epoch import Position
 from upl_dist._training.loop.job import Job
 from upl_dist._training.state.table_files import read_tables, write_tables
@@ -26,10 +27,10 @@ class State(Position):
     """One record for each finished epoch."""
     best_epoch: int = 0
     best_checkpoint: int = 0
+    incomparable: int = 0
+    """As in the schedule."""
     sums: dict[str, float] = Field(default_factory=dict)
     """Of the epoch under way."""
-    has_exact_ranks: bool = False
-    """Whether a ranker's validation scores are of this release's measure."""
 
 
 class Checkpoints:
@@ -81,13 +82,13 @@ class Checkpoints:
 
         if found := next(filter(None, self._group.each(find_damage)), None):
             raise Damaged(found)
-        return State.model_validate(record["state"])
+        return State.model_validate(upgrade_checkpoint(self._plan.stage, record)["state"])
 
     def save(self, state: State) -> None:
         number = self.next_number
         self.next_number += 1
         written = self._group.each(lambda: self._write(f"{self._folder}/{number:06}"))
-        record = {"state": state.model_dump(), "files": merge_stamps(written)}
+        record = {"format": FORMAT, "state": state.model_dump(), "files": merge_stamps(written)}
         record["holdings"] = self._tables.layout.holdings()
         self._complete = [number, *self._complete[:1]]
         self._best_of[number] = state.best_checkpoint

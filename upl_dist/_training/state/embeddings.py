@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from upl_dist._base.watchdog import note_progress
 from upl_dist._method import Array
-from upl_dist._method.rankers import scale_to_length
+from upl_dist._method.rankers import clear_last, scale_to_length
 from upl_dist._store.large import split_rows
 from upl_dist._training.loop.task import Recipe, Task
 from upl_dist._training.state.huge_pages import allocate_zeros
@@ -18,7 +18,11 @@ INITIAL_ACCUMULATOR = 0.01
 class Table:
     """Vectors and their optimiser state, as matrices with the same rows."""
 
-    def __init__(self, rows: int, width: int, optimizer: str, length: float = 0) -> None:
+    def __init__(
+        self, rows: int, width: int, optimizer: str, length: float = 0, reserved: int = 0
+    ) -> None:
+        """Its vectors keep that `length`, if it is set, and 0 in the `reserved` coordinates."""
+        self._reserved = reserved
         slots = {"accumulator": 1} if optimizer == "adagrad" else {"m": width, "v": width, "t": 1}
         self.named = {
             name: allocate_zeros(rows, columns)
@@ -49,13 +53,13 @@ class Table:
         """Set some rows of those columns that this table has."""
         indices = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
         for name in self.named.keys() & columns.keys():
-            _scatter(self.named[name], indices, columns[name])
+            cleared = self._reserved if self.named[name].shape[1] == self.width else 0
+            _scatter(self.named[name], indices, clear_last(columns[name], cleared))
 
     def start(self, rows: range | Array, vectors: Array) -> None:
+        vectors = scale_to_length(self.length, clear_last(vectors, self._reserved))
         accumulator = np.full((len(rows), 1), INITIAL_ACCUMULATOR)
-        self.write(
-            rows, {"vector": scale_to_length(self.length, vectors), "accumulator": accumulator}
-        )
+        self.write(rows, {"vector": vectors, "accumulator": accumulator})
 
 
 class ItemTable(Table):
@@ -63,7 +67,8 @@ class ItemTable(Table):
 
     def __init__(self, rows: int, task: Recipe) -> None:
         settings, self.catalogue = task.settings, task.n_items
-        super().__init__(rows, settings.dim, settings.optimizer, task.objective.length)
+        length, reserved = task.objective.length, len(task.reserved)
+        super().__init__(rows, settings.dim, settings.optimizer, length, reserved)
         gamma_width = task.sharing.gamma_width if task.sharing else 0
         self.constants = allocate_zeros(rows, task.item_constants.shape[1])
         self.gamma = allocate_zeros(rows, gamma_width)

@@ -14,14 +14,14 @@ from upl_dist._store.folder import Stamp
 from upl_dist._store.large import Matrix, Numbers, read_table_blocks, write_arrow
 from upl_dist._store.model import LAYERS, name_users_file
 from upl_dist._store.run import Run
+from upl_dist._store.upgrade import upgrade_checkpoint_items
 from upl_dist._training.state.embeddings import Table
 from upl_dist._training.state.tables import Tables
 
 # Adagrad's steps are bounded, so a wild learning rate gives huge numbers long before NaN.
 _LARGEST_SANE = 1e4
-# A file of blocks names each row's item. One of items holds them all or, from an earlier release,
-# every Nth.
-_ITEMS_FILE = re.compile(r"/(?:blocks-\d+|items(?:-(\d+)-of-(\d+))?)\.arrow$")
+# A file of blocks names each row's item, and one of items holds them in order.
+_ITEMS_FILE = re.compile(r"/(blocks|items)[^/]*\.arrow$")
 
 
 def explain_divergence(stage: str) -> Diverged:
@@ -61,11 +61,10 @@ def read_tables(
         table.write(rows, _to_columns(decode_arrow(run.read(name, files[name]))))
     layout = tables.layout
     for name in [f"{folder}/{layout.checkpoint_file}"] if layout.adopt(holdings) else files:
-        if found := _ITEMS_FILE.search(name):
-            first, step = int(found[1] or 0), int(found[2] or 1)
+        if _ITEMS_FILE.search(name):
             for span, block in read_table_blocks(run, name, files[name]):
-                columns = _to_columns(block)
-                items = columns.pop("item", first + step * np.arange(span.start, span.stop))
+                columns = _to_columns(upgrade_checkpoint_items(name, span, block))
+                items = columns.pop("item", np.arange(span.start, span.stop))
                 if items.min() < 0:
                     columns = {key: values[items >= 0] for key, values in columns.items()}
                 layout.write(items[items >= 0], columns)

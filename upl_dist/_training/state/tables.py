@@ -33,7 +33,8 @@ class Tables:
         starts = [0, *accumulate(sizes)]
         self.spans = {b: range(starts[n], starts[n + 1]) for n, b in enumerate(buckets)}
         """The rows of the user table that hold each of this worker's buckets."""
-        self.users = Table(starts[-1], settings.dim, settings.optimizer, task.objective.length)
+        length, reserved = task.objective.length, len(task.reserved)
+        self.users = Table(starts[-1], settings.dim, settings.optimizer, length, reserved)
         self.layout, self.items = layout, layout.table
         self.layers: Table | None = None
         if settings.ranker == "mlp":

@@ -2,7 +2,7 @@
 
 import logging
 from bisect import bisect_left, bisect_right
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from upl_dist._config import Config
 from upl_dist._data.interactions import Interactions
 from upl_dist._data.splits import split_after_warm_start
 from upl_dist._method import Array
-from upl_dist._method.rankers import scale_to_length
+from upl_dist._method.rankers import clear_last, scale_to_length
 from upl_dist._serving.ids.lookup import find_items, find_users
 from upl_dist._serving.search.top_k import Cells
 from upl_dist._store.arrays import to_numpy
@@ -65,18 +65,23 @@ def copy_vectors(earlier: StoredModel, task: Task, prepared: Prepared, tables: T
     """Returns how many items the two have in common."""
     # The sums of one loss say nothing about the size of another's gradients.
     same_loss = (earlier.summary.objective.loss == "softmax") == (task.objective.loss == "softmax")
-    ids, items, length = prepared.read_item_ids(), 0, task.objective.length
+    reserved = max(earlier.summary.reserved, len(task.reserved))
+
+    def adapt(vectors: Array) -> Array:
+        return scale_to_length(task.objective.length, clear_last(vectors, reserved))
+
+    ids, items = prepared.read_item_ids(), 0
     for _, block in earlier.read_item_blocks():
         # Our ids are sorted, and so are long runs of theirs.
         start = bisect_left(ids, pc.min(block["id"]).as_py(), key=_as_text)
         stop = bisect_right(ids, pc.max(block["id"]).as_py(), key=_as_text)
-        rows, columns = _match_ids(block, ids[start:stop], length, same_loss)
+        rows, columns = _match_ids(block, ids[start:stop], adapt, same_loss)
         tables.layout.write(rows + start, columns)
         items += len(rows)
     for bucket, span in tables.spans.items():
         ids = prepared.read_user_ids(bucket)
         for old in earlier.buckets.find_overlapping(prepared.buckets, bucket):
-            rows, columns = _match_ids(earlier.users(old), ids, length, same_loss)
+            rows, columns = _match_ids(earlier.users(old), ids, adapt, same_loss)
             tables.users.write(rows + span.start, columns)
     if tables.layers and earlier.layers is not None:
         tables.layers.write(range(tables.layers.rows), {"vector": earlier.layers})
@@ -88,12 +93,12 @@ def _as_text(scalar: pa.Scalar) -> str:
 
 
 def _match_ids(
-    stored: pa.Table, ids: pa.Array, length: float, with_sums: bool
+    stored: pa.Table, ids: pa.Array, adapt: Callable[[Array], Array], with_sums: bool
 ) -> tuple[Array, dict[str, Array]]:
     """Which of the ids the stored table has, and what they start from."""
     place = to_numpy(pc.index_in(ids, stored["id"]).fill_null(-1))
     rows = np.flatnonzero(place >= 0)
-    columns = {"vector": scale_to_length(length, to_numpy(stored["vector"])[place[rows]])}
+    columns = {"vector": adapt(to_numpy(stored["vector"])[place[rows]])}
     if with_sums and "accumulator" in stored.column_names:
         sums = to_numpy(stored["accumulator"])[place[rows]]
         columns["accumulator"] = np.maximum(sums * _ACCUMULATOR_KEPT, INITIAL_ACCUMULATOR)

@@ -14,11 +14,11 @@ from collections.abc import Callable, Iterator
 
 from upl_dist._base.errors import Interrupted, JobFailed
 from upl_dist._config import Config
+from upl_dist._launching.placement import INTERFACE, find_loopback, list_interfaces
+from upl_dist._launching.worker_job import Mailbox, WorkerJob
 from upl_dist._store.manifest import Plan
 from upl_dist._store.run import Run
 from upl_dist._toolchain import horovod
-from upl_dist._training.cluster.placement import INTERFACE, find_loopback, list_interfaces
-from upl_dist._worker_job import Mailbox, WorkerJob
 
 _SECONDS_TO_FOLLOW = 10
 

@@ -5,9 +5,9 @@ import pytest
 
 from tests.processes import wait_for
 from upl_dist._base.errors import JobFailed, UplError
+from upl_dist._launching import file_rendezvous
+from upl_dist._launching.file_rendezvous import follow, lead
 from upl_dist._store.folder import Folder
-from upl_dist._training.cluster import file_rendezvous
-from upl_dist._training.cluster.file_rendezvous import follow, lead
 
 
 @pytest.fixture

@@ -10,9 +10,8 @@ from typing import Any
 
 from upl_dist._base.errors import JobFailed
 from upl_dist._base.launcher import read_launch
-from upl_dist._store.folder import Folder
-from upl_dist._training.cluster.file_rendezvous import follow, lead
-from upl_dist._training.cluster.placement import (
+from upl_dist._launching.file_rendezvous import follow, lead
+from upl_dist._launching.placement import (
     INTERFACE,
     Host,
     Placement,
@@ -20,7 +19,8 @@ from upl_dist._training.cluster.placement import (
     list_addresses,
     place_workers,
 )
-from upl_dist._training.cluster.rendezvous_server import Server, serve
+from upl_dist._launching.rendezvous_server import Server, serve
+from upl_dist._store.folder import Folder
 
 _FIX = f"Let the hosts reach one another on any TCP port, or choose an interface with {INTERFACE}."
 

@@ -3,7 +3,7 @@ import http.client
 import pytest
 
 from upl_dist._base.errors import UplError
-from upl_dist._training.cluster.placement import Host, list_addresses, place_workers
+from upl_dist._launching.placement import Host, list_addresses, place_workers
 
 
 def host(number, named="", outward="eth0", cores=(0, 1)):
@@ -58,7 +58,7 @@ def test_a_host_without_a_way_to_the_others_lists_its_interfaces(second, said):
 
 
 def test_the_server_answers_the_group_alone_on_one_address_and_then_closes():
-    from upl_dist._training.cluster.rendezvous_server import serve
+    from upl_dist._launching.rendezvous_server import serve
 
     def ask(source, method="GET"):
         connection = http.client.HTTPConnection("127.0.0.2", server.port, 10, (source, 0))

@@ -11,7 +11,7 @@ import psutil
 
 from upl_dist._base.errors import JobFailed
 from upl_dist._base.watchdog import ignore_this_thread
-from upl_dist._worker_job import Mailbox
+from upl_dist._launching.worker_job import Mailbox
 
 _ASK_EVERY_SECONDS = 1.0
 _MISSES = 2  # One may be a network file system's stale answer.
