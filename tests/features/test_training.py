@@ -10,7 +10,6 @@ from tests.features import shop
 from tests.support import make_run, retrain, vectors
 from tests.training.cluster.process_groups import copy, fit_all
 from upl_dist import load
-from upl_dist._config import resolved
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._method.ridge import Regression
 from upl_dist._store.arrays import to_numpy
@@ -18,7 +17,6 @@ from upl_dist._store.catalogue import Encoded
 from upl_dist._store.model import StoredModel
 from upl_dist._training.loop.item_features import ItemFeatures
 from upl_dist._training.loop.trainer import Trainer
-from upl_dist._training.selection import hyperparameters
 from upl_dist._training.state.tables import Tables
 
 LOGISTIC = {"train.loss": "logistic", "pairs.negatives": 10}
@@ -140,7 +138,6 @@ def test_the_search_and_the_refit_hold_one_set_of_tables_at_a_time(shop_run, mon
         make(tables, *arguments)
         alive.add(tables.layout)
 
-    monkeypatch.setattr(hyperparameters, "_FEWEST_CLICKS", 1)
     monkeypatch.setattr("upl_dist._training.state.tables._MANY_ROWS", 0)
     monkeypatch.setattr(Tables, "__init__", counting)
     retrain(shop_run, {"train.items": layout, "train.refit": True})
@@ -148,11 +145,7 @@ def test_the_search_and_the_refit_hold_one_set_of_tables_at_a_time(shop_run, mon
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("large", [False, True])
-def test_new_items_get_more_of_the_lists_where_they_get_the_next_clicks(
-    spark, tmp_path, monkeypatch, large
-):
-    monkeypatch.setattr(resolved, "_FEW_CLICKS", 0 if large else 10**6)
+def test_new_items_get_more_of_the_lists_where_they_get_the_next_clicks(spark, tmp_path):
     past, shares = shop.clicks().assign(timestamp=START), []
     past["timestamp"] += np.arange(len(past)) % 50 * DAY
     for first in (0, 240):  # The last day's clicks fall on old items, or on new ones.

@@ -104,8 +104,12 @@ def test_lists_follow_what_users_buy_and_not_what_they_view(
 )
 def test_equal_weights_give_the_unweighted_model(alike, tmp_path, equal):
     with_repeats = pd.concat([EVENTS, EVENTS[::7]]).assign(hours=2.5)
-    run = make_run(with_repeats, tmp_path / "run", SOFTMAX | equal)
-    np.testing.assert_allclose(vectors(run), vectors(alike), atol=1e-4)
+    # At so low a temperature as the other tests have, training magnifies the weights' rounding.
+    steady = {"train.temperature": 0.4}
+    run = make_run(with_repeats, tmp_path / "run", SOFTMAX | steady | equal)
+    unweighted = Run.open(shutil.copytree(alike.uri, tmp_path / "unweighted"))
+    retrain(unweighted, steady)
+    np.testing.assert_allclose(vectors(run), vectors(unweighted), atol=1e-4)
 
 
 def test_a_history_is_weighted_with_the_clicks_that_the_model_has(weighted):

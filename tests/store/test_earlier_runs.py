@@ -48,6 +48,15 @@ def read_lists(done):
     return pd.read_csv(io.StringIO(done.out))
 
 
+def check_out_release(commit, folder):
+    """Returns its command."""
+    archive = folder.with_suffix(".tar")
+    if shell("git", "archive", "-o", archive, commit, cwd=ROOT).code:
+        pytest.skip(f"this checkout lacks the release {commit}")
+    shutil.unpack_archive(archive, folder, filter="data")
+    return ["env", "-C", folder, sys.executable, "-m", "upl_dist"]
+
+
 def count_draws(run):
     """Of an epoch, where sharded workers draw again what the shards hold with any j."""
     return run.completed("pairs").summary.negatives * run.completed("prepare").summary.n_clicks
@@ -188,6 +197,12 @@ def test_a_checkpoint_of_format_1_gives_up_only_the_reserved_coordinates(tmp_pat
     assert not found[:, -2:].any() and trainer.task.schedule.is_worth_keeping(0.0)
 
 
+def test_a_stopped_run_of_format_1_keeps_the_temperature_that_it_did_not_note(upl, tmp_path):
+    run = Run.open(shutil.copytree(STOPPED / "in-rotating", tmp_path / "run"))
+    assert "resuming in epoch 2" in upl("train", run).err
+    assert StoredModel(run).summary.objective.length == pytest.approx(0.14**-0.5)
+
+
 def test_a_validated_model_of_format_1_stays_as_it_was_beside_its_refit(upl, tmp_path):
     run = Run.open(shutil.copytree(PAUSED / "in-refit", tmp_path / "run"))
     summary = run.read_json("checkpoints/train/validation-model.json")["summary"]
@@ -211,12 +226,14 @@ def test_a_run_of_format_1_keeps_the_loss_that_its_shape_gave_it(items, clicks, 
 
 @pytest.mark.slow
 def test_a_rotation_that_the_third_release_began_ends_as_it_would_have(upl, tmp_path):
-    run = shutil.copytree(STOPPED / "in-rotating", tmp_path / "run")
+    third = check_out_release("29c97f0", tmp_path / "old")
+    run, same = (shutil.copytree(STOPPED / "in-rotating", tmp_path / n) for n in ("run", "same"))
     assert "up to date" in upl("pairs", run).err
     assert "resuming in epoch 2" in upl("train", run, "--workers", 2).err
-    theirs = pd.read_csv(STOPPED / "in-rotating-finished.csv", dtype={"user": str, "item": str})
-    ours = upl_dist.load(run).score(theirs["user"], theirs["item"])
-    np.testing.assert_allclose(ours, theirs["score"], atol=0.01)
+    # Its refit was another, so the two are compared before that.
+    assert shell(*third, "train", same, "--workers", 2).code == 0
+    ours, theirs = (StoredModel(Run.open(folder)).summary.history for folder in (run, same))
+    assert [epoch.loss for epoch in ours] == pytest.approx([e.loss for e in theirs], rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -243,10 +260,16 @@ def test_rotating_workers_finish_what_the_second_releases_owners_began(tmp_path,
     assert "resuming in epoch 2" in done.err and "items sharded" in done.err
     _, *later = Run.open(run).completed("train").summary.history
     assert [epoch.pairs for epoch in later] == [count_draws(Run.open(run))] * 2
-    # That release's own model, which the order of the pairs alone sets apart from ours.
     theirs = pd.read_csv(INTERRUPTED / "in-train-finished.csv")
-    ours = upl_dist.load(run).score(theirs["user"], theirs["item"])
-    assert np.corrcoef(ours, theirs["score"])[0, 1] > 0.8
+
+    def measure_agreement():
+        ours = upl_dist.load(run).score(theirs["user"], theirs["item"])
+        return np.corrcoef(ours, theirs["score"])[0, 1]
+
+    # Other negatives set ours apart from that release's own model, but less than a new start does.
+    resumed = measure_agreement()
+    retrain(Run.open(run), {"train.seed": 1})
+    assert resumed > measure_agreement() + 0.6
 
 
 def test_the_rows_of_three_owners_are_read_into_blocks(tmp_path):
@@ -297,10 +320,7 @@ def test_a_release_with_more_settings_and_other_defaults_redoes_nothing(upl, spa
 
 @pytest.mark.slow
 def test_a_job_that_the_first_release_began_ends_as_it_would_have(log, tmp_path):
-    if shell("git", "archive", "-o", tmp_path / "old.tar", FORMAT_1_COMMIT, cwd=ROOT).code:
-        pytest.skip("this checkout lacks the first release")
-    shutil.unpack_archive(tmp_path / "old.tar", tmp_path / "old", filter="data")
-    old = ["env", "-C", tmp_path / "old", sys.executable, "-m", "upl_dist"]
+    old = check_out_release(FORMAT_1_COMMIT, tmp_path / "old")
     settings = sets({"train.threads": 1, "train.epochs": 40, "train.patience": 0})
     command = ["run", log, "--out", tmp_path / "run", *settings]
     with Job(*old, *command) as job:

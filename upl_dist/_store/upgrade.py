@@ -35,6 +35,8 @@ def upgrade_progress(record: Record) -> Record:
     record = record | record.get("plan", {})  # The plan's mark had a key of its own.
     if record.get("logistic"):  # The search noted only whether it had chosen that loss.
         record["loss"] = "logistic"
+    if record.keys() & {"loss", "logistic"} and not record.get("temperature"):
+        record["temperature"] = 0.14  # Without a search, every log had that.
     if "summary" in record:
         record["summary"] = _upgrade_model(record["summary"])
     return record

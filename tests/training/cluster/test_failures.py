@@ -98,7 +98,13 @@ def test_sigterm_checkpoints_and_another_number_of_workers_finishes(
     model = StoredModel(run)
     assert done.code == 0 and "resuming" in done.err and model.summary.workers == then
     assert model.summary.items == after
-    assert {r.pairs for r in model.summary.history} == {run.completed("pairs").summary.pairs}
+    # Sharded workers draw these shards again, and also count the draws that hit a click.
+    stored = run.completed("pairs").summary
+    draws = stored.negatives * run.completed("prepare").summary.n_clicks
+    in_an_epoch = {"replicated": stored.pairs, "sharded": draws}
+    least, most = sorted([in_an_epoch[before], in_an_epoch[after]])
+    counts = [epoch.pairs for epoch in model.summary.history]
+    assert counts[-1] == in_an_epoch[after] and least <= min(counts) <= max(counts) <= most
     ours, wanted = (world.quality(world.scores(m)) for m in (model, undisturbed("replicated")))
     assert ours == pytest.approx(wanted, rel=0.03)
 

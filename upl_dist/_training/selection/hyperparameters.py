@@ -21,7 +21,8 @@ def choose_hyperparameters(job: Job, prepared: Prepared) -> Hyperparameters:
         decided = Hyperparameters(*group.leader(lambda: _inherit(config, prepared)))
     elif resolved.uses_softmax(config, prepared) and not config.train.temperature:
         decided = Hyperparameters(temperature=search_temperature(job, prepared))
-    record = {"loss": decided.loss, "temperature": decided.temperature, "pull": decided.shrinkage}
+    temperature = decided.temperature or resolved.resolve_usual_temperature(prepared)
+    record = {"loss": decided.loss, "temperature": temperature, "pull": decided.shrinkage}
     group.leader(lambda: write_record(run, plan, _DECIDED, record))
     return decided
 
