@@ -1,6 +1,6 @@
 """Replays the training steps that `saved_steps` has saved, on whatever device JAX finds.
 
-This file and the saved one are all that it needs beside NumPy and JAX, of which 0.10 was tried:
+It needs only this file, the saved one, NumPy and JAX, of which 0.10 and 0.11 were tried:
 
     python replay.py steps.npz --rows 100000 1000000 10000000 50000000
 """
@@ -8,6 +8,7 @@ This file and the saved one are all that it needs beside NumPy and JAX, of which
 import argparse
 import itertools
 import json
+import re
 import sys
 import time
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,8 @@ _ROWS = 100_000, 1_000_000, 10_000_000, 50_000_000
 # Recent GPUs round the inputs of a matrix product to ten bits.
 _TOLERANCE = 0.01
 _TIMED_OFFSETS = 16
+# TensorFlow leaves this op in a program, and JAX 0.11 refuses it. A reshape has the same value.
+_COPY = re.compile(r'"?mhlo\.copy"?[ (](%[\w#]+)\)? : \(?(tensor<\w+>)(?:\) -> tensor<\w+>)?')
 
 
 def draw_table(number: int, shape: Sequence[int], length: float) -> np.ndarray:
@@ -43,6 +46,7 @@ class Replay:
         self._saved, self._step, self._copies = saved, step, copies
         items = step["items"]
         program = step["program"].replace(f"tensor<{items}x", f"tensor<{items * copies}x")
+        program = _COPY.sub(r"stablehlo.reshape \1 : (\2) -> \2", program)
         self._compiled = get_backend().compile_and_load(
             program, jax.devices()[:1], get_compile_options(1, 1)
         )
