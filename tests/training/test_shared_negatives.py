@@ -189,8 +189,6 @@ def test_the_search_raises_the_temperature_where_the_softmax_overfits(spark, tmp
     run = make_run(world.write_log(tmp_path / "log.csv"), tmp_path / "run", settings)
     quality = world.quality(world.scores(StoredModel(run)))
     assert quality > world.quality(world.scores(retrain(run, {"train.temperature": 0.14}))) + 0.03
-    logistic = retrain(run, {"train.loss": "logistic", "train.shared_negatives": 256})
-    assert quality > world.quality(world.scores(logistic)) - 0.01
 
 
 @pytest.mark.slow

@@ -67,9 +67,10 @@ def test_early_stopping_keeps_the_best_epoch(run):
 
 
 @pytest.mark.parametrize("step", ["fused", "ops"])
-def test_divergence_is_an_error_and_keeps_the_earlier_model(run, trained, step):
+@pytest.mark.parametrize("loss", [None, "logistic"])
+def test_divergence_is_an_error_and_keeps_the_earlier_model(run, trained, step, loss):
     with pytest.raises(Diverged, match=r"Lower train\.learning_rate"):
-        retrain(run, {"train.loss": "logistic", "train.learning_rate": 1e6, "train.step": step})
+        retrain(run, {"train.loss": loss, "train.learning_rate": 1e6, "train.step": step})
     np.testing.assert_array_equal(vectors(run), vectors(trained))
 
 

@@ -17,7 +17,7 @@ from upl_dist._method.weights import METHODS
 
 _LARGE_CATALOGUE, _LARGE_CATALOGUE_TEMPERATURE = 2**14, 0.14
 _MOST_SHARED_NEGATIVES, _ITEMS_A_SHARED_NEGATIVE = 256, 8
-_SHARED_TOGETHER = 32  # The steps score shared negatives in runs of so many.
+_SHARED_TOGETHER = 32  # A step marks the clicks among them in words of so many bits.
 # From so many clicks, every budget is at its least. A smaller log can afford more.
 _MANY_CLICKS = 500_000
 # For the same work, the relevance model learns more from short epochs than from long ones.

@@ -41,15 +41,16 @@ def count_rotations(task: Task, workers: int, passes: float) -> int:
     """
     if workers == 1:
         return 1
-    if not task.negative_sampler:  # Within a rotation, a click's pairs all come in one step.
-        return min(max(2, round(passes / 3)), 8)
-    return 1 if workers == 2 and task.n_items >= _COSTLY_ROTATION else 2
+    # Within a rotation, a click's pairs all come in one step, which teaches less than several.
+    rotations = min(max(2, round(passes if task.negative_sampler else passes / 3)), 8)
+    is_costly = task.negative_sampler and workers == 2 and task.n_items >= _COSTLY_ROTATION
+    return 1 if is_costly else rotations
 
 
-def spreads_users_thinly(prepared: Prepared, workers: int) -> bool:
-    """Whether users have so few clicks in a group of blocks that most micro-batches are one row.
+def spreads_users_thinly(prepared: Prepared, workers: int, passes: float) -> bool:
+    """Whether users have so few pairs in a group of blocks that most micro-batches are one row.
 
     Rotations then divide the users, which brings a click's rows together. That is faster, but rare
     items learn less from two rows at once than from two that are a rotation apart.
     """
-    return prepared.n_clicks / prepared.n_users < 1.5 * 2 * workers
+    return round(passes) * prepared.n_clicks / prepared.n_users < 3 * 2 * workers

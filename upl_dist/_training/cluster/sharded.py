@@ -52,7 +52,7 @@ class ShardedItems(ItemLayout):
         self.table, self.checkpoint_file = self._slots.table, f"blocks-{group.rank:05}.arrow"
         self._hot = ReplicatedRows(self.table, self._slots.hot_rows, group, fused)
         self._shards = SortedShards(blocks)
-        self._thin = bool(task.sharing) and spreads_users_thinly(prepared, group.size)
+        self._thin = bool(task.sharing) and spreads_users_thinly(prepared, group.size, passes)
         self._transfer_thread, self._sent, self._described = ThreadPoolExecutor(1), 0, False
         if task.negative_sampler:
             task.negative_sampler.keep_buckets_on_disk()

@@ -25,7 +25,7 @@ from upl_dist._training.selection.shrinkage import choose_shrinkage
 from upl_dist._training.selection.validation import VALIDATORS
 from upl_dist._training.state.checkpoints import Checkpoints, State
 from upl_dist._training.state.initial_weights import initialise
-from upl_dist._training.state.table_files import explain_divergence
+from upl_dist._training.state.table_files import LARGEST_SANE, explain_divergence
 from upl_dist._training.state.tables import Tables
 from upl_dist._training.state.warm_start import copy_vectors
 from upl_dist._training.steps.choice import choose_step
@@ -169,7 +169,9 @@ class Trainer:
             busy = time.monotonic() - begun
 
         def report() -> tuple[int, float, float, bool, bool]:
-            if not math.isfinite(loss := trained.result()):
+            # Vectors of a fixed length never grow, however wild the steps that overwrite them.
+            is_wild = self.task.objective.length and self.task.compute_rate(0) >= LARGEST_SANE
+            if not math.isfinite(loss := trained.result()) or is_wild:
                 raise explain_divergence(self.task.stage)
             due = time.monotonic() - self._last_save >= self.task.settings.checkpoint_seconds
             return int(done.sum() - before), loss, busy, self.job.stop_requested.is_set(), due

@@ -19,7 +19,7 @@ from upl_dist._training.state.embeddings import Table
 from upl_dist._training.state.tables import Tables
 
 # Adagrad's steps are bounded, so a wild learning rate gives huge numbers long before NaN.
-_LARGEST_SANE = 1e4
+LARGEST_SANE = 1e4
 # A file of blocks names each row's item, and one of items holds them in order.
 _ITEMS_FILE = re.compile(r"/(blocks|items)[^/]*\.arrow$")
 
@@ -34,7 +34,7 @@ def write_tables(
     """This worker's files, which are not yet durable."""
 
     def check_finite(vectors: Array) -> Array:
-        if not np.abs([vectors.min(initial=0), vectors.max(initial=0)]).max() < _LARGEST_SANE:
+        if not np.abs([vectors.min(initial=0), vectors.max(initial=0)]).max() < LARGEST_SANE:
             raise explain_divergence(stage)
         return vectors
 
