@@ -53,4 +53,5 @@ def spreads_users_thinly(prepared: Prepared, workers: int, passes: float) -> boo
     Rotations then divide the users, which brings a click's rows together. That is faster, but rare
     items learn less from two rows at once than from two that are a rotation apart.
     """
-    return round(passes) * prepared.n_clicks / prepared.n_users < 3 * 2 * workers
+    pairs = max(2, round(passes)) * prepared.n_clicks
+    return pairs / prepared.n_users < 3 * 2 * workers
