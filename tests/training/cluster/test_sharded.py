@@ -102,14 +102,19 @@ def test_the_size_of_spans_changes_nothing(run, trained, monkeypatch):
         (2**19 - 1, {}, 2, "replicated, as there are under 524,288 items"),
         (2**19, {}, 2, "sharded, which is faster from 524,288 items"),
         (2**17, {"train.dim": 1024}, 2, "sharded, as their 512 MB are at least 512 MB"),
-        (2**19, {"train.steps": 9}, 2, "replicated, as train.steps draws from pairs that do not"),
+        (
+            2**19,
+            {"train.steps": 9},
+            2,
+            "replicated, as train.steps draws from pairs that do not lie within blocks",
+        ),
     ],
 )
 def test_auto_follows_its_rule(items, changes, workers, wanted):
     source = SimpleNamespace(blocks=None)
     task = SimpleNamespace(settings=quick(changes).train, n_items=items, source=source)
     layout, reason = choose_layout(task, workers)
-    assert f"{layout.name}, {reason}".startswith(wanted)
+    assert f"{layout.name}, {reason}" == wanted
 
 
 def test_the_choice_is_logged_and_adam_is_refused_by_name(upl, run):

@@ -16,6 +16,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from upl_dist._base.errors import JobFailed
+from upl_dist._base.threads import run_beside
 from upl_dist._config import Config
 from upl_dist._launching.worker_job import Cause, Mailbox, WorkerJob
 from upl_dist._spark.session.opening import shorten_error
@@ -101,7 +102,7 @@ class BarrierGroup:
     def _attend_to(self, mailbox: Mailbox) -> Iterator[threading.Event]:
         """Shows the workers' lines. Cancels tasks that would wait for a slot that has gone."""
         context, tag = self._spark.sparkContext, f"upl-{uuid.uuid4().hex}"
-        ended, shrunk, warned = threading.Event(), threading.Event(), set[str]()
+        shrunk, warned = threading.Event(), set[str]()
 
         def show() -> None:
             with contextlib.suppress(OSError, Damaged):
@@ -111,7 +112,7 @@ class BarrierGroup:
                     if level >= logging.WARNING:
                         warned.add(text)
 
-        def attend() -> None:
+        def attend(ended: threading.Event) -> None:
             while not ended.wait(0.25 if mailbox.is_local else 2):
                 show()
                 with contextlib.suppress(Py4JError, OSError):
@@ -121,13 +122,10 @@ class BarrierGroup:
 
         mailbox.open()
         context.addJobTag(tag)
-        attendant = threading.Thread(target=attend, daemon=True)
-        attendant.start()
         try:
-            yield shrunk
+            with run_beside(attend):
+                yield shrunk
         finally:
-            ended.set()
-            attendant.join()
             show()
             mailbox.close()
             with contextlib.suppress(Py4JError, OSError):
