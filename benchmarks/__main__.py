@@ -16,7 +16,7 @@ _GROUPS = {
     "extra_costs",
     "quality": "shapes worlds estimators new_users calibration impressions dial "
     "tomorrow frontier newcomers biases leaderboard withheld catalogues dirty_times gate "
-    "repeats event_weights",
+    "nights repeats event_weights",
     "gpu": "compiled_step step_costs large_steps saved_steps",
 }
 _MODULES = {

@@ -33,7 +33,7 @@ def turn_to_epoch(rows: pd.DataFrame, newest: int) -> pd.DataFrame:
 
 def add_late_user(rows: pd.DataFrame, clicks: int = 40, days: int = 700) -> pd.DataFrame:
     times = rows["timestamp"].max() + days * DAY + 60 * np.arange(clicks)
-    return _append(rows, "late", _draw_items(rows, clicks), times)
+    return append(rows, "late", _draw_items(rows, clicks), times)
 
 
 def add_robots(rows: pd.DataFrame, robots: int = 3) -> pd.DataFrame:
@@ -41,7 +41,7 @@ def add_robots(rows: pd.DataFrame, robots: int = 3) -> pd.DataFrame:
     items = _draw_items(rows, len(rows) // 19 // robots + 1)
     times = rows["timestamp"].max() + np.linspace(1, DAY, len(items)).astype(int)
     for robot in range(robots):
-        rows = _append(rows, f"robot{robot}", items, times)
+        rows = append(rows, f"robot{robot}", items, times)
     return rows
 
 
@@ -49,7 +49,19 @@ def add_news(rows: pd.DataFrame, items: list[str]) -> pd.DataFrame:
     """No fault: within ten minutes, many users give 6% more clicks to a few items."""
     rng, count = np.random.default_rng(0), int(0.06 * len(rows))
     times = rows["timestamp"].max() + np.linspace(1, 600, count).astype(int)
-    return _append(rows, rng.choice(rows["user"].unique(), count), rng.choice(items, count), times)
+    return append(rows, rng.choice(rows["user"].unique(), count), rng.choice(items, count), times)
+
+
+def add_new_accounts(rows: pd.DataFrame, item: str, accounts: int) -> pd.DataFrame:
+    """Each clicks that item and no other, in the log's last ten minutes."""
+    times = rows["timestamp"].max() - np.linspace(600, 0, accounts).astype(int)
+    return append(rows, [f"account{number}" for number in range(accounts)], item, times)
+
+
+def thin_last_day(rows: pd.DataFrame) -> pd.DataFrame:
+    """A tenth of it is left."""
+    is_last = rows["timestamp"] > rows["timestamp"].max() - DAY
+    return rows[~is_last | (np.arange(len(rows))[::-1] % 10 == 0)]
 
 
 def cut_off(rows: pd.DataFrame) -> pd.DataFrame:
@@ -81,6 +93,6 @@ def _restamp(rows: pd.DataFrame, chosen: np.ndarray, times: object) -> pd.DataFr
     return rows.assign(timestamp=stamps).sort_values("timestamp", kind="stable")
 
 
-def _append(rows: pd.DataFrame, users: object, items: object, times: object) -> pd.DataFrame:
+def append(rows: pd.DataFrame, users: object, items: object, times: object) -> pd.DataFrame:
     more = pd.DataFrame({"user": users, "item": items, "timestamp": times})
     return pd.concat([rows, more], ignore_index=True)

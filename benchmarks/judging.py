@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.parquet as pq
 
-from upl_dist._evaluation.exposure import assign_popularity_groups
+from upl_dist._evaluation.exposure import assign_popularity_groups, read_popularity
 from upl_dist._method import Array
 from upl_dist._serving.ids.lookup import find_items, find_users
 from upl_dist._serving.search.top_k import Cells, Search
-from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 
@@ -61,7 +60,8 @@ class Judge:
     def __init__(self, run: Run) -> None:
         model = StoredModel(run).before_refit()
         ids = [u for b in range(len(model.buckets)) for u in model.users(b)["id"].to_pylist()]
-        self._users, self._items, self._model = find_users(model, ids), model.items, model
+        self._users, self._model = find_users(model, ids), model
+        self._popularity = read_popularity(StoredModel(run))[: len(model.items)]
         # A user with no training click says nothing about a model, only about its fallback.
         trained, held_out = np.unique(self._users.clicks.row), self._users.held_out
         self._rows = {ids[row]: row for row in trained.tolist()}
@@ -95,7 +95,7 @@ class Judge:
         """It makes lists for the test's users alone."""
         rows = np.unique(self._cells(test).row)
         wanted, seen = self._cells(test).take_rows(rows), self._users.seen.take_rows(rows)
-        in_tail = assign_popularity_groups(to_numpy(self._items["count"])) == 0
+        in_tail = assign_popularity_groups(self._popularity) == 0
         wanted_in_tail = wanted.where((wanted.item >= 0) & in_tail[wanted.item])
 
         def measure_trade(vectors: Vectors) -> Trade:

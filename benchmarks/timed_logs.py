@@ -11,6 +11,9 @@ def read_timed_log(bench: Bench, name: str, with_returns: bool = True) -> pd.Dat
     if name == "MovieTweetings":
         path = bench.data("logs/movietweetings.dat")
         rows = pd.read_csv(path, sep="::", engine="python", header=None, usecols=[0, 1, 3])
+    elif name == "Globo":
+        rows = pd.read_parquet(bench.data("globo/clicks.parquet"))
+        rows["timestamp"] //= 1000
     elif name == "Online Retail":
         sales = pd.read_csv(bench.data("online-retail/year.csv.gz"), dtype=str)
         sales = sales if with_returns else sales[sales["Quantity"].astype(int) > 0]

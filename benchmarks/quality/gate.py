@@ -1,4 +1,4 @@
-"""The checks of `upl promote` on consecutive days of real logs, and on four bad nights."""
+"""The checks of `upl promote` on consecutive days of real logs, and on five bad nights."""
 
 import shutil
 from functools import partial
@@ -9,8 +9,10 @@ from benchmarks import faults
 from benchmarks.bench import Bench, show
 from benchmarks.timed_logs import NAMES, read_timed_log
 from upl_dist._config import Config, override
-from upl_dist._promotion.checks import Check, run_checks
+from upl_dist._promotion.check import Check
+from upl_dist._promotion.checks import run_checks
 from upl_dist._store.model import StoredModel
+from upl_dist._store.pointer import Night
 
 _DAYS = 4
 _BAD_NIGHTS: dict[str, faults.Fault] = {
@@ -18,6 +20,7 @@ _BAD_NIGHTS: dict[str, faults.Fault] = {
     "users shuffled": partial(faults.shuffle, column="user"),
     "items shuffled": partial(faults.shuffle, column="item"),
     "one day missing": faults.lose_a_day,
+    "a thin last day": faults.thin_last_day,
 }
 
 
@@ -26,13 +29,13 @@ def measure(bench: Bench) -> None:
     rows, names, folder = [], list[str](), bench.work / "gate"
     shutil.rmtree(folder, ignore_errors=True)
     for name in NAMES:
-        log, current = read_timed_log(bench, name), None
+        log, current, history = read_timed_log(bench, name), None, list[Night]()
         days = log["timestamp"] // faults.DAY
         nights = {f"day {n + 1}": log[days <= day] for n, day in enumerate(days.unique()[-_DAYS:])}
         bad_nights = {fault: spoil(log) for fault, spoil in _BAD_NIGHTS.items()}
         for night, clicks in (nights | bad_nights).items():
             model = _train(bench, clicks, f"{folder}/{name}, {night}", current)
-            checks = run_checks(model, current, Config())
+            checks, figures = run_checks(model, current, history, Config())
             if current:
                 cells = {check.name: _format_check(check) for check in checks}
                 names = names or list(cells)  # A good night comes first, and has every check.
@@ -40,6 +43,7 @@ def measure(bench: Bench) -> None:
                 print(*rows[-1], sep=" | ", flush=True)
             if night in list(nights)[:-1]:  # The bad nights stand in for the last day.
                 current = model
+                history.append(figures)
     show(["log", "night", *names], rows)
 
 

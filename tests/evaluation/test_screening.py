@@ -37,4 +37,4 @@ def test_a_large_catalogue_changes_only_whose_exposure_is_counted(upl, run, monk
         assert spared[name] == whole[name]
     assert (whole["exposure_users"], spared["exposure_users"]) == (600, 3)
     assert max(spared[name]["coverage"] for name in ("exposure", "popularity")) <= 3 * 20 / 120
-    assert "Top 20 of 3 users: coverage" in upl("evaluate", run).out
+    assert "a sample of 3 of the 600 users: coverage" in upl("evaluate", run).out

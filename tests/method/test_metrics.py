@@ -1,4 +1,7 @@
+from types import SimpleNamespace
+
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from upl_dist._evaluation.exposure import assign_popularity_groups, gini, measure_exposure
@@ -49,6 +52,8 @@ def test_standard_and_weighted_metrics():
 def test_exposure():
     counts = np.array([30, 15, 15, 10, 10, 10, 0])
     assert assign_popularity_groups(counts).tolist() == [2, 1, 1, 0, 0, 0, 0]
-    found = measure_exposure(np.array([6, 2, 0, 2, 0, 0, 0]), counts)
+    rows, items = np.r_[0:6, 0, 1, 2, 3], np.repeat([0, 1, 3], [6, 2, 2])
+    model = SimpleNamespace(items=pa.table({"count": counts}))
+    found = measure_exposure(model, SimpleNamespace(row=rows, item=items))
     assert [found[k] for k in ("hot", "middle", "long_tail", "coverage")] == [0.6, 0.2, 0.2, 3 / 7]
     assert (gini(np.ones(4)), gini(np.array([0, 0, 0, 8]))) == (0, 0.75)

@@ -10,7 +10,7 @@ from tests.promotion.days import BPR, ROWS, YESTERDAY, name_current
 from tests.support import QUICK, make_run, sets, table
 from upl_dist import UplError, load
 from upl_dist._base.errors import RunLocked
-from upl_dist._promotion.checks import find_missing_days
+from upl_dist._promotion.log_checks import find_missing_days
 from upl_dist._store.pointer import Pointer
 from upl_dist._store.run import Run
 
@@ -21,7 +21,7 @@ def snapshot(folder):
 
 def test_a_pointer_stands_for_its_run_wherever_that_is_only_read(upl, runs, tmp_path):
     done = upl("promote", "runs/tuesday", "--to", "current")
-    assert done.code == 0 and done.err.count(" passed: ") == 8, done.err
+    assert done.code == 0 and done.err.count(" passed: ") == 11, done.err
     assert load("current").recommend("u1").equals(load("runs/tuesday").recommend("u1"))
     for command, *more in (["recommend"], ["similar", "--item", "i1"], ["evaluate"], ["report"]):
         assert upl(command, "current", *more).out == upl(command, "runs/tuesday", *more).out != ""
@@ -43,6 +43,7 @@ def test_a_pointer_stands_for_its_run_wherever_that_is_only_read(upl, runs, tmp_
         (partial(faults.shuffle, column="user"), "clicks kept"),
         (partial(faults.shuffle, column="item"), "recall"),
         (faults.lose_a_day, "missing days"),
+        (faults.thin_last_day, "last day"),
     ],
 )
 def test_a_bad_night_fails_and_changes_nothing(upl, runs, tmp_path, spoil, check):
@@ -50,7 +51,10 @@ def test_a_bad_night_fails_and_changes_nothing(upl, runs, tmp_path, spoil, check
     before = snapshot(tmp_path)
     done = upl("promote", "runs/bad", "--to", "current")
     assert done.code == 5 and f'The check "{check}" failed' in done.err, done.err
-    assert snapshot(tmp_path) == before
+    (runs / "bad/warnings.json").unlink()  # It notes the refusal.
+    assert snapshot(tmp_path) == {
+        k: v for k, v in before.items() if k != runs / "bad/warnings.json"
+    }
     forced = upl("promote", "runs/bad", "--to", "current", "--force")
     assert forced.code == 0 and "Promoted by force" in forced.err and name_current(upl) == "bad"
     assert upl("promote", "--undo", "--to", "current").code == 0 and name_current(upl) == "monday"

@@ -3,12 +3,14 @@ import io
 import json
 import pickle
 import shutil
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.fashions import fashions
-from tests.support import make_run, retrain, table, write
+from tests.support import make_run, retrain, sets, table, write
 from upl_dist import UplError, load
 from upl_dist._config import Config, override
 from upl_dist._store.model import StoredModel
@@ -34,7 +36,7 @@ def read_vectors(folder, name):
     return dict(zip(rows["id"], np.array(rows["vector"]), strict=True))
 
 
-def test_a_new_run_takes_the_most_debiasing_that_keeps_its_recall_and_says_so(upl, dialled):
+def test_a_new_run_takes_a_point_that_keeps_its_recall_and_says_so(upl, dialled):
     chosen = StoredModel(dialled).summary.terms.debias
 
     def measure(debias):
@@ -42,7 +44,7 @@ def test_a_new_run_takes_the_most_debiasing_that_keeps_its_recall_and_says_so(up
         return result["metrics"]["all"]["recall@20"]
 
     assert 0 < chosen < 1
-    assert measure(chosen) >= 0.95 * measure(0) > measure(chosen + 0.05)
+    assert measure(chosen) >= 0.95 * measure(0) > measure(1)
     assert f"debias {chosen:g}" in repr(load(dialled.uri))
     assert f"debias {chosen:g} (served)" in upl("evaluate", dialled).out
 
@@ -64,21 +66,51 @@ def test_the_report_shows_the_trade_and_another_point_leaves_the_stored_figures(
     assert b"From clicks to relevance" in copy.read("report.html").to_pybytes()
 
 
-def test_popularity_fades_before_the_trend_by_the_same_for_every_user(copy):
+def test_each_step_of_the_dial_spreads_the_lists_and_takes_them_from_the_hits(upl, dialled):
+    points = json.loads(upl("evaluate", dialled, "--json").out)["frontier"]["points"]
+    steps = [point for point in points if point["debias"] in (0, 0.25, 0.5, 0.75, 1)]
+    for before, after in pairwise(steps):
+        assert before["coverage"] < after["coverage"] or after["coverage"] == 1
+        assert before["gini"] > after["gini"] and before["hot"] > after["hot"]
+
+
+def test_lists_of_todays_hits_are_the_same_for_everyone_and_no_long_tail(upl, dialled):
+    result = json.loads(upl("evaluate", dialled, "--json").out)
+    lately, ours = result["lately_popular"], result["exposure"]
+    # By all their clicks, the hits of this log would be no hotter than other items.
+    assert lately["long_tail"] < 1 / 3 < result["popularity"]["long_tail"]
+    assert lately["shared"] > 0.8 > ours["shared"]
+    lists = load(dialled.uri).recommend(sorted(set(ROWS["user"])), 20).to_pandas()
+    is_listed = pd.crosstab(lists["user"], lists["item"]).to_numpy()
+    in_common = (is_listed @ is_listed.T)[~np.eye(len(is_listed), dtype=bool)]
+    assert ours["shared"] == pytest.approx(in_common.mean() / 20)
+
+
+def test_a_warm_start_lists_about_as_many_items_as_last_night(dialled, copy, tmp_path):
+    cold = StoredModel(dialled).summary.terms
+    earlier = Run.open(shutil.copytree(dialled.uri, tmp_path / "earlier"))
+    manifest = earlier.read_json("manifests/train.json")
+    fewer = manifest["summary"]["terms"]["items_listed"] = int(cold.items_listed / 1.3)
+    earlier.write_json("manifests/train.json", manifest)
+    model = retrain(copy, {"train.warm_start": earlier.uri})
+    lists = load(copy.uri).recommend(sorted(set(ROWS["user"])), 20)
+    assert fewer < len(lists["item"].unique()) <= 1.2 * fewer
+    assert model.before_refit().dial.debias == model.dial.debias < cold.debias
+
+
+def test_both_biases_fade_in_a_line_by_the_same_for_every_user(copy):
     stored = retrain(copy, {"train.popularity": 0.7, "train.trend": 1.5})
     model, items = load(copy.uri), stored.items.to_pydict()
-    popularity, trend = 0.7 * np.log(np.array(items["count"]) + 2), 1.5 * np.array(items["trend"])
+    biases = 0.7 * np.log(np.array(items["count"]) + 2) + 1.5 * np.array(items["trend"])
     for user, debias in (("u1", 0), ("u1", 0.5), ("u2", 0.5)):
         scores, relevance = (model.score(user, items["id"], debias=d) for d in (debias, 1))
-        added = (1 - debias) ** 2 * popularity + (1 - debias) * trend
-        np.testing.assert_allclose(scores - relevance, added, atol=1e-4)
+        np.testing.assert_allclose(scores - relevance, (1 - debias) * biases, atol=1e-4)
 
 
-def test_one_bias_alone_fades_in_a_line(copy):
-    retrain(copy, {"train.popularity": 0.7})
-    clicks, half, relevance = (load(copy.uri).score("u1", ITEMS, debias=d) for d in (0, 0.5, 1))
-    np.testing.assert_allclose(half, (clicks + relevance) / 2, atol=1e-4)
-    assert np.std(clicks - relevance) > 0.1
+def test_a_point_of_the_dial_without_any_bias_is_not_passed_over_in_silence(upl, copy):
+    settings = {"train.popularity": 0, "train.trend": 0, "train.debias": 0.3}
+    assert "train.debias has no effect" in upl("train", copy, *sets(settings)).err
+    assert "debias has no effect" in upl("recommend", copy, "--user", "u1", "--debias", 1).err
 
 
 @pytest.mark.parametrize("debias", [0, 1])

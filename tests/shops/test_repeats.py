@@ -252,7 +252,8 @@ def test_a_comparison_counts_repeats_and_a_promotion_passes(
     assert compare(keeping, tmp_path / "lists.csv")["mean"] == 0
     for day in ("first", "second"):
         run = shutil.copytree(keeping.uri, tmp_path / day)
-        assert upl("promote", run, "--to", tmp_path / "current").code == 0
+        same_log = "--set", "promotion.min_new_clicks=0"
+        assert upl("promote", run, "--to", tmp_path / "current", *same_log).code == 0
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks import faults
 from tests.fashions import DAY, DEFAULTS, fashions
 from tests.support import make_run, retrain, table, write
 from upl_dist import Config, UplError, load
@@ -50,10 +51,34 @@ def test_the_trend_is_found_and_beats_both_the_plain_model_and_the_baselines(upl
     assert "lately popular" in page and "The score adds" in page and "from before it learnt" in page
 
 
-def test_a_catalogue_too_large_for_many_users_still_gets_its_biases(copy, monkeypatch):
-    monkeypatch.setattr("upl_dist._training.selection.held_out._AFFORDABLE_SCORES", 1)
-    monkeypatch.setattr("upl_dist._training.selection.held_out._LEAST_USERS", 10)
-    assert retrain(copy).summary.terms.trend > 0
+def test_with_too_few_held_out_clicks_upl_has_the_usual_biases_and_a_dial(copy, monkeypatch):
+    monkeypatch.setattr("upl_dist._training.selection.bias_strengths.FEWEST_USERS", 10**6)
+    biases = retrain(copy, {"method": "upl"}).summary.terms
+    assert (biases.popularity, biases.trend, biases.debias) == (0.85, 1, 0.3)
+    lists = (load(copy.uri).recommend("u1", debias=debias)["item"] for debias in (0, 1))
+    assert not next(lists).equals(next(lists))
+
+
+def test_a_warm_start_begins_from_last_nights_values(timely, copy, tmp_path):
+    cold = StoredModel(timely).summary.terms
+    earlier = Run.open(shutil.copytree(timely.uri, tmp_path / "earlier"))
+    manifest = earlier.read_json("manifests/train.json")
+    manifest["summary"]["terms"] |= {"trend": cold.trend * 3, "half_life": cold.half_life * 3}
+    earlier.write_json("manifests/train.json", manifest)
+    warm = retrain(copy, {"train.warm_start": earlier.uri}).summary.terms
+    assert 1.5 < warm.trend / cold.trend < 3 and 1.5 < warm.half_life / cold.half_life < 3
+
+
+def test_new_accounts_cannot_push_an_item_and_older_ones_can(spark, tmp_path):
+    pushed, hit = ROWS.groupby("item")["timestamp"].max().nsmallest(2).index
+    times = ROWS["timestamp"].max() - np.arange(25) * 1000
+    rows = faults.append(ROWS, [f"u{n}" for n in range(25)], hit, times)
+    rows = faults.add_new_accounts(rows, pushed, 25)
+    model = load(make_run(rows, tmp_path / "run").uri)
+    users = [*set(ROWS["user"]), "stranger"]
+    listed = Counter(model.recommend(users, 10)["item"].to_pylist())
+    assert listed[pushed] <= 0.02 * len(users) < 0.2 * len(users) < listed[hit]
+    assert pushed not in model.recommend("stranger", 10)["item"].to_pylist()
 
 
 def test_exported_vectors_keep_their_length_and_give_the_score_of_the_formula(upl, copy, tmp_path):
@@ -67,12 +92,15 @@ def test_exported_vectors_keep_their_length_and_give_the_score_of_the_formula(up
 
     end = model.summary.period.start + model.summary.period.length
     ages = np.maximum(end / 1000 - ROWS["timestamp"], 0) / DAY
+    since_first = ROWS["timestamp"] - ROWS.groupby("user")["timestamp"].transform("min")
+    is_new, recency = since_first * 1000 <= model.summary.period.length / 4, 0.5 ** (ages / 2)
+    trust = np.where(is_new, 0.01 * recency[is_new].sum() / recency[~is_new].sum(), 1)
     n, r = (
         column.groupby(ROWS["item"]).sum()[items].to_numpy()
-        for column in (ages**0, 0.5 ** (ages / 2))
+        for column in (ages**0, trust * recency)
     )
-    q = r.sum() / n.sum()
-    biases = 0.7 * np.log(n + 2) + 1.5 * np.log((r + 2 * q) / ((n + 2) * q))
+    k = np.sort(r)[-20] / 20 + 2 * r.sum() / n.sum()
+    biases = 0.7 * np.log(n + 2) + 1.5 * (np.log(1 + r / k) - np.log(1 + n / 2))
     trained = np.concatenate(
         [to_numpy(model.users(b)["vector"]) for b in range(len(model.buckets))]
     )
@@ -105,15 +133,15 @@ def test_new_users_get_the_biases_and_similar_items_do_not(timely, copy, monkeyp
     assert plain.summary.terms is None
 
 
-def test_biases_that_gain_nothing_are_left_out(spark, tmp_path):
+def test_biases_that_can_gain_nothing_cost_nothing(spark, tmp_path):
     """Every item has the same clicks, at any time, from the users of its own group."""
     rng = np.random.default_rng(0)
     cells = [(u, i) for u in range(400) for i in range(u % 8, 160, 8) if rng.random() < 0.6]
     rows = pd.DataFrame(cells, columns=["user", "item"])
     rows["timestamp"] = rng.integers(1_600_000_000, 1_700_000_000, len(rows))
     model = StoredModel(make_run(rows, tmp_path / "run", DEFAULTS))
-    biases = model.summary.terms
-    assert biases.recalls and (biases.popularity, biases.trend, biases.direction) == (0, 0, [])
+    without, with_biases = model.summary.terms.recalls
+    assert with_biases > 0.98 * without
 
 
 def test_a_debiaser_without_a_dial_forgoes_the_biases_and_says_what_they_would_give(upl, copy):
@@ -171,10 +199,10 @@ def test_training_leaves_the_reserved_coordinates_free_and_items_are_stored_once
 @pytest.mark.parametrize(
     ("changes", "has_times", "wanted"),
     [
-        ({}, True, ["biases", "newcomers", "trend"]),
+        ({}, True, ["biases", "newcomers"]),
         ({}, False, ["biases", "newcomers"]),
         ({"method": "bpr"}, True, ["biases", "newcomers"]),
-        ({"train.popularity": 1, "train.trend": 1}, True, ["biases", "trend"]),
+        ({"train.popularity": 1, "train.trend": 1}, True, ["biases"]),
         ({"train.popularity": 0}, False, []),
         ({"method": "relmf"}, True, []),
         ({"train.ranker": "mlp"}, True, []),

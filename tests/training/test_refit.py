@@ -80,13 +80,14 @@ def test_other_models_are_refitted_and_served(refit_run, changes):
     assert np.isfinite(load(refit_run.uri).recommend("newcomer")["score"]).all()
 
 
-def test_with_nothing_held_out_the_biases_are_as_set_and_nothing_is_refitted(spark, tmp_path):
+def test_with_nothing_held_out_the_biases_are_as_usual_or_as_set_with_no_refit(spark, tmp_path):
     run = make_run(LOG, tmp_path / "run", DEFAULTS | {"split.validation": 0})
     summary = StoredModel(run).summary
-    assert not (summary.judged or summary.terms.direction or summary.terms.recalls)
+    assert not (summary.judged or summary.terms.recalls)
+    assert (summary.terms.popularity, summary.terms.trend) == (0.5, 1)
     model = retrain(run, {"train.trend": 16})
     assert load(run.uri).recommend("u1", 1, keep_seen=True)["item"].to_pylist() == ["arrival"]
-    assert model.summary.terms.half_life == pytest.approx(summary.period.length / 4000 / DAY)
+    assert model.summary.terms.half_life == summary.terms.half_life
 
 
 def test_figures_on_held_out_clicks_come_from_before_and_say_so(upl, refit_run):

@@ -16,6 +16,10 @@ T = TypeVar("T")
 _SECONDS_BETWEEN_LINES = 30
 
 
+class Private(str):
+    """An argument of a warning that may name a user. Reports leave it out."""
+
+
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""

@@ -31,7 +31,8 @@ _TOO_LARGE_TO_COPY = 2**27
 _BLOCKS_FROM_ITEMS = 2**14
 
 DefaultLoss = Literal["softmax", "logistic with shared negatives", "logistic"]
-Reserved = Literal["biases", "newcomers", "trend"]
+Reserved = Literal["biases", "newcomers"]
+Bias = Literal["popularity", "trend"]
 
 
 class Shape(Protocol):
@@ -136,28 +137,44 @@ def draws_within_blocks(config: Config, log: Shape) -> bool:
     return log.n_items >= (_BLOCKS_FROM_ITEMS if asked else _SHARDED_FROM_ITEMS)
 
 
+def resolve_strengths(config: Config, has_times: bool) -> dict[Bias, float | Literal["auto"]]:
+    """A method that debiases takes no other bias beside one that it was asked for."""
+    settings = config.train
+    if settings.ranker != "mf" or settings.dim == 1:
+        return {"popularity": 0, "trend": 0}
+    given: dict[Bias, float | Literal["auto"] | None] = {
+        "popularity": settings.popularity,
+        "trend": settings.trend if has_times else 0,
+    }
+    is_asked = any(given.values()) if find_obstacle_to_dial(config) else _has_given_strength(config)
+    unset: float | Literal["auto"] = 0 if is_asked and METHODS[config.method].debiases else "auto"
+    return {name: unset if value is None else value for name, value in given.items()}
+
+
+def _has_given_strength(config: Config) -> bool:
+    return bool({config.train.popularity, config.train.trend} - {None, "auto", 0})
+
+
+def chooses_debias(config: Config) -> bool:
+    is_open = config.train.debias == "auto" and not _has_given_strength(config)
+    return is_open and not find_obstacle_to_dial(config)
+
+
 def applies_biases(config: Config, has_times: bool) -> bool:
     """Unasked, a method that debiases and has no dial only finds out what they would gain."""
-    settings = config.train
-    given = settings.popularity, settings.trend if has_times else 0
-    if settings.ranker != "mf" or given == (0, 0):
+    if not any(resolve_strengths(config, has_times).values()):
         return False
-    has_dial = not find_obstacle_to_dial(config)
-    return has_dial or not METHODS[config.method].debiases or any(given)
+    is_asked = bool(config.train.popularity or (config.train.trend and has_times))
+    return is_asked or not (METHODS[config.method].debiases and find_obstacle_to_dial(config))
 
 
 def list_reserved_coordinates(config: Config, has_times: bool) -> list[Reserved]:
-    """What the last coordinates of a ranker's vectors are for. Short vectors spare fewer."""
+    """What the last coordinates of a ranker's vectors are for. Short vectors spare only one."""
     if not applies_biases(config, has_times):
         return []
     settings = config.train
-    given = settings.popularity, settings.trend
-    uses: list[Reserved] = ["biases"]
-    if all(strength in (None, "auto") for strength in given):
-        uses.append("newcomers")
-    if has_times and 0 not in given and not find_obstacle_to_dial(config):
-        uses.append("trend")  # The dial turns it apart from popularity.
-    return uses[: int(math.log2(settings.dim))]
+    is_open = all(strength in (None, "auto") for strength in (settings.popularity, settings.trend))
+    return ["biases", "newcomers"] if is_open and settings.dim >= 4 else ["biases"]
 
 
 def build_weighting(

@@ -100,7 +100,7 @@ class TrainSettings(Section):
     half_life: float | None = Field(default=None, gt=0)
     """The days in which a click loses half its weight in the trend. Unset: chosen by the run."""
     debias: Annotated[float, Field(ge=0, le=1)] | Literal["auto", "off"] = "auto"
-    """`upl`: from 0, most clicks, to 1, relevance. `auto` keeps 95% of recall; `off`, no dial."""
+    """`upl`: 0 for most clicks, 1 for relevance. `auto` keeps about 95% of recall; `off`: none."""
     feature_pull: float | None = Field(default=None, ge=0)
     """Shrinkage toward an item's features: the clicks that they count for. Unset: 8, 2 or 0."""
     new_item_scale: float | None = Field(default=None, gt=0, le=100)
@@ -179,14 +179,22 @@ class PromotionSettings(Section):
     """The fewest clicks that the log may have, as a share of the current run's."""
     max_missing_days: int = Field(default=0, ge=0)
     """How many days may have under half of the clicks that the current run has for them."""
+    min_new_clicks: int = Field(default=1, ge=0)
+    """The fewest clicks that must be new since the current run, unless a setting is."""
+    min_last_day_ratio: float = Field(default=0.25, ge=0)
+    """The fewest clicks in the log's last 24 hours, as a share of a quiet such day's."""
     min_clicks_kept: float = Field(default=0.75, ge=0, le=1)
     """The least share of the current run's (user, item) clicks that the log must still have."""
     min_coverage_ratio: float = Field(default=0.5, ge=0)
     """The fewest distinct items in the lists, as a share of the current run's."""
     min_overlap: float = Field(default=0.2, ge=0, le=1)
-    """The least share of the lists that the current run recommends to the same users."""
+    """The least share of the lists that stays, over that of the lately popular items."""
+    max_flood_share: float = Field(default=0.2, ge=0, le=1)
+    """The largest share of the lists that may hold an item with next to no clicks."""
     min_recall_ratio: float = Field(default=0.9, ge=0)
     """Fail if held-out recall is clearly under the current run's, and under this share of it."""
+    min_long_run_ratio: float = Field(default=0.8, ge=0)
+    """The least recall and size of the log, as shares of those of the better recent nights."""
 
 
 class Config(Section):

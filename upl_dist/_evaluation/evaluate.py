@@ -88,8 +88,9 @@ def measure_model(
         "headline": test.choose_headline(k),
         **_measure_accuracy(model, test, Contender(lists, scores), baselines, listed, config),
         "groups": _measure_groups(test, lists, baselines),
-        "exposure": {"k": k, **measure_exposure(recommended, counts)},
+        "exposure": {"k": k, **measure_exposure(served, served_lists)},
         "exposure_users": len(listed),
+        "all_users": sum(served.buckets.users),
         "debias": model.dial.debias if model.dial else None,
         "frontier": trace_frontier(model, test, k) if served.dial else None,
         "kinds": measure_kinds(model, test, lists, baselines, k) if test.repeats else None,
@@ -117,7 +118,7 @@ def _measure_accuracy(
     A baseline's exposure is that of the `listed` rows, as the model's is.
     """
     by_subset = measure_by_subset(model, test, ours, config.evaluation)
-    by_user, counts = by_subset.get("all", {}), to_numpy(model.items["count"])
+    by_user = by_subset.get("all", {})
     found: dict[str, Any] = {
         "metrics": {subset: average(values) for subset, values in by_subset.items()},
         "intervals": {name: estimate_interval(values) for name, values in by_user.items()},
@@ -126,9 +127,8 @@ def _measure_accuracy(
     }
     for name, baseline in baselines.items():
         theirs = measure_by_subset(model, test, baseline, config.evaluation).get("all", {})
-        items = baseline.lists.item[np.isin(baseline.lists.row, listed)]
-        recommended = np.bincount(items, minlength=len(counts))
-        found[name] = (average(theirs) if theirs else {}) | measure_exposure(recommended, counts)
+        spread = measure_exposure(model, baseline.lists.where(np.isin(baseline.lists.row, listed)))
+        found[name] = (average(theirs) if theirs else {}) | spread
         found["differences"][name] = {
             metric: estimate_difference(by_user[metric], theirs[metric]) for metric in theirs
         }

@@ -72,9 +72,8 @@ def _describe_strengths(strengths: BiasStrengths) -> str:
     if strengths.trend:
         half_life = f"a half-life of {format_duration(strengths.half_life or 0)}"
         used.append(f"the trend at {strengths.trend:.2g}, with {half_life}")
-    if not used:
-        why = "gains clearly on" if strengths.recalls else "could be chosen on so few"
-        return f"No bias for popularity or a trend {why} held-out clicks, so the score has none."
+    if not used:  # An earlier release could leave both out.
+        return "The score has no bias for popularity or a trend."
     score = "The score" if strengths.debias is None else "At debias 0 the score"
     text = f"{score} {'adds' if strengths.applied else 'could add'} {' and '.join(used)}."
     if strengths.recalls:
@@ -82,8 +81,6 @@ def _describe_strengths(strengths: BiasStrengths) -> str:
         text += " That {} Recall@20 on held-out clicks from {:.3f} to {:.3f}.".format(
             takes, *strengths.recalls
         )
-    if strengths.debias is not None:
-        text += f" Unless asked otherwise, the model is served at debias {strengths.debias:g}."
     if not strengths.applied:
         text += (
             " Such biases are partly exposure, which this method removes. To have them, set "

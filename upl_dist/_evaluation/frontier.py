@@ -8,7 +8,6 @@ from upl_dist._evaluation.baselines import build_baselines
 from upl_dist._evaluation.exposure import measure_exposure
 from upl_dist._evaluation.rows import EvaluationRows
 from upl_dist._serving.search.top_k import Lists
-from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 
 _POINTS = (0, 0.25, 0.5, 0.75, 1)
@@ -24,11 +23,10 @@ def trace_frontier(model: StoredModel, test: EvaluationRows, k: int) -> dict[str
         return None
     most = int(np.clip(_AFFORDABLE_SCORES / len(model.items), _LEAST_USERS, _MOST_USERS))
     rows = np.sort(np.random.default_rng(0).permutation(rows)[:most])
-    counts = to_numpy(model.items["count"])
 
     def measure(lists: Lists) -> dict[str, float]:
-        recommended = np.bincount(lists.item[np.isin(lists.row, rows)], minlength=len(counts))
-        return {"recall": test.measure_recall(lists, rows), **measure_exposure(recommended, counts)}
+        spread = measure_exposure(model, lists.where(np.isin(lists.row, rows)))
+        return {"recall": test.measure_recall(lists, rows), **spread}
 
     points = [
         {"debias": debias, **measure(test.make_lists_for(rows, k, debias))}

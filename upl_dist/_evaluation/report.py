@@ -16,7 +16,7 @@ from upl_dist._evaluation import plots
 from upl_dist._evaluation.cautions import is_made_from, list_cautions
 from upl_dist._evaluation.evaluate import evaluate
 from upl_dist._evaluation.examples import choose_title_column, name_items, tabulate_examples
-from upl_dist._evaluation.exposure import assign_popularity_groups, compute_shares
+from upl_dist._evaluation.exposure import assign_popularity_groups, compute_shares, read_popularity
 from upl_dist._evaluation.findings import (
     describe_biases,
     describe_calibration,
@@ -27,7 +27,6 @@ from upl_dist._evaluation.findings import (
     state_verdict,
 )
 from upl_dist._evaluation.summary import (
-    explain_verdict,
     has_trade,
     rate_verdict,
     summarise_accuracy,
@@ -37,6 +36,7 @@ from upl_dist._evaluation.summary import (
 from upl_dist._evaluation.tables import (
     IPS,
     Rows,
+    describe_listed_users,
     format_name,
     tabulate_frontier,
     tabulate_groups,
@@ -52,6 +52,7 @@ from upl_dist._store.evaluations import REPORT_FILE, read_evaluation
 from upl_dist._store.folder import Folder
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
+from upl_dist._store.warnings import read_warnings
 
 BIASED = (
     "Held-out clicks were hidden from training, but they favour whatever was shown, and were used "
@@ -62,7 +63,7 @@ BIASED = (
 
 def collect_facts(model: StoredModel) -> dict[str, Any]:
     """What the figures need of a model, as plain values that a comparison can store."""
-    pairs, counts = is_made_from(model, model.run.manifest("pairs")), to_numpy(model.items["count"])
+    pairs, counts = is_made_from(model, model.run.manifest("pairs")), read_popularity(model)
     theta = plots.plot_theta_histogram(to_numpy(model.items["theta"]))
     return {
         "history": [epoch.model_dump() for epoch in model.summary.history],
@@ -133,7 +134,7 @@ def find_or_evaluate(run: Run) -> dict[str, Any]:
 def _read_current(model: StoredModel, on_test: bool) -> dict[str, Any] | None:
     """What an earlier release stored lacks some figures, and is measured again."""
     result = read_evaluation(model.run, model.digest, on_test)
-    return result if result and "exposure_users" in result else None
+    return result if result and "all_users" in result else None
 
 
 def write_run_report(run: Run, result: Mapping[str, Any], show: Sequence[str] = ()) -> str:
@@ -148,8 +149,8 @@ def write_run_report(run: Run, result: Mapping[str, Any], show: Sequence[str] = 
         run,
         title=f"{method.upper()} model: {str(run).rpartition('/')[2]}",
         summary=_summarise(model, result, labels),
-        lead=" ".join(filter(None, [explain_verdict(result), source])),
-        cautions=facts["cautions"],
+        lead=source,
+        cautions=list(dict.fromkeys([*read_warnings(run, model.digest), *facts["cautions"]])),
         findings=_list_findings(model, result, tested),
         figures=draw_figures({method: facts}, {method: result["exposure"]}),
         tables=_tabulate_accuracy(result, tested) | _tabulate_the_rest(model, result, labels),
@@ -215,7 +216,7 @@ def _tabulate_the_rest(
     model: StoredModel, result: Mapping[str, Any], labels: Sequence[Labels]
 ) -> dict[str, Rows]:
     spread, leaders, tables = result["exposure"], result["most_recommended"], {}
-    tables[f"Exposure in the top {spread['k']} of {result['exposure_users']:,} users"] = [
+    tables[f"Exposure in {describe_listed_users(result)}"] = [
         ["measure", "value"],
         *([format_name(name), f"{value:.3f}"] for name, value in spread.items() if name != "k"),
     ]

@@ -99,7 +99,7 @@ class EvaluationRows:
         with_both = np.isin(with_clicks, self.candidates.row[~self.clicked])
         if 2 * np.count_nonzero(with_both) > len(with_clicks):
             return "shown_ndcg@5"
-        return f"snips_recall@{k}" if self.is_held_out else f"recall@{k}"
+        return f"recall@{k}"
 
     def for_model(self, model: StoredModel) -> "EvaluationRows":
         """The same rows, for another version of the model that has the same items."""

@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 
 from upl_dist._base.errors import UplError
-from upl_dist._evaluation.exposure import GROUPS, assign_popularity_groups, compute_shares
+from upl_dist._evaluation.exposure import (
+    GROUPS,
+    assign_popularity_groups,
+    compute_shares,
+    read_popularity,
+)
 from upl_dist._evaluation.samples import sample_model_users
 from upl_dist._serving.ids.lookup import find_items, find_users
 from upl_dist._serving.lists.recommender import Recommender
 from upl_dist._serving.search.top_k import Cells
-from upl_dist._store.arrays import to_numpy
 from upl_dist._store.model import StoredModel
 from upl_dist._toolchain import count_usable_cores
 
@@ -26,7 +30,7 @@ def measure_shift(before: StoredModel, after: StoredModel, k: int) -> dict[str, 
         for model in (before, after)
     )
     # Items that only `after` has share one more index, in the long tail.
-    groups = np.append(assign_popularity_groups(to_numpy(before.items["count"])), 0)
+    groups = np.append(assign_popularity_groups(read_popularity(before)), 0)
     as_before = find_items(before, after.items["id"].to_pylist()) % len(groups)
     old_cells, new_cells = Cells(old.row, old.item), Cells(new.row, as_before[new.item])
     then, now = (

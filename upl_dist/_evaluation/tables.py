@@ -49,17 +49,29 @@ def tabulate_headline(result: Mapping[str, Any]) -> Rows:
         f"snips_recall@{k}": "recall, with exposure corrected",
         f"recall@{k}": f"share of clicks in the top {k}",
         f"ndcg@{k}": "how near the top they are",
-        "coverage": "share of items in any list",
+        "coverage": f"share of items in {describe_listed_users(result)}",
     }
     beside = [word for name in baselines for word in (format_name(name), "ratio")]
     rows = [["", "model", "95% interval", *beside]]
-    for name in dict.fromkeys([result["headline"], f"recall@{k}", f"ndcg@{k}", "coverage"]):
+    corrected = [] if result["test"] else [f"snips_recall@{k}"]
+    names = result["headline"], f"recall@{k}", *corrected, f"ndcg@{k}", "coverage"
+    for name in dict.fromkeys(names):
         interval = format_interval(result["intervals"].get(name))
         rows.append([f"{name} ({meanings[name]})", f"{ours[name]:.4f}", interval])
         for theirs in baselines.values():
             ratio = f"{ours[name] / theirs[name]:.2f}" if theirs[name] else ""
             rows[-1] += [f"{theirs[name]:.4f}", ratio]
     return rows
+
+
+def describe_listed_users(result: Mapping[str, Any]) -> str:
+    """Whose lists the coverage is of. More lists cover more items."""
+    users, everyone = result["exposure_users"], result["all_users"]
+    if result["test"]:
+        return f"the lists of {users:,} of the test's users"
+    if users < everyone:
+        return f"the lists of a sample of {users:,} of the {everyone:,} users"
+    return f"the lists of all {users:,} users"
 
 
 def get_baselines(result: Mapping[str, Any]) -> dict[str, Mapping[str, float]]:
@@ -99,10 +111,11 @@ def tabulate_frontier(result: Mapping[str, Any]) -> Rows:
     rows |= {format_name(name): figures for name, figures in frontier["baselines"].items()}
     title = f"the dial, for {frontier['users']:,} returning users"
     title += "' first purchases" * bool(result.get("kinds"))
+    shares = "long_tail", "shared", "coverage"
     return [
-        [title, f"recall@{result['exposure']['k']}", "long tail", "coverage"],
+        [title, f"recall@{result['exposure']['k']}", "long tail", "shared", "their coverage"],
         *(
-            [name, f"{row['recall']:.4f}", f"{row['long_tail']:.1%}", f"{row['coverage']:.1%}"]
+            [name, f"{row['recall']:.4f}", *(f"{row[share]:.1%}" for share in shares)]
             for name, row in rows.items()
         ),
     ]

@@ -17,6 +17,7 @@ from upl_dist._evaluation.findings import (
 from upl_dist._evaluation.summary import summarise_accuracy, summarise_trade, summarise_verdict
 from upl_dist._evaluation.tables import (
     IPS,
+    describe_listed_users,
     format_interval,
     format_name,
     format_table,
@@ -75,12 +76,10 @@ def format_evaluation(result: Mapping[str, Any]) -> str:
     if result["metrics"]:
         blocks.append(f"{format_table(tabulate_metrics(result['metrics']))}\n{IPS}")
     groups = ", ".join(f"{format_name(group)} {spread[group]:.1%}" for group in GROUPS)
-    sample = f" of {result['exposure_users']:,} users" * (
-        result["exposure_users"] < result["users"]
-    )
     blocks.append(
-        f"Top {spread['k']}{sample}: coverage {spread['coverage']:.1%}, "
-        f"Gini {spread['gini']:.3f}; {groups}."
+        f"Top {spread['k']}, in {describe_listed_users(result)}: coverage "
+        f"{spread['coverage']:.1%}, Gini {spread['gini']:.3f}, shared {spread['shared']:.1%}; "
+        f"{groups}."
     )
     if result.get("new_items"):
         blocks[-1] += f"\n{describe_new_items(result['new_items'])}"

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from upl_dist._base.console import Private
 from upl_dist._base.errors import UplError
 from upl_dist._base.locations import format_location
 from upl_dist._config.input import InputSettings
@@ -178,5 +179,6 @@ def warn_if_unmatched(
         log.warning(
             "Only %s of %s %s ids match the training log. Those that do not look like %s, and "
             "the training log's like %s.",
-            *(f"{matched:,}", f"{total:,}", kind, quote(list(theirs)), quote(list(ours))),
+            *(f"{matched:,}", f"{total:,}", kind),
+            *(Private(quote(list(ids))) for ids in (theirs, ours)),
         )

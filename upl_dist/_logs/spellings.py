@@ -7,6 +7,8 @@ import unicodedata
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.console import Private
+
 log = logging.getLogger(__name__)
 
 
@@ -23,7 +25,7 @@ def _spell_plain(text: str) -> str:
 
 def warn_of_twins(kind: str, odd: str, plain: str) -> None:
     log.warning(
-        "The %s ids %a and %a are kept apart, but may be one id in two spellings. If so, spell "
+        "The %s ids %s and %s are kept apart, but may be one id in two spellings. If so, spell "
         "such ids one way in the log.",
-        *(kind, odd, plain),
+        *(kind, Private(ascii(odd)), Private(ascii(plain))),
     )

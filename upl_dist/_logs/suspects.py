@@ -6,6 +6,7 @@ from collections import Counter
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from upl_dist._base.console import Private
 from upl_dist._logs.columns import advice
 from upl_dist._logs.columns.rule import Rule
 from upl_dist._logs.columns.values import is_null_like
@@ -55,8 +56,9 @@ def warn_of_ids(tally: Tally, rule: Rule, users: int) -> None:
             )
         log.warning(
             "Of the clicks, the %s %s. It may stand for %s. Set %s.",
-            *(role, shares, "guests or a robot" if role == "user" else "a missing id"),
-            ", or set ".join(fixes),
+            *(role, Private(shares) if role == "user" else shares),
+            "guests or a robot" if role == "user" else "a missing id",
+            Private(", or set ".join(fixes)),
         )
     if (lost := tally.dropped["no_user"]) > _MANY_LOST * tally.read:
         fix = f" Set {rule.other_user_column} to keep them." if rule.other_user_column else ""

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from dataclasses import dataclass, field
 
+from upl_dist._base.console import Private
 from upl_dist._base.errors import UplError
 
 log = logging.getLogger(__name__)
@@ -59,7 +60,9 @@ class Tally:
         """Stop or warn, once the whole log has been read."""
         self.refuse_if_bad()
         if bad := self.dropped["unparseable"]:
-            log.warning("Rows that cannot be parsed: %d, such as in %s.", bad, self.example)
+            log.warning(
+                "Rows that cannot be parsed: %d, such as in %s.", bad, Private(self.example)
+            )
         for message in self.warnings.values():
             log.warning(message)
 

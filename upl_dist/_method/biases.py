@@ -1,22 +1,31 @@
 """What the score adds for each item, whoever the user is.
 
-    score = u·v + a·log(n + 2) + b·trend,    trend = log((r + 2q) / ((n + 2)·q))
+    score = u·v + a·log(n + 2) + b·trend,    trend = log(1 + r/k) − log(1 + n/2)
 
-n is the item's clicks, r the same with each halved for every half-life of its age, and q = Σr / Σn.
-So with a = b the two biases rank by r alone, as a list of what was lately popular does.
+n is the item's clicks, and r the same with each halved for every half-life of its age. So with
+a = b the two biases rank by r alone, as a list of what was lately popular does. k shrinks an r that
+is small beside the hits': it is a twentieth of the 20th largest r, plus 2·Σr/Σn.
+
+Anyone can open accounts, so a new account's click adds little to r. Many of them still add up.
 """
 
 import datetime
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from upl_dist._data.interactions import Interactions
 from upl_dist._method import Array
 
-DAY = 86_400_000
+HOUR = 3_600_000
+DAY = 24 * HOUR
 _SMOOTHING = 2
 _TIE_BREAK = 0.001
+_HITS, _SHARE_OF_A_HIT = 20, 0.05
+_NEW_ACCOUNT = 0.01  # What its click counts for, where half of the recent clicks are of such.
+_MOST_FAVOURED = 3  # How many times more newcomers are believed to favour an item than others do.
 _BINS_AN_OCTAVE = 64
 _STRAYS = 0.01  # So many of the latest clicks may come from a wrong clock, years ahead.
 
@@ -84,6 +93,40 @@ def recency(times: Array, now: float, half_life: float) -> Array:
     return np.nan_to_num(0.5 ** (np.maximum(now - times, 0) / (half_life * DAY)))
 
 
+def is_established(clicks: Interactions, period: Period) -> Array:
+    """Whether each click's account had another, a usual half-life or more before."""
+    ages = clicks.get("time") - find_first_times(clicks)
+    return np.asarray(ages > period.usual_half_life * DAY)
+
+
+def find_first_times(clicks: Interactions) -> Array:
+    """Of each click's user. A click without a time counts as long ago."""
+    times = np.nan_to_num(clicks.get("time"), nan=-np.inf)
+    is_active = clicks.per_user > 0
+    firsts = np.minimum.reduceat(times, clicks.starts[:-1][is_active])
+    return np.repeat(firsts, clicks.per_user[is_active])
+
+
+class RecentClicks(NamedTuple):
+    """Of each item."""
+
+    everyone: Array
+    established: Array
+    """Those of established accounts."""
+
+    @property
+    def trust(self) -> float:
+        """What a new account's click counts for: the more, the less else there is to go by."""
+        established = self.established.sum(dtype=float)
+        new = _NEW_ACCOUNT * (self.everyone.sum(dtype=float) - established)
+        return float(new / established) if new < established else 1
+
+    @property
+    def trusted(self) -> Array:
+        """r."""
+        return np.asarray(self.established + self.trust * (self.everyone - self.established))
+
+
 def popularity(counts: Array) -> Array:
     return np.log(counts + float(_SMOOTHING))
 
@@ -94,11 +137,18 @@ def compute_unclicked_bias(strength: float) -> float:
 
 
 def trend(counts: Array, recent: Array) -> Array:
-    ratio = max(recent.sum(dtype=float) / counts.sum(), 1e-30)
-    return np.asarray(np.log(recent / ratio + _SMOOTHING) - popularity(counts))
+    least_hit = np.sort(recent)[-_HITS:][0]
+    shrinkage = _SHARE_OF_A_HIT * least_hit + _SMOOTHING * recent.sum(dtype=float) / counts.sum()
+    return np.asarray(np.log1p(recent / max(shrinkage, 1e-30)) - np.log1p(counts / _SMOOTHING))
 
 
-def score_for_newcomers(counts: Array, recent: Array) -> Array:
-    """It ranks by r, and where that is next to nothing by n. An item without clicks has 0."""
-    by_recent = popularity(counts) + trend(counts, recent) - np.log(_SMOOTHING)
+def score_for_newcomers(counts: Array, recent: RecentClicks) -> Array:
+    """It ranks by recent clicks, and where those are next to nothing by n. No clicks give 0.
+
+    New accounts say most about newcomers, so they count in full as far as others bear them out.
+    """
+    trusted = recent.trusted
+    expected = trusted * recent.everyone.sum() / max(trusted.sum(), 1e-30)
+    believed = np.minimum(recent.everyone, _MOST_FAVOURED * expected)
+    by_recent = popularity(counts) + trend(counts, believed) - np.log(_SMOOTHING)
     return np.asarray(by_recent + _TIE_BREAK * np.log1p(counts))

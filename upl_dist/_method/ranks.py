@@ -15,6 +15,11 @@ DEPTH = 30
 _TILE_CELLS, _NARROWEST_TILE, _WIDEST_TILE = 2**19, 128, 8192  # They stay in the cache.
 
 
+def fade_hits(ranks: Array) -> Array:
+    """A hit in a list of 20, fading from rank 10 to 30. A step would waste the clicks near it."""
+    return np.asarray(np.clip(1.5 - (ranks - 0.5) / 20, 0, 1))
+
+
 class ScoredItems(NamedTuple):
     """Items under several variants of the score, which is factor · (u·v) + offset."""
 

@@ -14,34 +14,25 @@ from upl_dist._method import Array
 class BiasLayer(NamedTuple):
     """Along one direction, an item's coordinate becomes its bias and a user's 1 - debias.
 
-    Where the trend has a direction of its own, popularity fades faster, by (1 - debias)². The
-    first turns of the dial then go from the hits to smaller items that are on the rise.
+    In a model of format 1 the trend may have a direction of its own. Popularity then fades by
+    (1 - debias)².
     """
 
     direction: Array
     debias: float = 0
     trend_direction: Array | None = None
 
-    @property
-    def shares(self) -> tuple[float, float]:
-        """How much the score keeps of popularity, and of the trend."""
-        kept = 1 - self.debias
-        return kept if self.trend_direction is None else kept**2, kept
-
-    def apply_to_items(
-        self, vectors: Array, popularity: Array | float, trend: Array | float = 0
-    ) -> Array:
-        if self.trend_direction is None:
-            return _set_coordinate(vectors, self.direction, popularity + trend)
-        vectors = _set_coordinate(vectors, self.direction, popularity)
-        return _set_coordinate(vectors, self.trend_direction, trend)
+    def apply_to_items(self, vectors: Array, biases: Array | float) -> Array:
+        if self.trend_direction is not None:  # Such a model gives it only items without clicks.
+            vectors = _set_coordinate(vectors, self.trend_direction, 0)
+        return _set_coordinate(vectors, self.direction, biases)
 
     def apply_to_users(self, vectors: Array) -> Array:
-        of_popularity, of_trend = self.shares
-        vectors = _set_coordinate(vectors, self.direction, of_popularity)
+        kept = 1 - self.debias
         if self.trend_direction is None:
-            return vectors
-        return _set_coordinate(vectors, self.trend_direction, of_trend)
+            return _set_coordinate(vectors, self.direction, kept)
+        vectors = _set_coordinate(vectors, self.direction, kept**2)
+        return _set_coordinate(vectors, self.trend_direction, kept)
 
 
 class NewcomerLayer(NamedTuple):

@@ -4,10 +4,14 @@ import logging
 
 from upl_dist._base.errors import CheckFailed, UplError
 from upl_dist._config import Config
-from upl_dist._promotion.checks import Check, run_checks
+from upl_dist._evaluation.report import find_or_evaluate, write_run_report
+from upl_dist._promotion.check import Check
+from upl_dist._promotion.checks import run_checks
+from upl_dist._store.evaluations import REPORT_FILE
 from upl_dist._store.model import StoredModel
 from upl_dist._store.pointer import Pointer
 from upl_dist._store.run import Run
+from upl_dist._store.warnings import note_promotion
 
 log = logging.getLogger(__name__)
 
@@ -25,20 +29,31 @@ def promote(run: Run, pointer: Pointer, config: Config, force: bool = False) -> 
             "folder, or use `upl promote --force`."
         )
     current = _open_current(earlier[-1], pointer, force) if earlier else None
-    checks = run_checks(StoredModel(run), current, config)
+    model = StoredModel(run)
+    checks, night = run_checks(model, current, pointer.list_nights(), config)
     for check in checks:
         outcome = "not measured" if check.value is None else "passed" if check.passed else "FAILED"
         log.info("promote: %s %s: %s.", check.name, outcome, check.finding)
     failures = [_describe_failure(check, config) for check in checks if not check.passed]
     if failures and not force:
+        _show_in_report(model, f"Its promotion to {pointer} was refused. {' '.join(failures)}")
         raise CheckFailed(
             f"{run} is not promoted, and {pointer} is unchanged. {' '.join(failures)} If that is "
             "as intended, change the setting, or use `upl promote --force`."
         )
     if failures:
         log.warning("Promoted by force. %s", " ".join(failures))
-    pointer.advance(run, earlier, forced=bool(failures) or was_rolled_back)
+    pointer.advance(run, earlier, forced=bool(failures) or was_rolled_back, night=night)
+    forced = f"It was promoted to {pointer} by force. {' '.join(failures)}"
+    _show_in_report(model, forced if failures else None)
     log.info("promote: %s is now the current run of %s.", run, pointer)
+
+
+def _show_in_report(model: StoredModel, warning: str | None) -> None:
+    """In place of what the last attempt left there."""
+    run = model.run
+    if note_promotion(run, model.digest, warning) and run.exists(REPORT_FILE):
+        write_run_report(run, find_or_evaluate(run))
 
 
 def _open_current(current: Run, pointer: Pointer, force: bool) -> StoredModel | None:

@@ -12,6 +12,7 @@ from upl_dist._stages.resources import Resources
 from upl_dist._store.model import StoredModel
 from upl_dist._store.run import Run
 from upl_dist._store.versions import withdraw_layer
+from upl_dist._store.warnings import record_warnings
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,8 @@ def run_calibration(resources: Resources, run: Run, config: Config, location: st
     sample = open_sample(location, config.input, describe_ids(StoredModel(run), config.input))
     plan = plan_calibration(resources.lock(run), config, sample)
     if resources.is_due(run, plan):
-        calibrate(run, sample, plan)
+        with record_warnings(run, plan):
+            calibrate(run, sample, plan)
 
 
 def calibrate_as_set(resources: Resources, run: Run, config: Config) -> None:

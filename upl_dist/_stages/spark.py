@@ -13,6 +13,7 @@ from upl_dist._spark.prepare.sources import Source, fingerprint_inputs, open_sou
 from upl_dist._stages.resources import Location, Resources
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
+from upl_dist._store.warnings import collect_warnings, record_warnings
 
 if TYPE_CHECKING:
     from upl_dist._spark.features.catalogue_rows import CatalogueSource
@@ -27,22 +28,25 @@ def run_prepare(resources: Resources, source: Source, out: Location, config: Con
 
     resources.begin_spark_stage("prepare")
     config = Run.resolve_settings(out, config)
-    opened = _open_log(resources, source, config)
-    sources, catalogue = fingerprint_inputs(opened, config), _open_catalogue(resources, config)
+    with collect_warnings() as of_log:
+        opened = _open_log(resources, source, config)
+        sources = fingerprint_inputs(opened, config)
+    with collect_warnings() as of_catalogue:
+        catalogue = _open_catalogue(resources, config)
     _keep_out_of_log(opened, out)
     run = resources.lock(Run.create(out, config))
     plan = run.plan("prepare", config, sources)
     if resources.is_due(run, plan):
-        if isinstance(opened, Log | Frame):
-            opened.announce(warn_of_non_clicks=True)
-        with contextlib.ExitStack() as stack:
+        with record_warnings(run, plan, of_log), contextlib.ExitStack() as stack:
+            if isinstance(opened, Log | Frame):
+                opened.announce(warn_of_non_clicks=True)
             if isinstance(opened, Frame):
                 opened = stack.enter_context(opened.copy_to(run))
             stack.enter_context(show_progress(resources.spark, "prepare"))
             prepare(resources.spark, opened, run, config, plan)
     run.store(config)
     if catalogue:
-        _run_features(resources, catalogue, run, config)
+        _run_features(resources, catalogue, run, config, of_catalogue)
     return run
 
 
@@ -57,14 +61,18 @@ def _keep_out_of_log(opened: Any, out: Location) -> None:
 
 
 def _run_features(
-    resources: Resources, catalogue: "CatalogueSource", run: Run, config: Config
+    resources: Resources,
+    catalogue: "CatalogueSource",
+    run: Run,
+    config: Config,
+    warnings: list[str],
 ) -> None:
     from upl_dist._spark.features.stage import encode
     from upl_dist._spark.session.progress import show_progress
 
     plan = run.plan("features", config, catalogue.fingerprint)
     if resources.is_due(run, plan):
-        with show_progress(resources.spark, "features"):
+        with record_warnings(run, plan, warnings), show_progress(resources.spark, "features"):
             encode(resources.spark, catalogue, run, config.features, plan)
 
 
@@ -76,7 +84,7 @@ def run_pairs(resources: Resources, run: Run, config: Config) -> None:
     plan = plan_pairs(resources.lock(run), config)
     if resources.is_due(run, plan):
         count_affordable_negatives(Prepared(run), config)
-        with show_progress(resources.spark, "pairs"):
+        with record_warnings(run, plan), show_progress(resources.spark, "pairs"):
             write_pairs(resources.spark, run, config, plan)
     run.store(config)
 

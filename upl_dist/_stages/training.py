@@ -22,6 +22,7 @@ from upl_dist._stages.warm_start import fingerprint_warm_start, has_lost_start
 from upl_dist._store.checkpoints import remove_checkpoints, remove_finished_checkpoints
 from upl_dist._store.manifest import ModelStage, Plan
 from upl_dist._store.run import Run
+from upl_dist._store.warnings import collect_warnings, record_warnings
 from upl_dist._toolchain import horovod
 
 if TYPE_CHECKING:
@@ -47,11 +48,13 @@ class Training:
         self._workers, self._min_workers = int(workers), int(min_workers)
         self._resources, self._where = resources, where
         self._on_executors: BarrierGroup | None = None
+        self._warnings: list[str] = []
 
     def reserve_workers(self) -> None:
         """Before Spark's stages, so that executors which cannot train are found early."""
         if self._where != "here":
-            self._enlist_executors()
+            with collect_warnings() as self._warnings:
+                self._enlist_executors()
         elif self._workers == 1:
             self._resources.soon_needed.append("upl_dist._training.worker")
         else:
@@ -70,12 +73,13 @@ class Training:
             self._fit_as_worker(stage, run, config)
         elif due := self._plan_fit(stage, run, config):
             config, plan = due
-            if self._on_executors:
-                self._on_executors.fit(run, config, plan)
-            elif self._workers > 1:
-                launch(self._workers, run, config, plan)
-            else:
-                _fit_alone(run, config, plan)
+            with record_warnings(run, plan, self._warnings):
+                if self._on_executors:
+                    self._on_executors.fit(run, config, plan)
+                elif self._workers > 1:
+                    launch(self._workers, run, config, plan)
+                else:
+                    _fit_alone(run, config, plan)
             run.store(config)
 
     def _enlist_executors(self) -> None:

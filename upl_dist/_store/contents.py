@@ -23,7 +23,7 @@ _IN_FOLDERS = {
     "tensorboard": r"[^/]+/events\.out\.tfevents\.\d+",
 }
 _AT_THE_TOP = (
-    r"(run|pointers|metrics|test-metrics)\.json",
+    r"(run|pointers|metrics|test-metrics|warnings)\.json",
     r"report\.html",
     r"(frame|catalogue)\.parquet",
     r"demo-clicks\.csv",

@@ -43,6 +43,7 @@ LAYERS = "layers.arrow"
 SAMPLE = "sample.arrow"
 PREDICTOR = "predictor.arrow"
 SALES = "sales.arrow"
+_FROM_CLICKS = {"count", "theta", "recent", "established", "trend"}  # An added item has 0 in them.
 
 
 def name_users_file(bucket: int) -> str:
@@ -105,7 +106,7 @@ class StoredModel:
         self._newcomer_layer = strengths.newcomer_layer if strengths else None
         self._calibration_layer = None
         self._given_debias: float | None = None
-        self._is_before_refit = self.is_being_calibrated = False
+        self._is_before_refit = self.is_being_calibrated = self._has_warned_of_dial = False
         if self.calibration and self.calibration.summary.applied:
             self._calibration_layer = CalibrationLayer(self.calibration.summary.slope)
             self._calibrated = self._read(ITEMS, self.calibration)
@@ -165,6 +166,9 @@ class StoredModel:
                 f"debias does not work with a calibration: a random sample has decided how much "
                 f"of its biases {self.run} keeps. `upl calibrate --undo` gives the dial back."
             )
+        if not (self._bias_layer or self._has_warned_of_dial):
+            self._has_warned_of_dial = True
+            log.warning("debias has no effect, as the score of %s has no biases.", self.run)
 
     @property
     def dial(self) -> BiasLayer | None:
@@ -279,7 +283,7 @@ class StoredModel:
     def items(self) -> pa.Table:
         """id, vector and accumulator. A ranker adds count and theta, and may add others.
 
-        Those are relevance for UPL, and recent and trend with times.
+        Those are relevance for UPL, and recent, established and trend with times.
         With added items, the vectors are left out: `matrix` has them.
         """
         trained = self._trained_items
@@ -287,7 +291,7 @@ class StoredModel:
             return trained
         ids = [as_one_chunk(table["id"]) for table in (trained, self.added.table)]
         columns = {"id": pa.concat_arrays(ids)}
-        for name in {"count", "theta", "recent", "trend"} & set(trained.column_names):
+        for name in _FROM_CLICKS & set(trained.column_names):
             columns[name] = np.pad(to_numpy(trained[name]), (0, len(self.added)))
         return to_table(columns)
 

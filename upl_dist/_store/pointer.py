@@ -36,10 +36,23 @@ _PROMOTIONS_KEPT = 100
 _TRIES = 20
 
 
+class Night(BaseModel):
+    """What later promotions are compared with, after the run itself may have been removed."""
+
+    clicks: int
+    last_hour: int | None
+    """Of its log, counted from 1970."""
+    items_listed: int
+    recall: float | None
+    baseline_recall: float | None
+    """Of the best baseline, on the same held-out clicks."""
+
+
 class Promotion(BaseModel):
     run: str
     at: str
     forced: bool
+    night: Night | None = None
 
 
 class Output(BaseModel):
@@ -85,6 +98,12 @@ class Pointer(Folder):
         """In the order of their promotion. The earlier ones may have been removed."""
         return self._open_runs(self._read().promotions)
 
+    def list_nights(self) -> list[Night]:
+        """The latest last. A promotion by force sets a new standard, so none before it counts."""
+        promotions = self._read().promotions
+        start = max((place for place, one in enumerate(promotions) if one.forced), default=0)
+        return [one.night for one in promotions[start:] if one.night]
+
     def list_rolled_back(self) -> list[Run]:
         """The latest last."""
         return self._open_runs(self._read().rolled_back)
@@ -106,11 +125,13 @@ class Pointer(Folder):
     def has_rolled_back(self, run: Folder) -> bool:
         return any(is_same_folder(run, named) for named in self.list_rolled_back())
 
-    def advance(self, run: Run, expected: list[Run], forced: bool) -> None:
+    def advance(
+        self, run: Run, expected: list[Run], forced: bool, night: Night | None = None
+    ) -> None:
         """Under the run's lock. `expected` is what `list_runs` gave before the checks."""
         run = Run(_resolve_links(run.uri))
         now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        promotion = Promotion(run=_link_folders(self, run), at=now, forced=forced)
+        promotion = Promotion(run=_link_folders(self, run), at=now, forced=forced, night=night)
         links = {*_read_pointer_links(run), _link_folders(run, self)}
         run.write_json(_POINTERS_FILE, {"pointers": sorted(links)})
 

@@ -46,6 +46,8 @@ class PrepareSummary(BaseModel):
     """Of the latest clicks, if the split went by time. The clicks then have their times."""
     days: dict[int, int] = {}
     """With a period, the clicks of each of the latest days, which are counted from 1970."""
+    hours: dict[int, int] = {}
+    """The same for the latest hours."""
     weight_scale: WeightScale | None = None
     id_columns: dict[str, str] = {}
     """The names of the log's user and item columns, if it has a header."""
@@ -172,6 +174,8 @@ class BiasStrengths(BaseModel):
     trend: float = 0
     half_life: float | None = None
     """In days, if the log has times."""
+    sharpness: float | None = None
+    """How far the score foretold held-out clicks, if the strengths were estimated from those."""
     applied: bool = True
     """If not, they are what a debiaser could have gained."""
     recalls: tuple[float, float] | None = None
@@ -180,8 +184,10 @@ class BiasStrengths(BaseModel):
     """The one that carries them in the vectors. Empty if they add nothing."""
     debias: float | None = None
     """Where the dial stands unless asked otherwise. None without a dial."""
+    items_listed: int | None = None
+    """In a sample of users' lists, where the next night's dial may hold that number."""
     trend_direction: list[float] = []
-    """One for the trend alone, if the dial turns the two apart."""
+    """Format 1 had one for the trend alone, and its dial turned the two apart."""
     newcomers: NewcomerList | None = None
 
     def assign_axes(self, reserved: Sequence[Reserved], dim: int) -> "BiasStrengths":
@@ -193,7 +199,7 @@ class BiasStrengths(BaseModel):
             newcomers = self.newcomers.model_copy(update={"direction": axes["newcomers"]})
         changes = {
             "direction": axes.get("biases", []) if self.popularity or self.trend else [],
-            "trend_direction": axes.get("trend", []) if self.popularity and self.trend else [],
+            "trend_direction": [],
             "newcomers": newcomers,
         }
         return self.model_copy(update=changes)

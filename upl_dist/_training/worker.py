@@ -5,6 +5,7 @@ ranker:     search, train, choose biases and what serves new users and items, wr
             refit, publish
 """
 
+import contextlib
 import logging
 from collections.abc import Callable
 
@@ -17,6 +18,7 @@ from upl_dist._store.manifest import Plan
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.run import Run
 from upl_dist._store.versions import name_next_folder
+from upl_dist._store.warnings import record_warnings
 from upl_dist._toolchain import horovod
 from upl_dist._training.cluster.devices import explain_missing_gpu
 from upl_dist._training.cluster.process_group import ProcessGroup
@@ -74,10 +76,11 @@ def fit_custom_ranker(run: Run, config: Config, plan: Plan, build_task: BuildTas
 
 
 def _run_job(job: Job, fit_model: Callable[[Job], None]) -> None:
-    _check_installation(job)
-    # The BLAS threads of validation spin for a while afterwards, on the cores that training needs.
-    with handle_sigterm(job.stop_requested.set), threadpool_limits(1):
-        fit_model(job)
+    with record_warnings(job.run, job.plan) if job.group.leads else contextlib.nullcontext():
+        _check_installation(job)
+        # Validation's BLAS threads spin for a while afterwards, on the cores that training needs.
+        with handle_sigterm(job.stop_requested.set), threadpool_limits(1):
+            fit_model(job)
     job.stop_if_requested()
 
 
@@ -122,6 +125,8 @@ def _fit_ranker(job: Job) -> None:
     if refits:
         free_dropped_tables(prepared)
         draft = refit(job, task, draft)
+    if (strengths := draft.summary.terms) and strengths.debias is not None:
+        log.info("train: unless asked otherwise, it is served at debias %g.", strengths.debias)
     publish_ranker(job, draft)
 
 

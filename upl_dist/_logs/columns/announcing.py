@@ -5,6 +5,7 @@ from itertools import chain
 
 import pyarrow.compute as pc
 
+from upl_dist._base.console import Private
 from upl_dist._logs.columns import outcomes
 from upl_dist._logs.columns.deciding import Sample
 from upl_dist._logs.columns.rule import Rule
@@ -38,7 +39,9 @@ def announce(sample: Sample, rule: Rule, kind: str) -> None:
     for role in ("user", "item"):
         rounded = table[role].filter(pc.match_substring_regex(table[role], r"^\d\.\d+E\+\d\d$"))
         if len(rounded):
-            log.warning("A spreadsheet may have rounded ids such as %s into one.", rounded[0])
+            log.warning(
+                "A spreadsheet may have rounded ids such as %s into one.", Private(rounded[0])
+            )
 
 
 def warn_of_non_clicks(sample: Sample, rule: Rule, of_ratings: bool = True) -> None:

@@ -65,7 +65,10 @@ class Lists(NamedTuple):
     score: Array
 
     def head(self, k: int) -> "Lists":
-        return Lists(*(column[self.rank <= k] for column in self))
+        return self.where(self.rank <= k)
+
+    def where(self, kept: Array | slice) -> "Lists":
+        return Lists(*(column[kept] for column in self))
 
 
 def merge_reserved(lists: Lists, reserved: Lists, k: int) -> Lists:

@@ -1,6 +1,6 @@
 """The prepare stage: a log becomes ids, counts, propensities and buckets of clicks.
 
-The driver sees one row for each item, day and hash slot, and a bounded sample of clicks.
+The driver sees one row for each item, hour and hash slot, and a bounded sample of clicks.
 """
 
 import contextlib
@@ -32,7 +32,7 @@ from upl_dist._spark.prepare.repeats import (
     report_targets,
 )
 from upl_dist._spark.prepare.split import split
-from upl_dist._spark.prepare.times import count_by_day, drop_doubtful_times, report_untimed
+from upl_dist._spark.prepare.times import count_over_time, drop_doubtful_times, report_untimed
 from upl_dist._spark.prepare.titles import write_titles
 from upl_dist._spark.session.arrow import collect, distribute
 from upl_dist._spark.session.scratch import open_scratch, require_visible
@@ -68,7 +68,7 @@ def prepare(
         if config.input.has_weights:
             cancelled["cancelled_by_a_return"] = merged.where("weight = 0").count()
             merged = merged.where("weight > 0")
-        timeline = count_by_day(merged)
+        timeline = count_over_time(merged)
         distinct, tally = timeline.clicks, read_tally()
         tally.check()
         clicks = steps.drop_sparse(merged, config.input, scratch)
@@ -122,6 +122,7 @@ def prepare(
         buckets=buckets,
         period=None if cut is None else Period.after(cut, written.lags),
         days={} if cut is None else timeline.days,
+        hours={} if cut is None else timeline.hours,
         weight_scale=scale,
         id_columns=dict(rule.id_columns),
         titles=list(rule.descriptions),

@@ -1,4 +1,4 @@
-"""Counts a log's clicks by day, and takes away the times that should not decide what is recent.
+"""Counts a log's clicks by hour, and takes away the times that should not decide what is recent.
 
 A click without a time is trained on, but is never held out and adds nothing to the trend.
 """
@@ -10,9 +10,10 @@ import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from upl_dist._base.console import Private
 from upl_dist._logs.columns.advice import suggest_setting
 from upl_dist._logs.tally import Tally, quote
-from upl_dist._method.biases import DAY, format_time
+from upl_dist._method.biases import HOUR, format_time
 from upl_dist._method.doubtful_times import TimedClicks, find_doubtful_times
 from upl_dist._spark.prepare.clicks import draw_clicks
 from upl_dist._spark.session.arrow import collect
@@ -21,7 +22,7 @@ from upl_dist._store.arrays import as_one_chunk, to_numpy
 log = logging.getLogger(__name__)
 
 _SAMPLED_CLICKS = 200_000
-_DAYS_KEPT = 400
+_DAYS_KEPT, _HOURS_KEPT = 400, 1000
 _MANY_UNTIMED = 0.01
 
 
@@ -31,6 +32,8 @@ class Timeline(NamedTuple):
     last: int | None
     days: dict[int, int]
     """The clicks of each of the latest days that have any, counted from 1970."""
+    hours: dict[int, int]
+    """The same for hours."""
 
 
 class _DoubtfulTimes(NamedTuple):
@@ -42,16 +45,19 @@ class _DoubtfulTimes(NamedTuple):
     """What else the user can do."""
 
 
-def count_by_day(clicks: DataFrame) -> Timeline:
-    by_day = clicks.groupBy(F.floor(F.col("time") / DAY).alias("day"))
-    counted = collect(by_day.agg(F.count("*").alias("clicks"), F.max("time").alias("last")))
-    timed = counted.drop_null().sort_by("day")
-    latest = timed[-_DAYS_KEPT:].to_pydict()
+def count_over_time(clicks: DataFrame) -> Timeline:
+    by_hour = clicks.groupBy(F.floor(F.col("time") / HOUR).alias("hour"))
+    counted = collect(by_hour.agg(F.count("*").alias("clicks"), F.max("time").alias("last")))
+    timed = counted.drop_null().sort_by("hour")
+    hours, in_hour = (to_numpy(timed[name]) for name in ("hour", "clicks"))
+    days, day = np.unique(hours // 24, return_inverse=True)
+    in_day = np.bincount(day, in_hour).astype(np.int64)
     return Timeline(
         clicks=int(counted["clicks"].to_numpy().sum()),
-        timed=int(timed["clicks"].to_numpy().sum()),
-        last=max(latest["last"], default=None),
-        days=dict(zip(latest["day"], latest["clicks"], strict=True)),
+        timed=int(in_hour.sum()),
+        last=timed["last"][-1].as_py() if len(timed) else None,
+        days=dict(np.c_[days, in_day][-_DAYS_KEPT:].tolist()),
+        hours=dict(np.c_[hours, in_hour][-_HOURS_KEPT:].tolist()),
     )
 
 
@@ -84,7 +90,7 @@ def drop_doubtful_times(clicks: DataFrame, timeline: Timeline) -> tuple[DataFram
             "%s clicks %s, such as %s. Their times are ignored: they are trained on, but are not "
             "held out and add nothing to the trend. If the times are right, set "
             "split.trust_times=true; %s.",
-            *(f"{count:,}", kind.what, examples, kind.otherwise),
+            *(f"{count:,}", kind.what, Private(examples), kind.otherwise),
         )
         dropped[kind.reason] = count
         clicks = clicks.withColumn("time", F.when(~kind.rows, F.col("time")))
@@ -103,7 +109,9 @@ def _list_doubtful_times(clicks: DataFrame, timeline: Timeline) -> list[_Doubtfu
     if found.users:
         ids = [user_ids[user] for user in found.users]
         what = f"are by {len(ids):,} of the users, who dominate the log's latest clicks"
-        otherwise = f"to leave the users out, set {suggest_setting('drop_users', ids)}"
+        otherwise: str = Private(
+            f"to leave the users out, set {suggest_setting('drop_users', ids)}"
+        )
         kinds.append(_DoubtfulTimes("dominant_user", F.col("user").isin(ids), what, otherwise))
     if found.restamped:
         within = F.lit(False)

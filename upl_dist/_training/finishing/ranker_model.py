@@ -33,6 +33,7 @@ from upl_dist._training.finishing.model_files import (
 )
 from upl_dist._training.finishing.rows import write_rows
 from upl_dist._training.loop.trainer import Trainer
+from upl_dist._training.selection.steady_dial import steady_dial
 
 
 def summarise_ranker(
@@ -70,6 +71,9 @@ def write_ranker(trainer: Trainer, summary: ModelSummary, is_served: bool = True
     reserved, strengths = trainer.task.reserved, summary.terms
     strengths = strengths and strengths.assign_axes(reserved, trainer.task.settings.dim)
     biases = compute_item_biases(strengths, prepared, group)
+    if is_served:
+        strengths = steady_dial(trainer, biases)
+        summary = _share_dial(summary, strengths)
     new, catalogue_files = NewItems(), {}
     if (features := trainer.features) and summary.catalogue:
         predict = features.final.times(summary.catalogue.new_item_scale)
@@ -93,6 +97,14 @@ def write_ranker(trainer: Trainer, summary: ModelSummary, is_served: bool = True
     files, summary = write_model(trainer, summary.model_copy(update=layout), extras)
     row_files = write_rows(trainer.job, prepared, summary.folder) if summary.has_rows else {}
     return Draft(files | catalogue_files | row_files, summary)
+
+
+def _share_dial(summary: ModelSummary, served: BiasStrengths | None) -> ModelSummary:
+    """The model before the refit is measured where the served one stands."""
+    if not (served and summary.judged and summary.judged.terms):
+        return summary
+    terms = summary.judged.terms.model_copy(update={"debias": served.debias})
+    return summary.model_copy(update={"judged": summary.judged.model_copy(update={"terms": terms})})
 
 
 def _read_item_columns(

@@ -1,186 +1,156 @@
-"""Lets held-out clicks choose the strengths of the biases, the trend's half-life, and debias."""
+"""Estimates the biases' strengths, and sets the dial. Every worker must make the same calls."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import logging
+from functools import partial
 
 import numpy as np
 
 from upl_dist._base.errors import UplError
 from upl_dist._config import Config, resolved
+from upl_dist._config.resolved import Bias
 from upl_dist._config.schema import find_obstacle_to_dial
 from upl_dist._method import Array, biases
+from upl_dist._method.bias_fit import Candidates, Prior, fit_strengths, round_estimate
+from upl_dist._method.dial import Dial
 from upl_dist._method.ranks import ScoredItems
-from upl_dist._method.score_layers import BiasLayer
-from upl_dist._method.weights import METHODS
 from upl_dist._store.prepared import Prepared
 from upl_dist._store.summaries import BiasStrengths
 from upl_dist._training.cluster.process_group import ProcessGroup
-from upl_dist._training.finishing.item_biases import (
-    count_recent_clicks,
-    order_likeliest_first,
-)
+from upl_dist._training.finishing.item_biases import count_recent_clicks, order_likeliest_first
+from upl_dist._training.selection import priors
+from upl_dist._training.selection.candidates import find_candidates
+from upl_dist._training.selection.half_life import estimate_half_life
 from upl_dist._training.selection.held_out import FEWEST_USERS, HeldOutRanks
 from upl_dist._training.state.tables import Tables
 
-_STRENGTHS = tuple(2.0**power for power in range(-5, 5))
-_STANDARD_ERRORS = 2
-_DIAL = [step / 20 for step in range(21)]
-_RECALL_KEPT = 0.95
+log = logging.getLogger(__name__)
 
-
-class _Point(NamedTuple):
-    popularity: float
-    trend: float
-    half_life: float | None
-
-    def scale(self, popularity: float, trend: float) -> "_Point":
-        return self._replace(popularity=popularity * self.popularity, trend=trend * self.trend)
+_USUAL_DEBIAS = 0.3  # Where too few clicks are held out to tell what it costs.
+# Candidates are found with this much of the biases, so that they serve most of the dial.
+_SHARE_IN_SEARCH = 0.75
+_NEAR, _MOST_SEARCHES = 0.4, 3  # In e-folds from the strengths that they were found with.
 
 
 def check_given_strengths(prepared: Prepared, config: Config) -> None:
-    if config.train.trend not in (None, 0, "auto") and not prepared.period:
+    settings = config.train
+    if settings.trend not in (None, 0, "auto") and not prepared.period:
         raise UplError(
             "train.trend needs times, and the run was prepared without. Prepare it with "
             "split.by=time, or set train.trend=0."
         )
-    if config.train.dim == 1 and (config.train.popularity or config.train.trend):
+    if settings.dim == 1 and (settings.popularity or settings.trend):
         raise UplError("A bias takes a coordinate of its own. Set train.dim to 2 or more.")
+    has_biases = resolved.applies_biases(config, bool(prepared.period))
+    if not (has_biases or isinstance(settings.debias, str)):
+        log.warning("train.debias has no effect, as the other settings leave the score no biases.")
 
 
 def choose_bias_strengths(
     prepared: Prepared, config: Config, tables: Tables, group: ProcessGroup
 ) -> BiasStrengths | None:
-    """Every worker must call it. None if there can be no biases."""
+    """None if there can be no biases."""
     settings, period = config.train, prepared.period
-    given: tuple[float | str | None, ...] = settings.popularity, settings.trend if period else 0
-    if settings.ranker != "mf" or settings.dim == 1 or given == (0, 0):
+    wanted = resolved.resolve_strengths(config, bool(period))
+    if not any(wanted.values()):
         return None
-    debiases, has_dial = METHODS[config.method].debiases, not find_obstacle_to_dial(config)
-    if has_dial and all(value in (None, "auto", 0) for value in given):  # Unset is auto, then.
-        given = tuple(None if value == "auto" else value for value in given)
-    searches_unset = not (debiases and any(given))
-    free = [value == "auto" or (value is None and searches_unset) for value in given]
-    half_lives = [settings.half_life if period else None]
-    if period and not settings.half_life:
-        half_lives = [*period.list_half_lives()]
-    a, b = (0 if isinstance(value, str | None) else value for value in given)
-    fixed = _Point(a, b, half_lives[0])
-    search = _Search(prepared, tables, group, config.seed, half_lives)
-    best, recalls = fixed, None
-    if search.held_out.users >= FEWEST_USERS:
-        best = search.find_best(fixed, *free)
-        recalls = search.measure_recalls(best)
-    strengths = BiasStrengths(
-        **best._asdict(), applied=resolved.applies_biases(config, bool(period)), recalls=recalls
-    ).assign_axes(resolved.list_reserved_coordinates(config, bool(period)), settings.dim)
-    if not has_dial:
-        debias = None
-    elif not isinstance(settings.debias, str):
+    last_night, half_life = priors.read_last_night(config, group), None
+    if period and wanted["trend"] and not settings.half_life:
+        prior = priors.choose_prior_of_half_life(period, last_night)
+        half_life = estimate_half_life(prepared.run, prior, group)
+    elif period:
+        half_life = settings.half_life or period.usual_half_life
+    free = [name for name, value in wanted.items() if value == "auto"]
+    prior = priors.choose_prior_of_strengths(config, free, bool(wanted["trend"]), last_night)
+    given = {name: value for name, value in wanted.items() if not isinstance(value, str)}
+    estimator = _Estimator(prepared, tables, group, config.seed, half_life)
+    found = estimator.estimate(given, free, prior)
+    debias: float | None = None
+    if not isinstance(settings.debias, str):
         debias = settings.debias
-    elif recalls and not any(given):
-        debias = search.find_most_debiasing(best, strengths.layer)
-    else:  # Strengths that were asked for are served in full.
-        debias = 0
-    return strengths.model_copy(update={"debias": debias})
+    elif resolved.chooses_debias(config):
+        debias = estimator.find_most_debiasing(found)
+    elif not find_obstacle_to_dial(config):
+        debias = 0  # Strengths that were asked for are served in full.
+    return BiasStrengths(
+        popularity=found["popularity"],
+        trend=found["trend"],
+        half_life=half_life,
+        sharpness=estimator.sharpness,
+        applied=resolved.applies_biases(config, bool(period)),
+        recalls=estimator.measure_recalls(found),
+        debias=debias,
+    ).assign_axes(resolved.list_reserved_coordinates(config, bool(period)), settings.dim)
 
 
-class _Search:
+class _Estimator:
     def __init__(
         self,
         prepared: Prepared,
         tables: Tables,
         group: ProcessGroup,
         seed: int,
-        half_lives: list[float | None],
+        half_life: float | None,
     ) -> None:
-        # A large catalogue has few hits, so that with fewer users no gain would be clear.
-        self.held_out = HeldOutRanks(prepared, tables, group, seed, at_any_cost=True)
-        counts, self._layout = prepared.counts, tables.layout
-        self._order = order_likeliest_first(prepared, group)
-        self._popularity = biases.popularity(counts).astype(np.float32)
-        self._trends = {
-            life: biases.trend(counts, count_recent_clicks(prepared, group, life)).astype("f")
-            if life
-            else np.zeros_like(self._popularity)
-            for life in half_lives
-        }
-        self._ranks: dict[_Point, Array] = {}
+        self._prepared, self._tables, self._group = prepared, tables, group
+        self._held_out = HeldOutRanks(prepared, tables, group, seed)
+        self._has_evidence = self._held_out.users >= FEWEST_USERS
+        self._biases: dict[Bias, Array] = {}
+        self._biases["popularity"] = biases.popularity(prepared.counts).astype(np.float32)
+        if half_life:
+            recent = count_recent_clicks(prepared, group, half_life).trusted
+            self._biases["trend"] = biases.trend(prepared.counts, recent).astype(np.float32)
+        self._candidates: Candidates | None = None
+        self.sharpness: float | None = None
 
-    def find_best(self, fixed: _Point, free_popularity: bool, free_trend: bool) -> _Point:
-        """A free bias comes in, and the half-life leaves the usual one, only with a clear gain."""
-        free = {"popularity"} if free_popularity else set()
-        free |= {"trend"} if free_trend else set()
-        singles = [
-            self._climb([fixed._replace(**{name: strength}) for strength in _STRENGTHS], {name})
-            for name in sorted(free)
-        ]
-        best = self._prefer_if_clear(self._take_best(singles), fixed) if singles else fixed
-        if len(singles) == 2:
-            together = [
-                fixed._replace(popularity=strength, trend=strength) for strength in _STRENGTHS
-            ]
-            mixed = [singles[1]._replace(popularity=strength) for strength in _STRENGTHS]
-            best = self._prefer_if_clear(self._climb(together + mixed, free), best)
-        start = best if best.trend or not free_trend else best._replace(trend=singles[-1].trend)
-        others = [self._climb([start._replace(half_life=life)], free) for life in self._trends]
-        return self._prefer_if_clear(self._take_best(others), best) if len(others) > 1 else best
+    def estimate(
+        self, given: dict[Bias, float], free: list[Bias], prior: Prior
+    ) -> dict[Bias, float]:
+        """All strengths. Without evidence, the `free` ones are the prior's."""
+        fitted = prior.values.tolist()
+        if free and self._has_evidence:
+            sample = self._held_out.gather_sample()
+            for _ in range(_MOST_SEARCHES):
+                searched = fitted
+                in_full = self._add_up(given | dict(zip(free, searched, strict=True)))
+                self._candidates = find_candidates(
+                    sample, _SHARE_IN_SEARCH * in_full, self._tables, self._group
+                )
+                fit = partial(self._fit, self._candidates.take_best(in_full), given, free, prior)
+                self.sharpness, *fitted = self._group.leader(fit)
+                if np.abs(np.log(fitted) - np.log(searched)).max() < _NEAR:
+                    break
+        return given | dict(zip(free, fitted, strict=True))
 
-    def find_most_debiasing(self, best: _Point, layer: BiasLayer | None) -> float:
-        """The furthest that the dial can be turned before it costs too much recall."""
-        if not layer:
-            return 1
-        points = [best.scale(*layer._replace(debias=debias).shares) for debias in _DIAL]
-        recalls = self.held_out.measure_recall(self._rank_anew(points))
-        affordable = np.minimum.accumulate(recalls >= _RECALL_KEPT * recalls[0])
-        return _DIAL[np.count_nonzero(affordable) - 1]
+    def _fit(
+        self, best: Candidates, given: dict[Bias, float], free: list[Bias], prior: Prior
+    ) -> list[float]:
+        best = best._replace(products=best.products + self._add_up(given)[best.items])
+        observations = best.count_observations(share_a_period=bool(self._prepared.period))
+        fit = fit_strengths(best, [self._biases[name] for name in free], prior, observations)
+        return [round_estimate(value) for value in (fit.sharpness, *fit.strengths)]
 
-    def measure_recalls(self, point: _Point) -> tuple[float, float]:
+    def find_most_debiasing(self, strengths: dict[Bias, float]) -> float:
+        candidates, sharpness, in_full = self._candidates, self.sharpness, self._add_up(strengths)
+        if not (candidates and sharpness):
+            return _USUAL_DEBIAS
+        return self._group.leader(
+            lambda: Dial(candidates, in_full, sharpness).find_most_debiasing()
+        )
+
+    def measure_recalls(self, strengths: dict[Bias, float]) -> tuple[float, float] | None:
         """Without biases and with these, as `upl evaluate` has them for returning users."""
-        ranks = self._rank([point.scale(0, 0), point])
-        before, after = self.held_out.measure_recall(ranks, as_in_a_test=False).tolist()
-        return before, after
+        if not self._has_evidence:
+            return None
+        in_full = self._add_up(strengths)
 
-    def _rank(self, points: list[_Point]) -> Array:
-        if new := [point for point in dict.fromkeys(points) if point not in self._ranks]:
-            self._ranks |= zip(new, self._rank_anew(new), strict=True)
-        return np.array([self._ranks[point] for point in points])
-
-    def _rank_anew(self, points: list[_Point]) -> Array:
         def score_items(items: Array) -> ScoredItems:
-            vectors, popularity = self._layout.fetch(items), self._popularity[items]
-            offsets = [a * popularity + b * self._trends[life][items] for a, b, life in points]
-            return ScoredItems(vectors, np.array(offsets, np.float32))
+            offsets = np.outer([0, 1], in_full[items]).astype(np.float32)
+            return ScoredItems(self._tables.layout.fetch(items), offsets)
 
-        return self.held_out.rank(score_items, self._order)
+        order = order_likeliest_first(self._prepared, self._group)
+        recalls = self._held_out.measure_recall(self._held_out.rank(score_items, order))
+        return float(recalls[0]), float(recalls[1])
 
-    def _take_best(self, points: list[_Point]) -> _Point:
-        recalls = self.held_out.average(self.held_out.smooth_recall(self._rank(points)))
-        return points[int(recalls.argmax())]
-
-    def _climb(self, starts: list[_Point], moving: set[str]) -> _Point:
-        """From the best of them, to the best neighbour for as long as there is a better one."""
-        here, last = self._take_best(starts), None
-        while here != last:
-            here, last = self._take_best([here, *self._list_neighbours(here, moving)]), here
-        return here
-
-    def _list_neighbours(self, point: _Point, moving: set[str]) -> Iterable[_Point]:
-        a, b, life = point
-        for step in (0.5, -0.5):
-            next_a = _move(a, step) if "popularity" in moving else a
-            next_b = _move(b, step) if "trend" in moving else b
-            yield from (
-                _Point(*pair, life) for pair in ((next_a, b), (a, next_b), (next_a, next_b))
-            )
-
-    def _prefer_if_clear(self, point: _Point, otherwise: _Point) -> _Point:
-        gain = self.held_out.measure_gain(*self._rank([otherwise, point]))
-        return point if gain.mean > _STANDARD_ERRORS * gain.error else otherwise
-
-
-def _move(strength: float, octaves: float) -> float:
-    """Along a grid of half octaves, so that a point that is met again is known."""
-    if strength <= 0:
-        return strength
-    moved = 2 ** (round(2 * (np.log2(strength) + octaves)) / 2)
-    return float(np.clip(moved, _STRENGTHS[0], _STRENGTHS[-1]))
+    def _add_up(self, strengths: dict[Bias, float]) -> Array:
+        parts = (strengths.get(name, 0) * values for name, values in self._biases.items())
+        return np.asarray(sum(parts))

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from upl_dist._method import Array
-from upl_dist._method.ranks import CellsByItem, Clicks, RankCounter, ScoredItems
+from upl_dist._method.ranks import CellsByItem, Clicks, RankCounter, ScoredItems, fade_hits
+from upl_dist._serving.search.top_k import Cells
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.process_group import ProcessGroup
+from upl_dist._training.selection.candidates import UserSample
 from upl_dist._training.state.tables import Tables
 
 FEWEST_USERS = 30
@@ -47,17 +49,6 @@ class _Sample(NamedTuple):
     seen_item: Array
 
 
-class _Cells(NamedTuple):
-    """Of all workers' users, who are counted from 0 and come in order."""
-
-    user: Array
-    item: Array
-
-    def select_users(self, start: int, stop: int) -> "_Cells":
-        span = slice(*np.searchsorted(self.user, [start, stop]))
-        return _Cells(self.user[span] - start, self.item[span])
-
-
 class HeldOutRanks:
     def __init__(
         self,
@@ -67,11 +58,10 @@ class HeldOutRanks:
         seed: int,
         newcomers: bool = False,
         most_users: int = _MOST_USERS,
-        at_any_cost: bool = False,
     ) -> None:
         """With `newcomers` it is of the users without a training click alone.
 
-        A large catalogue gets fewer than `most_users`, unless they are wanted `at_any_cost`.
+        A large catalogue gets fewer than `most_users`.
         """
         self._prepared, self._tables, self._group, self._seed = prepared, tables, group, seed
         with group.together():
@@ -81,7 +71,7 @@ class HeldOutRanks:
         self._takes_new = newcomers or returning < _ENOUGH_RETURNING
         active = max(1, returning * self._takes_returning + new * self._takes_new)
         affordable = max(_LEAST_USERS, _AFFORDABLE_SCORES / prepared.n_items)
-        wanted = most_users if at_any_cost else min(most_users, affordable)
+        wanted = min(most_users, affordable)
         clicks_a_user = max(_LEAST_CLICKS_A_USER, int(_CLICKS / active))
         with group.together():
             parts = [self._draw(bucket, wanted / active, clicks_a_user) for bucket in tables.spans]
@@ -96,10 +86,10 @@ class HeldOutRanks:
         first_user, first_click = sizes[: group.rank].sum(axis=0).tolist()
         self.users = int(sizes[:, 0].sum())
         self._local_clicks = slice(first_click, first_click + len(self.items))
-        clicks = self._gather_cells(sample.click_user, sample.click_item, first_user)
-        seen = self._gather_cells(sample.seen_user, sample.seen_item, first_user)
-        self._clicked_items = np.unique(clicks.item)
-        self._parts = list(self._divide_among_threads(clicks, seen))
+        self._clicks = self._gather_cells(sample.click_user, sample.click_item, first_user)
+        self._seen = self._gather_cells(sample.seen_user, sample.seen_item, first_user)
+        self._clicked_items = np.unique(self._clicks.item)
+        self._parts = list(self._divide_among_threads(self._clicks, self._seen))
 
     def _draw(self, bucket: int, chance: float, clicks_a_user: int) -> _Sample:
         """A few clicks each of many users, since recall is a mean over users."""
@@ -126,15 +116,15 @@ class HeldOutRanks:
             seen.item,
         )
 
-    def _gather_cells(self, table_rows: Array, items: Array, first_user: int) -> _Cells:
+    def _gather_cells(self, table_rows: Array, items: Array, first_user: int) -> Cells:
         users = np.searchsorted(self._rows, table_rows) + first_user
-        return _Cells(*self._group.concatenate(np.c_[users, items].astype(np.int32)).T)
+        return Cells(*self._group.concatenate(np.c_[users, items].astype(np.int32)).T)
 
-    def _divide_among_threads(self, clicks: _Cells, seen: _Cells) -> Iterator[tuple[slice, Clicks]]:
+    def _divide_among_threads(self, clicks: Cells, seen: Cells) -> Iterator[tuple[slice, Clicks]]:
         for start in range(0, self.users, _USERS_A_THREAD):
             stop = start + _USERS_A_THREAD
-            left_out = CellsByItem(*seen.select_users(start, stop))
-            yield slice(start, stop), Clicks(*clicks.select_users(start, stop), left_out)
+            left_out = CellsByItem(*seen.select_rows(start, stop))
+            yield slice(start, stop), Clicks(*clicks.select_rows(start, stop), left_out)
 
     def rank(self, score_items: ScoreItems, order: Array | None = None) -> Array:
         """A row for each variant of the score, with the rank of each of this worker's clicks.
@@ -160,6 +150,11 @@ class HeldOutRanks:
         nothing = np.zeros((len(clicked.offsets), 0))
         ahead = np.hstack([nothing, *(counter.compute_ranks() - 1 for counter in counters)])
         return 1 + self._group.total(ahead)[:, self._local_clicks]
+
+    def gather_sample(self) -> UserSample:
+        vectors = self._group.concatenate(self._fetch_users())
+        weights = self._group.concatenate((self._weights / self._clicks_of_user)[self._user])
+        return UserSample(vectors, self._seen, self._clicks, weights)
 
     def _fetch_users(self) -> Array:
         users = self._tables.users.fetch(self._rows)
@@ -194,13 +189,12 @@ class HeldOutRanks:
         totals = self._group.total(np.append(by_user @ weights, weights.sum()))
         return np.asarray(totals[:-1] / max(totals[-1], 1e-30))
 
-    def measure_recall(self, ranks: Array, as_in_a_test: bool = True) -> Array:
-        """Recall@20 of each variant."""
-        return self.average(self.average_by_user(ranks <= _K), as_in_a_test)
+    def measure_recall(self, ranks: Array) -> Array:
+        """Recall@20 of each variant, as `upl evaluate RUN` has it."""
+        return self.average(self.average_by_user(ranks <= _K), as_in_a_test=False)
 
     def smooth_recall(self, ranks: Array) -> Array:
-        """By user, and fading from rank 10 to 30. A step would waste the clicks near it."""
-        return self.average_by_user(np.clip(1.5 - (ranks - 0.5) / _K, 0, 1))
+        return self.average_by_user(fade_hits(ranks))
 
     def measure_gain(self, before: Array, after: Array) -> Gain:
         """In smooth recall, from one row of ranks to another."""

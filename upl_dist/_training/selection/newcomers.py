@@ -48,7 +48,7 @@ def choose_newcomer_list(
     if gain.mean <= gain.error:
         return None
     ranks = np.array([as_average_user, by_list[best]])
-    before, after = held_out.measure_recall(ranks, as_in_a_test=False).tolist()
+    before, after = held_out.measure_recall(ranks).tolist()
     return NewcomerList(half_life=half_lives[best], recalls=(before, after))
 
 
