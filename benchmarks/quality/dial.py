@@ -14,7 +14,7 @@ from upl_dist._config import Config, override
 from upl_dist._store.model import StoredModel
 
 _POINTS = 0, 0.25, 0.5, 0.75, 1
-_SHIFTS = 5
+_SHIFTS, _SEEDS = 5, 5
 
 
 def measure(bench: Bench) -> None:
@@ -54,6 +54,17 @@ def measure(bench: Bench) -> None:
     show([f"served at {dial.debias:g}", "test_id", "test_ood", "long tail", "coverage"], rows)
     along = {debias: trades[f"UPL at {debias:g}"] for debias in points}
     _draw(bench.work / "frontier.png", along, dial.debias, shifted, trades["ALS"])
+    chosen = [dial.debias, *(_choose_debias(bench, seed) for seed in range(1, _SEEDS))]
+    show(["seed", *map(str, range(_SEEDS))], [["debias", *chosen]])
+
+
+def _choose_debias(bench: Bench, seed: int) -> float:
+    """The seed draws the held-out clicks too."""
+    config = override(Config(), {"input.format": "adjacency", "seed": seed})
+    log, out = bench.data("yelp2018/train.txt"), bench.work / f"yelp2018-seed-{seed}"
+    dial = StoredModel(bench.pipeline.run_all(log, out, config)).dial
+    assert dial
+    return dial.debias
 
 
 def _draw(

@@ -19,7 +19,8 @@ from upl_dist._method.score_layers import CalibrationLayer
 from upl_dist._store.arrays import encode_arrow, to_numpy
 from upl_dist._store.large import Matrix, split_rows, write_arrow
 from upl_dist._store.manifest import Plan, build_manifest
-from upl_dist._store.model import ITEMS, SAMPLE, StoredModel
+from upl_dist._store.model import StoredModel
+from upl_dist._store.model_files import ITEMS, SAMPLE
 from upl_dist._store.run import Run
 from upl_dist._store.summaries import CalibrationSummary
 from upl_dist._store.versions import name_next_folder, publish_version

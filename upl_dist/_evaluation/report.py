@@ -142,8 +142,8 @@ def write_run_report(run: Run, result: Mapping[str, Any], show: Sequence[str] = 
     model = StoredModel(run)
     labels = [Labels(model, column) for column in show or choose_title_column(model)]
     facts, method = collect_facts(model), model.config.method
-    tested = None if result["test"] else _read_current(model, on_test=True)
-    tested = tested if tested and tested["metrics"] else None
+    tested = None if result["test"] else read_evaluation(run, model.digest, on_test=True)
+    tested = tested if tested and tested["metrics"] and "exposure_users" in tested else None
     source = f"Measured on {result['test']}." if result["test"] else BIASED
     return write_page(
         run,

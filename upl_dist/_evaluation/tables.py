@@ -66,10 +66,10 @@ def tabulate_headline(result: Mapping[str, Any]) -> Rows:
 
 def describe_listed_users(result: Mapping[str, Any]) -> str:
     """Whose lists the coverage is of. More lists cover more items."""
-    users, everyone = result["exposure_users"], result["all_users"]
+    users = result["exposure_users"]
     if result["test"]:
         return f"the lists of {users:,} of the test's users"
-    if users < everyone:
+    if users < (everyone := result["all_users"]):
         return f"the lists of a sample of {users:,} of the {everyone:,} users"
     return f"the lists of all {users:,} users"
 

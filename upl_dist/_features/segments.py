@@ -22,7 +22,8 @@ from upl_dist._store.arrays import decode_arrow, encode_arrow, to_numpy
 from upl_dist._store.catalogue import ENCODER
 from upl_dist._store.folder import Stamp
 from upl_dist._store.manifest import Manifest, Plan, build_manifest
-from upl_dist._store.model import PREDICTOR, StoredModel
+from upl_dist._store.model import StoredModel
+from upl_dist._store.model_files import PREDICTOR
 from upl_dist._store.summaries import AdditionsSummary, Segment
 from upl_dist._store.versions import name_next_folder
 

@@ -92,10 +92,9 @@ def _expect_new_hours(nights: Sequence[Night], ended_a_day: bool) -> int:
 
 
 def count_quiet_day(hours: Mapping[int, int], last: int) -> int:
-    """The clicks of a quiet day up to an hour, by the same day of earlier weeks or by any days.
+    """The fewest clicks that the day up to an hour had in earlier weeks, or else in earlier days.
 
-    It is as far below the quietest of them as that is below their median. The hour itself is left
-    out, as the log may end within it, and so are days without any click.
+    That hour itself is left out, as the log may end within it. So are days without any click.
     """
 
     def list_days(lags: range) -> list[int]:
@@ -103,8 +102,7 @@ def count_quiet_day(hours: Mapping[int, int], last: int) -> int:
         return [clicks for end in ends if (clicks := _count_between(hours, end + 1 - _DAY, end))]
 
     by_week = list_days(range(_WEEK, 5 * _WEEK, _WEEK))
-    days = by_week if len(by_week) > 1 else list_days(range(_DAY, _WEEK + 1, _DAY))
-    return int(min(days) ** 2 / np.median(days)) if days else 0
+    return min(by_week if len(by_week) > 1 else list_days(range(_DAY, _WEEK + 1, _DAY)), default=0)
 
 
 def _count_between(hours: Mapping[int, int], start: int, stop: int) -> int:

@@ -1,4 +1,4 @@
-"""The files of a trained model: Arrow tables that can be memory-mapped.
+"""A trained model, with its calibration and added items, as lists are made from it.
 
 A model holds its own ids and clicks, so it stays usable while the run's other stages are redone.
 Its calibration and added items are versions of their own, and leave its files alone. Added items
@@ -25,33 +25,28 @@ from upl_dist._method.biases import compute_unclicked_bias
 from upl_dist._method.score_layers import BiasLayer, CalibrationLayer
 from upl_dist._store.added_items import AddedItems
 from upl_dist._store.arrays import as_one_chunk, to_numpy, to_table
-from upl_dist._store.large import map_table, read_matrix_rows, read_table_blocks, split_rows, verify
+from upl_dist._store.large import read_matrix_rows, read_table_blocks, split_rows, verify
 from upl_dist._store.manifest import Manifest, ModelStage
+from upl_dist._store.model_files import (
+    ITEMS,
+    LAYERS,
+    SALES,
+    SAMPLE,
+    map_file,
+    map_users,
+    name_rows_file,
+)
 from upl_dist._store.pointer import open_run_to_read
 from upl_dist._store.run import Run
 from upl_dist._store.served import ServedRun
 from upl_dist._store.spellings import find_shapes
 from upl_dist._store.stacked import Stacked, Vectors
 from upl_dist._store.summaries import AdditionsSummary, CalibrationSummary, ModelSummary
-from upl_dist._store.upgrade import upgrade_users
 from upl_dist._store.versions import find_layer
 
 log = logging.getLogger(__name__)
 
-ITEMS = "items.arrow"
-LAYERS = "layers.arrow"
-SAMPLE = "sample.arrow"
-PREDICTOR = "predictor.arrow"
-SALES = "sales.arrow"
 _FROM_CLICKS = {"count", "theta", "recent", "established", "trend"}  # An added item has 0 in them.
-
-
-def name_users_file(bucket: int) -> str:
-    return f"users-{bucket:05}.arrow"
-
-
-def name_rows_file(bucket: int) -> str:
-    return f"rows-{bucket:05}.arrow"
 
 
 def explain_stale_calibration(run: Run) -> str | None:
@@ -62,16 +57,6 @@ def explain_stale_calibration(run: Run) -> str | None:
         f"The calibration of {run} is stale, as the model has been retrained. It is not used "
         "until `upl calibrate` or calibration.sample redoes it; --undo removes it."
     )
-
-
-def _read(run: Run, manifest: Manifest[Any], file: str) -> pa.Table:
-    name = f"{manifest.summary.folder}/{file}"
-    with run.suggest_fix(manifest.stage):
-        return map_table(run, name, manifest.files[name])
-
-
-def _read_users(run: Run, manifest: Manifest[ModelSummary], bucket: int) -> pa.Table:
-    return upgrade_users(_read(run, manifest, name_users_file(bucket)), manifest.summary)
 
 
 class StoredModel:
@@ -114,8 +99,8 @@ class StoredModel:
         # A mapping costs no memory of its own, and a download does.
         # A cache of a bound method would keep this model alive until the garbage collector came.
         cache = lru_cache(1024 if run.is_local else 4)
-        self._table = cache(partial(_read, run, self.manifest))
-        self._kept_users = cache(partial(_read_users, run, self.manifest))
+        self._table = cache(partial(map_file, run, self.manifest))
+        self._kept_users = cache(partial(map_users, run, self.manifest))
 
     @classmethod
     def open_to_serve(cls, location: str | os.PathLike[str], hold: bool = True) -> "StoredModel":
@@ -347,7 +332,7 @@ class StoredModel:
 
     def users(self, bucket: int, keep: bool = False) -> pa.Table:
         """id, vector, accumulator and is_newcomer. A ranker adds the lists clicks and held_out."""
-        return self._kept_users(bucket) if keep else _read_users(self.run, self.manifest, bucket)
+        return self._kept_users(bucket) if keep else map_users(self.run, self.manifest, bucket)
 
     def rows(self, bucket: int) -> pa.Table:
         """The columns of its users' interactions, and validation. It needs `summary.has_rows`."""
@@ -359,4 +344,4 @@ class StoredModel:
         return self._read(SALES)
 
     def _read(self, file: str, manifest: Manifest[Any] | None = None) -> pa.Table:
-        return _read(self.run, manifest or self.manifest, file)
+        return map_file(self.run, manifest or self.manifest, file)

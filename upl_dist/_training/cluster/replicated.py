@@ -8,7 +8,7 @@ import numpy as np
 
 from upl_dist._method import Array
 from upl_dist._method.shared import Proposal
-from upl_dist._store.model import ITEMS
+from upl_dist._store.model_files import ITEMS
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.layout import ItemLayout
 from upl_dist._training.cluster.process_group import ProcessGroup

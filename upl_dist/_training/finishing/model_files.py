@@ -12,7 +12,7 @@ from upl_dist._store.arrays import encode_arrow, from_strings
 from upl_dist._store.folder import Stamp, compute_digest, merge_stamps
 from upl_dist._store.large import Matrix, split_rows, write_arrow
 from upl_dist._store.manifest import Manifest, build_manifest
-from upl_dist._store.model import ITEMS, LAYERS, name_users_file
+from upl_dist._store.model_files import ITEMS, LAYERS, name_users_file
 from upl_dist._store.spellings import find_shapes
 from upl_dist._store.summaries import ModelSummary
 from upl_dist._training.finishing.item_biases import ItemBiases

@@ -19,7 +19,8 @@ from upl_dist._store.catalogue import (
 )
 from upl_dist._store.folder import Stamp, merge_stamps
 from upl_dist._store.large import Matrix, Numbers
-from upl_dist._store.model import PREDICTOR, StoredModel
+from upl_dist._store.model import StoredModel
+from upl_dist._store.model_files import PREDICTOR
 from upl_dist._store.prepared import Prepared, as_lists
 from upl_dist._store.summaries import BiasStrengths, CatalogueUse, Fitted, ModelSummary
 from upl_dist._training.cluster.process_group import ProcessGroup

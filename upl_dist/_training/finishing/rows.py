@@ -8,7 +8,7 @@ import numpy as np
 from upl_dist._method import Array, repeats
 from upl_dist._store.arrays import encode_arrow
 from upl_dist._store.folder import Stamp, merge_stamps
-from upl_dist._store.model import SALES, name_rows_file
+from upl_dist._store.model_files import SALES, name_rows_file
 from upl_dist._store.prepared import Prepared
 from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.loop.job import Job

@@ -153,6 +153,7 @@ def _choose_source(
     """The `shards` if they suit the trainer, and otherwise the workers' own draws."""
     stored, settings = prepared.run.completed("pairs").summary, config.train
     negatives = stored.negatives
+    # Shards for shared negatives have too few for a loss that shares none.
     if stored.for_sharing and not resolved.resolve_shared_negatives(config, prepared):
         negatives = max(negatives, resolved.resolve_stored_negatives(config, prepared))
     is_sharded, _ = resolved.resolve_sharding(settings, prepared.n_items, workers)

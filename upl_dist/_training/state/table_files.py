@@ -12,7 +12,7 @@ from upl_dist._method import Array
 from upl_dist._store.arrays import decode_arrow, encode_arrow, to_numpy
 from upl_dist._store.folder import Stamp
 from upl_dist._store.large import Matrix, Numbers, read_table_blocks, write_arrow
-from upl_dist._store.model import LAYERS, name_users_file
+from upl_dist._store.model_files import LAYERS, name_users_file
 from upl_dist._store.run import Run
 from upl_dist._store.upgrade import upgrade_checkpoint_items
 from upl_dist._training.state.embeddings import Table
