@@ -4,8 +4,6 @@ import pandas as pd
 
 from benchmarks.bench import Bench
 
-NAMES = ("MovieTweetings", "Online Retail", "Complete Journey")
-
 
 def read_timed_log(bench: Bench, name: str, with_returns: bool = True) -> pd.DataFrame:
     if name == "MovieTweetings":

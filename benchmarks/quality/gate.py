@@ -7,14 +7,14 @@ import pandas as pd
 
 from benchmarks import faults
 from benchmarks.bench import Bench, show
-from benchmarks.timed_logs import NAMES, read_timed_log
+from benchmarks.timed_logs import read_timed_log
 from upl_dist._config import Config, override
 from upl_dist._promotion.check import Check
 from upl_dist._promotion.checks import run_checks
 from upl_dist._store.model import StoredModel
 from upl_dist._store.pointer import Night
 
-_DAYS = 4
+_LOGS, _DAYS = ("MovieTweetings", "Online Retail"), 4
 _BAD_NIGHTS: dict[str, faults.Fault] = {
     "cut off after 80%": faults.cut_off,
     "users shuffled": partial(faults.shuffle, column="user"),
@@ -28,7 +28,7 @@ def measure(bench: Bench) -> None:
     """Each night starts warm from the last good one, as the daily job does."""
     rows, names, folder = [], list[str](), bench.work / "gate"
     shutil.rmtree(folder, ignore_errors=True)
-    for name in NAMES:
+    for name in _LOGS:
         log, current, history = read_timed_log(bench, name), None, list[Night]()
         days = log["timestamp"] // faults.DAY
         nights = {f"day {n + 1}": log[days <= day] for n, day in enumerate(days.unique()[-_DAYS:])}

@@ -217,3 +217,15 @@ def test_only_what_can_be_used_gets_a_coordinate(changes, has_times, wanted):
 def test_a_few_clicks_from_a_wrong_clock_do_not_stretch_the_period():
     times = np.append(np.arange(1000) * 1000, [10**13] * 3)
     assert Period.after(0, count_lags(times, 0)).length == pytest.approx(10**6, rel=0.02)
+
+
+def test_where_the_vectors_are_noise_the_lists_keep_up_with_the_popular_items(spark, upl, tmp_path):
+    """A tenth of the clicks go to 20 hits, and the others to items with about one each."""
+    rng, clicks = np.random.default_rng(0), 20_000
+    items = np.where(
+        rng.random(clicks) < 0.1, *(rng.integers(n, size=clicks) for n in (20, 15_000))
+    )
+    rows = pd.DataFrame({"user": rng.integers(2000, size=clicks), "item": items})
+    run = make_run(rows, tmp_path / "run", {"method": "bpr", "train.temperature": 0.14})
+    found = json.loads(upl("evaluate", run, "--json").out)
+    assert found["metrics"]["all"]["recall@20"] > 0.9 * found["popularity"]["recall@20"]

@@ -13,13 +13,21 @@ from scipy.special import logsumexp
 
 from upl_dist._method import Array
 
-_COMPETING = 60
+_COMPETING, _HITS = 60, 20
 _SHARPNESS_SPREAD = 0.7  # Of its logarithm, before the evidence.
-_FARTHEST = 5  # How many e-folds from its prior an estimate may be.
+_KNEE, _FARTHEST = 0.7, 5  # In e-folds from the prior.
+
+
+def list_hits(biases: Array) -> Array:
+    """The list that the biases alone would make."""
+    return np.argsort(-biases, kind="stable")[:_HITS]
 
 
 class Candidates(NamedTuple):
-    """Users' best few hundred items. Each array has a row a user, and a column a candidate."""
+    """Users' best few hundred items and the hits, with a row for each user in each array.
+
+    Where the vectors are mostly noise they hide the hits, and only clicks on those can show it.
+    """
 
     items: Array
     """With -1 where a user has no more."""
@@ -41,7 +49,9 @@ class Candidates(NamedTuple):
 
     def take_best(self, biases: Array) -> "Candidates":
         """Those that compete for a list, with these biases of the items."""
-        order = np.argsort(-self.bar_absent(self.products + biases[self.items]), axis=1)
+        scores = self.products + biases[self.items]
+        scores[np.isin(self.items, list_hits(biases))] = np.inf
+        order = np.argsort(-self.bar_absent(scores), axis=1)
         return Candidates(*(np.take_along_axis(part, order[:, :_COMPETING], 1) for part in self))
 
     def bar_absent(self, scores: Array) -> Array:
@@ -53,7 +63,7 @@ class Prior(NamedTuple):
 
     values: Array
     spread: float
-    """The standard deviation of their logarithms."""
+    """The standard deviation of their logarithms, but for a heavy tail."""
 
 
 class Fit(NamedTuple):
@@ -81,13 +91,20 @@ def fit_strengths(
         totals = logsumexp(scores, axis=1)
         expected = np.tensordot(terms, np.exp(scores - totals[:, None]) * by_user[:, None])
         by_factor = observations * factors * (expected - observed)
-        distances = (logs - centre) / spreads
         surprise = observations * (by_user @ totals - factors @ observed)
-        gradient = np.r_[by_factor.sum(), by_factor[1:]] + distances / spreads
-        return surprise + distances @ distances / 2, gradient
+        # Like a normal prior nearby. Far away it grows in a line, so that clear evidence wins.
+        reach = np.hypot(1, (logs - centre) / _KNEE)
+        surprise += np.sum((_KNEE / spreads) ** 2 * reach)
+        by_prior = (logs - centre) / spreads**2 / reach
+        return surprise, np.r_[by_factor.sum(), by_factor[1:]] + by_prior
 
     bounds = np.c_[centre - _FARTHEST, centre + _FARTHEST]
-    logs = minimize(measure_surprise, centre, jac=True, bounds=bounds, tol=1e-7).x
+    # Weak biases have next to no gradient, so it also starts from vectors that are mostly noise.
+    starts = centre, centre + np.r_[-2, [3] * len(biases)]
+    fits = (
+        minimize(measure_surprise, start, jac=True, bounds=bounds, tol=1e-9) for start in starts
+    )
+    logs = min(fits, key=lambda fit: fit.fun).x
     return Fit(np.exp(logs[1:]), float(np.exp(logs[0])))
 
 

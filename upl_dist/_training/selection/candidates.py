@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from upl_dist._method import Array
-from upl_dist._method.bias_fit import Candidates
+from upl_dist._method.bias_fit import Candidates, list_hits
 from upl_dist._serving.search.top_k import NO_CELLS, Cells, Lists, Search, merge_best
 from upl_dist._training.cluster.process_group import ProcessGroup
 from upl_dist._training.state.tables import Tables
@@ -41,11 +41,22 @@ def find_candidates(
             best = merge_best(_CANDIDATES, Lists(*map(group.concatenate, best)))
         items[best.row, best.rank - 1] = best.item
         products[best.row, best.rank - 1] = best.score - biases[best.item]
+    hits = list_hits(biases)
+    items[np.isin(items, hits)] = -1
+    items = np.hstack([items, _list_unseen(sample, hits)])
+    products = np.hstack([products, sample.vectors @ tables.layout.fetch(hits).T])
     clicks = np.zeros_like(products)
     click, place = np.nonzero(items[sample.held_out.row] == sample.held_out.item[:, None])
     clicks[sample.held_out.row[click], place] = sample.weights[click]
-    has_any = items[:, 0] >= 0
+    has_any = (items >= 0).any(axis=1)
     return Candidates(items[has_any], products[has_any], clicks[has_any])
+
+
+def _list_unseen(sample: UserSample, items: Array) -> Array:
+    """The items for each user, with -1 for those that the user has seen."""
+    users = len(sample.vectors)
+    cells = Cells(np.repeat(np.arange(users), len(items)), np.tile(items, users))
+    return np.where(cells.among(sample.seen), -1, cells.item).reshape(users, len(items))
 
 
 def _search_own_items(
