@@ -82,8 +82,9 @@ def test_a_pointer_moves_there_and_old_runs_and_lists_are_replaced(upl, store, t
     at, _ = store
     for day in "abcd":
         upload_model(trained, at(f"runs/{day}"))
+    same_log = "--set", "promotion.min_new_clicks=0"
     for day in "abc":
-        done = upl("promote", at(f"runs/{day}"), "--to", reorder_query(at("current")))
+        done = upl("promote", at(f"runs/{day}"), "--to", reorder_query(at("current")), *same_log)
         assert done.code == 0, done.err
     assert upl("export", at("current"), "--out", at("export")).code == 0
     pruned, previous = load(at("runs/a")), load(at("runs/b"))
