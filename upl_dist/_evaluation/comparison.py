@@ -158,7 +158,7 @@ def _measure_both(
     """With the `lengths` of their lists, each of ours is cut to the same."""
     lists = test.make_lists(k)
     if lengths is not None:
-        lists = Lists(*(column[lists.rank <= lengths[lists.row]] for column in lists))
+        lists = lists.where(lists.rank <= lengths[lists.row])
     ours = Contender(lists)
     if theirs.scores is not None:
         ours = ours._replace(scores=score_cells(model, test, test.candidates))

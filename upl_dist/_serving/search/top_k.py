@@ -74,7 +74,7 @@ class Lists(NamedTuple):
 def merge_reserved(lists: Lists, reserved: Lists, k: int) -> Lists:
     """Every entry of `reserved`, and the best of the others up to k in all, by score."""
     rest = ~Cells(lists.row, lists.item).among(Cells(reserved.row, reserved.item))
-    lists = Lists(*(column[rest] for column in lists))
+    lists = lists.where(rest)
     room = k - np.bincount(reserved.row, minlength=lists.row.max(initial=0) + 1)
     fits = np.arange(len(lists.row)) - np.searchsorted(lists.row, lists.row) < room[lists.row]
     both = Lists(*(np.r_[column[fits], more] for column, more in zip(lists, reserved, strict=True)))
